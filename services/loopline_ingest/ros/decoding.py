@@ -1,0 +1,124 @@
+"""Serialised ROS messages to plain readings."""
+
+import struct
+from functools import cache
+from typing import Any
+
+import numpy as np
+from rosbags.serde import SerdeError
+from rosbags.typesys import Stores, get_types_from_msg, get_typestore
+from rosbags.typesys.store import Typestore
+
+from loopline_ingest.clouds import RawCloud
+from loopline_ingest.recording import ImuSample
+from loopline_ingest.ros.storage import Buffer, Topic
+from loopline_shared.arrays import Array
+from loopline_shared.clock import SECOND
+from loopline_shared.geometry import from_row
+from loopline_shared.messages import Fix
+
+CLOUD_TYPES = ("sensor_msgs/PointCloud2", "livox_ros_driver/CustomMsg", "livox_ros_driver2/CustomMsg",
+               "livox_interfaces/CustomMsg")  # fmt: skip
+IMU_TYPES = ("sensor_msgs/Imu",)
+FIX_TYPES = ("sensor_msgs/NavSatFix",)
+TF_TYPES = ("tf2_msgs/TFMessage", "tf/tfMessage")
+
+_FIELD_TYPES = dict(enumerate(("i1", "u1", "i2", "u2", "i4", "u4", "f4", "f8", "i8", "u8", "u1"), start=1))
+_LIVOX_POINT = {"names": ["offset_time", "x", "y", "z", "reflectivity"], "formats": ["<u4", "<f4", "<f4", "<f4", "u1"]}
+_UNKNOWN_FIX_SIGMA = (3.0, 3.0, 6.0)  # a receiver without corrections
+
+
+@cache
+def _types(ros1: bool) -> Typestore:
+    store = get_typestore(Stores.ROS1_NOETIC if ros1 else Stores.ROS2_HUMBLE)
+    if ros1:
+        store.register(get_types_from_msg("geometry_msgs/TransformStamped[] transforms", "tf2_msgs/msg/TFMessage"))
+    return store
+
+
+def _deserialize(data: Buffer, kind: str, ros1: bool) -> Any:
+    store = _types(ros1)
+    try:
+        return (store.deserialize_ros1 if ros1 else store.deserialize_cdr)(data, kind.replace("/", "/msg/"))
+    except (SerdeError, AssertionError, IndexError, struct.error) as error:
+        raise ValueError(f"not a valid {kind} ({error})") from None
+
+
+def read_header(topic: Topic, data: Buffer) -> tuple[int, str, int]:
+    """The stamp and frame of any message that starts with a header, and where the header ends."""
+    try:
+        # Four bytes come first in both: a sequence number in ROS 1, the byte order in CDR.
+        order = "<" if topic.ros1 or data[1] & 1 else ">"
+        seconds, nanoseconds, length = struct.unpack_from(f"{order}4x{'I' if topic.ros1 else 'i'}II", data)
+    except (struct.error, IndexError):
+        raise ValueError("the message is shorter than a header") from None
+    frame = bytes(data[16 : 16 + min(length, 256)]).decode(errors="replace").strip("/\0")
+    return seconds * SECOND + nanoseconds, frame, 16 + length
+
+
+def decode_cloud(topic: Topic, data: Buffer) -> RawCloud:
+    if topic.type.startswith("livox"):
+        return _decode_livox(topic, data)
+    message = _deserialize(data, topic.type, topic.ros1)
+    fields = {field.name: field for field in message.fields if field.datatype in _FIELD_TYPES}
+    order = ">" if message.is_bigendian else "<"
+    layout = {
+        "names": list(fields),
+        "formats": [order + _FIELD_TYPES[field.datatype] for field in fields.values()],
+        "offsets": [field.offset for field in fields.values()],
+        "itemsize": message.point_step,
+    }
+    row_step = message.width * message.point_step
+    if message.height * row_step > len(message.data) or not 0 < message.point_step < 1 << 16:
+        raise ValueError(f"{message.height} x {message.width} points do not fit in its {len(message.data)} bytes")
+    if row_step < message.row_step <= len(message.data) // max(message.height, 1):  # padded rows; often it is just unset
+        row_step = message.row_step
+    try:
+        strides = (row_step, message.point_step)
+        rows: Array = np.ndarray((message.height, message.width), np.dtype(layout), message.data, strides=strides)
+    except (TypeError, OverflowError) as error:
+        raise ValueError(f"its fields do not describe its points ({error})") from None
+    return RawCloud(read_header(topic, data)[0], rows.reshape(-1))
+
+
+def _decode_livox(topic: Topic, data: Buffer) -> RawCloud:
+    """By hand: a generic decoder would make an object of every point."""
+    stamp, _, at = read_header(topic, data)
+    if not topic.ros1:
+        at += -(at - 4) % 8  # CDR aligns the 8-byte time base
+    if len(data) < at + 20:
+        raise ValueError("the Livox message is cut short")
+    timebase, count = struct.unpack_from("<Q8xI", data, at)
+    step = 19 if topic.ros1 else 20  # CDR pads each point but the last
+    if count * step > len(data) - at - 19:
+        raise ValueError(f"{count} points do not fit in the Livox message's {len(data)} bytes")
+    fields: Array = np.ndarray(count, np.dtype(_LIVOX_POINT), data, at + 20, (step,))  # type: ignore[call-overload]
+    # Offsets count from the time base, but only the header is sure to share the IMU's clock.
+    return RawCloud(timebase if abs(timebase - stamp) < SECOND // 2 else stamp, fields)
+
+
+def decode_imu(topic: Topic, data: Buffer) -> ImuSample:
+    message = _deserialize(data, topic.type, topic.ros1)
+    force, rate, stamp = message.linear_acceleration, message.angular_velocity, message.header.stamp
+    return ImuSample(stamp.sec * SECOND + stamp.nanosec, (force.x, force.y, force.z), (rate.x, rate.y, rate.z))
+
+
+def decode_fix(topic: Topic, data: Buffer) -> Fix | None:
+    """None if the receiver had no fix."""
+    message = _deserialize(data, topic.type, topic.ros1)
+    place = (message.latitude, message.longitude, message.altitude)
+    if message.status.status < 0 or not np.isfinite(place).all() or place[:2] == (0, 0):
+        return None
+    variances = message.position_covariance[::4]
+    sigma = np.sqrt(variances) if ((variances > 0) & (variances < np.inf)).all() else np.array(_UNKNOWN_FIX_SIGMA)
+    return Fix(stamp=read_header(topic, data)[0], latitude=place[0], longitude=place[1], altitude=place[2], sigma=sigma)
+
+
+def decode_transforms(topic: Topic, data: Buffer) -> list[tuple[str, str, Array]]:
+    """Parent frame, child frame and parent_from_child."""
+    links = []
+    for link in _deserialize(data, TF_TYPES[0], topic.ros1).transforms:
+        t, q = link.transform.translation, link.transform.rotation
+        pose = from_row([t.x, t.y, t.z, q.x, q.y, q.z, q.w])
+        links.append((link.header.frame_id.strip("/"), link.child_frame_id.strip("/"), pose))
+    return links

@@ -1,0 +1,38 @@
+"""The fixed transforms of a rig, and the way between any two of its frames."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from loopline_shared.arrays import Array
+from loopline_shared.geometry import invert
+
+
+class FrameTree:
+    """Takes links from /tf as well as /tf_static, and forgets any that turns out to move."""
+
+    def __init__(self) -> None:
+        self._links: dict[tuple[str, str], Array | None] = {}
+
+    def add(self, parent: str, child: str, parent_from_child: Array, *, static: bool) -> None:
+        known = self._links.setdefault((parent, child), parent_from_child)
+        if static:
+            self._links[parent, child] = parent_from_child
+        elif known is not None and not np.allclose(known, parent_from_child, atol=1e-6):
+            self._links[parent, child] = None
+
+    def lookup(self, target: str, source: str) -> Array | None:
+        """target_from_source, or None if no chain of fixed links joins them."""
+        neighbours = defaultdict(list)
+        for (parent, child), pose in self._links.items():
+            if pose is not None:
+                neighbours[parent].append((child, pose))
+                neighbours[child].append((parent, invert(pose)))
+        target_from, frontier = {target: np.eye(4)}, [target]
+        while frontier:
+            frame = frontier.pop()
+            for other, frame_from_other in neighbours[frame]:
+                if other not in target_from:
+                    target_from[other] = target_from[frame] @ frame_from_other
+                    frontier.append(other)
+        return target_from.get(source)

@@ -1,0 +1,152 @@
+"""A ROS 1 bag, format 2.0.
+
+Read here and not with rosbags, which keeps an index entry for every message in memory and refuses a bag whose
+recorder was killed. This reader keeps one entry for each chunk, and rebuilds those if the index is missing.
+"""
+
+import bz2
+import heapq
+import struct
+from collections import Counter
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import BinaryIO, NamedTuple
+
+import lz4.frame
+
+from loopline_ingest.recording import Notes
+from loopline_ingest.ros.storage import Logged, Topic, short_type
+from loopline_shared.clock import SECOND
+
+MAGIC = b"#ROSBAG V2.0\n"
+_MESSAGE, _CHUNK, _CHUNK_INFO, _CONNECTION = b"\x02", b"\x05", b"\x06", b"\x07"
+_LARGEST_CHUNK = 1 << 30
+_DAMAGE = (ValueError, KeyError, EOFError, OSError, RuntimeError, struct.error)
+
+Header = dict[bytes, bytes]
+
+
+class _Chunk(NamedTuple):
+    start: int
+    position: int
+    counts: dict[int, int]  # messages by connection
+
+
+class Ros1Bag:
+    def __init__(self, path: Path, notes: Notes) -> None:
+        self._path, self._notes, self._size = path, notes, path.stat().st_size
+        self._connections: dict[int, tuple[str, str]] = {}
+        self._chunks: list[_Chunk] = []
+        with path.open("rb") as file:
+            file.seek(len(MAGIC))
+            header, _ = self._next_record(file)
+            first_chunk = file.tell()
+            try:
+                self._read_index(file, header)
+            except _DAMAGE:
+                notes.warn(f"{path.name} has no index, as if its recorder was killed; using the messages that are whole")
+                self._rebuild_index(file, first_chunk)
+        self._chunks.sort(key=lambda chunk: chunk[:2])
+        counts: Counter[tuple[str, str]] = Counter(dict.fromkeys(self._connections.values(), 0))
+        for chunk in self._chunks:
+            for connection in chunk.counts.keys() & self._connections.keys():
+                counts[self._connections[connection]] += chunk.counts[connection]
+        self.topics = [Topic(name, kind, True, count) for (name, kind), count in counts.items()]
+
+    def read(self, topics: Collection[str]) -> Iterator[Logged]:
+        wanted = {connection: name for connection, (name, _) in self._connections.items() if name in topics}
+        waiting: list[tuple[int, int, int, Logged]] = []  # chunks may overlap in time
+        with self._path.open("rb") as file:
+            for chunk in (chunk for chunk in self._chunks if not wanted.keys().isdisjoint(chunk.counts)):
+                while waiting and waiting[0][0] < chunk.start:
+                    yield heapq.heappop(waiting)[3]
+                try:
+                    file.seek(chunk.position)
+                    for order, (header, data) in enumerate(self._chunk_records(*self._next_record(file))):
+                        if header[b"op"] == _MESSAGE and (name := wanted.get(_number(header[b"conn"]))):
+                            time = _time(header[b"time"])
+                            heapq.heappush(waiting, (time, chunk.position, order, Logged(time, name, data)))
+                except _DAMAGE as error:
+                    self._notes.skip("damaged parts of the bag", f"{self._path.name}, byte {chunk.position}: {error}")
+        yield from (entry[3] for entry in sorted(waiting))
+
+    def _read_index(self, file: BinaryIO, bag_header: Header) -> None:
+        position = _number(bag_header[b"index_pos"])
+        if not 0 < position <= self._size:
+            raise ValueError("no index")
+        file.seek(position)
+        for _ in range(_number(bag_header[b"conn_count"]) + _number(bag_header[b"chunk_count"])):
+            header, data = self._next_record(file)
+            if header[b"op"] == _CONNECTION:
+                self._add_connection(header, data)
+            elif header[b"op"] == _CHUNK_INFO:
+                counts = dict(struct.iter_unpack("<II", data))
+                self._chunks.append(_Chunk(_time(header[b"start_time"]), _number(header[b"chunk_pos"]), counts))
+
+    def _rebuild_index(self, file: BinaryIO, position: int) -> None:
+        self._chunks.clear()
+        file.seek(position)
+        while (position := file.tell()) < self._size:
+            times, counts = [], Counter[int]()
+            try:
+                record = self._next_record(file)
+                for header, data in self._chunk_records(*record) if record[0][b"op"] == _CHUNK else ():
+                    if header[b"op"] == _CONNECTION:
+                        self._add_connection(header, data)
+                    elif header[b"op"] == _MESSAGE:
+                        times.append(_time(header[b"time"]))
+                        counts[_number(header[b"conn"])] += 1
+            except _DAMAGE:
+                file.seek(self._size)
+            if times:
+                self._chunks.append(_Chunk(min(times), position, dict(counts)))
+
+    def _add_connection(self, header: Header, data: memoryview) -> None:
+        kind = short_type(_fields(data)[b"type"].decode())
+        self._connections[_number(header[b"conn"])] = header[b"topic"].decode(), kind
+
+    def _next_record(self, file: BinaryIO) -> tuple[Header, memoryview]:
+        """A record's data may be cut short by the file's end; reading it then fails where it stops."""
+        (length,) = struct.unpack("<I", file.read(4))
+        if length > 1 << 20:
+            raise ValueError("a record's header is too long")
+        header = _fields(memoryview(file.read(length)))
+        (length,) = struct.unpack("<I", file.read(4))
+        if header[b"op"] == _CHUNK and length == 0:  # still open when the recorder died
+            length = _LARGEST_CHUNK
+        return header, memoryview(file.read(min(length, self._size - file.tell(), _LARGEST_CHUNK)))
+
+    def _chunk_records(self, header: Header, data: memoryview) -> Iterator[tuple[Header, memoryview]]:
+        if header[b"compression"] != b"none":
+            decompressor = {b"bz2": bz2.BZ2Decompressor, b"lz4": lz4.frame.LZ4FrameDecompressor}[header[b"compression"]]
+            most = min(_number(header[b"size"]) or 64 * len(data), 1000 * len(data) + (1 << 24), _LARGEST_CHUNK)
+            data = memoryview(decompressor().decompress(data, most))
+        at = 0
+        while at < len(data):
+            fields, at = _sized(data, at)
+            content, at = _sized(data, at)
+            yield _fields(fields), content
+
+
+def _sized(data: memoryview, at: int) -> tuple[memoryview, int]:
+    end = at + 4 + struct.unpack_from("<I", data, at)[0]
+    if end > len(data):
+        raise ValueError("a record is cut short")
+    return data[at + 4 : end], end
+
+
+def _fields(data: memoryview) -> Header:
+    fields, at = {}, 0
+    while at < len(data):
+        field, at = _sized(data, at)
+        name, _, value = bytes(field).partition(b"=")
+        fields[name] = value
+    return fields
+
+
+def _number(data: bytes) -> int:
+    return int.from_bytes(data, "little")
+
+
+def _time(data: bytes) -> int:
+    return _number(data[:4]) * SECOND + _number(data[4:])

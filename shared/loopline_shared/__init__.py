@@ -1,0 +1,1 @@
+"""What every service shares: geometry, messages, settings, transport, the store and registration."""

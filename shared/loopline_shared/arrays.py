@@ -1,0 +1,36 @@
+"""The array type, and the dtype and shape checks that messages declare."""
+
+from typing import Annotated, Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+from pydantic import PlainValidator
+
+Array = NDArray[Any]
+
+
+def shaped(dtype: DTypeLike, *shape: int, finite: bool = True) -> PlainValidator:
+    """Checks a field's shape (-1 is any length) and gives it the one layout that kernels are compiled for."""
+
+    def check(value: Any) -> Array:
+        try:
+            array = np.require(value, dtype, "CAW")
+        except (TypeError, OverflowError) as error:
+            raise ValueError(f"expected an array of numbers: {error}") from None
+        if array.ndim != len(shape) or any(want not in (-1, got) for want, got in zip(shape, array.shape, strict=True)):
+            raise ValueError(f"expected shape {shape}, got {array.shape}")
+        if finite and not np.isfinite(array).all():
+            raise ValueError("expected finite values")
+        return array
+
+    return PlainValidator(check)
+
+
+Vector = Annotated[Array, shaped(np.float64, 3)]
+Vectors = Annotated[Array, shaped(np.float64, -1, 3)]
+Pose = Annotated[Array, shaped(np.float64, 4, 4)]
+Poses = Annotated[Array, shaped(np.float64, -1, 4, 4)]
+PoseMatrix = Annotated[Array, shaped(np.float64, 6, 6)]  # rotation then translation, in the pose's own frame
+Stamps = Annotated[Array, shaped(np.int64, -1, finite=False)]
+Points = Annotated[Array, shaped(np.float32, -1, 3, finite=False)]
+PerPoint = Annotated[Array, shaped(np.float32, -1, finite=False)]

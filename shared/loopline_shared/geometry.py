@@ -1,0 +1,109 @@
+"""SE(3) on 4x4 arrays. `a_from_b` maps b's coordinates to a's; tangents put rotation before translation."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from loopline_shared.arrays import Array
+
+UP = np.array([0.0, 0.0, 1.0])
+GRAVITY = 9.80665
+
+
+def skew(vector: Array) -> Array:
+    x, y, z = vector
+    return np.array([[0.0, -z, y], [z, 0.0, -x], [-y, x, 0.0]])
+
+
+def rotation_exp(vector: Array) -> Array:
+    angle = math.hypot(*vector)
+    if angle < 1e-12:
+        return np.eye(3)
+    axis = skew(vector / angle)
+    return np.eye(3) + math.sin(angle) * axis + (1 - math.cos(angle)) * axis @ axis
+
+
+def rotation_log(rotation: Array) -> Array:
+    quaternion = to_quaternion(rotation)
+    sine = math.hypot(*quaternion[:3])
+    return quaternion[:3] * (2 * math.atan2(sine, quaternion[3]) / sine if sine > 1e-12 else 2.0)
+
+
+def to_quaternion(rotation: Array) -> Array:
+    """xyzw with w >= 0, of one rotation or a stack."""
+    r = np.moveaxis(rotation, (-2, -1), (0, 1))
+    xy, xz, yz = r[0, 1] + r[1, 0], r[0, 2] + r[2, 0], r[1, 2] + r[2, 1]
+    xw, yw, zw = r[2, 1] - r[1, 2], r[0, 2] - r[2, 0], r[1, 0] - r[0, 1]
+    trace = r[0, 0] + r[1, 1] + r[2, 2]
+    xx, yy, zz = (1 + 2 * r[i, i] - trace for i in range(3))
+    outer = np.array([[xx, xy, xz, xw], [xy, yy, yz, yw], [xz, yz, zz, zw], [xw, yw, zw, 1 + trace]])
+    # Every row of 4 q q^T is parallel to q; the longest is the best conditioned.
+    longest = np.argmax([xx, yy, zz, 1 + trace], axis=0)
+    row = np.moveaxis(np.take_along_axis(outer, np.asarray(longest)[None, None], axis=0)[0], 0, -1)
+    return row / np.linalg.norm(row, axis=-1, keepdims=True) * np.where(row[..., 3:] < 0, -1.0, 1.0)
+
+
+def from_quaternion(xyzw: ArrayLike) -> Array:
+    quaternion = np.asarray(xyzw, float)
+    length = np.linalg.norm(quaternion)
+    if not 1e-6 < length < np.inf:
+        raise ValueError(f"{quaternion.tolist()} is not a rotation")
+    axis = skew(quaternion[:3] / length)
+    return np.eye(3) + 2 * quaternion[3] / length * axis + 2 * axis @ axis
+
+
+def nearest_rotation(matrix: Array) -> Array:
+    """The rotation closest to a 3x3 matrix, or to each of a stack."""
+    left, _, right = np.linalg.svd(matrix)
+    left[..., 2] *= np.linalg.det(left @ right)[..., None]
+    return left @ right
+
+
+def rotation_between(source: Array, target: Array) -> Array:
+    """The smallest rotation that turns one direction into another."""
+    axis = np.cross(source, target)
+    angle = math.atan2(math.hypot(*axis), source @ target)
+    if math.hypot(*axis) < 1e-12:
+        axis = np.cross(source, np.eye(3)[np.argmin(np.abs(source))])
+    return rotation_exp(axis / math.hypot(*axis) * angle)
+
+
+def make_pose(rotation: ArrayLike | None = None, translation: ArrayLike = (0.0, 0.0, 0.0)) -> Array:
+    pose = np.eye(4)
+    if rotation is not None:
+        pose[:3, :3] = rotation
+    pose[:3, 3] = translation
+    return pose
+
+
+def invert(pose: Array) -> Array:
+    return make_pose(pose[:3, :3].T, -pose[:3, 3] @ pose[:3, :3])
+
+
+def transform(pose: Array, points: Array) -> Array:
+    return points @ pose[:3, :3].T + pose[:3, 3]
+
+
+def adjoint(a_from_b: Array) -> Array:
+    """Carries a small motion given in frame b into frame a."""
+    result = np.zeros((6, 6))
+    result[:3, :3] = result[3:, 3:] = a_from_b[:3, :3]
+    result[3:, :3] = skew(a_from_b[:3, 3]) @ a_from_b[:3, :3]
+    return result
+
+
+def separation(a: Array, b: Array) -> tuple[float, float]:
+    """Metres and radians between two poses."""
+    chord = float(np.linalg.norm(a[:3, :3] - b[:3, :3])) / math.sqrt(8)
+    return math.dist(a[:3, 3], b[:3, 3]), 2 * math.asin(min(chord, 1.0))
+
+
+def to_row(pose: Array) -> Array:
+    """x, y, z, qx, qy, qz, qw of one pose or a stack."""
+    return np.concatenate([pose[..., :3, 3], to_quaternion(pose[..., :3, :3])], axis=-1)
+
+
+def from_row(row: ArrayLike) -> Array:
+    values = np.asarray(row, float)
+    return make_pose(from_quaternion(values[3:]), values[:3])

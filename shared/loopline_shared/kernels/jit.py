@@ -1,0 +1,46 @@
+"""How kernels are compiled, and where the machine code is kept."""
+
+import hashlib
+import os
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# All of fastmath but the promise that no NaN or infinity occurs: sensors send both.
+_FAST_MATH = {"nsz", "arcp", "contract", "afn", "reassoc"}
+
+
+def cache_root() -> Path:
+    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    return Path(os.environ.get("LOOPLINE_CACHE_DIR") or Path(user_cache) / "loopline")
+
+
+@cache
+def cache_folder(kernels: Path) -> Path:
+    """Numba misses a change in a callee's file, so the folder is named after all sources a kernel can call."""
+    sources = sorted({*kernels.glob("*.py"), *Path(__file__).parent.glob("*.py")})
+    return cache_root() / hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
+
+
+def _compile(function: F, **options: Any) -> F:
+    # Numba reads its cache folder as it decorates; other users of numba in this process keep theirs.
+    theirs = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(cache_folder(Path(function.__code__.co_filename).parent))
+    try:
+        return cast(F, numba.njit(cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy", **options)(function))
+    finally:
+        numba.config.CACHE_DIR = theirs
+
+
+def kernel(function: F) -> F:
+    return _compile(function)
+
+
+def leaf(function: F) -> F:
+    """A kernel that allocates nothing. It skips reference counting, which would dominate a per-point call."""
+    return _compile(function, _nrt=False, forceinline=True)

@@ -1,0 +1,65 @@
+"""What the server's services keep in Redis. A node is a keyframe's number in its map, in order of arrival."""
+
+from typing import Annotated
+
+import numpy as np
+
+from loopline_shared.arrays import Array, Pose, PoseMatrix, Poses, shaped
+from loopline_shared.messages.uplink import FromRun, Name
+from loopline_shared.wire import Message
+
+
+class Descriptor(FromRun):
+    node: int
+    values: Annotated[Array, shaped(np.float32, -1, -1)]
+
+
+class Loop(Message):
+    node_a: int  # the earlier one
+    node_b: int
+    a_from_b: Pose
+    information: PoseMatrix
+    overlap: float
+    found_by: str
+
+    @property
+    def id(self) -> str:
+        return f"{self.node_a}-{self.node_b}"
+
+
+class Refusal(Message):
+    node_a: int
+    reason: str
+
+
+class LoopSearch(FromRun):
+    """Everything that a detector concluded about one keyframe."""
+
+    node: int
+    loops: list[Loop]
+    refusals: list[Refusal]
+
+
+class PoseBlock(Message):
+    """Optimised poses of consecutive nodes. Only blocks that moved are written again."""
+
+    map: Name
+    first_node: int
+    map_from_lidar: Poses
+
+
+class Correction(FromRun):
+    map_from_odom: Pose
+
+
+class Solution(Message):
+    """The graph's newest result, but for its pose blocks."""
+
+    map: Name
+    version: int
+    nodes: int
+    searched: int  # nodes whose loops have been weighed
+    vetoes: int
+    final: bool  # every run has ended and all its work is in
+    corrections: list[Correction]
+    rejected: dict[str, str]  # loop id to the reason it is left out

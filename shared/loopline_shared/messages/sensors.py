@@ -1,0 +1,56 @@
+"""From ingest to odometry, in time order and SI units."""
+
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from loopline_shared.arrays import PerPoint, Points, Pose, Stamps, Vector, Vectors
+from loopline_shared.wire import Message
+
+Stamp = Annotated[int, Field(gt=-(2**63), lt=2**63)]
+
+
+class Rig(Message):
+    """Opens an input: what is known of its sensors."""
+
+    imu_from_lidar: Pose | None = None
+    elevation_correction: float = 0.0  # radians to add to every beam's elevation, if the unit is known to need it
+
+
+class Scan(Message):
+    stamp: Stamp  # of the sweep's last point
+    points: Points
+    intensity: PerPoint | None = None  # 0 to 1
+    offsets: PerPoint | None = None  # seconds from the stamp, so at most 0; None if already deskewed
+
+    @model_validator(mode="after")
+    def _one_value_per_point(self) -> Self:
+        if any(values is not None and len(values) != len(self.points) for values in (self.intensity, self.offsets)):
+            raise ValueError("intensity and offsets need one value for each point")
+        return self
+
+
+class Imu(Message):
+    """One or more samples, in the IMU's frame."""
+
+    stamps: Stamps
+    acceleration: Vectors  # specific force: it points up at rest
+    angular_velocity: Vectors
+
+    @model_validator(mode="after")
+    def _one_row_per_sample(self) -> Self:
+        if not len(self.stamps) == len(self.acceleration) == len(self.angular_velocity):
+            raise ValueError("acceleration and angular_velocity need one row for each stamp")
+        return self
+
+
+class Fix(Message):
+    stamp: Stamp
+    latitude: float = Field(ge=-90, le=90)
+    longitude: float = Field(ge=-180, le=360)
+    altitude: float
+    sigma: Vector  # metres east, north and up
+
+
+class EndOfInput(Message):
+    warnings: list[str] = Field(default_factory=list)

@@ -1,0 +1,74 @@
+"""Between a robot and the map server."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from loopline_shared.arrays import PerPoint, Points, Pose, PoseMatrix, Poses, Stamps, Vector
+from loopline_shared.messages.sensors import Fix, Stamp
+from loopline_shared.wire import Message
+
+Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$")]  # safe in keys, paths and pages
+Tracking = Literal["good", "degenerate", "coasting"]
+
+
+class FromRun(Message):
+    """A run is one unbroken stretch of one robot's odometry."""
+
+    map: Name
+    robot: Name
+    run: Name
+
+
+class Keyframe(FromRun):
+    index: int = Field(ge=0)  # within the run
+    stamp: Stamp
+    odom_from_lidar: Pose
+    motion_covariance: PoseMatrix  # of the motion since the run's previous keyframe
+    up: Vector | None  # against gravity, in the LiDAR frame
+    up_sigma: float = 0.0  # radians
+    fixes: list[Fix] = Field(default_factory=list)
+    scan_stamps: Stamps  # every scan since the previous keyframe; the last is this one
+    scan_poses: Poses  # their odom_from_lidar
+    points: Points  # deskewed, in the LiDAR frame
+    intensity: PerPoint
+
+    @model_validator(mode="after")
+    def _lengths_agree(self) -> Self:
+        if len(self.points) != len(self.intensity) or not 0 < len(self.scan_stamps) == len(self.scan_poses):
+            raise ValueError("a keyframe needs an intensity for each point and a pose for each scan")
+        return self
+
+    def without_cloud(self) -> Self:
+        return self.model_copy(update={"points": self.points[:0].copy(), "intensity": self.intensity[:0].copy()})
+
+
+class EndOfRun(FromRun):
+    index: int = Field(ge=0)  # follows the last keyframe's, so it counts them
+    input_ended: bool  # else tracking was lost, and another run follows
+    scans: int
+    cpu_seconds: float
+    warnings: list[str]
+
+
+class Ack(FromRun):
+    """The keyframe or end of run with this index is on the server's disk."""
+
+    index: int
+
+
+class LivePose(FromRun):
+    stamp: Stamp
+    odom_from_lidar: Pose
+    covariance: PoseMatrix  # against the local map
+    velocity: Vector  # in the odom frame
+    tracking: Tracking
+    received: Stamp = 0  # by the map server's clock
+
+
+class Heartbeat(Message):
+    service: Name
+    instance: Name
+    state: Literal["ready", "finished", "stopped"]
+    counters: dict[str, float] = Field(default_factory=dict)
+    received: Stamp = 0

@@ -1,0 +1,88 @@
+"""Every setting. An unknown key is an error."""
+
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PositiveFloat, model_validator
+
+from loopline_shared.geometry import from_row
+from loopline_shared.messages.uplink import Name
+
+
+def _checked_transform(row: list[float]) -> list[float]:
+    if len(row) != 7:
+        raise ValueError("give 7 numbers: [x, y, z, qx, qy, qz, qw]")
+    from_row(row)
+    return row
+
+
+Transform = Annotated[list[float], AfterValidator(_checked_transform)]
+Endpoint = Annotated[str, Field(pattern=r"^(tcp://.+:\d+|ipc://.+)$")]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True, validate_default=True
+    )
+
+
+class InputSettings(Section):
+    path: str | None = Field(default=None, description="The recording; INPUT on the command line.")
+    lidar_topic: str | None = Field(default=None, description="Needed only if a bag has several.")
+    imu_topic: str | None = Field(default=None, description="Found from the bag unless given.")
+    gnss_topic: str | None = Field(default=None, description="Found from the bag unless given.")
+    use_imu: bool = Field(default=True, description="False is --no-imu.")
+    use_gnss: bool = Field(default=True, description="False is --no-gnss.")
+    imu_from_lidar: Transform | None = Field(
+        default=None, description="[x, y, z, qx, qy, qz, qw]: the LiDAR's pose in the IMU frame. Overrides the recording's."
+    )
+    acceleration_unit: Literal["auto", "m/s2", "g"] = Field(default="auto", description="auto, m/s2 or g.")
+    angular_velocity_unit: Literal["auto", "rad/s", "deg/s"] = Field(default="auto", description="auto, rad/s or deg/s.")
+    scan_rate: PositiveFloat = Field(default=10.0, description="Hz, for a folder of scans without times.")
+    speed: float | None = Field(
+        default=None, ge=0, description="Replay speed: 1 is real time, 0 is flat out. `run` takes 0, all else 1."
+    )
+
+
+class OdometrySettings(Section):
+    min_range: float = Field(default=0.7, ge=0, description="Metres. Nearer points are taken for the vehicle itself.")
+    max_range: float = Field(default=100.0, gt=0, le=1000, description="Metres.")
+    points: int = Field(default=6000, ge=500, le=200_000, description="How many points of a scan to keep.")
+    keyframe_distance: PositiveFloat = Field(default=1.5, description="Metres of travel that make a keyframe.")
+    keyframe_angle: PositiveFloat = Field(default=30.0, description="Degrees of turn that make a keyframe.")
+    keyframe_interval: PositiveFloat = Field(default=10.0, description="Seconds after which there is a keyframe anyway.")
+
+    @model_validator(mode="after")
+    def _ranges_in_order(self) -> "OdometrySettings":
+        if self.min_range >= self.max_range:
+            raise ValueError("min_range must be below max_range")
+        return self
+
+
+class LoopSettings(Section):
+    enabled: bool = Field(default=True, description="False is --no-loops.")
+    search_radius: PositiveFloat = Field(default=8.0, description="Metres, by odometry, within which a place is tried.")
+    min_travel: PositiveFloat = Field(default=25.0, description="Metres of travel between the two ends of a loop.")
+    min_overlap: float = Field(default=0.4, gt=0, le=1, description="Share of upright surface that must coincide.")
+
+
+class MapSettings(Section):
+    name: Name = Field(default="default", description="The map that this robot writes to.")
+    resolution: float = Field(default=0.1, ge=0.01, description="Metres between the points of map.pcd.")
+
+
+class NetworkSettings(Section):
+    redis: str = Field(default="redis://127.0.0.1:6379", pattern=r"^(rediss?|unix)://", description="The store's URL.")
+    sensors: Endpoint = Field(default="tcp://127.0.0.1:7701", description="Odometry binds it; ingest dials it.")
+    uplink: Endpoint = Field(default="tcp://127.0.0.1:7702", description="The map server binds it; odometry dials it.")
+    queries: Endpoint = Field(default="tcp://127.0.0.1:7703", description="The map server binds it; the gateway dials it.")
+    http_host: str = Field(default="127.0.0.1", description="The gateway's address.")
+    http_port: int = Field(default=8080, ge=0, le=65535, description="The gateway's port; --port.")
+
+
+class Settings(Section):
+    robot: Name = Field(default="robot", description="This robot's name.")
+    input: InputSettings = InputSettings()
+    odometry: OdometrySettings = OdometrySettings()
+    loops: LoopSettings = LoopSettings()
+    map: MapSettings = MapSettings()
+    network: NetworkSettings = NetworkSettings()

@@ -1,0 +1,82 @@
+"""Messages as ZeroMQ parts: a msgpack header, then one raw buffer for each array."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, ClassVar, TypeVar
+
+import msgpack
+import numpy as np
+from pydantic import BaseModel, ConfigDict
+
+from loopline_shared.errors import LooplineError
+
+FORMAT_VERSION = 1
+_ARRAY_EXTENSION = 1
+_DTYPES = frozenset({"<f4", "<f8", "<i8", "|u1"})
+
+
+class WireError(LooplineError):
+    """A frame or record that cannot be decoded."""
+
+
+class Message(BaseModel):
+    """A subclass's name is its kind on the wire. Unknown fields are ignored, so that fields can be added."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, defer_build=True)
+    kinds: ClassVar[dict[str, type["Message"]]] = {}
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        Message.kinds[cls.__name__] = cls
+
+
+M = TypeVar("M", bound=Message)
+
+
+def encode(message: Message) -> list[Any]:
+    buffers: list[memoryview] = []
+
+    def pack(value: Any) -> Any:
+        if isinstance(value, Message):
+            return value.__dict__
+        if not isinstance(value, np.ndarray):
+            raise TypeError(f"cannot send a {type(value).__name__}")
+        buffers.append(np.ascontiguousarray(value).reshape(-1).view(np.uint8).data)
+        return msgpack.ExtType(_ARRAY_EXTENSION, msgpack.packb([len(buffers), value.dtype.str, value.shape]))
+
+    header = {"version": FORMAT_VERSION, "kind": type(message).__name__, "fields": message}
+    return [msgpack.packb(header, default=pack), *buffers]
+
+
+def decode(parts: Sequence[Any]) -> Message:
+    def unpack_array(code: int, data: bytes) -> Any:
+        part, dtype, shape = msgpack.unpackb(data)
+        if code != _ARRAY_EXTENSION or dtype not in _DTYPES or not 0 < part < len(parts):
+            raise ValueError("bad array reference")
+        array = np.frombuffer(parts[part], dtype)
+        if not all(isinstance(length, int) for length in shape) or array.size != math.prod(shape):
+            raise ValueError(f"{array.size} values do not fill shape {shape}")
+        return array.reshape(shape)
+
+    try:
+        header = msgpack.unpackb(parts[0], ext_hook=unpack_array)
+        if header["version"] != FORMAT_VERSION:
+            raise WireError(f"format version {header['version']!r} is not {FORMAT_VERSION}: upgrade Loopline")
+        return Message.kinds[header["kind"]].model_validate(header["fields"])
+    except (ValueError, TypeError, LookupError, msgpack.UnpackException) as error:
+        raise WireError(f"malformed frame: {error!r}") from None
+
+
+def to_record(message: Message) -> bytes:
+    """The same parts as one value, for Redis."""
+    return msgpack.packb(encode(message))
+
+
+def from_record(record: bytes, kind: type[M]) -> M:
+    try:
+        message = decode(msgpack.unpackb(record))
+    except (ValueError, msgpack.UnpackException) as error:
+        raise WireError(f"malformed record: {error!r}") from None
+    if not isinstance(message, kind):
+        raise WireError(f"expected a {kind.__name__} record, got a {type(message).__name__}")
+    return message
