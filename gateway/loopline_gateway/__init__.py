@@ -1,0 +1,1 @@
+"""The HTTP interface and the viewer. It keeps nothing but caches."""

@@ -1,0 +1,1 @@
+"""Estimates a smooth pose from scans and an IMU, and emits keyframes."""

@@ -2,6 +2,7 @@
 
 import difflib
 import os
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -46,6 +47,11 @@ def load_settings(
     return build_settings([*layers, ("the command line", flags or {})])
 
 
+def read_saved_settings(file: Path) -> Settings:
+    """A result's own settings, with no other layer."""
+    return build_settings([(str(file), _read_file(file))])
+
+
 def build_settings(layers: Iterable[tuple[str, Mapping[str, Any]]]) -> Settings:
     """Each layer is where it came from, for error messages, and values under nested or dotted keys."""
     known = dict(known_settings())
@@ -72,6 +78,19 @@ def to_yaml(settings: Settings, *, network: bool = False) -> str:
     """The network section belongs to one start on one host and may hold a password, so it is left out unless asked."""
     values = settings.model_dump(exclude=None if network else {"network"})
     return yaml.safe_dump(values, sort_keys=False, allow_unicode=True)
+
+
+def to_commented_yaml(settings: Settings) -> str:
+    values, lines, heading = dict(_flatten(settings.model_dump())), [], ""
+    values["network.redis"] = re.sub(r"(?<=://)[^/]*@|\?.*", "", values["network.redis"])  # never show a password
+    for key, field in known_settings():
+        section, _, name = key.rpartition(".")
+        if section != heading:
+            lines.append(f"\n{section}:")
+        heading, indent = section, "  " if section else ""
+        value = yaml.safe_dump([values[key]], default_flow_style=True, allow_unicode=True, width=10**6).strip()[1:-1]
+        lines += [f"{indent}# {field.description}", f"{indent}{name}: {value}"]
+    return "\n".join(lines) + "\n"
 
 
 def _preset_path(name: str) -> Path:

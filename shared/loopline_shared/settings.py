@@ -79,6 +79,17 @@ class NetworkSettings(Section):
     http_port: int = Field(default=8080, ge=0, le=65535, description="The gateway's port; --port.")
 
 
+class SpoolSettings(Section):
+    folder: str | None = Field(
+        default=None, description="Where keyframes wait for the server. Unless given: ~/.local/state/loopline/ROBOT."
+    )
+    megabytes: PositiveFloat = Field(default=2000.0, description="The spool's cap.")
+
+
+class LogSettings(Section):
+    format: Literal["text", "json"] = Field(default="text", description="text or json, for `loopline service`.")
+
+
 class Settings(Section):
     robot: Name = Field(default="robot", description="This robot's name.")
     input: InputSettings = InputSettings()
@@ -86,3 +97,13 @@ class Settings(Section):
     loops: LoopSettings = LoopSettings()
     map: MapSettings = MapSettings()
     network: NetworkSettings = NetworkSettings()
+    spool: SpoolSettings = SpoolSettings()
+    log: LogSettings = LogSettings()
+
+    def changed(self, values: dict[str, object]) -> "Settings":
+        """A copy with other values for these `section.name` keys."""
+        tree = self.model_dump()
+        for key, value in values.items():
+            section, name = key.split(".")
+            tree[section][name] = value
+        return Settings.model_validate(tree)

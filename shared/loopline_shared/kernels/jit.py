@@ -1,8 +1,10 @@
 """How kernels are compiled, and where the machine code is kept."""
 
+import fcntl
 import hashlib
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -25,6 +27,22 @@ def cache_folder(kernels: Path) -> Path:
     """Numba misses a change in a callee's file, so the folder is named after all sources a kernel can call."""
     sources = sorted({*kernels.glob("*.py"), *Path(__file__).parent.glob("*.py")})
     return cache_root() / hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
+
+
+@contextmanager
+def compiling() -> Iterator[None]:
+    """Held while a service warms up: processes that write one cache at the same time can lose entries."""
+    try:
+        cache_root().mkdir(parents=True, exist_ok=True)
+        folder = os.open(cache_root(), os.O_RDONLY)
+    except OSError:  # numba then falls back to a cache beside the sources
+        yield
+        return
+    try:
+        fcntl.flock(folder, fcntl.LOCK_EX)
+        yield
+    finally:
+        os.close(folder)
 
 
 def _compile(function: F, **options: Any) -> F:

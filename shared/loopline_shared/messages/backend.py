@@ -40,6 +40,9 @@ class LoopSearch(FromRun):
     refusals: list[Refusal]
 
 
+BLOCK_NODES = 256
+
+
 class PoseBlock(Message):
     """Optimised poses of consecutive nodes. Only blocks that moved are written again."""
 
@@ -53,13 +56,13 @@ class Correction(FromRun):
 
 
 class Solution(Message):
-    """The graph's newest result, but for its pose blocks."""
+    """The graph's newest result, but for its pose blocks and corrections."""
 
     map: Name
     version: int
     nodes: int
     searched: int  # nodes whose loops have been weighed
     vetoes: int
-    final: bool  # every run has ended and all its work is in
-    corrections: list[Correction]
+    ended_runs: int  # that a final batch solve has covered
+    block_versions: list[int]  # the version in which each pose block last changed
     rejected: dict[str, str]  # loop id to the reason it is left out

@@ -16,9 +16,10 @@ class MapOutline(Message):
     keyframes: int
     low: Vector
     high: Vector
-    root_size: float  # metres along the one tile of zoom 0, which is centred on the origin
+    root_west: float  # the one tile of zoom 0
+    root_north: float
+    root_size: float
     tile_pixels: int
-    min_zoom: int
     max_zoom: int
 
 
@@ -38,3 +39,4 @@ class Tile(Message):
 
 class Refused(Message):
     reason: str
+    status: int  # as in HTTP

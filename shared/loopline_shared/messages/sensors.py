@@ -11,8 +11,10 @@ Stamp = Annotated[int, Field(gt=-(2**63), lt=2**63)]
 
 
 class Rig(Message):
-    """Opens an input: what is known of its sensors."""
+    """What is known of the sensors. It goes before every scan, so that odometry can start at any time."""
 
+    session: str = ""  # changes when another input begins
+    live: bool = False  # a live input cannot be held back, so scans may be dropped
     imu_from_lidar: Pose | None = None
     elevation_correction: float = 0.0  # radians to add to every beam's elevation, if the unit is known to need it
 

@@ -1,10 +1,11 @@
 """Between a robot and the map server."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from loopline_shared.arrays import PerPoint, Points, Pose, PoseMatrix, Poses, Stamps, Vector
+from loopline_shared.arrays import Pose, PoseMatrix, Poses, Stamps, Vector
+from loopline_shared.messages.cloud import PackedCloud
 from loopline_shared.messages.sensors import Fix, Stamp
 from loopline_shared.wire import Message
 
@@ -19,6 +20,14 @@ class FromRun(Message):
     robot: Name
     run: Name
 
+    @property
+    def run_id(self) -> str:
+        return f"{self.robot}/{self.run}"
+
+    @property
+    def ids(self) -> dict[str, Any]:
+        return {"map": self.map, "robot": self.robot, "run": self.run}
+
 
 class Keyframe(FromRun):
     index: int = Field(ge=0)  # within the run
@@ -30,31 +39,37 @@ class Keyframe(FromRun):
     fixes: list[Fix] = Field(default_factory=list)
     scan_stamps: Stamps  # every scan since the previous keyframe; the last is this one
     scan_poses: Poses  # their odom_from_lidar
-    points: Points  # deskewed, in the LiDAR frame
-    intensity: PerPoint
+    cloud: PackedCloud | None  # deskewed, in the LiDAR frame; None if a full spool shed it
 
     @model_validator(mode="after")
     def _lengths_agree(self) -> Self:
-        if len(self.points) != len(self.intensity) or not 0 < len(self.scan_stamps) == len(self.scan_poses):
-            raise ValueError("a keyframe needs an intensity for each point and a pose for each scan")
+        if not 0 < len(self.scan_stamps) == len(self.scan_poses):
+            raise ValueError("a keyframe needs a pose for each scan")
         return self
 
     def without_cloud(self) -> Self:
-        return self.model_copy(update={"points": self.points[:0].copy(), "intensity": self.intensity[:0].copy()})
+        return self.model_copy(update={"cloud": None})
 
 
 class EndOfRun(FromRun):
-    index: int = Field(ge=0)  # follows the last keyframe's, so it counts them
     input_ended: bool  # else tracking was lost, and another run follows
     scans: int
     cpu_seconds: float
     warnings: list[str]
 
 
-class Ack(FromRun):
-    """The keyframe or end of run with this index is on the server's disk."""
+class Upload(Message):
+    """One batch is in flight at a time, so a run's keyframes arrive in order."""
 
-    index: int
+    batch: int
+    keyframes: list[Keyframe]
+    ends: list[EndOfRun]
+
+
+class Ack(Message):
+    """The batch is on the server's disk."""
+
+    batch: int
 
 
 class LivePose(FromRun):

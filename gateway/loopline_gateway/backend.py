@@ -1,0 +1,59 @@
+"""What the routes need of the other services, and the `map` and `robot` parameters that they share."""
+
+import threading
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
+from typing import Annotated, Any
+
+from fastapi import Depends, HTTPException, Query
+from fastapi.requests import HTTPConnection
+
+from loopline_shared.map_view import MapView
+from loopline_shared.messages import Refused
+from loopline_shared.settings import Settings
+from loopline_shared.wire import M, Message
+
+
+class Backend:
+    def __init__(self, settings: Settings, store: Any, ask_map_server: Callable[[Message], Message | None]) -> None:
+        self.settings, self.store, self._ask = settings, store, ask_map_server
+        self._views: dict[str, MapView] = {}
+        self._lock = threading.Lock()
+
+    def map_name(self, wanted: str | None) -> str:
+        return choose("map", wanted, self.store.map_names())
+
+    @contextmanager
+    def view(self, wanted: str | None) -> Iterator[MapView]:
+        name = self.map_name(wanted)
+        with self._lock:
+            yield self._views.setdefault(name, MapView(self.store.map(name))).refresh()
+
+    def ask(self, request: Message, kind: type[M]) -> M:
+        answer = self._ask(request)
+        if isinstance(answer, Refused):
+            raise HTTPException(answer.status, answer.reason)
+        if not isinstance(answer, kind):
+            raise HTTPException(503, "the map server is not answering")
+        return answer
+
+
+def choose(what: str, wanted: str | None, known: Collection[str]) -> str:
+    """A name may be left out when there is only one."""
+    listed = ", ".join(sorted(known))
+    if not known:
+        raise HTTPException(404, f"there is no {what} yet: no robot has reported")
+    if wanted is None and len(known) > 1:
+        raise HTTPException(400, f"say which {what} with ?{what}=: {listed}")
+    if wanted is not None and wanted not in known:
+        raise HTTPException(404, f"there is no {what} {wanted!r}, only: {listed}")
+    return wanted or next(iter(known))
+
+
+async def _backend(connection: HTTPConnection) -> Backend:
+    return connection.app.state.backend
+
+
+Services = Annotated[Backend, Depends(_backend)]
+MapName = Annotated[str | None, Query(alias="map", description="May be left out if there is only one.")]
+RobotName = Annotated[str | None, Query(description="May be left out if there is only one.")]

@@ -1,0 +1,116 @@
+"""The state of the services, for people, orchestrators and Prometheus."""
+
+import time
+from collections.abc import Iterator
+from typing import Literal
+
+from fastapi import APIRouter, HTTPException, Response
+from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
+from prometheus_client.core import GaugeMetricFamily
+from pydantic import BaseModel, Field
+
+from loopline_gateway.backend import Services
+from loopline_shared.clock import to_seconds
+from loopline_shared.messages import Heartbeat
+from loopline_shared.runtime import SILENT_SECONDS
+
+router = APIRouter(tags=["health"])
+
+
+class ServiceStatus(BaseModel):
+    service: str
+    instance: str
+    state: Literal["ready", "finished", "stopped", "silent"]
+    age: float = Field(description="Seconds since its last heartbeat.")
+    lag: int = Field(description="Keyframes that wait for it; for odometry, those in its spool.")
+    counters: dict[str, float]
+
+
+class MapStatus(BaseModel):
+    map: str
+    robots: list[str]
+    keyframes: int
+    searched: int
+    optimised: int
+
+
+class Status(BaseModel):
+    services: list[ServiceStatus]
+    maps: list[MapStatus]
+
+
+class Health(BaseModel):
+    status: Literal["ok"] = "ok"
+
+
+@router.get("/v1/status")
+def get_status(backend: Services) -> Status:
+    """The state and lag of each service."""
+    maps = []
+    for records in map(backend.store.map, backend.store.map_names()):
+        solution, searched = records.solution(), records.search_count()
+        maps.append(
+            MapStatus(
+                map=records.name,
+                robots=list(records.live_poses()),
+                keyframes=records.node_count(),
+                searched=searched,
+                optimised=solution.nodes if solution else 0,
+            )
+        )
+    lags = {
+        "loops": sum(each.keyframes - each.searched for each in maps),
+        "graph": sum(each.keyframes - each.optimised for each in maps),
+    }
+    return Status(services=[_service_status(beat, lags) for beat in backend.store.heartbeats()], maps=maps)
+
+
+def _service_status(beat: Heartbeat, lags: dict[str, int]) -> ServiceStatus:
+    age = max(to_seconds(time.time_ns() - beat.received), 0.0)
+    return ServiceStatus(
+        service=beat.service,
+        instance=beat.instance,
+        state="silent" if beat.state == "ready" and age > SILENT_SECONDS else beat.state,
+        age=age,
+        lag=lags.get(beat.service, round(beat.counters.get("spool_records", 0))),
+        counters=beat.counters,
+    )
+
+
+@router.get("/healthz")
+async def alive() -> Health:
+    """The gateway's process is up."""
+    return Health()
+
+
+@router.get("/readyz")
+def ready(backend: Services) -> Health:
+    """The store answers, and a map server is at work."""
+    states = {_service_status(beat, {}).state for beat in backend.store.heartbeats() if beat.service == "maps"}
+    if "ready" not in states:
+        raise HTTPException(503, "no map server is running")
+    return Health()
+
+
+@router.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})
+def metrics(backend: Services) -> Response:
+    """/v1/status in Prometheus's format."""
+    registry = CollectorRegistry()
+    registry.register(_Collector(get_status(backend)))  # type: ignore[arg-type,unused-ignore]
+    return Response(generate_latest(registry), media_type=CONTENT_TYPE_LATEST)
+
+
+class _Collector:
+    def __init__(self, status: Status) -> None:
+        self._status = status
+
+    def collect(self) -> Iterator[GaugeMetricFamily]:
+        families: dict[str, GaugeMetricFamily] = {}
+        for each in self._status.services:
+            for name, value in (each.counters | {"up": float(each.state == "ready"), "lag": each.lag}).items():
+                family = GaugeMetricFamily(f"loopline_{name}", name.replace("_", " "), labels=["service", "replica"])
+                families.setdefault(name, family).add_metric([each.service, each.instance], value)
+        stored = GaugeMetricFamily("loopline_map_keyframes", "keyframes in a map", labels=["map"])
+        for entry in self._status.maps:
+            stored.add_metric([entry.map], entry.keyframes)
+        return iter([*families.values(), stored])

@@ -1,0 +1,97 @@
+"""The current pose: the graph's correction times the newest odometry pose."""
+
+import asyncio
+import time
+from contextlib import suppress
+from typing import Literal
+
+import numpy as np
+from fastapi import APIRouter, HTTPException, WebSocket, WebSocketDisconnect
+from fastapi.concurrency import run_in_threadpool
+from pydantic import BaseModel, Field
+
+from loopline_gateway.backend import Backend, MapName, RobotName, Services, choose
+from loopline_shared.clock import to_seconds
+from loopline_shared.geometry import to_quaternion
+from loopline_shared.messages import Correction, LivePose, Tracking
+
+router = APIRouter(tags=["pose"])
+
+_STREAM_POLL = 0.02  # seconds
+
+
+class Pose(BaseModel):
+    map: str
+    robot: str
+    run: str
+    stamp: float = Field(description="Unix seconds, by the robot's clock.")
+    frame: Literal["map", "odom"] = Field(description="odom until the graph has placed this run.")
+    position: tuple[float, float, float] = Field(description="Of the LiDAR, in metres.")
+    orientation: tuple[float, float, float, float] = Field(description="Quaternion, xyzw.")
+    covariance: list[list[float]] = Field(
+        description="6x6, against the local map: x, y, z, then rotation about the frame's x, y and z."
+    )
+    velocity: tuple[float, float, float] = Field(description="Metres per second, in the same frame.")
+    tracking: Tracking
+    age: float = Field(description="Seconds since this pose reached the server.")
+    latitude: float | None = None
+    longitude: float | None = None
+
+
+def corrected(live: LivePose, correction: Correction | None) -> Pose:
+    map_from_odom = correction.map_from_odom if correction else np.eye(4)
+    pose = map_from_odom @ live.odom_from_lidar
+    to_frame = np.zeros((6, 6))
+    to_frame[:3, 3:] = to_frame[3:, :3] = pose[:3, :3]
+    return Pose(
+        **live.ids,
+        stamp=to_seconds(live.stamp),
+        frame="map" if correction else "odom",
+        position=pose[:3, 3].tolist(),
+        orientation=to_quaternion(pose[:3, :3]).tolist(),
+        covariance=(to_frame @ live.covariance @ to_frame.T).tolist(),
+        velocity=(map_from_odom[:3, :3] @ live.velocity).tolist(),
+        tracking=live.tracking,
+        age=max(to_seconds(time.time_ns() - live.received), 0.0),
+    )
+
+
+@router.get("/v1/pose")
+def get_pose(backend: Services, map_name: MapName = None, robot: RobotName = None) -> Pose:
+    """Where the robot is now."""
+    records = backend.store.map(backend.map_name(map_name))
+    poses = records.live_poses()
+    live = poses[choose("robot", robot, poses)]
+    return corrected(live, records.correction(live.run_id))
+
+
+@router.websocket("/v1/stream")
+async def stream(socket: WebSocket, backend: Services, map_name: MapName = None, robot: RobotName = None) -> None:
+    """Each new pose as JSON, of every robot unless one is named. A slow client skips poses."""
+    await socket.accept()
+    sent: dict[tuple[str, str], int] = {}
+    closed = asyncio.ensure_future(_until_closed(socket))
+    try:
+        with suppress(WebSocketDisconnect):
+            while not closed.done():
+                for pose in await run_in_threadpool(_new_poses, backend, map_name, robot, sent):
+                    await socket.send_text(pose.model_dump_json())
+                await asyncio.wait([closed], timeout=_STREAM_POLL)
+    finally:
+        closed.cancel()
+
+
+async def _until_closed(socket: WebSocket) -> None:
+    while (await socket.receive())["type"] != "websocket.disconnect":
+        pass
+
+
+def _new_poses(backend: Backend, map_name: str | None, robot: str | None, sent: dict[tuple[str, str], int]) -> list[Pose]:
+    poses = []
+    for name in backend.store.map_names():
+        records = backend.store.map(name)
+        for live in records.live_poses().values() if map_name in (None, name) else ():
+            if robot in (None, live.robot) and sent.get((name, live.robot)) != live.received:
+                sent[name, live.robot] = live.received
+                poses.append(corrected(live, records.correction(live.run_id)))
+    return poses

@@ -1,0 +1,81 @@
+"""The map's outline and its tiles, from the map server."""
+
+import re
+from typing import Annotated, Literal
+
+from fastapi import APIRouter, Header, Path, Response
+from pydantic import BaseModel, Field
+
+from loopline_gateway.backend import MapName, Services
+from loopline_shared.messages import MapOutline, OutlineRequest, Tile, TileRequest
+
+router = APIRouter(tags=["map"])
+
+_MEDIA_TYPES = {"png": "image/png", "bin": "application/octet-stream", "ply": "application/ply"}
+Index = Annotated[int, Path(ge=0, lt=1 << 30)]
+
+
+class Bounds(BaseModel):
+    min: tuple[float, float, float]
+    max: tuple[float, float, float]
+
+
+class TileGrid(BaseModel):
+    """The one tile of zoom 0, in map metres. It may move as the map grows."""
+
+    west: float
+    north: float
+    size: float
+    pixels: int
+
+
+class MapInfo(BaseModel):
+    map: str
+    version: int = Field(description="Rises whenever a keyframe is added or moved.")
+    keyframes: int
+    bounds: Bounds
+    min_zoom: int = 0
+    max_zoom: int
+    grid: TileGrid
+    tile_url: str
+    georeference: None = None
+
+
+@router.get("/v1/map")
+def get_map(backend: Services, map_name: MapName = None) -> MapInfo:
+    """What a client needs to lay out tiles."""
+    name = backend.map_name(map_name)
+    outline = backend.ask(OutlineRequest(map=name), MapOutline)
+    return MapInfo(
+        map=name,
+        version=outline.version,
+        keyframes=outline.keyframes,
+        bounds=Bounds(min=outline.low.tolist(), max=outline.high.tolist()),
+        max_zoom=outline.max_zoom,
+        grid=TileGrid(west=outline.root_west, north=outline.root_north, size=outline.root_size, pixels=outline.tile_pixels),
+        tile_url=f"/v1/map/tiles/{{z}}/{{x}}/{{y}}.png?map={name}",
+    )
+
+
+@router.get(
+    "/v1/map/tiles/{z}/{x}/{y}.{extension}",
+    response_class=Response,
+    responses={200: {"content": {media: {} for media in _MEDIA_TYPES.values()}}, 304: {"description": "Unchanged"}},
+)
+def get_tile(
+    backend: Services,
+    z: Index,
+    x: Index,
+    y: Index,
+    extension: Literal["png", "bin", "ply"],
+    map_name: MapName = None,
+    if_none_match: Annotated[str, Header()] = "",
+) -> Response:
+    """png is a top view, coloured by height. bin is little-endian float32 x, y, z, intensity; ply is the same."""
+    known = re.findall(r'"(\w+)"', if_none_match)[:16]
+    request = TileRequest(map=backend.map_name(map_name), z=z, x=x, y=y, format=extension, known_etags=known)
+    tile = backend.ask(request, Tile)
+    headers = {"ETag": f'"{tile.etag}"', "Cache-Control": "no-cache"}
+    if tile.content is None:
+        return Response(status_code=304, headers=headers)
+    return Response(tile.content, media_type=_MEDIA_TYPES[extension], headers=headers)

@@ -1,0 +1,61 @@
+"""A robot's optimised pose at every scan."""
+
+from typing import Annotated, Literal
+
+import numpy as np
+from fastapi import APIRouter, HTTPException, Query, Response
+from fastapi.responses import PlainTextResponse
+from pydantic import BaseModel
+
+from loopline_gateway.backend import MapName, RobotName, Services, choose
+from loopline_shared.clock import SECOND
+from loopline_shared.geometry import to_row
+from loopline_shared.map_view import Trajectory
+from loopline_shared.trajectory_text import to_kitti, to_tum
+
+router = APIRouter(tags=["trajectory"])
+
+
+class StampedPose(BaseModel):
+    stamp: float
+    position: tuple[float, float, float]
+    orientation: tuple[float, float, float, float]
+
+
+class Path(BaseModel):
+    map: str
+    robot: str
+    frame: Literal["map"] = "map"
+    version: int
+    poses: list[StampedPose]
+
+
+@router.get("/v1/trajectory", response_model=Path, responses={200: {"content": {"text/plain": {}}}})
+def get_trajectory(
+    backend: Services,
+    map_name: MapName = None,
+    robot: RobotName = None,
+    form: Annotated[Literal["json", "tum", "kitti", "geojson"], Query(alias="format")] = "json",
+    start: Annotated[float | None, Query(description="Unix seconds, inclusive.", allow_inf_nan=False)] = None,
+    end: Annotated[float | None, Query(description="Unix seconds, inclusive.", allow_inf_nan=False)] = None,
+    step: Annotated[int, Query(ge=1, le=10**9, description="Take every step-th pose.")] = 1,
+) -> Path | Response:
+    """The LiDAR's pose at every scan, up to the newest keyframe."""
+    if start is not None and end is not None and start > end:
+        raise HTTPException(400, f"start ({start}) is after end ({end})")
+    with backend.view(map_name) as view:
+        robots = {run_id: run_id.partition("/")[0] for run_id in view.log.runs}
+        robot = choose("robot", robot, set(robots.values()))
+        stamps, poses = view.trajectory([run_id for run_id in robots if robots[run_id] == robot])
+        name, version = view.source.name, view.version
+    seconds = stamps / SECOND
+    slack = 1e-6  # a float holds an epoch time to about this
+    wanted = (seconds >= (-np.inf if start is None else start - slack)) & (seconds <= (np.inf if end is None else end + slack))
+    trajectory = Trajectory(stamps[wanted][::step], poses[wanted][::step])
+    if form == "geojson":
+        raise HTTPException(409, "GeoJSON needs latitude and longitude, and this map is not georeferenced")
+    if form != "json":
+        return PlainTextResponse(to_tum(trajectory) if form == "tum" else to_kitti(trajectory))
+    rows = zip(seconds[wanted][::step].tolist(), to_row(trajectory.poses).tolist(), strict=True)
+    listed = [StampedPose(stamp=stamp, position=row[:3], orientation=row[3:]) for stamp, row in rows]
+    return Path(map=name, robot=robot, version=version, poses=listed)

@@ -1,0 +1,180 @@
+"""The command line. Each command imports what it needs only when it runs, so that services start quickly."""
+
+import os
+import sys
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from loopline_shared.errors import LooplineError
+
+if TYPE_CHECKING:
+    from loopline_shared.settings import Settings
+
+app = typer.Typer(
+    help="LiDAR-inertial SLAM: point it at a recording, get a map.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+
+_INPUT_HELP = "A ROS 1 or ROS 2 bag, a KITTI drive or sequence, or a folder of scans."
+ConfigFile = Annotated[Path | None, typer.Option("--config", help="A YAML file of settings.")]
+Preset = Annotated[str | None, typer.Option(help="A named set of settings.")]
+Assignments = Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="One setting; may repeat.")]
+NoImu = Annotated[bool, typer.Option("--no-imu", help="Use the LiDAR alone.")]
+NoGnss = Annotated[bool, typer.Option("--no-gnss", help="Ignore GNSS fixes.")]
+NoLoops = Annotated[bool, typer.Option("--no-loops", help="Close no loops.")]
+Force = Annotated[bool, typer.Option("--force", help="Replace an earlier result in that folder.")]
+Port = Annotated[int | None, typer.Option(help="The HTTP port; 0 picks a free one.", show_default="8080")]
+
+
+class Service(StrEnum):
+    ingest = "ingest"
+    odometry = "odometry"
+    loops = "loops"
+    graph = "graph"
+    maps = "maps"
+    gateway = "gateway"
+
+
+def _settings(file: Path | None, preset: str | None, assignments: list[str] | None, **given: Any) -> "Settings":
+    from loopline_shared.configuration import load_settings
+
+    switches = {"no_imu": "input.use_imu", "no_gnss": "input.use_gnss", "no_loops": "loops.enabled"}
+    values = {"source": "input.path", "port": "network.http_port"}
+    flags: dict[str, Any] = {key: False for name, key in switches.items() if given.get(name)}
+    flags |= {key: given[name] for name, key in values.items() if given.get(name) is not None}
+    return load_settings(file, preset, assignments or (), flags)
+
+
+@app.command()
+def run(
+    source: Annotated[str, typer.Argument(metavar="INPUT", help=_INPUT_HELP)],
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="The result folder.")],
+    config: ConfigFile = None,
+    preset: Preset = None,
+    assignments: Assignments = None,
+    no_imu: NoImu = False,
+    no_gnss: NoGnss = False,
+    no_loops: NoLoops = False,
+    force: Force = False,
+) -> None:
+    """Map a recording, write the results, and exit."""
+    from loopline.commands.run import map_recording
+
+    settings = _settings(config, preset, assignments, source=source, no_imu=no_imu, no_gnss=no_gnss, no_loops=no_loops)
+    raise typer.Exit(map_recording(settings, output, force=force))
+
+
+@app.command()
+def up(
+    source: Annotated[str | None, typer.Argument(metavar="[INPUT]", help=_INPUT_HELP)] = None,
+    port: Port = None,
+    folder: Annotated[Path | None, typer.Option("--dir", help="Keep the result here; else it is discarded.")] = None,
+    config: ConfigFile = None,
+    preset: Preset = None,
+    assignments: Assignments = None,
+    no_imu: NoImu = False,
+    no_gnss: NoGnss = False,
+    no_loops: NoLoops = False,
+    force: Force = False,
+) -> None:
+    """Run all services and the gateway on this host, until stopped. A recording replays in real time."""
+    from loopline.commands.up import run_until_stopped
+
+    switches = {"no_imu": no_imu, "no_gnss": no_gnss, "no_loops": no_loops}
+    run_until_stopped(_settings(config, preset, assignments, source=source, port=port, **switches), folder, force=force)
+
+
+@app.command()
+def serve(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A result folder.")], port: Port = None) -> None:
+    """Serve a result: the viewer, poses and tiles."""
+    from loopline.commands.serve import serve_result
+
+    serve_result(folder, _settings(None, None, None, port=port))
+
+
+@app.command()
+def service(
+    name: Annotated[Service, typer.Argument(metavar="NAME", help=", ".join(Service))],
+    config: ConfigFile = None,
+    preset: Preset = None,
+    assignments: Assignments = None,
+    check: Annotated[bool, typer.Option("--check", help="Only test that it is at work on this host.")] = False,
+) -> None:
+    """Run one service, as a container does."""
+    from loopline.commands.service import check_service, run_service
+
+    if check:
+        check_service(name.value)
+    else:
+        raise typer.Exit(run_service(name.value, _settings(config, preset, assignments)))
+
+
+@app.command()
+def demo(
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="DIR")] = Path("loopline-demo"),
+    port: Port = None,
+    force: Force = False,
+) -> None:
+    """Map a simulated drive with a loop. On a terminal, then serve the viewer."""
+    from loopline.commands.demo import run_demo
+
+    raise typer.Exit(run_demo(_settings(None, None, None, port=port), output, force=force, any_port=port is None))
+
+
+@app.command()
+def simulate(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Gets recording.bag and truth.tum.")],
+    seed: Annotated[int, typer.Option(min=0, help="Each seed is another world.")] = 1,
+    seconds: Annotated[float | None, typer.Option(min=0.2, help="Stop early.", show_default="the whole drive")] = None,
+) -> None:
+    """Write a simulated drive round a block, with its truth."""
+    from loopline.commands.demo import simulate_drive
+
+    simulate_drive(folder, seed, seconds)
+
+
+@app.command("config")
+def show_config(config: ConfigFile = None, preset: Preset = None, assignments: Assignments = None) -> None:
+    """Print every setting, with its value and meaning, as YAML that --config reads."""
+    from loopline_shared.configuration import to_commented_yaml
+
+    print(to_commented_yaml(_settings(config, preset, assignments)), end="")
+
+
+@app.command("compile")
+def compile_kernels() -> None:
+    """Compile the kernels now, and not at the first start."""
+    from loopline.commands.service import compile_all
+
+    compile_all()
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print("loopline", version("loopline"))
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show it.")] = False,
+) -> None:
+    pass
+
+
+def main() -> None:
+    # The matrices are tiny and the cores few. This must come before NumPy is imported.
+    for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ[variable] = "1"
+    try:
+        app(prog_name="loopline")
+    except LooplineError as error:
+        print(f"loopline: {error}", file=sys.stderr)
+        sys.exit(error.exit_status)

@@ -1,0 +1,35 @@
+"""loopline service and loopline compile."""
+
+import time
+from importlib import import_module
+
+from loopline_shared.errors import LooplineError
+from loopline_shared.runtime import SILENT_SECONDS, Runtime, pulse_file
+from loopline_shared.settings import Settings
+
+
+def run_service(name: str, settings: Settings) -> int:
+    runtime = Runtime(name, settings)
+    runtime.take_over_process()
+    try:
+        import_module(f"loopline_{name}.service").serve(runtime)
+    except LooplineError as error:
+        runtime.log.error("%s", error)
+        return error.exit_status
+    except Exception:
+        runtime.log.exception("crashed")
+        return 1
+    finally:
+        runtime.forget_pulse()
+    return 0
+
+
+def check_service(name: str) -> None:
+    pulse = pulse_file(name)
+    if not pulse.exists() or time.time() - pulse.stat().st_mtime > 3 * SILENT_SECONDS:
+        raise LooplineError(f"{name} is not at work on this host")
+
+
+def compile_all() -> None:
+    for service in ("odometry", "loops"):
+        import_module(f"loopline_{service}.warm_up").warm_up()

@@ -1,0 +1,43 @@
+"""What the user sees: the children's choices and warnings, progress bars, and the closing summary."""
+
+import shlex
+from pathlib import Path
+from typing import Any
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+
+from loopline_shared.runtime import READY
+
+console = Console(highlight=False, markup=False, emoji=False, soft_wrap=True)
+
+
+def show_log(child: str, level: str, message: str) -> None:
+    """An error is not shown here: it ends its service, and the launcher then reports it once."""
+    if level == "warning":
+        console.print(f"warning: {message}", style="yellow")
+    elif level == "info" and message != READY:
+        console.print(f"  {message}", style="dim")
+
+
+def progress_bars() -> Progress:
+    columns = TextColumn("{task.description:<10}"), BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
+    return Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
+
+
+def show_summary(summary: dict[str, Any], folder: Path) -> None:
+    console.print(
+        f"Mapped {summary['scans']} scans over {summary['distance_m']:.0f} m: "
+        f"{summary['keyframes']} keyframes, {summary['loops']} loops, {summary['map_points']:,} points.",
+        style="bold green",
+    )
+    if summary.get("wall_seconds"):
+        console.print(
+            f"It took {summary['wall_seconds']:.1f} s for {summary['recording_seconds']:.1f} s of data; "
+            f"odometry used {summary['odometry_cpu_ms_per_scan']:.1f} ms of CPU a scan."
+        )
+    for warning in summary["warnings"]:
+        console.print(f"warning: {warning}", style="yellow")
+    console.print(f"Results are in {folder}. Open report.html there, or: loopline serve {shlex.quote(str(folder))}")
+
+

@@ -1,0 +1,129 @@
+"""All the processes of one `run`, `up` or `serve`."""
+
+import os
+import signal
+import socket
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, Self
+
+from loopline.launch.child import Child, Listener
+from loopline.launch.embedded_store import store_command
+from loopline_shared.configuration import to_yaml
+from loopline_shared.errors import LooplineError
+from loopline_shared.ports import listen
+from loopline_shared.settings import NetworkSettings, Settings
+from loopline_shared.store import Store, StoreUnavailable
+
+_START_SECONDS = 900  # the first start compiles, on what may be a small computer
+
+
+class Stack:
+    def __init__(self, settings: Settings, data: Path | None, listener: Listener) -> None:
+        """`data` is the store's folder, which must exist by `start_store`. With None, nothing is kept."""
+        self.settings, self._data, self._listener = settings, data, listener
+        self.interrupts = 0
+        self.children: dict[str, Child] = {}
+        self._exit = ExitStack()
+
+    def __enter__(self) -> Self:
+        with ExitStack() as undo:
+            self.scratch = Path(undo.enter_context(tempfile.TemporaryDirectory(prefix="loopline-")))
+            self.data = self._data or self.scratch / "store"
+            self._configure(undo)
+            for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+                if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # respect nohup
+                    undo.callback(signal.signal, number, signal.signal(number, self._interrupt))
+            self._exit = undo.pop_all()
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        with self._exit:
+            self.stop(*(name for name in self.children if name != "store"))
+            self.store.redis.close()
+            self.stop("store")
+
+    @property
+    def url(self) -> str:
+        host, port = self.settings.network.http_host, self.settings.network.http_port
+        return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+
+    def start(self, *names: str) -> None:
+        # The file has it all; a LOOPLINE_ variable left in place would override the command line.
+        environment = {k: v for k, v in os.environ.items() if not k.startswith("LOOPLINE_") or k == "LOOPLINE_CACHE_DIR"}
+        environment["TMPDIR"] = str(self.scratch)
+        for name in names:
+            command = [sys.executable, "-P", "-m", "loopline", "service", name, "--config", str(self._config)]
+            self.children[name] = Child(name, command, environment, self._listener)
+
+    def start_store(self) -> None:
+        self.data.mkdir(mode=0o700, exist_ok=True)
+        self.children["store"] = child = Child("store", self._store_command, os.environ, self._listener)
+        self.wait_until(self._store_answers, "the store")
+        child.ready.set()
+
+    def wait_until_ready(self, *names: str) -> None:
+        self.wait_until(lambda: all(self.children[name].ready.is_set() for name in names), " and ".join(names))
+
+    def wait_until(self, done: Callable[[], bool], what: str) -> None:
+        deadline = time.monotonic() + _START_SECONDS
+        while not done():
+            if self.interrupts:
+                raise KeyboardInterrupt
+            if time.monotonic() > deadline:
+                raise LooplineError(f"{what} did not start within {_START_SECONDS} s")
+            self.watch(0.01)
+
+    def watch(self, seconds: float) -> None:
+        """Waits a moment, and raises a child's error if it has died. Only ingest may end by itself."""
+        time.sleep(seconds)
+        for child in self.children.values():
+            if child.status is not None and (child.status or child.name != "ingest"):
+                raise child.failure()
+
+    def stop(self, *names: str) -> None:
+        stopping = [self.children.pop(name) for name in names if name in self.children]
+        for child in stopping:
+            child.ask_to_stop()
+        for child in stopping:
+            child.wait(10)
+
+    def _interrupt(self, *_: Any) -> None:
+        self.interrupts += 1
+
+    def _store_answers(self) -> bool:
+        try:
+            self.store.check_format()
+        except StoreUnavailable:
+            return False
+        return True
+
+    def _configure(self, undo: ExitStack) -> None:
+        asked = self.settings.network
+        if asked.http_port:
+            listen(asked.http_host, asked.http_port).close()
+        self._store_command, url = store_command(self.data, self.scratch, _reserve_port(undo))
+        chosen: dict[str, Any] = {"redis": url, "http_port": asked.http_port or _reserve_port(undo)}
+        for name in ("sensors", "uplink", "queries"):
+            if getattr(asked, name) == NetworkSettings.model_fields[name].default:
+                chosen[name] = f"tcp://127.0.0.1:{_reserve_port(undo)}"
+        self.settings = self.settings.changed({f"network.{name}": value for name, value in chosen.items()})
+        for_children = {"log.format": "json", "spool.folder": self.settings.spool.folder or str(self.scratch / "spool")}
+        self._config = self.scratch / "settings.yaml"
+        self._config.write_text(to_yaml(self.settings.changed(for_children), network=True), encoding="utf-8")
+        self.store = Store(url)
+
+
+def _reserve_port(undo: ExitStack) -> int:
+    """On Linux a bound socket that does not listen keeps the port from others, yet lets our child take it."""
+    holder = undo.enter_context(socket.socket())
+    holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    holder.bind(("127.0.0.1", 0))
+    port = holder.getsockname()[1]
+    if sys.platform != "linux":
+        holder.close()
+    return port

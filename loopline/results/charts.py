@@ -1,0 +1,50 @@
+"""Line charts as inline SVG, so that a report is one file and needs no plotting library."""
+
+import math
+from collections.abc import Mapping
+from html import escape
+
+import numpy as np
+
+from loopline_shared.arrays import Array
+
+COLOURS = ("#2563eb", "#ea580c", "#16a34a", "#9333ea")
+_WIDTH, _HEIGHT, _LEFT, _BOTTOM, _PAD = 520, 210, 52, 36, 10
+_MOST_POINTS = 1500
+
+
+def svg_points(x: Array, y: Array) -> str:
+    step = max(len(x) // _MOST_POINTS, 1)
+    return " ".join(f"{a:.1f},{b:.1f}" for a, b in zip([*x[::step], x[-1]], [*y[::step], y[-1]], strict=True))
+
+
+def line_chart(title: str, x_label: str, x: Array, lines: Mapping[str, Array]) -> str:
+    x_ticks, y_ticks = _ticks(x), _ticks(np.concatenate(list(lines.values())))
+
+    def across(values: Array) -> Array:
+        return np.interp(values, x_ticks[[0, -1]], (_LEFT, _WIDTH - 2 * _PAD))
+
+    def down(values: Array) -> Array:
+        return np.interp(values, y_ticks[[0, -1]], (_HEIGHT - _BOTTOM, _PAD))
+
+    parts = [f'<text x="{_WIDTH / 2}" y="{_HEIGHT - 3}" text-anchor="middle">{escape(x_label)}</text>']
+    for tick, at in zip(y_ticks, down(y_ticks), strict=True):
+        parts.append(f'<path d="M{_LEFT},{at:.1f}H{_WIDTH - 2 * _PAD}" stroke="#e2e8f0"/>')
+        parts.append(f'<text x="{_LEFT - 6}" y="{at + 4:.1f}" text-anchor="end">{tick:g}</text>')
+    for tick, at in zip(x_ticks, across(x_ticks), strict=True):
+        parts.append(f'<text x="{at:.1f}" y="{_HEIGHT - _BOTTOM + 16}" text-anchor="middle">{tick:g}</text>')
+    legend = ""
+    for (name, y), colour in zip(lines.items(), COLOURS, strict=False):
+        parts.append(f'<polyline points="{svg_points(across(x), down(y))}" fill="none" stroke="{colour}" stroke-width="1.5"/>')
+        legend += f' <span style="color:{colour}">&#9632; {escape(name)}</span>' if len(lines) > 1 else ""
+    drawing = f'<svg viewBox="0 0 {_WIDTH} {_HEIGHT}" font-size="11" fill="#475569">{"".join(parts)}</svg>'
+    return f"<figure><figcaption><b>{escape(title)}</b>{legend}</figcaption>{drawing}</figure>"
+
+
+def _ticks(values: Array) -> Array:
+    low, high = float(values.min()), float(values.max())
+    rough = max(high - low, 1e-3) / 5
+    power = 10 ** math.floor(math.log10(rough))
+    step = next(power * factor for factor in (1, 2, 5, 10) if power * factor >= rough)
+    first = math.floor(low / step)
+    return np.arange(first, max(math.ceil(high / step), first + 1) + 1) * step

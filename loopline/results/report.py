@@ -1,0 +1,93 @@
+"""report.html: the map, the trajectory and how the run went."""
+
+import base64
+from html import escape
+from typing import Any
+
+import numpy as np
+
+from loopline.results.charts import line_chart, svg_points
+from loopline.results.page import page
+from loopline_maps.encodings import colour_heights, highest, to_png
+from loopline_maps.tiles import REACH
+from loopline_shared.arrays import Array
+from loopline_shared.clock import SECOND
+from loopline_shared.configuration import to_yaml
+from loopline_shared.map_view import MapView, Trajectory
+from loopline_shared.messages import Loop
+from loopline_shared.settings import Settings
+
+_PIXELS = 1400
+
+
+class Overview:
+    """A top view of the whole map, drawn as its blocks pass on their way to map.pcd."""
+
+    def __init__(self, positions: Array) -> None:
+        low, high = positions.min(axis=0) - REACH, positions.max(axis=0) + REACH
+        self.corner = np.array([low[0], high[1], 0.0])
+        self.pixel = float((high - low).max()) / _PIXELS
+        width, height = np.ceil((high - low) / self.pixel).astype(int)
+        self.heights = np.full((height, width), -np.inf, np.float32)
+
+    def draw(self, rows: Array) -> Array:
+        np.maximum(self.heights, highest(rows[:, :3] - self.corner, self.pixel, self.heights.shape), out=self.heights)
+        return rows
+
+    def to_pixels(self, positions: Array) -> tuple[Array, Array]:
+        return (positions[:, 0] - self.corner[0]) / self.pixel, (self.corner[1] - positions[:, 1]) / self.pixel
+
+
+def make_report(
+    summary: dict[str, Any],
+    view: MapView,
+    trajectory: Trajectory,
+    odometry: Trajectory,
+    loops: list[Loop],
+    overview: Overview,
+    settings: Settings,
+) -> str:
+    figures = {
+        "scans": f"{summary['scans']:,}",
+        "travelled": f"{summary['distance_m']:,.0f} m",
+        "keyframes": f"{summary['keyframes']:,}",
+        "loops": f"{summary['loops']:,}",
+        "map points": f"{summary['map_points']:,}",
+        "odometry CPU a scan": f"{summary['odometry_cpu_ms_per_scan']:.1f} ms",
+    }
+    warnings = "".join(f'<p class="warning">{escape(warning)}</p>' for warning in summary["warnings"])
+    body = (
+        f'{warnings}{_map_figure(view, loops, overview)}<div class="charts">{_charts(trajectory, odometry)}</div>'
+        f"<details><summary>Settings</summary><pre>{escape(to_yaml(settings))}</pre></details>"
+    )
+    return page("Loopline report", settings.input.path or "live input", figures, body)
+
+
+def _map_figure(view: MapView, loops: list[Loop], overview: Overview) -> str:
+    image = base64.b64encode(to_png(colour_heights(overview.heights))).decode()
+    height, width = overview.heights.shape
+    x, y = overview.to_pixels(view.poses[:, :2, 3])
+    rows, columns = np.nonzero(overview.heights > -np.inf)
+    (left, right), (top, bottom) = ((min(a.min(initial=10**6), b.min()) - 10, max(a.max(initial=0), b.max()) + 10) for a, b in ((columns, x), (rows, y)))
+    line = 'fill="none" vector-effect="non-scaling-stroke" stroke-width="2"'
+    paths = "".join(f'<polyline points="{svg_points(x[nodes], y[nodes])}" stroke="#fff" {line}/>' for nodes in view.log.runs.values())
+    links = "".join(f"M{x[loop.node_a]:.1f},{y[loop.node_a]:.1f}L{x[loop.node_b]:.1f},{y[loop.node_b]:.1f}" for loop in loops)
+    return (
+        f'<figure><svg class="map" viewBox="{left:.0f} {top:.0f} {right - left:.0f} {bottom - top:.0f}">'
+        f'<image href="data:image/png;base64,{image}" width="{width}" height="{height}"/>'
+        f'{paths}<path d="{links}" stroke="#f43f5e" {line}/></svg>'
+        f"<figcaption>The map from above, {(right - left) * overview.pixel:.0f} m across and coloured by height. "
+        "The path is white and loops are red.</figcaption></figure>"
+    )
+
+
+def _charts(trajectory: Trajectory, odometry: Trajectory) -> str:
+    seconds = (trajectory.stamps - trajectory.stamps[0]) / SECOND
+    optimised, raw = trajectory.poses[:, :3, 3], odometry.poses[:, :3, 3]
+    speed = np.linalg.norm(np.diff(raw, axis=0), axis=1) / np.maximum(np.diff(seconds), 1e-3)
+    charts = {
+        "Height (m)": {"optimised": optimised[:, 2], "odometry": raw[:, 2]},
+        "Speed (m/s)": {"speed": np.append(speed, speed[-1:] if len(speed) else 0)},
+        "Distance from odometry to the optimised pose (m)": {"distance": np.linalg.norm(optimised - raw, axis=1)},
+    }
+    return "".join(line_chart(title, "seconds", seconds, lines) for title, lines in charts.items())

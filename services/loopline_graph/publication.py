@@ -1,0 +1,34 @@
+"""Turns the graph's poses into what is written: only the blocks that moved, and each run's correction."""
+
+import numpy as np
+
+from loopline_shared.arrays import Array
+from loopline_shared.geometry import invert
+from loopline_shared.keyframe_log import KeyframeLog
+from loopline_shared.messages import Correction, PoseBlock
+from loopline_shared.messages.backend import BLOCK_NODES
+
+# Less than this is not worth writing: per matrix entry, for rotation and for metres.
+_UNMOVED = np.array([1e-5, 1e-5, 1e-5, 5e-4])
+
+
+class Publication:
+    def __init__(self, map_name: str) -> None:
+        self._map = map_name
+        self._blocks: dict[int, Array] = {}
+        self.block_versions: list[int] = []
+
+    def changed_blocks(self, poses: Array, version: int) -> list[PoseBlock]:
+        changed = []
+        for number, first in enumerate(range(0, len(poses), BLOCK_NODES)):
+            block, before = poses[first : first + BLOCK_NODES], self._blocks.get(number)
+            if before is None or len(before) != len(block) or (np.abs(block - before) > _UNMOVED).any():
+                self._blocks[number] = block.copy()
+                self.block_versions[number : number + 1] = [version]
+                changed.append(PoseBlock(map=self._map, first_node=first, map_from_lidar=block))
+        return changed
+
+
+def corrections(log: KeyframeLog, poses: Array) -> list[Correction]:
+    newest = (nodes[-1] for nodes in log.runs.values())
+    return [Correction(**log[node].ids, map_from_odom=poses[node] @ invert(log[node].odom_from_lidar)) for node in newest]

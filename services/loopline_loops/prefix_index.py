@@ -1,0 +1,51 @@
+"""Exact nearest neighbours among the first n of a growing list of vectors.
+
+The answer depends on n alone and not on what else has been added, which keeps replicas in agreement.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from loopline_shared.arrays import Array
+from loopline_shared.keyframe_log import Column
+
+_SMALLEST_TREE = 128
+
+
+class PrefixIndex:
+    def __init__(self) -> None:
+        self._vectors: Column | None = None
+        self._trees: dict[int, tuple[int, cKDTree]] = {}  # by size: where it starts, and the tree
+
+    def __len__(self) -> int:
+        return len(self._vectors) if self._vectors else 0
+
+    def append(self, vector: Array) -> None:
+        self._vectors = self._vectors or Column(len(vector))
+        self._vectors.append(vector)
+
+    def nearest(self, vector: Array, count: int, first: int, radius: float = np.inf) -> list[int]:
+        """Up to `count` positions below `first`, nearest first."""
+        if not self._vectors or first <= 0:
+            return []
+        tail = np.arange(first - first % _SMALLEST_TREE, first)
+        distances, positions = [np.linalg.norm(self._vectors.values[tail] - vector, axis=1)], [tail]
+        for start, tree in self._cover(first - len(tail), self._vectors.values):
+            found = tree.query(vector, count, distance_upper_bound=radius)
+            distances.append(np.atleast_1d(found[0]))
+            positions.append(np.atleast_1d(found[1]) + start)
+        distance, position = np.concatenate(distances), np.concatenate(positions)
+        order = np.lexsort((position, distance))[:count]
+        return position[order[distance[order] < radius]].tolist()
+
+    def _cover(self, count: int, vectors: Array) -> Iterator[tuple[int, cKDTree]]:
+        """One tree for each binary digit of `count`, so each vector is rebuilt into a tree only log n times."""
+        start = 0
+        while start < count:
+            size = 1 << ((count - start).bit_length() - 1)
+            if self._trees.get(size, (None,))[0] != start:
+                self._trees[size] = start, cKDTree(vectors[start : start + size])
+            yield self._trees[size]
+            start += size

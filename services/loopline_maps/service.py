@@ -1,0 +1,109 @@
+"""Stores what robots send and acknowledges it. A second thread answers the gateway, so tiles never delay a robot."""
+
+import threading
+import time
+
+from loopline_maps.tiles import TileMaker
+from loopline_shared.errors import LooplineError
+from loopline_shared.map_view import MapView
+from loopline_shared.messages import Ack, Heartbeat, LivePose, OutlineRequest, Refused, Tile, TileRequest, Upload
+from loopline_shared.runtime import Runtime
+from loopline_shared.store import Store, StoreUnavailable, keep_serving
+from loopline_shared.transport import Channel
+from loopline_shared.wire import Message
+
+_MOST_AT_ONCE = 500  # messages in one transaction
+_CORRECTION_SECONDS = 0.5
+
+
+def serve(runtime: Runtime) -> None:
+    network = runtime.settings.network
+    store = Store(network.redis)
+    keeper = _Keeper(runtime, store, Channel("router", 16).bind(network.uplink))
+    answerer = _Answerer(runtime, store, Channel("router", 64).bind(network.queries))
+    answerer.start()
+    keep_serving(runtime, store, keeper.step)
+    answerer.join()
+
+
+class _Keeper:
+    def __init__(self, runtime: Runtime, store: Store, robots: Channel) -> None:
+        self._runtime, self._store, self._robots = runtime, store, robots
+        self._uploads: list[tuple[bytes, Upload]] = []  # these three outlast a store that is away
+        self._poses: dict[bytes, LivePose] = {}
+        self._beats: dict[str, Heartbeat] = {}
+        self._corrected_at: dict[str, float] = {}
+        self._checked = False
+
+    def step(self) -> None:
+        if not self._checked:
+            for warning in self._store.durability_warnings():
+                self._runtime.log.warning(warning)
+            self._checked = True
+        if not self._uploads:
+            self._collect()
+        self._store.write([upload for _, upload in self._uploads], list(self._poses.values()), list(self._beats.values()))
+        for sender, upload in self._uploads:
+            self._robots.send(Ack(batch=upload.batch), to=sender)
+            self._runtime.counters["keyframes"] += len(upload.keyframes)
+        poses, self._uploads, self._poses, self._beats = self._poses, [], {}, {}
+        for sender, pose in poses.items():
+            self._send_correction(sender, pose)
+
+    def _collect(self) -> None:
+        for count in range(_MOST_AT_ONCE):
+            sender, message = self._robots.receive_from(0 if count else 0.1)
+            if isinstance(message, Upload):
+                self._uploads.append((sender, message))
+            elif isinstance(message, LivePose):
+                self._poses[sender] = message
+            elif isinstance(message, Heartbeat):
+                self._beats[message.service + message.instance] = message
+            elif message is None:
+                break
+            else:
+                self._robots.refuse(f"the map server takes no {type(message).__name__}")
+        self._runtime.counters["malformed_frames"] = self._robots.malformed
+
+    def _send_correction(self, sender: bytes, pose: LivePose) -> None:
+        if time.monotonic() - self._corrected_at.get(pose.robot, 0) > _CORRECTION_SECONDS:
+            self._corrected_at[pose.robot] = time.monotonic()
+            if correction := self._store.map(pose.map).correction(pose.run_id):
+                self._robots.send(correction, to=sender)
+
+
+class _Answerer(threading.Thread):
+    def __init__(self, runtime: Runtime, store: Store, gateways: Channel) -> None:
+        super().__init__(daemon=True)
+        self._runtime, self._store, self._gateways = runtime, store, gateways
+        self._makers: dict[str, TileMaker] = {}
+
+    def run(self) -> None:
+        while self._runtime.running:
+            sender, request = self._gateways.receive_from(0.1)
+            if isinstance(request, OutlineRequest | TileRequest):
+                self._gateways.send(self._answer_or_refuse(request), to=sender)
+            elif request:
+                self._gateways.refuse(f"the map server answers no {type(request).__name__}")
+
+    def _answer_or_refuse(self, request: OutlineRequest | TileRequest) -> Message:
+        try:
+            return self._answer(request)
+        except LookupError as error:
+            return Refused(reason=str(error), status=404)
+        except StoreUnavailable:
+            return Refused(reason="the store is not answering", status=503)
+        except (LooplineError, ValueError) as error:
+            self._runtime.log.exception("cannot answer %s", request)
+            return Refused(reason=str(error), status=500)
+
+    def _answer(self, request: OutlineRequest | TileRequest) -> Message:
+        maker = self._makers.get(request.map) or TileMaker(MapView(self._store.map(request.map)))
+        if not len(maker.view.refresh().log):
+            raise LookupError(f"map {request.map!r} has no keyframes yet")
+        self._makers[request.map] = maker
+        if isinstance(request, OutlineRequest):
+            return maker.outline()
+        tile = maker.tile(maker.root().child(request.z, request.x, request.y), request.format)
+        self._runtime.counters["tiles"] += 1
+        return Tile(etag=tile.etag, content=None) if tile.etag in request.known_etags else tile

@@ -1,0 +1,71 @@
+"""Picks keyframes by distance, angle and time."""
+
+import math
+from collections import deque
+
+import numpy as np
+
+from loopline_odometry.estimate import Estimate
+from loopline_shared.arrays import Array
+from loopline_shared.clock import to_seconds
+from loopline_shared.geometry import invert, separation, transform
+from loopline_shared.messages import Fix, FromRun, Keyframe, PackedCloud
+from loopline_shared.settings import OdometrySettings
+
+# Drift that the filter cannot see, because its map drifts with it; per root metre.
+_TURN_DRIFT, _SHIFT_DRIFT = 1e-4, 2e-3
+
+
+class KeyframeMaker:
+    """For one run."""
+
+    def __init__(self, settings: OdometrySettings, run: FromRun, fixes: deque[Fix]) -> None:
+        self._settings, self._run, self._fixes = settings, run, fixes
+        self._index = 0
+        self._last: Estimate | None = None  # the newest keyframe's
+        self._newest: Estimate | None = None
+        self._scans: list[tuple[int, Array]] = []
+
+    def add(self, estimate: Estimate) -> Keyframe | None:
+        self._newest = estimate
+        self._scans.append((estimate.stamp, estimate.odom_from_lidar))
+        return self.flush() if self._is_due(estimate) else None
+
+    def flush(self) -> Keyframe | None:
+        """A keyframe of the newest scan, unless it already is one."""
+        if not (self._scans and (estimate := self._newest)):
+            return None
+        stamps, poses = zip(*self._scans, strict=True)
+        fixes = []
+        while self._fixes and self._fixes[0].stamp <= estimate.stamp:
+            fixes.append(self._fixes.popleft())
+        points = transform(invert(estimate.world_from_lidar), estimate.placed.points)
+        keyframe = Keyframe(
+            **self._run.ids,
+            index=self._index,
+            stamp=estimate.stamp,
+            odom_from_lidar=estimate.odom_from_lidar,
+            motion_covariance=self._motion_covariance(estimate),
+            up=estimate.up,
+            up_sigma=estimate.up_sigma,
+            fixes=fixes,
+            scan_stamps=np.array(stamps),
+            scan_poses=np.array(poses),
+            cloud=PackedCloud.of(points, estimate.intensity),
+        )
+        self._index, self._last, self._scans = self._index + 1, estimate, []
+        return keyframe
+
+    def _is_due(self, estimate: Estimate) -> bool:
+        if self._last is None:
+            return True
+        metres, radians = separation(self._last.odom_from_lidar, estimate.odom_from_lidar)
+        return (
+            metres >= self._settings.keyframe_distance
+            or math.degrees(radians) >= self._settings.keyframe_angle
+            or to_seconds(estimate.stamp - self._last.stamp) >= self._settings.keyframe_interval
+        )
+
+    def _motion_covariance(self, estimate: Estimate) -> Array:
+        metres = separation(self._last.odom_from_lidar, estimate.odom_from_lidar)[0] if self._last else 0.0
+        return estimate.covariance + np.diag([_TURN_DRIFT**2] * 3 + [_SHIFT_DRIFT**2] * 3) * (metres + 0.1)

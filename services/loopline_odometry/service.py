@@ -1,0 +1,176 @@
+"""Receives sensor messages and tracks. A second thread owns the spool and the link, so tracking waits for neither."""
+
+import os
+import queue
+import threading
+import time
+from collections import deque
+from pathlib import Path
+
+from loopline_odometry.outbox import Outbox
+from loopline_odometry.session import Output, Session
+from loopline_odometry.spool import Spool, Spooled
+from loopline_odometry.warm_up import warm_up
+from loopline_shared.errors import LooplineError
+from loopline_shared.messages import Ack, EndOfInput, Fix, Heartbeat, Imu, Keyframe, LivePose, Rig, Scan
+from loopline_shared.runtime import Runtime
+from loopline_shared.settings import Settings
+from loopline_shared.transport import Channel, wait_for_any
+from loopline_shared.wire import Message
+
+
+def serve(runtime: Runtime) -> None:
+    sensors = Channel("pull", 32).bind(runtime.settings.network.sensors)
+    uplink = _Uplink(runtime)
+    warm_up()
+    uplink.start()
+    runtime.ready()
+    tracking = _Tracking(runtime, uplink)
+    while runtime.running:
+        if message := sensors.receive(0.1):
+            tracking.handle(message, sensors)
+        runtime.counters["malformed_frames"] = sensors.malformed
+        if beat := runtime.pulse():
+            uplink.tell(beat)
+    tracking.end_input(["odometry was stopped before the end of the input"])
+    uplink.finish()
+
+
+class _Tracking:
+    def __init__(self, runtime: Runtime, uplink: "_Uplink") -> None:
+        self._runtime, self._uplink = runtime, uplink
+        self._session: Session | None = None
+        self._early: deque[Imu | Fix] = deque(maxlen=1000)  # before the first Rig
+        self._warned: set[str] = set()
+
+    def handle(self, message: Message, sensors: Channel) -> None:
+        if isinstance(message, Rig):
+            if self._session and self._session.rig.session != message.session:
+                self.end_input(["another input began before this one ended"])
+            self._session = self._session or Session(self._runtime.settings, message)
+            while self._early:
+                self._session.add(self._early.popleft())
+        elif isinstance(message, Scan | Imu | Fix):
+            self._track(message)
+        elif isinstance(message, Heartbeat):
+            self._uplink.tell(message)
+        elif isinstance(message, EndOfInput):
+            self._session = self._session or Session(self._runtime.settings, Rig())
+            self.end_input(message.warnings)
+        else:
+            sensors.refuse(f"odometry takes no {type(message).__name__}")
+
+    def _track(self, message: Scan | Imu | Fix) -> None:
+        if self._session is None:
+            if isinstance(message, Scan):
+                self._runtime.counters["dropped_scans"] += 1
+            else:
+                self._early.append(message)
+            return
+        self._send(self._session.add(message), self._session)
+        self._runtime.counters["scans"] += isinstance(message, Scan)
+
+    def end_input(self, warnings: list[str]) -> None:
+        if self._session:
+            self._send(self._session.end(warnings), self._session)
+        self._session = None
+        self._warned.clear()
+
+    def _send(self, outputs: list[Output], session: Session) -> None:
+        for output in outputs:
+            if isinstance(output, LivePose):
+                self._uplink.tell(output)
+            else:
+                self._uplink.keep(output, live=session.rig.live)
+        for warning in session.odometry.warnings:
+            if warning not in self._warned:
+                self._warned.add(warning)
+                self._runtime.log.warning(warning)
+
+
+class _Uplink(threading.Thread):
+    """Poses and heartbeats have a connection of their own, so they never queue behind the backlog."""
+
+    def __init__(self, runtime: Runtime) -> None:
+        super().__init__(daemon=True)
+        self._runtime = runtime
+        settings = runtime.settings
+        self._spool = Spool(_spool_folder(settings), round(settings.spool.megabytes * 1e6))
+        self._bulk = Channel("dealer", 2).dial(settings.network.uplink, watched=True)
+        self._fresh = Channel("dealer", 8).dial(settings.network.uplink, watched=True)
+        self._incoming: queue.Queue[tuple[Spooled, bool]] = queue.Queue(256)
+        self._deadline = float("inf")
+        self._unsent: dict[str, Heartbeat] = {}
+
+    def tell(self, message: LivePose | Heartbeat) -> None:
+        """Best effort: the next one says more. Only ingest's last word is kept until it can be sent."""
+        self._fresh.was_cut()
+        while self._fresh.receive():
+            pass
+        if isinstance(message, LivePose):
+            self._fresh.send(message)
+            return
+        self._unsent[message.service] = message
+        self._unsent = {name: beat for name, beat in self._unsent.items() if not self._fresh.send(beat)}
+
+    def keep(self, record: Spooled, *, live: bool) -> None:
+        self._runtime.counters["keyframes"] += isinstance(record, Keyframe)
+        while self.is_alive():
+            try:
+                return self._incoming.put((record, live), timeout=0.2)
+            except queue.Full:
+                if beat := self._runtime.pulse():
+                    self.tell(beat)
+        raise LooplineError("the uplink has failed")
+
+    def finish(self) -> None:
+        """What the server does not take soon stays in the spool for the next start."""
+        self._deadline = time.monotonic() + 3
+        self.join()
+        self.tell(self._runtime.heartbeat("stopped"))
+
+    def run(self) -> None:
+        outbox = Outbox(self._spool)
+        while time.monotonic() < self._deadline:
+            idle = self._incoming.empty() and not len(self._spool)
+            if idle and self._deadline < float("inf"):
+                break
+            self._fill_spool(0.05 if idle else 0)
+            while ack := self._bulk.receive():
+                if isinstance(ack, Ack):
+                    outbox.acknowledge(ack)
+            if self._bulk.was_cut():
+                outbox.connection_was_cut()
+            if (upload := outbox.due()) and self._bulk.send(upload):
+                outbox.sent()
+            if len(self._spool):
+                wait_for_any([self._bulk], 0.02)
+            self._runtime.counters.update(
+                spool_records=len(self._spool), spool_bytes=self._spool.bytes, damaged_records=self._spool.damaged
+            )
+        self._fill_spool(0)
+        self._spool.close()
+
+    def _fill_spool(self, timeout: float) -> None:
+        """A full spool holds a recording back. Live input goes on without clouds, which keeps the chain of poses."""
+        try:
+            while not self._spool.is_full or not self._runtime.running or self._next_is_live():
+                record, live = self._incoming.get(timeout=timeout)
+                if live and self._spool.is_full and isinstance(record, Keyframe):
+                    if not self._runtime.counters["shed_clouds"]:
+                        self._runtime.log.warning("the spool is full: keyframes now go without their clouds")
+                    self._runtime.counters["shed_clouds"] += 1
+                    record = record.without_cloud()
+                self._spool.append(record)
+                timeout = 0
+        except queue.Empty:
+            return
+
+    def _next_is_live(self) -> bool:
+        return bool(self._incoming.queue) and self._incoming.queue[0][1]
+
+
+def _spool_folder(settings: Settings) -> Path:
+    if settings.spool.folder:
+        return Path(settings.spool.folder).expanduser()
+    return Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state") / "loopline" / settings.robot

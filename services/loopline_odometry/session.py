@@ -1,0 +1,75 @@
+"""One input, from its first scan to its end: sensor messages in, messages for the server out."""
+
+import secrets
+import time
+from collections import deque
+from collections.abc import Iterable
+
+from loopline_odometry.estimate import Estimate
+from loopline_odometry.keyframes import KeyframeMaker
+from loopline_odometry.odometry import Odometry
+from loopline_shared.messages import EndOfRun, Fix, FromRun, Imu, Keyframe, LivePose, Rig, Scan
+from loopline_shared.settings import Settings
+
+Output = Keyframe | EndOfRun | LivePose
+
+
+class Session:
+    def __init__(self, settings: Settings, rig: Rig) -> None:
+        self.rig, self._settings = rig, settings
+        self.odometry = Odometry(settings.odometry, rig)
+        self._fixes: deque[Fix] = deque(maxlen=10_000)
+        self._begin_run()
+
+    def add(self, message: Scan | Imu | Fix) -> list[Output]:
+        began = time.thread_time()
+        outputs: list[Output] = []
+        if isinstance(message, Imu):
+            self.odometry.add_imu(message)
+        elif isinstance(message, Fix):
+            self._fixes.append(message)
+        else:
+            outputs = self._report(self.odometry.add_scan(message))
+        self._cpu_seconds += time.thread_time() - began
+        return outputs
+
+    def end(self, warnings: Iterable[str]) -> list[Output]:
+        began = time.thread_time()
+        outputs = self._report(self.odometry.finish())
+        self._cpu_seconds += time.thread_time() - began
+        return outputs + self._end_run(True, [*warnings, *self.odometry.warnings])
+
+    def _report(self, estimates: list[Estimate]) -> list[Output]:
+        outputs: list[Output] = []
+        for estimate in estimates:
+            if estimate.starts_run and self._scans:
+                outputs += self._end_run(False, [])
+                self._begin_run()
+            self._scans += 1
+            if keyframe := self._keyframes.add(estimate):
+                outputs.append(keyframe)
+        return outputs + [self._live_pose(estimate) for estimate in estimates[-1:]]
+
+    def _live_pose(self, estimate: Estimate) -> LivePose:
+        return LivePose(
+            **self._run.ids,
+            stamp=estimate.stamp,
+            odom_from_lidar=estimate.odom_from_lidar,
+            covariance=estimate.covariance,
+            velocity=estimate.velocity,
+            tracking=estimate.tracking,
+        )
+
+    def _begin_run(self) -> None:
+        # The random part keeps runs apart on a robot whose clock starts at the same time after every boot.
+        name = f"{time.strftime('%Y%m%dT%H%M%S', time.gmtime())}-{secrets.token_hex(3)}"
+        self._run = FromRun(map=self._settings.map.name, robot=self._settings.robot, run=name)
+        self._keyframes = KeyframeMaker(self._settings.odometry, self._run, self._fixes)
+        self._scans, self._cpu_seconds = 0, 0.0
+
+    def _end_run(self, input_ended: bool, warnings: list[str]) -> list[Output]:
+        last = self._keyframes.flush()
+        end = EndOfRun(
+            **self._run.ids, input_ended=input_ended, scans=self._scans, cpu_seconds=self._cpu_seconds, warnings=warnings
+        )
+        return [last, end] if last else [end]

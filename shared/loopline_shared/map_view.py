@@ -1,0 +1,112 @@
+"""A reader's copy of a map: keyframes, newest poses and loops. Refreshing fetches only what has changed."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from loopline_shared.arrays import Array
+from loopline_shared.geometry import invert, nearest_rotation
+from loopline_shared.keyframe_log import Column, KeyframeLog
+from loopline_shared.messages import Cloud, Correction, Keyframe, Loop, LoopSearch, PoseBlock, Solution
+
+
+class MapSource(Protocol):
+    """The reading side of a MapStore."""
+
+    name: str
+
+    def keyframes(self, first: int) -> list[Keyframe]: ...
+    def clouds(self, nodes: Sequence[int]) -> list[Cloud | None]: ...
+    def solution(self) -> Solution | None: ...
+    def pose_blocks(self, numbers: Sequence[int]) -> list[PoseBlock]: ...
+    def corrections(self) -> Mapping[str, Correction]: ...
+    def searches(self, after: bytes = ...) -> tuple[list[LoopSearch], bytes]: ...
+    def vetoes(self) -> set[str]: ...
+
+
+class Trajectory(NamedTuple):
+    stamps: Array
+    poses: Array
+
+
+class LoopState(NamedTuple):
+    loop: Loop
+    status: str  # accepted, pending, rejected or vetoed
+    reason: str | None
+
+
+class MapView:
+    def __init__(self, source: MapSource) -> None:
+        self.source = source
+        self.log = KeyframeLog()
+        self.solution: Solution | None = None
+        self.corrections: Mapping[str, Correction] = {}
+        self._poses = Column(4, 4)
+        self._loops: list[Loop] = []
+        self._cursor = b"0"
+
+    def refresh(self) -> "MapView":
+        """Keyframes that the graph has not reached yet are placed by their run's newest correction."""
+        solution, known = self.source.solution(), self.solution.block_versions if self.solution else []
+        versions = solution.block_versions if solution else []
+        changed = [number for number, version in enumerate(versions) if known[number : number + 1] != [version]]
+        blocks = self.source.pose_blocks(changed)
+        if solution and (not self.solution or solution.version != self.solution.version):
+            self.corrections = self.source.corrections()
+        self.log.extend(self.source.keyframes(len(self.log)))  # last, so that it covers every block
+        while len(self._poses) < len(self.log):
+            self._poses.append(np.eye(4))
+        for node in range(solution.nodes if solution else 0, len(self.log)):
+            correction = self.corrections.get(self.log[node].run_id)
+            self.poses[node] = (correction.map_from_odom if correction else np.eye(4)) @ self.log[node].odom_from_lidar
+        for block in blocks:
+            self.poses[block.first_node : block.first_node + len(block.map_from_lidar)] = block.map_from_lidar
+        self.solution = solution
+        return self
+
+    @property
+    def poses(self) -> Array:
+        """map_from_lidar by node."""
+        return self._poses.values
+
+    @property
+    def version(self) -> int:
+        """Rises whenever a keyframe is added or moved."""
+        return len(self.log) + (self.solution.version if self.solution else 0)
+
+    def trajectory(self, run_ids: Sequence[str], *, optimised: bool = True) -> Trajectory:
+        """A pose for every scan of these runs, in time order."""
+        nodes = [node for run_id in run_ids for node in self.log.runs[run_id]]
+        if not nodes:
+            return Trajectory(np.zeros(0, np.int64), np.zeros((0, 4, 4)))
+        stamps = np.concatenate([self.log[node].scan_stamps for node in nodes])
+        poses = np.concatenate([self.log[node].scan_poses for node in nodes])
+        if optimised:
+            poses = np.concatenate([self._scan_corrections(node) for node in nodes]) @ poses
+            poses[:, :3, :3] = nearest_rotation(poses[:, :3, :3])
+        order = np.argsort(stamps, kind="stable")
+        return Trajectory(stamps[order], poses[order])
+
+    def _scan_corrections(self, node: int) -> Array:
+        """Blended from one keyframe's correction to the next one's, so that the trajectory has no steps."""
+        previous = self.log.previous(node)
+        ends = (node if previous is None else previous, node)
+        first, last = (self.poses[end] @ invert(self.log[end].odom_from_lidar) for end in ends)
+        count = len(self.log[node].scan_stamps)
+        return first + (last - first) * (np.arange(1, count + 1) / count)[:, None, None]
+
+    def loops(self) -> list[LoopState]:
+        searches, self._cursor = self.source.searches(self._cursor)
+        self._loops += [loop for search in searches for loop in search.loops]
+        self._loops.sort(key=lambda loop: (loop.node_b, loop.node_a))
+        vetoes = self.source.vetoes()
+        return [self._state_of(loop, vetoes) for loop in self._loops if loop.node_b < len(self.log)]
+
+    def _state_of(self, loop: Loop, vetoes: set[str]) -> LoopState:
+        if loop.id in vetoes:
+            return LoopState(loop, "vetoed", None)
+        if not self.solution or loop.node_b >= self.solution.searched:
+            return LoopState(loop, "pending", None)
+        reason = self.solution.rejected.get(loop.id)
+        return LoopState(loop, "rejected" if reason else "accepted", reason)

@@ -1,0 +1,46 @@
+"""A keyframe's cloud as it travels and is stored: quantised and compressed."""
+
+from typing import Annotated, NamedTuple, Self
+
+import numpy as np
+import zstandard
+from pydantic import Field
+
+from loopline_shared.arrays import Array, shaped
+from loopline_shared.wire import Message, WireError
+
+_FINEST_STEP = 0.005  # metres: rounding then adds a tenth of a good LiDAR's noise
+_BYTES_PER_POINT = 7
+
+
+class Cloud(NamedTuple):
+    points: Array
+    intensity: Array
+
+
+class PackedCloud(Message):
+    """Zstandard over seven planes of bytes: low then high bytes of the int16 differences in x, y and z; intensity."""
+
+    count: int = Field(ge=0, le=1_000_000)
+    step: float = Field(gt=0, le=1)
+    data: Annotated[Array, shaped(np.uint8, -1, finite=False)]
+
+    @classmethod
+    def of(cls, points: Array, intensity: Array) -> Self:
+        step = max(_FINEST_STEP, float(np.abs(points).max(initial=0)) / 32000)
+        grid = np.rint(points.T / step).astype("<i2", order="C")
+        grid[:, 1:] -= grid[:, :-1].copy()  # wraps, and unpacking wraps back
+        planes = grid.view(np.uint8).reshape(3, -1, 2).transpose(2, 0, 1).tobytes()
+        data = zstandard.compress(planes + np.rint(intensity * 255).astype(np.uint8).tobytes(), 1)
+        return cls(count=len(points), step=step, data=np.frombuffer(data, np.uint8))
+
+    def unpack(self) -> Cloud:
+        try:
+            if zstandard.frame_content_size(self.data.data) != self.count * _BYTES_PER_POINT:
+                raise WireError(f"a packed cloud does not hold the {self.count} points that it claims")
+            raw = zstandard.decompress(self.data.data)
+        except zstandard.ZstdError as error:
+            raise WireError(f"a packed cloud is damaged: {error}") from None
+        planes = np.frombuffer(raw, np.uint8).reshape(_BYTES_PER_POINT, self.count)
+        grid = np.cumsum(planes[:3] | planes[3:6].astype(np.uint16) << 8, axis=1, dtype=np.uint16).view(np.int16)
+        return Cloud(np.ascontiguousarray((grid * np.float32(self.step)).T), planes[6] / np.float32(255))

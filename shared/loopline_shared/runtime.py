@@ -1,0 +1,80 @@
+"""What every service has: a log, a way to be stopped, counters and a pulse."""
+
+import json
+import logging
+import os
+import re
+import signal
+import socket
+import sys
+import tempfile
+import threading
+import time
+from collections import defaultdict
+from contextlib import suppress
+from pathlib import Path
+from typing import Literal
+
+from loopline_shared.messages import Heartbeat
+from loopline_shared.settings import Settings
+
+READY = "ready"  # the log line that a launcher waits for
+PULSE_SECONDS = 0.5
+SILENT_SECONDS = 10.0  # then a service counts as down
+
+
+class JsonFormatter(logging.Formatter):
+    def __init__(self, service: str) -> None:
+        super().__init__()
+        self._service = service
+
+    def format(self, record: logging.LogRecord) -> str:
+        fields = {"time": round(record.created, 3), "level": record.levelname.lower(), "service": self._service}
+        return json.dumps(fields | {"message": super().format(record)})
+
+
+def pulse_file(service: str) -> Path:
+    """Touched while the service works. A container's health check reads its age."""
+    return Path(tempfile.gettempdir()) / f"loopline-{os.getuid()}-{service}.pulse"
+
+
+class Runtime:
+    def __init__(self, service: str, settings: Settings) -> None:
+        self.service, self.settings = service, settings
+        self.instance = f"{re.sub(r'[^A-Za-z0-9]+', '-', socket.gethostname()).strip('-')[:40] or 'host'}-{os.getpid()}"
+        self.log = logging.getLogger(service)
+        self.counters: dict[str, float] = defaultdict(float)
+        self.stopping = threading.Event()
+        self._next_pulse = 0.0
+
+    def take_over_process(self) -> None:
+        handler = logging.StreamHandler(sys.stderr)
+        plain = logging.Formatter(f"%(asctime)s {self.service} %(levelname)s %(message)s")
+        handler.setFormatter(JsonFormatter(self.service) if self.settings.log.format == "json" else plain)
+        logging.basicConfig(level=logging.INFO, handlers=[handler], force=True)
+        for number in (signal.SIGTERM, signal.SIGINT):
+            signal.signal(number, lambda *_: self.stopping.set())
+
+    @property
+    def running(self) -> bool:
+        return not self.stopping.is_set()
+
+    def ready(self) -> None:
+        self.log.info(READY)
+
+    def pulse(self) -> Heartbeat | None:
+        """A heartbeat, if one is due."""
+        if time.monotonic() < self._next_pulse:
+            return None
+        self._next_pulse = time.monotonic() + PULSE_SECONDS
+        with suppress(OSError):  # only a health check would miss it
+            pulse_file(self.service).touch()
+        return self.heartbeat("ready")
+
+    def forget_pulse(self) -> None:
+        with suppress(OSError):
+            pulse_file(self.service).unlink()
+
+    def heartbeat(self, state: Literal["ready", "finished", "stopped"]) -> Heartbeat:
+        counters = self.counters | {"cpu_seconds": time.process_time()}
+        return Heartbeat(service=self.service, instance=self.instance, state=state, counters=counters)
