@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import ValidationError
 
-from loopline_odometry.estimate import Estimate
+from loopline_odometry.estimate import Estimate, Motion
 from loopline_odometry.odometry import Odometry as Estimator
 from loopline_shared.arrays import Array
 from loopline_shared.clock import SECOND, to_nanoseconds, to_seconds
@@ -70,22 +70,29 @@ class Odometry:
             raise InputError(f"scan time {time} is not later than the scan before it")
         scan = _checked(Scan, stamp=stamp, points=points, offsets=offsets, intensity=intensity)
         self._newest = stamp
-        return [self._pose(estimate) for estimate in self._estimator.add_scan(scan)]
+        return [self._settle(estimate) for estimate in self._estimator.add_scan(scan)]
 
     def finish(self) -> list[Pose]:
         """The poses still held back, if the input ends within a second of a start."""
-        return [self._pose(estimate) for estimate in self._estimator.finish()]
+        return [self._settle(estimate) for estimate in self._estimator.finish()]
 
     @property
     def warnings(self) -> list[str]:
-        return list(self._estimator.warnings)
+        return list(self._estimator.warnings.values())
 
-    def _pose(self, estimate: Estimate) -> Pose:
+    def predict(self) -> Pose | None:
+        """The pose at the newest IMU sample, for a controller; None unless that is later than the last scan."""
+        motion = self._estimator.newest_motion()
+        return self._pose(motion) if motion else None
+
+    def _settle(self, estimate: Estimate) -> Pose:
         self._run += estimate.starts_run
-        return Pose(
-            to_seconds(estimate.stamp), estimate.odom_from_lidar.copy(), estimate.velocity.copy(), estimate.covariance,
-            estimate.tracking, self._run,
-        )  # fmt: skip
+        return self._pose(estimate.motion)
+
+    def _pose(self, motion: Motion) -> Pose:
+        arrays = (array.copy() for array in (motion.odom_from_lidar, motion.velocity, motion.covariance))
+        matrix, velocity, covariance = arrays
+        return Pose(to_seconds(motion.stamp), matrix, velocity, covariance, motion.tracking, self._run)
 
 
 def _stamp(time: float) -> int:

@@ -1,7 +1,6 @@
 """Serves HTTP, reading Redis and asking the map server."""
 
 import queue
-import socket
 import threading
 
 import uvicorn

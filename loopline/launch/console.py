@@ -39,5 +39,3 @@ def show_summary(summary: dict[str, Any], folder: Path) -> None:
     for warning in summary["warnings"]:
         console.print(f"warning: {warning}", style="yellow")
     console.print(f"Results are in {folder}. Open report.html there, or: loopline serve {shlex.quote(str(folder))}")
-
-

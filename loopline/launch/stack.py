@@ -54,7 +54,9 @@ class Stack:
 
     def start(self, *names: str) -> None:
         # The file has it all; a LOOPLINE_ variable left in place would override the command line.
-        environment = {k: v for k, v in os.environ.items() if not k.startswith("LOOPLINE_") or k == "LOOPLINE_CACHE_DIR"}
+        environment = {
+            k: v for k, v in os.environ.items() if not k.startswith("LOOPLINE_") or k == "LOOPLINE_CACHE_DIR"
+        }
         environment["TMPDIR"] = str(self.scratch)
         for name in names:
             command = [sys.executable, "-P", "-m", "loopline", "service", name, "--config", str(self._config)]

@@ -35,7 +35,9 @@ def line_chart(title: str, x_label: str, x: Array, lines: Mapping[str, Array]) -
         parts.append(f'<text x="{at:.1f}" y="{_HEIGHT - _BOTTOM + 16}" text-anchor="middle">{tick:g}</text>')
     legend = ""
     for (name, y), colour in zip(lines.items(), COLOURS, strict=False):
-        parts.append(f'<polyline points="{svg_points(across(x), down(y))}" fill="none" stroke="{colour}" stroke-width="1.5"/>')
+        parts.append(
+            f'<polyline points="{svg_points(across(x), down(y))}" fill="none" stroke="{colour}" stroke-width="1.5"/>'
+        )
         legend += f' <span style="color:{colour}">&#9632; {escape(name)}</span>' if len(lines) > 1 else ""
     drawing = f'<svg viewBox="0 0 {_WIDTH} {_HEIGHT}" font-size="11" fill="#475569">{"".join(parts)}</svg>'
     return f"<figure><figcaption><b>{escape(title)}</b>{legend}</figcaption>{drawing}</figure>"

@@ -68,10 +68,18 @@ def _map_figure(view: MapView, loops: list[Loop], overview: Overview) -> str:
     height, width = overview.heights.shape
     x, y = overview.to_pixels(view.poses[:, :2, 3])
     rows, columns = np.nonzero(overview.heights > -np.inf)
-    (left, right), (top, bottom) = ((min(a.min(initial=10**6), b.min()) - 10, max(a.max(initial=0), b.max()) + 10) for a, b in ((columns, x), (rows, y)))
+    (left, right), (top, bottom) = (
+        (min(a.min(initial=10**6), b.min()) - 10, max(a.max(initial=0), b.max()) + 10)
+        for a, b in ((columns, x), (rows, y))
+    )
     line = 'fill="none" vector-effect="non-scaling-stroke" stroke-width="2"'
-    paths = "".join(f'<polyline points="{svg_points(x[nodes], y[nodes])}" stroke="#fff" {line}/>' for nodes in view.log.runs.values())
-    links = "".join(f"M{x[loop.node_a]:.1f},{y[loop.node_a]:.1f}L{x[loop.node_b]:.1f},{y[loop.node_b]:.1f}" for loop in loops)
+    paths = "".join(
+        f'<polyline points="{svg_points(x[nodes], y[nodes])}" stroke="#fff" {line}/>'
+        for nodes in view.log.runs.values()
+    )
+    links = "".join(
+        f"M{x[loop.node_a]:.1f},{y[loop.node_a]:.1f}L{x[loop.node_b]:.1f},{y[loop.node_b]:.1f}" for loop in loops
+    )
     return (
         f'<figure><svg class="map" viewBox="{left:.0f} {top:.0f} {right - left:.0f} {bottom - top:.0f}">'
         f'<image href="data:image/png;base64,{image}" width="{width}" height="{height}"/>'

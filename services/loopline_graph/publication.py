@@ -31,4 +31,6 @@ class Publication:
 
 def corrections(log: KeyframeLog, poses: Array) -> list[Correction]:
     newest = (nodes[-1] for nodes in log.runs.values())
-    return [Correction(**log[node].ids, map_from_odom=poses[node] @ invert(log[node].odom_from_lidar)) for node in newest]
+    return [
+        Correction(**log[node].ids, map_from_odom=poses[node] @ invert(log[node].odom_from_lidar)) for node in newest
+    ]

@@ -38,7 +38,12 @@ class _Follower:
         records, optimizer, before = self._records, self.optimizer, self._published
         ends = records.ended_runs()  # read first: a run's end is stored after all its keyframes
         nodes, searches, vetoes = records.node_count(), records.search_count(), records.vetoes()
-        if before and (nodes, searches, len(vetoes), len(ends)) == (before.nodes, before.searched, before.vetoes, before.ended_runs):
+        if before and (nodes, searches, len(vetoes), len(ends)) == (
+            before.nodes,
+            before.searched,
+            before.vetoes,
+            before.ended_runs,
+        ):
             return
         began = time.thread_time()
         optimizer.set_vetoes(vetoes)

@@ -35,7 +35,9 @@ class PointClock:
 def infer_clock(values: Array, header: int | None, period: float) -> PointClock | None:
     """None if the values cannot be the times of one sweep: all equal, say, or an epoch in float32."""
     first, last = float(values.min()), float(values.max())
-    if not 0 < last - first < math.inf or (values.dtype == np.float32 and np.spacing(values.max()) > (last - first) / 50):
+    if not 0 < last - first < math.inf or (
+        values.dtype == np.float32 and np.spacing(values.max()) > (last - first) / 50
+    ):
         return None
     unit = min(UNITS, key=lambda name: abs(math.log((last - first) * UNITS[name] / SECOND / (period / 2))))
     first, last = first * UNITS[unit] / SECOND, last * UNITS[unit] / SECOND

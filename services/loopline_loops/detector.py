@@ -1,20 +1,19 @@
 """Searches one map for the loops of a keyframe: recognise, align, verify."""
 
 import bisect
-import math
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from loopline_loops.prefix_index import PrefixIndex
 from loopline_loops.scan_context import HeightIntensityContext
-from loopline_loops.submaps import Submap, Submaps
+from loopline_loops.submaps import Submaps
 from loopline_shared.arrays import Array
 from loopline_shared.cloud_cache import CloudCache
-from loopline_shared.geometry import UP, invert, make_pose, rotation_exp, separation, transform
+from loopline_shared.geometry import invert
 from loopline_shared.keyframe_log import KeyframeLog
-from loopline_shared.messages import Cloud, Descriptor, Keyframe, Loop, LoopSearch, Refusal
+from loopline_shared.messages import Cloud, Descriptor, Keyframe, Loop, LoopSearch
 from loopline_shared.registration import register
 from loopline_shared.settings import LoopSettings
 from loopline_shared.voxel_map import VoxelMap, level_of
@@ -38,7 +37,9 @@ class Detector:
     def _descriptor(self, node: int) -> Array:
         stored = self._records.descriptors([node])[0]
         if stored is None:
-            stored = Descriptor(**self._log[node].ids, node=node, values=self.recogniser.describe(self._submaps.behind(node)))
+            stored = Descriptor(
+                **self._log[node].ids, node=node, values=self.recogniser.describe(self._submaps.behind(node))
+            )
             self._records.put_descriptor(stored)
         return stored.values
 
@@ -64,5 +65,14 @@ class Detector:
                 fit = register(query.points[:: max(len(query.points) // 3000, 1)], voxels, guess, (0.5, 0.15, 0.0))
                 if fit.inlier_share > 0.4 and fit.support > 30:
                     pose = invert(target.level_from_lidar) @ fit.map_from_cloud @ query.level_from_lidar
-                    loops.append(Loop(node_a=a, node_b=node, a_from_b=pose, information=np.diag([1e6] * 3 + [1e4] * 3), overlap=fit.inlier_share, found_by="radius"))
+                    loops.append(
+                        Loop(
+                            node_a=a,
+                            node_b=node,
+                            a_from_b=pose,
+                            information=np.diag([1e6] * 3 + [1e4] * 3),
+                            overlap=fit.inlier_share,
+                            found_by="radius",
+                        )
+                    )
         return LoopSearch(**log[node].ids, node=node, loops=loops, refusals=refusals)

@@ -19,7 +19,9 @@ class HeightIntensityContext:
         sector = ((np.arctan2(y, x) + np.pi) * (SECTORS / (2 * np.pi))).astype(np.int32) % SECTORS
         floor = np.percentile(z[::10], 5) if len(z) else 0.0
         bins = np.zeros((RINGS + 1) * SECTORS, np.float32)
-        np.maximum.at(bins, np.minimum(ring, RINGS) * SECTORS + sector, (z - floor + submap.intensity).astype(np.float32))
+        np.maximum.at(
+            bins, np.minimum(ring, RINGS) * SECTORS + sector, (z - floor + submap.intensity).astype(np.float32)
+        )
         return bins.reshape(-1, SECTORS)[:RINGS]
 
     def key(self, descriptor: Array) -> Array:

@@ -47,7 +47,9 @@ class Submaps:
         nodes = [node, *others]
         clouds = self._clouds.get(nodes)
         poses = [(level_from_odom @ self._log[each].odom_from_lidar).astype(np.float32) for each in nodes]
-        points = np.concatenate([cloud.points @ pose[:3, :3].T + pose[:3, 3] for cloud, pose in zip(clouds, poses, strict=True)])
+        points = np.concatenate(
+            [cloud.points @ pose[:3, :3].T + pose[:3, 3] for cloud, pose in zip(clouds, poses, strict=True)]
+        )
         scale = float(np.median(np.linalg.norm(points[::50], axis=1))) if len(points) else 1.0
         kept = thin(points, min(max(scale / 50, 0.08), 0.3), 0.0, 100.0)
         intensity = np.concatenate([cloud.intensity for cloud in clouds])

@@ -42,7 +42,9 @@ class _Keeper:
             self._checked = True
         if not self._uploads:
             self._collect()
-        self._store.write([upload for _, upload in self._uploads], list(self._poses.values()), list(self._beats.values()))
+        self._store.write(
+            [upload for _, upload in self._uploads], list(self._poses.values()), list(self._beats.values())
+        )
         for sender, upload in self._uploads:
             self._robots.send(Ack(batch=upload.batch), to=sender)
             self._runtime.counters["keyframes"] += len(upload.keyframes)

@@ -36,7 +36,11 @@ class TileMaker:
         positions = self.view.poses[:, :3, 3]
         points = self._clouds.get([0])[0].points @ self.view.poses[0, :3, :3].T
         seen = np.abs(points).max(axis=0, initial=1.0)
-        margin = np.minimum([*[1.5 * seen[:2].max()] * 2, seen[2]], REACH) if len(positions) == 1 else [REACH, REACH, seen[2]]
+        margin = (
+            np.minimum([*[1.5 * seen[:2].max()] * 2, seen[2]], REACH)
+            if len(positions) == 1
+            else [REACH, REACH, seen[2]]
+        )
         return positions.min(axis=0) - margin, positions.max(axis=0) + margin
 
     def root(self) -> Square:
@@ -56,7 +60,9 @@ class TileMaker:
         self._built_bytes -= _weight(built) if built else 0
         if not (built and np.array_equal(built.nodes, nodes) and _shift(built.poses, poses) < square.pixel / 2):
             content = encodings.encode(self._points_in(square, nodes), square, encoding)
-            built = _Built(nodes, poses, Tile(etag=hashlib.blake2b(content, digest_size=12).hexdigest(), content=content))
+            built = _Built(
+                nodes, poses, Tile(etag=hashlib.blake2b(content, digest_size=12).hexdigest(), content=content)
+            )
         self._built[key] = built
         self._built_bytes += _weight(built)
         while self._built_bytes > _CACHE_BYTES:

@@ -1,22 +1,42 @@
-"""What an estimator says about one scan."""
+"""What an estimator says, and the seam that it sits behind."""
 
-from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
-from loopline_odometry.sweep import Placed
 from loopline_shared.arrays import Array
-from loopline_shared.messages import Tracking
+from loopline_shared.messages import Imu, Scan, Tracking
 
 
-@dataclass(frozen=True, slots=True)
-class Estimate:
+class Motion(NamedTuple):
     stamp: int
     odom_from_lidar: Array
-    covariance: Array  # against the local map: rotation then translation, in the LiDAR frame
     velocity: Array  # in the odom frame
+    covariance: Array  # against the local map: rotation then translation, in the LiDAR frame
     tracking: Tracking
+
+
+class Estimate(NamedTuple):
+    """For one scan."""
+
+    motion: Motion
+    starts_run: bool
     up: Array | None  # in the LiDAR frame
     up_sigma: float
-    placed: Placed  # the deskewed points, in the frame of the estimator's own map
-    world_from_lidar: Array  # the same pose in that frame
+    up_epoch: int
+    points: Array  # deskewed, in the frame of the estimator's own map
+    world_from_lidar: Array  # the pose in that frame
     intensity: Array
-    starts_run: bool = False
+
+
+class Estimator(Protocol):
+    warnings: dict[str, str]  # by subject
+
+    def add_imu(self, imu: Imu) -> None: ...
+
+    def add_scan(self, scan: Scan) -> list[Estimate]:
+        """The scans that this one settles, in order."""
+
+    def finish(self) -> list[Estimate]:
+        """Any that are still held back."""
+
+    def newest_motion(self) -> Motion | None:
+        """At the newest IMU sample, if that is later than the last scan."""

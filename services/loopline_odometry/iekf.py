@@ -1,66 +1,86 @@
 """The iterated error-state Kalman update."""
 
 import math
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from loopline_odometry import state as s
 from loopline_odometry.prediction import Prediction
-from loopline_odometry.state import State
-from loopline_odometry.terms import Evidence, Search
+from loopline_odometry.state import Belief
+from loopline_odometry.terms import Evidence, LocalMap, Search
 from loopline_shared.arrays import Array
 from loopline_shared.geometry import skew
-from loopline_shared.kernels import residuals as r
-from loopline_shared.tune import T
+from loopline_shared.kernels.residuals import AIM, PARAMETERS, SHIFT, TURN, TURN_RATE, VELOCITY
 
-_MOST_ITERATIONS = T("iters", 12)
-_TYPICAL_RANGE = 15.0  # metres; turns a rotation into a distance
-_CONV = T("conv", 0.003)
-_REMATCH = T("rematch", 0.03)
-STAT = [0, 0]
+_MOST_ITERATIONS = 15
+_NARROWING = 0.75  # at least, so that the last iteration always judges the fit strictly
+_TYPICAL_RANGE = 15.0  # metres; turns an angle into a distance
+_WIDEST = Search(0.5, 0.04, True)  # beyond this, a wider kernel only admits wrong matches
+_SETTLED, _SAME_MATCHES = 0.01, 0.03  # metres of change in one iteration
+_TURN, _SHIFT, _TURN_RATE, _VELOCITY, _AIM = (slice(at, at + 3) for at in (TURN, SHIFT, TURN_RATE, VELOCITY, AIM))
+_IDENTITY = np.eye(PARAMETERS)
+_DIRECT = np.zeros((PARAMETERS, s.SIZE))
+_DIRECT[_TURN, s.ATTITUDE] = _DIRECT[_SHIFT, s.POSITION] = _DIRECT[_VELOCITY, s.VELOCITY] = _DIRECT[_AIM, s.AIM] = (
+    np.eye(3)
+)
+
+
+class Update(NamedTuple):
+    prediction: Prediction
+    belief: Belief
+    evidence: Evidence
+    jacobian: Array
+
 
 def sweep_jacobian(prediction: Prediction) -> Array:
     """How an error in the state shows in the sweep's parameters."""
     state = prediction.state
-    lever = -skew(state.rotation @ state.imu_from_lidar[:3, 3])
+    lever = skew(state.rotation @ -state.imu_from_lidar[:3, 3])
     rate = state.rotation @ prediction.end_rate
-    jacobian = np.zeros((r.PARAMETERS, s.SIZE))
-    jacobian[:6, :6] = np.eye(6)
-    jacobian[0:3, s.MOUNT] = state.rotation
-    jacobian[0:3, s.TIME_OFFSET] = rate
-    jacobian[3:6, s.ATTITUDE] = lever
-    jacobian[3:6, s.TIME_OFFSET] = state.velocity + lever @ rate
-    jacobian[6:9, s.EXTRA_RATE] = state.rotation
-    jacobian[9:12, s.EXTRA_RATE] = lever @ state.rotation
-    jacobian[9:12, s.VELOCITY] = np.eye(3)
-    if prediction.has_gyro:
-        jacobian[6:12, s.GYRO_BIAS] = -jacobian[6:12, s.EXTRA_RATE]
-    jacobian[r.BEAM_ELEVATION, s.ELEVATION] = 1
+    jacobian = _DIRECT.copy()
+    jacobian[_TURN, s.MOUNT] = jacobian[_SHIFT, s.LEVER] = jacobian[_TURN_RATE, s.EXTRA_RATE] = state.rotation
+    jacobian[_TURN, s.TIME_OFFSET] = rate
+    jacobian[_SHIFT, s.ATTITUDE] = lever
+    jacobian[_SHIFT, s.TIME_OFFSET] = state.velocity + lever @ rate
+    jacobian[_VELOCITY, s.EXTRA_RATE] = lever @ state.rotation
+    if prediction.readings.rates is not None:
+        jacobian[:, s.GYRO_BIAS] = -jacobian[:, s.EXTRA_RATE]
     return jacobian
 
 
-def update(
-    prediction: Prediction, linearise: Callable[[Array, float, Search], Evidence]
-) -> tuple[State, Array, Evidence]:
+def pose_covariance(jacobian: Array, covariance: Array, world_from_lidar: Array) -> Array:
+    """Of the LiDAR's pose, in its own frame."""
+    to_lidar = (world_from_lidar[:3, :3].T @ jacobian[:6].reshape(2, 3, -1)).reshape(6, -1)
+    return to_lidar @ covariance @ to_lidar.T
+
+
+def update(prediction: Prediction, local_map: LocalMap) -> Update:
     jacobian = sweep_jacobian(prediction)
     cross = prediction.covariance @ jacobian.T
     prior = jacobian @ cross
-    search = Search(math.sqrt(prior[3:6, 3:6].trace() / 3), math.sqrt(prior[:3, :3].trace() / 3), True)
-    state, moved = prediction.state, np.zeros(r.PARAMETERS)
+    variances = np.abs(prior.diagonal()).tolist()
+    shift, turn = math.sqrt(sum(variances[_SHIFT]) / 3), math.sqrt(sum(variances[_TURN]) / 3)
+    search = Search(min(shift, _WIDEST.shift), min(turn, _WIDEST.turn), True)
+    state, moved = prediction.state, np.zeros(PARAMETERS)
     for _ in range(_MOST_ITERATIONS):
-        STAT[0] += 1; STAT[1] += search.rematch
-        evidence = linearise(prediction.poses(state), state.elevation, search)
+        evidence = local_map.linearise(prediction.poses(state), state.aim, search)
         information, gradient = evidence.normal[:-1, :-1], evidence.normal[:-1, -1]
         # In this form the prior is never inverted, so parts of the state can be held fixed.
-        gain = np.linalg.inv(np.eye(r.PARAMETERS) + information @ prior)
+        gain = np.linalg.inv(_IDENTITY + information @ prior)
         pull = gain @ (information @ moved - gradient)
         state = prediction.state.corrected(cross @ pull)
-        step, moved = prior @ pull - moved, prior @ pull
-        turn, shift = math.hypot(*step[:3]), math.hypot(*step[3:6])
+        step = prior @ pull - moved
+        moved = moved + step
+        turn, shift = math.hypot(*step[_TURN].tolist()), math.hypot(*step[_SHIFT].tolist())
         change, width = shift + _TYPICAL_RANGE * turn, search.shift + _TYPICAL_RANGE * search.turn
-        if change < _CONV and width < 0.04:
+        if change < _SETTLED and width < 5 * _SETTLED:
             break
-        search = Search(max(min(search.shift, 2*shift), search.shift / 3), max(min(search.turn, 2*turn), search.turn / 3), change > _REMATCH or width > 0.1)
-    covariance = prediction.covariance - cross @ gain @ information @ cross.T
-    return state, (covariance + covariance.T) / 2, evidence
+        # The search narrows only as fast as the steps do.
+        search = Search(
+            max(min(_NARROWING * search.shift, 2 * shift), search.shift / 3),
+            max(min(_NARROWING * search.turn, 2 * turn), search.turn / 3),
+            change > _SAME_MATCHES or search.shift > 0.1,
+        )
+    covariance = prediction.covariance - cross @ (gain @ information) @ cross.T
+    return Update(prediction, Belief(state, (covariance + covariance.T) / 2), evidence, jacobian)

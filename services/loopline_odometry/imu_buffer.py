@@ -4,18 +4,24 @@ from typing import NamedTuple
 
 import numpy as np
 
+from loopline_odometry.kernels.strapdown import stuck_channels
 from loopline_shared.arrays import Array
 from loopline_shared.clock import SECOND
 from loopline_shared.messages import Imu
 
 _LONGEST_GAP = 0.16  # seconds; a 10 Hz IMU still counts as present
 _MOST_SAMPLES = 1 << 20
+_CONTEXT = 12  # earlier samples that help to tell a stuck channel
 
 
 class Readings(NamedTuple):
     times: Array  # seconds from the interval's start; they reach one sample beyond each end where there is one
     forces: Array | None
     rates: Array | None
+    fault: str | None = None
+
+
+NO_READINGS = Readings(np.zeros(1), None, None)
 
 
 class ImuBuffer:
@@ -24,24 +30,34 @@ class ImuBuffer:
         self._values = np.zeros((0, 6))
 
     def add(self, imu: Imu) -> None:
-        stamps = np.concatenate([self._stamps[-1:], imu.stamps])
-        fresh = np.ones(len(stamps), bool)
-        fresh[1:] = stamps[1:] > np.maximum.accumulate(stamps)[:-1]
-        fresh = fresh[len(stamps) - len(imu.stamps) :]
-        values = np.concatenate([imu.acceleration, imu.angular_velocity], axis=1)
-        self._stamps = np.concatenate([self._stamps, imu.stamps[fresh]])[-_MOST_SAMPLES:]
-        self._values = np.concatenate([self._values, values[fresh]])[-_MOST_SAMPLES:]
+        """A sample that is not later than all before it is dropped."""
+        stamps = np.concatenate([self._stamps, imu.stamps])
+        values = np.concatenate([self._values, np.concatenate([imu.acceleration, imu.angular_velocity], axis=1)])
+        if (stamps[1:] <= stamps[:-1]).any():
+            fresh = np.append(True, stamps[1:] > np.maximum.accumulate(stamps)[:-1])
+            stamps, values = stamps[fresh], values[fresh]
+        self._stamps, self._values = stamps[-_MOST_SAMPLES:], values[-_MOST_SAMPLES:]
+
+    @property
+    def newest(self) -> int | None:
+        return int(self._stamps[-1]) if len(self._stamps) else None
 
     def forget_before(self, stamp: int) -> None:
-        first = max(int(self._stamps.searchsorted(stamp)) - 1, 0)
+        first = max(int(self._stamps.searchsorted(stamp)) - _CONTEXT, 0)
         self._stamps, self._values = self._stamps[first:], self._values[first:]
 
     def between(self, start: int, end: int) -> Readings:
+        if not len(self._stamps):
+            return NO_READINGS
         first = max(int(self._stamps.searchsorted(start, "right")) - 1, 0)
         last = int(self._stamps.searchsorted(end)) + 1
-        times = (self._stamps[first:last] - start) / SECOND
-        values = self._values[first:last]
-        seconds = (end - start) / SECOND
-        if not len(times) or max(times[0], seconds - times[-1], np.diff(times).max(initial=0)) > _LONGEST_GAP:
-            return Readings(np.zeros(1), None, None)
-        return Readings(times, values[:, :3], values[:, 3:])
+        times, values = (self._stamps[first:last] - start) / SECOND, self._values[first:last]
+        if max(times[0], (end - start) / SECOND - times[-1], (times[1:] - times[:-1]).max(initial=0)) > _LONGEST_GAP:
+            return NO_READINGS._replace(fault="the IMU had a gap")
+        context = min(first, _CONTEXT)
+        stuck = stuck_channels(self._values[first - context : last], context)
+        if not stuck:
+            return Readings(times, values[:, :3], values[:, 3:])
+        channel = stuck.bit_length() - 1
+        fault = f"the {'gyro' if channel > 2 else 'accelerometer'}'s {'xyz'[channel % 3]} was frozen or saturated"
+        return Readings(times, None if stuck & 0b111 else values[:, :3], None if stuck >> 3 else values[:, 3:], fault)

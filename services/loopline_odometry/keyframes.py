@@ -5,7 +5,7 @@ from collections import deque
 
 import numpy as np
 
-from loopline_odometry.estimate import Estimate
+from loopline_odometry.estimate import Estimate, Motion
 from loopline_shared.arrays import Array
 from loopline_shared.clock import to_seconds
 from loopline_shared.geometry import invert, separation, transform
@@ -24,34 +24,37 @@ class KeyframeMaker:
         self._index = 0
         self._last: Estimate | None = None  # the newest keyframe's
         self._newest: Estimate | None = None
-        self._scans: list[tuple[int, Array]] = []
+        self._scans: list[Motion] = []
 
     def add(self, estimate: Estimate) -> Keyframe | None:
         self._newest = estimate
-        self._scans.append((estimate.stamp, estimate.odom_from_lidar))
+        self._scans.append(estimate.motion)
         return self.flush() if self._is_due(estimate) else None
 
     def flush(self) -> Keyframe | None:
         """A keyframe of the newest scan, unless it already is one."""
         if not (self._scans and (estimate := self._newest)):
             return None
-        stamps, poses = zip(*self._scans, strict=True)
+        stamps, poses, _, _, tracking = zip(*self._scans, strict=True)
         fixes = []
-        while self._fixes and self._fixes[0].stamp <= estimate.stamp:
+        while self._fixes and self._fixes[0].stamp <= estimate.motion.stamp:
             fixes.append(self._fixes.popleft())
-        points = transform(invert(estimate.world_from_lidar), estimate.placed.points)
+        points = transform(invert(estimate.world_from_lidar), estimate.points)
         keyframe = Keyframe(
             **self._run.ids,
             index=self._index,
-            stamp=estimate.stamp,
-            odom_from_lidar=estimate.odom_from_lidar,
+            stamp=estimate.motion.stamp,
+            odom_from_lidar=estimate.motion.odom_from_lidar,
             motion_covariance=self._motion_covariance(estimate),
             up=estimate.up,
             up_sigma=estimate.up_sigma,
+            up_epoch=estimate.up_epoch,
+            degenerate_scans=tracking.count("degenerate"),
+            coasting_scans=tracking.count("coasting"),
             fixes=fixes,
             scan_stamps=np.array(stamps),
             scan_poses=np.array(poses),
-            cloud=PackedCloud.of(points, estimate.intensity),
+            cloud=None if tracking[-1] == "coasting" else PackedCloud.of(points, estimate.intensity),
         )
         self._index, self._last, self._scans = self._index + 1, estimate, []
         return keyframe
@@ -59,13 +62,15 @@ class KeyframeMaker:
     def _is_due(self, estimate: Estimate) -> bool:
         if self._last is None:
             return True
-        metres, radians = separation(self._last.odom_from_lidar, estimate.odom_from_lidar)
+        metres, radians = separation(self._last.motion.odom_from_lidar, estimate.motion.odom_from_lidar)
         return (
             metres >= self._settings.keyframe_distance
             or math.degrees(radians) >= self._settings.keyframe_angle
-            or to_seconds(estimate.stamp - self._last.stamp) >= self._settings.keyframe_interval
+            or to_seconds(estimate.motion.stamp - self._last.motion.stamp) >= self._settings.keyframe_interval
         )
 
     def _motion_covariance(self, estimate: Estimate) -> Array:
-        metres = separation(self._last.odom_from_lidar, estimate.odom_from_lidar)[0] if self._last else 0.0
-        return estimate.covariance + np.diag([_TURN_DRIFT**2] * 3 + [_SHIFT_DRIFT**2] * 3) * (metres + 0.1)
+        metres = (
+            separation(self._last.motion.odom_from_lidar, estimate.motion.odom_from_lidar)[0] if self._last else 0.0
+        )
+        return estimate.motion.covariance + np.diag([_TURN_DRIFT**2] * 3 + [_SHIFT_DRIFT**2] * 3) * (metres + 0.1)

@@ -1,64 +1,59 @@
-"""The geometric term: points against the planes of a local voxel map."""
+"""Points against the planes of a local voxel map whose voxels follow the scale of the scene."""
 
 import math
 
 import numpy as np
 
-from loopline_odometry.sweep import Placed, Sweep
+from loopline_odometry.sweep import Placed, SteeredCell, Sweep
 from loopline_odometry.terms import Evidence, Search
+from loopline_shared.agreement import Agreement
 from loopline_shared.arrays import Array
-from loopline_shared.kernels import residuals
+from loopline_shared.degeneracy import constrain
+from loopline_shared.kernels.residuals import plane_rows
 from loopline_shared.voxel_map import VoxelMap, level_of, size_of
-from loopline_shared.tune import T
 
-_HORIZON = T("horizon", 150.0)  # metres of travel after which an unseen voxel has drifted too far to be trusted
-_LEVELS = T("levels", 3)
-_SIZE = T("size", 1.5)
-_MINSIZE = T("minsize", 0.25)
-_MATCHED = T("matched", 3000)
-_TRUST = T("trust", 0.2)
-_WEAK = T("weak", 0.03)
-_COS = T("cos", 0.3)
-_rng = np.random.default_rng(0)
+HORIZON = 150.0  # metres of travel after which an unseen voxel has drifted too far to be trusted
+_LEVELS = 3
+_SMALLEST_VOXEL = 0.25  # metres; in a smaller one, range noise hides the plane
+_MATCHED_SHARE, _MOST_MATCHED_SHARE = 0.33, 0.6  # of the point budget, and of a scan that falls short of it
+_TRUST = 0.2  # neighbouring points share their plane's error, so each counts for less than one
 
-class PlaneTerm:
-    def __init__(self) -> None:
-        self._map = VoxelMap(range(2, 2 + _LEVELS), 1 << 19, _HORIZON)
-        self._scale = 0.0
+
+class PlaneMap:
+    def __init__(self, budget: int) -> None:
+        self.voxels = VoxelMap(range(2, 2 + _LEVELS), 1 << 18, HORIZON)
+        self._wanted = budget * _MATCHED_SHARE
+        self.clear()
 
     def clear(self) -> None:
-        self._map.clear()
+        self.voxels.clear()
+        self._spacing = SteeredCell(0.1, 2.5)
         self._scale = 0.0
 
     def begin(self, sweep: Sweep) -> None:
-        count = len(sweep.points)
-        self._whole = sweep
-        self._sweep = sweep.subset(np.flatnonzero(_rng.random(count) < _MATCHED / max(count,1)))
-        self._rows = np.zeros((len(self._sweep.points), residuals.ROW), np.float32)
-        self._matches = None
+        self._spread = self._spacing.thin(sweep.points, min(self._wanted, _MOST_MATCHED_SHARE * len(sweep.points)))
+        self._sweep = sweep.subset(self._spread)
+        # The finest voxel is as large as the matched points are apart; a sparse scan needs larger ones to fill them.
+        self._sparseness = max(len(self._spread) / (_MATCHED_SHARE * len(sweep.points)), 1.0) ** 0.8
+        self._matches = np.zeros(0)
 
-    def linearise(self, poses: Array, elevation: float, search: Search) -> Evidence:
-        placed = self._sweep.place(poses, elevation)
-        if search.rematch or self._matches is None:
-            levels = self._map.levels
-            finest = min(max(level_of(3 * search.shift + 1e-3), levels[0]), levels[-1])
-            self._matches = self._map.match(placed.points, range(finest, levels.stop))
-        count = residuals.plane_rows(*placed, self._matches, search.shift, search.turn, self._rows)
-        rows = self._rows[:count]
-        normal = rows.T @ rows
-        strengths, axes = np.linalg.eigh(normal[3:6, 3:6].astype(np.float64))
-        weak = [axis for strength, axis in zip(strengths[:2], axes.T) if strength < _WEAK * strengths[2]]
-        left = [residuals.drop_glancing(rows, residuals.SHIFT, axis.copy(), _COS) for axis in weak]
-        if weak:
-            normal = rows.T @ rows
-        fit = float(normal[residuals.WEIGHT, residuals.WEIGHT]) / max(count, 1)
-        return Evidence(normal[:14, :14].astype(np.float64) * _TRUST, count, fit, min(left, default=strengths[0]) / (strengths[2] + 1e-9))
+    def linearise(self, poses: Array, aim: Array, search: Search) -> Evidence:
+        placed = self._sweep.place(poses, aim)
+        if search.rematch:
+            self._matches = self.voxels.match(placed.points, search.shift)
+        rows, facing = plane_rows(*placed, self._matches, search.shift, search.turn)
+        normal, unheld = constrain(rows)
+        return Evidence(normal * _TRUST, Agreement.of(len(placed.points), facing), unheld)
 
-    def learn(self, placed: Placed, sweep: Sweep, odometer: float) -> None:
-        wanted = max(_SIZE * sweep.cell, _MINSIZE)
-        self._scale = wanted if not self._scale else self._scale + 0.05 * (wanted - self._scale)
-        if abs(math.log2(self._scale / size_of(self._map.levels[0]))) > 0.65 or self._scale == wanted:
-            first = min(level_of(self._scale), 7 - _LEVELS)
-            self._map.levels = range(first, first + _LEVELS)
-        self._map.odometer = odometer
-        self._map.insert(placed.points, placed.lifts, placed.elevation)
+    def learn(self, placed: Placed, odometer: float) -> None:
+        self._follow_scale()
+        self.voxels.odometer = odometer
+        self.voxels.insert(placed.points, placed.aiming, self._spread)
+
+    def _follow_scale(self) -> None:
+        """Slowly, and a level at a time, so that two of the three levels are always well filled."""
+        wanted, is_first = max(self._spacing.cell * self._sparseness, _SMALLEST_VOXEL), not self._scale
+        self._scale = wanted if is_first else self._scale * (wanted / self._scale) ** 0.08
+        if is_first or abs(math.log2(self._scale / size_of(self.voxels.levels[0]))) > 0.65:
+            finest = level_of(self._scale)
+            self.voxels.levels = range(finest, finest + _LEVELS)

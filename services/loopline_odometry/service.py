@@ -82,9 +82,9 @@ class _Tracking:
                 self._uplink.tell(output)
             else:
                 self._uplink.keep(output, live=session.rig.live)
-        for warning in session.odometry.warnings:
-            if warning not in self._warned:
-                self._warned.add(warning)
+        for subject, warning in session.odometry.warnings.items():
+            if subject not in self._warned:
+                self._warned.add(subject)
                 self._runtime.log.warning(warning)
 
 

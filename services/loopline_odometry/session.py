@@ -5,7 +5,7 @@ import time
 from collections import deque
 from collections.abc import Iterable
 
-from loopline_odometry.estimate import Estimate
+from loopline_odometry.estimate import Estimate, Estimator, Motion
 from loopline_odometry.keyframes import KeyframeMaker
 from loopline_odometry.odometry import Odometry
 from loopline_shared.messages import EndOfRun, Fix, FromRun, Imu, Keyframe, LivePose, Rig, Scan
@@ -17,7 +17,7 @@ Output = Keyframe | EndOfRun | LivePose
 class Session:
     def __init__(self, settings: Settings, rig: Rig) -> None:
         self.rig, self._settings = rig, settings
-        self.odometry = Odometry(settings.odometry, rig)
+        self.odometry: Estimator = Odometry(settings.odometry, rig)
         self._fixes: deque[Fix] = deque(maxlen=10_000)
         self._begin_run()
 
@@ -37,7 +37,7 @@ class Session:
         began = time.thread_time()
         outputs = self._report(self.odometry.finish())
         self._cpu_seconds += time.thread_time() - began
-        return outputs + self._end_run(True, [*warnings, *self.odometry.warnings])
+        return outputs + self._end_run(True, [*warnings, *self.odometry.warnings.values()])
 
     def _report(self, estimates: list[Estimate]) -> list[Output]:
         outputs: list[Output] = []
@@ -48,17 +48,14 @@ class Session:
             self._scans += 1
             if keyframe := self._keyframes.add(estimate):
                 outputs.append(keyframe)
-        return outputs + [self._live_pose(estimate) for estimate in estimates[-1:]]
+        return outputs + [self._live_pose(estimate.motion) for estimate in estimates[-1:]]
 
-    def _live_pose(self, estimate: Estimate) -> LivePose:
-        return LivePose(
-            **self._run.ids,
-            stamp=estimate.stamp,
-            odom_from_lidar=estimate.odom_from_lidar,
-            covariance=estimate.covariance,
-            velocity=estimate.velocity,
-            tracking=estimate.tracking,
-        )
+    def pose_at_imu(self) -> LivePose | None:
+        motion = self.odometry.newest_motion()
+        return self._live_pose(motion) if motion else None
+
+    def _live_pose(self, motion: Motion) -> LivePose:
+        return LivePose(**self._run.ids, **motion._asdict())
 
     def _begin_run(self) -> None:
         # The random part keeps runs apart on a robot whose clock starts at the same time after every boot.
@@ -70,6 +67,10 @@ class Session:
     def _end_run(self, input_ended: bool, warnings: list[str]) -> list[Output]:
         last = self._keyframes.flush()
         end = EndOfRun(
-            **self._run.ids, input_ended=input_ended, scans=self._scans, cpu_seconds=self._cpu_seconds, warnings=warnings
+            **self._run.ids,
+            input_ended=input_ended,
+            scans=self._scans,
+            cpu_seconds=self._cpu_seconds,
+            warnings=warnings,
         )
         return [last, end] if last else [end]

@@ -1,82 +1,116 @@
-"""Starts the filter on a rig that may be moving, turning and tilted."""
+"""Starts the filter on a rig that may be moving, turning and tilted.
 
-import itertools
+The first scan can only be deskewed once the velocity is known, and the velocity needs the scans. So the first
+second is tracked several times, each time from a better idea of how it began.
+"""
+
 from collections.abc import Sequence
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from loopline_odometry import state as s
+from loopline_odometry.first_motion import first_motion
 from loopline_odometry.imu_buffer import ImuBuffer
-from loopline_odometry.planes import PlaneTerm
-from loopline_odometry.state import State
+from loopline_odometry.prediction import reckon
+from loopline_odometry.state import Belief, State, across
 from loopline_odometry.sweep import Sweep
+from loopline_odometry.terms import LocalMap
 from loopline_odometry.tracker import Tracked, Tracker
 from loopline_shared.arrays import Array
 from loopline_shared.clock import to_nanoseconds, to_seconds
-from loopline_shared.geometry import GRAVITY, UP, invert, make_pose, rotation_between, rotation_exp, rotation_log, transform
-from loopline_shared.registration import register
-from loopline_shared.voxel_map import VoxelMap, level_of
-from loopline_shared.tune import T
+from loopline_shared.geometry import GRAVITY, UP, invert, rotation_exp, rotation_log
 
 
-def first_motion(first: Sweep, second: Sweep, turn: Array) -> Array:
-    """first_from_second. Both sweeps are bent alike, so they are matched as they are, from many starts."""
-    finest = min(level_of(max(2 * first.cell, 0.5)), 3)
-    target = VoxelMap(range(finest, finest + 4), 1 << 16)
-    target.insert(first.points.astype(np.float64))
-    few = second.points[:: max(len(second.points) // 1200, 1)]
-    shifts = sorted(itertools.product((0, -1.5, 1.5, -3, 3), (0, -1.5, 1.5, -3, 3), (0,)), key=np.linalg.norm)
-    trials = [register(few, target, make_pose(turn, shift), (0.6, 0.25, 0.08, 0.02)) for shift in shifts]
-    best = max(trial.support for trial in trials)
-    chosen = next(trial for trial in trials if trial.support >= 0.85 * best - 3)
-    return register(second.points, target, chosen.map_from_cloud, (0.05, 0.0)).map_from_cloud
+class Calibration(NamedTuple):
+    """What is known of the rig before a run, and how far it may be refined."""
+
+    state: State
+    is_measured: bool  # the mounting was given, and is not just assumed
+    refine: bool
+
+    def sigmas(self, has_imu: bool) -> Array:
+        sigma = np.zeros(s.SIZE)
+        if self.refine:
+            sigma[s.AIM] = 0.002
+        if self.refine and has_imu:
+            sigma[s.MOUNT], sigma[s.TIME_OFFSET] = 0.01, 0.01
+            sigma[s.LEVER] = 0.005 if self.is_measured else 0.3
+        return sigma
 
 
-def covariance_at_start(state: State, has_imu: bool, final: bool) -> Array:
-    sigma = np.zeros(s.SIZE)
-    sigma[s.VELOCITY] = 0.1 if final else 0.5
-    sigma[s.EXTRA_RATE] = 0.3
-    sigma[s.ELEVATION] = T("es", 0.002) if final else 0
+class Started(NamedTuple):
+    tracker: Tracker
+    tracked: list[Tracked]
+
+    @property
+    def score(self) -> float:
+        return sum(each.evidence.agreement.score for each in self.tracked if each.evidence)
+
+
+def start(sweeps: Sequence[Sweep], local_map: LocalMap, imu: ImuBuffer, calibration: Calibration) -> Started:
+    begin = sweeps[0].stamp - to_nanoseconds(sweeps[0].span)
+
+    def track(state: State, sigmas: Array, trusts_imu: bool) -> Started:
+        tracker = Tracker(local_map, imu, initial_belief(state, sigmas), begin, trusts_imu=trusts_imu)
+        return Started(tracker, [tracker.step(sweep) for sweep in sweeps])
+
+    def settle(state: State, trusts_imu: bool) -> tuple[State, float]:
+        for _ in range(2):
+            trial = track(state, _rough_sigmas(), trusts_imu)
+            state = _better_start(state, trial, imu, begin)
+        return state, trial.score
+
+    guess = _first_guess(sweeps, imu, calibration.state)
+    has_imu = imu.newest is not None
+    state, score = settle(guess, True)
+    trusts_imu = True
     if has_imu:
-        sigma[s.GYRO_BIAS], sigma[s.ACCEL_BIAS] = 0.01, 0.1
-        if final:
-            sigma[s.MOUNT], sigma[s.TIME_OFFSET] = T("ms", 0.005), T("ts", 0.003)
-            sigma[s.ATTITUDE], sigma[s.POSITION] = 0.01, 0.05
-    covariance = np.diag(sigma**2)
-    down = state.gravity / GRAVITY
-    covariance[s.GRAVITY_VECTOR, s.GRAVITY_VECTOR] = (np.eye(3) - np.outer(down, down)) * (0.3 if final else 3.0) ** 2
-    return covariance
+        alone, score_alone = settle(guess, False)
+        if score_alone > 1.1 * score:  # as with a wrong mounting
+            state, trusts_imu = alone, False
+    sigmas = calibration.sigmas(has_imu) + _rough_sigmas()
+    sigmas[s.VELOCITY], sigmas[s.GRAVITY_VECTOR] = 0.1, 0.3 if trusts_imu else 3.0
+    if has_imu:  # the first scan fixes the LiDAR's pose, which leaves the IMU's as unsure as the mounting
+        sigmas[s.ATTITUDE], sigmas[s.POSITION] = sigmas[s.MOUNT], sigmas[s.LEVER] + 0.03
+    return track(state, sigmas, trusts_imu)
 
 
-def start(sweeps: Sequence[Sweep], term: PlaneTerm, imu: ImuBuffer, known: State) -> tuple[Tracker, list[Tracked]]:
-    first = sweeps[0]
-    begin = first.stamp - to_nanoseconds(first.span)
-    readings = imu.between(first.stamp, sweeps[min(1, len(sweeps) - 1)].stamp)
-    mount = known.imu_from_lidar
-    state = replace(known, rotation=np.eye(3), position=np.zeros(3))
-    if readings.forces is not None:
-        force = readings.forces.mean(axis=0)
-        state = replace(state, gravity=-GRAVITY * force / np.linalg.norm(force))
-    if len(sweeps) > 1:
-        seconds = to_seconds(sweeps[1].stamp - first.stamp)
-        turn = np.eye(3) if readings.rates is None else rotation_exp(readings.rates.mean(axis=0) @ mount[:3, :3] * seconds)
-        motion = mount @ first_motion(first, sweeps[1], turn) @ invert(mount)
-        state = replace(state, velocity=motion[:3, 3] / seconds, extra_rate=rotation_log(motion[:3, :3]) / seconds)
-    has_imu = readings.forces is not None
-    for final in (False, False, True):
-        tracker = Tracker(term, imu, state, covariance_at_start(state, has_imu, final), begin)
-        tracked = [tracker.step(sweep) for sweep in sweeps]
-        if final or len(sweeps) < 2:
-            break
-        last = tracker.state
-        state = replace(state, gravity=last.gravity, gyro_bias=last.gyro_bias)
-        if has_imu:
-            # The start velocity that brings dead reckoning to where the scans ended up.
-            k = min(3, len(sweeps) - 1)
-            from loopline_odometry.prediction import predict, Agility
-            ends = [predict(state, tracker.covariance, imu.between(begin, sweeps[i].stamp), to_seconds(sweeps[i].stamp - begin), 0.1, Agility()).state.position for i in (1 if k > 1 else 0, k)]
-            j = 1 if k > 1 else 0
-            miss = (tracked[k].state.position - tracked[j].state.position) - (ends[1] - ends[0])
-            state = replace(state, velocity=state.velocity + miss / to_seconds(sweeps[k].stamp - sweeps[j].stamp))
-    return tracker, tracked
+def initial_belief(state: State, sigmas: Array) -> Belief:
+    covariance = np.diag(sigmas**2)
+    covariance[s.GRAVITY_VECTOR, s.GRAVITY_VECTOR] = across(state.gravity) * sigmas[s.GRAVITY_VECTOR.start] ** 2
+    return Belief(state, covariance)
+
+
+def _rough_sigmas() -> Array:
+    sigma = np.zeros(s.SIZE)
+    sigma[s.VELOCITY], sigma[s.EXTRA_RATE], sigma[s.GRAVITY_VECTOR] = 0.5, 0.3, 3.0
+    sigma[s.GYRO_BIAS], sigma[s.ACCEL_BIAS] = 0.02, 0.1
+    return sigma
+
+
+def _first_guess(sweeps: Sequence[Sweep], imu: ImuBuffer, known: State) -> State:
+    """The world is the IMU's frame at the start, whichever way that leans."""
+    mount, first, second = known.imu_from_lidar, sweeps[0], sweeps[:2][-1]
+    readings = imu.between(first.stamp, second.stamp)
+    force = np.zeros(3) if readings.forces is None else readings.forces.mean(axis=0)
+    up = force / np.linalg.norm(force) if np.linalg.norm(force) > 1 else mount[:3, :3] @ UP
+    state = State(gravity=-GRAVITY * up, imu_from_lidar=mount, aim=known.aim, time_offset=known.time_offset)
+    if second is first:
+        return state
+    seconds = to_seconds(second.stamp - first.stamp)
+    turn = None if readings.rates is None else rotation_exp(readings.rates.mean(axis=0) @ mount[:3, :3] * seconds)
+    motion = mount @ first_motion(first, second, turn, up @ mount[:3, :3]) @ invert(mount)
+    return state._replace(velocity=motion[:3, 3] / seconds, extra_rate=rotation_log(motion[:3, :3]) / seconds)
+
+
+def _better_start(state: State, trial: Started, imu: ImuBuffer, begin: int) -> State:
+    """Takes gravity and the gyro's bias from the trial, and the velocity that leads to where its scans ended up."""
+    last, early = trial.tracker.belief.state, trial.tracked[1:4]
+    state = state._replace(gravity=last.gravity, gyro_bias=last.gyro_bias)
+    if len(early) < 2 or not trial.tracker.trusts_imu or early[-1].readings.forces is None:
+        return state
+    stamps = [each.sweep.stamp for each in (early[0], early[-1])]
+    ends = [reckon(state, imu.between(begin, stamp), to_seconds(stamp - begin)).state.position for stamp in stamps]
+    miss = (early[-1].belief.state.position - early[0].belief.state.position) - (ends[1] - ends[0])
+    return state._replace(velocity=state.velocity + miss / to_seconds(stamps[1] - stamps[0]))

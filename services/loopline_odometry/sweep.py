@@ -8,18 +8,16 @@ from loopline_odometry.kernels.deskew import place_points
 from loopline_shared.arrays import Array
 from loopline_shared.kernels.thinning import thin
 from loopline_shared.messages import Scan
-from loopline_shared.settings import OdometrySettings
-from loopline_shared.tune import T
 
-_SMALLEST_CELL, _LARGEST_CELL = T("mincell", 0.08), 1.5
+FEWEST_POINTS = 100  # fewer is a covered sensor
 
 
 class Placed(NamedTuple):
     points: Array
     times: Array
-    lifts: Array  # how each point moves as its beam is raised
+    aiming: Array  # see kernels.voxels
     origin: Array  # the LiDAR at the sweep's end
-    elevation: float
+    aim: Array
 
 
 class Sweep(NamedTuple):
@@ -28,38 +26,40 @@ class Sweep(NamedTuple):
     times: Array  # seconds from the stamp
     intensity: Array
     span: float
-    cell: float  # the spacing it was thinned to, which measures the scene
+
+    @classmethod
+    def of(cls, scan: Scan, kept: Array) -> "Sweep":
+        times, intensity = (
+            np.zeros(len(kept), np.float32) if values is None else values.take(kept)
+            for values in (scan.offsets, scan.intensity)
+        )
+        if not np.isfinite(times.sum() + intensity.sum()):
+            times, intensity = np.nan_to_num(times, posinf=0, neginf=0), np.nan_to_num(intensity, posinf=0, neginf=0)
+        return cls(
+            scan.stamp, scan.points.take(kept, axis=0), times, intensity, max(-float(times.min(initial=0)), 1e-3)
+        )
 
     def subset(self, chosen: Array) -> "Sweep":
         points = self.points.take(chosen, axis=0)
-        return self._replace(points=points, times=self.times.take(chosen), intensity=self.intensity.take(chosen))
+        return Sweep(self.stamp, points, self.times.take(chosen), self.intensity.take(chosen), self.span)
 
-    def place(self, poses: Array, elevation: float) -> Placed:
-        points, lifts = place_points(self.points, self.times, poses, self.span, elevation)
-        return Placed(points, self.times, lifts, poses[-1, :, 3].copy(), elevation)
-
-
-def whole_sweep(scan: Scan, cell: float = 0.0) -> Sweep:
-    zeros = np.zeros(len(scan.points), np.float32)
-    times = zeros if scan.offsets is None else scan.offsets
-    span = max(-float(times.min(initial=0)), 1e-3)
-    return Sweep(scan.stamp, scan.points, times, zeros if scan.intensity is None else scan.intensity, span, cell)
+    def place(self, poses: Array, aim: Array) -> Placed:
+        points, aiming = place_points(self.points, self.times, poses, self.span, aim)
+        return Placed(points, self.times, aiming, poses[-1, :, 3].copy(), aim)
 
 
-class Thinner:
-    """Steers the cell size so that a corridor and a motorway both yield about the same number of points."""
+class SteeredCell:
+    """Thins with a cell size that is steered so that a corridor and a motorway yield about as many points."""
 
-    def __init__(self, settings: OdometrySettings) -> None:
-        self._settings = settings
-        self._cell = 0.3
-        self._passes = 5  # the first scan finds its size by itself
+    def __init__(self, smallest: float, largest: float, min_range: float = 0.0, max_range: float = 1e4) -> None:
+        self._limits, self._ranges = (smallest, largest), (min_range, max_range)
+        self.cell = 0.4
+        self._passes = 5  # the first cloud finds its size by itself
 
-    def __call__(self, scan: Scan) -> Sweep:
+    def thin(self, points: Array, wanted: float) -> Array:
         for _ in range(self._passes):
-            cell = self._cell
-            kept = thin(scan.points, cell, self._settings.min_range, self._settings.max_range)
-            if len(kept) > 100:  # a covered sensor says nothing about the scene
-                growth = (len(kept) / self._settings.points) ** 0.5
-                self._cell = min(max(cell * growth, _SMALLEST_CELL), _LARGEST_CELL)
+            kept = thin(points, self.cell, *self._ranges)
+            if len(kept) >= min(FEWEST_POINTS, wanted / 4) > 0:  # a covered sensor says nothing about the scene
+                self.cell = min(max(self.cell * (len(kept) / wanted) ** 0.5, self._limits[0]), self._limits[1])
                 self._passes = 1
-        return whole_sweep(scan, cell).subset(kept)
+        return kept

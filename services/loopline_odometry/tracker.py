@@ -1,66 +1,122 @@
 """One unbroken stretch of filtering: predict, update, add to the map."""
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from loopline_odometry import iekf
-from loopline_odometry.imu_buffer import ImuBuffer
-from loopline_odometry.planes import PlaneTerm
-from loopline_odometry.prediction import Agility, Prediction, predict
-from loopline_odometry.state import State
-from loopline_odometry.sweep import Placed, Sweep
-from loopline_odometry.terms import Evidence
+from loopline_odometry import state as s
+from loopline_odometry.imu_buffer import NO_READINGS, ImuBuffer, Readings
+from loopline_odometry.prediction import Prediction, predict, reckon
+from loopline_odometry.process_noise import Surprises
+from loopline_odometry.rescue import rescue
+from loopline_odometry.state import Belief, State
+from loopline_odometry.sweep import FEWEST_POINTS, Placed, Sweep
+from loopline_odometry.terms import Evidence, LocalMap
 from loopline_shared.arrays import Array
 from loopline_shared.clock import to_nanoseconds, to_seconds
-from loopline_shared.tune import T
+from loopline_shared.messages import Tracking
 
-_AG = T("ag", 1.5)
+_SUSPECT_SCORE = 0.8  # of the usual one
+_SUSPECT_FIT, _WRONG_FIT = 0.45, 0.25
+_WILD = 0.1  # radians of doubt in the predicted attitude, from which every other motion is tried
+_LEAST_SHARE = 0.05  # of points that must agree with the map
+_SURE = 0.1  # metres of uncertainty within which a scan is mapped on the prediction's word
+_LAST_ROW = np.array([[0.0, 0.0, 0.0, 1.0]])
+
 
 class Tracked(NamedTuple):
     sweep: Sweep
     placed: Placed
     world_from_lidar: Array
-    state: State
-    covariance: Array
+    pose_covariance: Array
+    belief: Belief
+    tracking: Tracking
+    readings: Readings  # what the IMU gave, whether or not it was trusted
+    seconds: float
     evidence: Evidence | None
-    prediction: Prediction
 
 
 class Tracker:
-    def __init__(self, term: PlaneTerm, imu: ImuBuffer, state: State, covariance: Array, stamp: int) -> None:
-        self._term, self._imu = term, imu
-        self.state, self.covariance = state, covariance
-        self._imu_stamp = stamp + to_nanoseconds(state.time_offset)  # the state lives on the IMU's clock
-        self._agility = Agility()
+    def __init__(self, local_map: LocalMap, imu: ImuBuffer, belief: Belief, stamp: int, *, trusts_imu: bool) -> None:
+        self._map, self._imu = local_map, imu
+        self.belief, self.trusts_imu = belief, trusts_imu
+        self.surprises = Surprises()
+        self._imu_stamp = stamp + to_nanoseconds(belief.state.time_offset)  # the state lives on the IMU's clock
+        self._earlier = belief.state
+        self._usual_score = 0.0
         self._odometer = 0.0
-        self._started = False
-        term.clear()
+        self._has_map = False
+        local_map.clear()
 
     def step(self, sweep: Sweep) -> Tracked:
-        end = max(sweep.stamp + to_nanoseconds(self.state.time_offset), self._imu_stamp + 1000)
-        seconds = to_seconds(end - self._imu_stamp)
-        readings = self._imu.between(self._imu_stamp, end)
-        prediction = predict(self.state, self.covariance, readings, seconds, sweep.span, self._agility)
-        before = self.state
-        evidence = None
-        if self._started:
-            self._term.begin(sweep)
-            self.state, self.covariance, evidence = iekf.update(prediction, self._term.linearise)
-            turn = math.dist(self.state.extra_rate, before.extra_rate) / seconds
-            speed = math.dist(self.state.velocity, before.velocity) / seconds
-            if not prediction.has_gyro:
-                a = self._agility
-                self._agility = Agility(math.sqrt(0.9 * a.turn**2 + 0.1 * (_AG * turn**2 / 3 + 0.3**2)), math.sqrt(0.9 * a.speed**2 + 0.1 * (_AG * speed**2 / 3 + 1.0)))
+        before = self.belief
+        end = max(sweep.stamp + to_nanoseconds(before.state.time_offset), self._imu_stamp + 100_000)
+        seconds, readings = to_seconds(end - self._imu_stamp), self._imu.between(self._imu_stamp, end)
+        prediction = predict(before, readings if self.trusts_imu else NO_READINGS, seconds, sweep.span, self.surprises)
+
+        update, is_blind = None, len(sweep.points) < FEWEST_POINTS
+        if not is_blind:
+            self._map.begin(sweep)
+            update = self._register(prediction, sweep, seconds) if self._has_map else None
+        if update:
+            prediction, self.belief = update.prediction, update.belief
+            self._note_surprise(update)
         else:
-            self.state = prediction.state
-        self._started = True
-        self._imu_stamp = end
-        self._odometer += math.dist(before.position, self.state.position)
-        poses = prediction.poses(self.state)
-        placed = sweep.place(poses, self.state.elevation)
-        self._term.learn(placed, sweep, self._odometer)
-        pose = np.vstack([poses[-1], [0, 0, 0, 1]])
-        return Tracked(sweep, placed, pose, self.state, self.covariance, evidence, prediction)
+            self.belief = Belief(prediction.state, prediction.covariance if self._has_map else before.covariance)
+        self._imu_stamp, self._earlier = end, before.state
+        self._odometer += math.dist(before.state.position, self.belief.state.position)
+
+        poses = prediction.poses(self.belief.state)
+        placed = sweep.place(poses, self.belief.state.aim)
+        tracking: Tracking = "degenerate" if update and update.evidence.unheld else "good"
+        if not is_blind and (update or not self._has_map or self._is_sure(prediction)):
+            self._map.learn(placed, self._odometer)
+            tracking, self._has_map = tracking if update or not self._has_map else "degenerate", True
+        else:
+            tracking = "coasting"
+        pose, evidence = np.concatenate([poses[-1], _LAST_ROW]), update.evidence if update else None
+        if prediction.readings.rates is not None:  # should the gyro fail next, its last rate is the best guess
+            self.belief = self.belief._replace(state=self.belief.state._replace(extra_rate=prediction.end_rate))
+        jacobian = update.jacobian if update else iekf.sweep_jacobian(prediction)
+        covariance = iekf.pose_covariance(jacobian, self.belief.covariance, pose)
+        return Tracked(sweep, placed, pose, covariance, self.belief, tracking, readings, seconds, evidence)
+
+    def state_at(self, imu_stamp: int) -> State | None:
+        """Dead reckoning from the last scan; None unless that is earlier and the IMU can be used."""
+        if imu_stamp <= self._imu_stamp or not self.trusts_imu:
+            return None
+        readings = self._imu.between(self._imu_stamp, imu_stamp)
+        return reckon(self.belief.state, readings, to_seconds(imu_stamp - self._imu_stamp)).state
+
+    def _register(self, prediction: Prediction, sweep: Sweep, seconds: float) -> iekf.Update | None:
+        """None if the scan fits nowhere."""
+
+        def attempt(belief: Belief) -> iekf.Update:
+            return iekf.update(predict(belief, NO_READINGS, seconds, sweep.span, Surprises.none()), self._map)
+
+        update = iekf.update(prediction, self._map)
+        agreement = update.evidence.agreement
+        score, fit = agreement.score, agreement.worst_fit
+        is_wild = prediction.covariance[s.ATTITUDE, s.ATTITUDE].trace() > 3 * _WILD**2
+        if score < _SUSPECT_SCORE * self._usual_score or fit < _SUSPECT_FIT or is_wild:
+            good_enough = math.inf if is_wild or not self._usual_score else self._usual_score
+            update = rescue(update, self.belief, self._earlier, seconds, good_enough, attempt)
+            agreement = update.evidence.agreement
+            score, fit = agreement.score, agreement.worst_fit
+        if agreement.share < _LEAST_SHARE or fit < _WRONG_FIT or not np.isfinite(update.belief.covariance.sum()):
+            return None
+        self._usual_score += 0.3 * (score - self._usual_score)
+        return update
+
+    def _note_surprise(self, update: iekf.Update) -> None:
+        predicted, found = update.prediction.state, update.belief.state
+        if update.prediction.readings.rates is None or update.prediction.readings.forces is None:
+            self.surprises = self.surprises._replace(without_imu=self.surprises.without_imu.after(predicted, found))
+        else:
+            self.surprises = self.surprises._replace(with_imu=self.surprises.with_imu.after(predicted, found))
+
+    def _is_sure(self, prediction: Prediction) -> bool:
+        has_imu = prediction.readings.rates is not None and prediction.readings.forces is not None
+        return has_imu and bool(prediction.covariance[s.POSITION, s.POSITION].trace() < _SURE**2)

@@ -5,17 +5,20 @@ import numpy as np
 from loopline_odometry.odometry import Odometry
 from loopline_shared.clock import SECOND
 from loopline_shared.kernels.jit import compiling
-from loopline_shared.kernels.residuals import ROW, SHIFT, drop_glancing
-from loopline_shared.messages import Rig, Scan
+from loopline_shared.messages import Imu, Rig, Scan
 from loopline_shared.settings import OdometrySettings
 
 
 def warm_up() -> None:
-    room = np.random.default_rng(0).normal(size=(600, 3))
-    room *= 2 / np.abs(room).max(axis=1, keepdims=True)
+    """A striped floor, with an IMU, takes every path: it is degenerate, and its paint is used."""
+    floor = np.random.default_rng(0).uniform(-1.5, 1.5, (1500, 3)) * [1, 1, 0] - [0, 0, 1]
+    stripes = 0.2 + 0.6 * (floor[:, 0] % 1 < 0.5)
+    stamps = np.arange(3) * SECOND // 50
     with compiling():
         odometry = Odometry(OdometrySettings(), Rig())
-        for index in range(2):
-            odometry.add_scan(Scan(stamp=index * SECOND // 10, points=room))
+        odometry.add_imu(
+            Imu(stamps=stamps, acceleration=np.tile([0, 0, 9.8], (3, 1)), angular_velocity=np.zeros((3, 3)))
+        )
+        for stamp in stamps[:2].tolist():
+            odometry.add_scan(Scan(stamp=stamp, points=floor, intensity=stripes))
         odometry.finish()
-        drop_glancing(np.zeros((1, ROW), np.float32), SHIFT, np.zeros(3), 0.0)

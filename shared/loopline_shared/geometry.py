@@ -9,25 +9,34 @@ from loopline_shared.arrays import Array
 
 UP = np.array([0.0, 0.0, 1.0])
 GRAVITY = 9.80665
+_IDENTITY = np.eye(4)
 
 
 def skew(vector: Array) -> Array:
-    x, y, z = vector
+    x, y, z = vector.tolist()
     return np.array([[0.0, -z, y], [z, 0.0, -x], [-y, x, 0.0]])
 
 
 def rotation_exp(vector: Array) -> Array:
-    angle = math.hypot(*vector)
-    if angle < 1e-12:
-        return np.eye(3)
-    axis = skew(vector / angle)
-    return np.eye(3) + math.sin(angle) * axis + (1 - math.cos(angle)) * axis @ axis
+    x, y, z = vector.tolist()  # plain floats are several times faster at this size
+    angle = math.hypot(x, y, z) + 1e-30
+    a, b = math.sin(angle) / angle, 2 * (math.sin(angle / 2) / angle) ** 2
+    return np.array(
+        [
+            [1 - b * (y * y + z * z), b * x * y - a * z, b * x * z + a * y],
+            [b * x * y + a * z, 1 - b * (x * x + z * z), b * y * z - a * x],
+            [b * x * z - a * y, b * y * z + a * x, 1 - b * (x * x + y * y)],
+        ]
+    )
 
 
 def rotation_log(rotation: Array) -> Array:
-    quaternion = to_quaternion(rotation)
-    sine = math.hypot(*quaternion[:3])
-    return quaternion[:3] * (2 * math.atan2(sine, quaternion[3]) / sine if sine > 1e-12 else 2.0)
+    (xx, xy, xz), (yx, yy, yz), (zx, zy, zz) = rotation.tolist()
+    x, y, z, w = zy - yz, xz - zx, yx - xy, 1 + xx + yy + zz  # a quaternion, but for its length
+    if w < 0.5:  # which nears zero towards a half turn
+        x, y, z, w = to_quaternion(rotation).tolist()
+    sine = math.hypot(x, y, z) + 1e-300
+    return np.array([x, y, z]) * (2 * math.atan2(sine, w) / sine)
 
 
 def to_quaternion(rotation: Array) -> Array:
@@ -70,7 +79,7 @@ def rotation_between(source: Array, target: Array) -> Array:
 
 
 def make_pose(rotation: ArrayLike | None = None, translation: ArrayLike = (0.0, 0.0, 0.0)) -> Array:
-    pose = np.eye(4)
+    pose = _IDENTITY.copy()
     if rotation is not None:
         pose[:3, :3] = rotation
     pose[:3, 3] = translation

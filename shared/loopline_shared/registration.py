@@ -5,41 +5,34 @@ from typing import NamedTuple
 
 import numpy as np
 
+from loopline_shared.agreement import Agreement
 from loopline_shared.arrays import Array
 from loopline_shared.geometry import make_pose, rotation_exp, transform
-from loopline_shared.kernels import residuals
-from loopline_shared.voxel_map import VoxelMap, level_of
+from loopline_shared.kernels.residuals import RESIDUAL, plane_rows
+from loopline_shared.kernels.voxels import AIMING_ROW
+from loopline_shared.voxel_map import VoxelMap
+
+_NO_AIMING, _NO_AIM = np.zeros((0, AIMING_ROW), np.float32), np.zeros(3)
+_DAMPING = np.diag([10.0] * 3 + [0.1] * 3)  # holds a direction that the scene leaves free
 
 
 class Registration(NamedTuple):
     map_from_cloud: Array
-    information: Array  # rotation then translation, in the cloud's frame
-    support: float  # how firmly agreeing points hold the weakest direction: the count of points that face it
-    inlier_share: float
+    rows: Array  # of the last iteration; see kernels.residuals
+    agreement: Agreement
 
 
-def register(
-    points: Array, target: VoxelMap, guess: Array, widths: Sequence[float], iterations: int = 4
-) -> Registration:
-    """`widths` are the errors, in metres, that each stage expects; a stage uses no voxel much smaller than that."""
-    pose, points = guess, points.astype(np.float64)
-    times, lifts = np.zeros(len(points), np.float32), np.zeros(points.shape, np.float32)
-    buffer = np.zeros((len(points), residuals.ROW), np.float32)
-    rows, normal = buffer[:0], np.zeros((residuals.ROW, residuals.ROW))
+def register(points: Array, target: VoxelMap, guess: Array, widths: Sequence[float], steps: int = 4) -> Registration:
+    """`widths` are the errors, in metres, that the stages expect."""
+    pose, points, times = guess, points.astype(np.float64), np.zeros(len(points), np.float32)
     for width in widths:
-        finest = min(max(level_of(max(3 * width, 1e-3)), target.levels[0]), target.levels[-1])
-        for _ in range(iterations):
-            placed = transform(pose, points)
-            matches = target.match(placed, range(finest, target.levels.stop))
-            rows = buffer[: residuals.plane_rows(placed, times, lifts, pose[:3, 3].copy(), 0.0, matches, width, 0.0, buffer)]
+        for _ in range(steps):
+            placed, origin = transform(pose, points), pose[:3, 3].copy()
+            matches = target.match(placed, width)
+            rows, facing = plane_rows(placed, times, _NO_AIMING, origin, _NO_AIM, matches, float(width), 0.0)
             normal = (rows.T @ rows).astype(np.float64)
-            damping = np.diag([100.0] * 3 + [1.0] * 3) / max(width, 0.05) ** 2 * 0.1
-            step = -np.linalg.solve(normal[:6, :6] + damping, normal[:6, residuals.RESIDUAL])
-            pose = make_pose(rotation_exp(step[:3]) @ pose[:3, :3], pose[:3, 3] + step[3:])
-            if 10 * np.abs(step[:3]).max() + np.abs(step[3:]).max() < 0.05 * width + 1e-3:
+            step = -np.linalg.solve(normal[:6, :6] + _DAMPING / max(width, 0.05) ** 2, normal[:6, RESIDUAL])
+            pose = make_pose(rotation_exp(step[:3]) @ pose[:3, :3], origin + step[3:])
+            if 10 * np.abs(step[:3]).max() + np.abs(step[3:]).max() < 0.1 * width + 2e-3:
                 break
-    to_cloud = np.kron(np.eye(2), pose[:3, :3].T)
-    agreeing = rows[rows[:, residuals.WEIGHT] > 0.6, residuals.SHIFT : residuals.SHIFT + 3]
-    normals = agreeing / np.linalg.norm(agreeing, axis=1, keepdims=True)
-    support = float(np.linalg.eigvalsh(normals.T @ normals)[0])
-    return Registration(pose, to_cloud @ normal[:6, :6] @ to_cloud.T, support, len(agreeing) / max(len(points), 1))
+    return Registration(pose, rows, Agreement.of(len(points), facing))

@@ -33,10 +33,13 @@ class InputSettings(Section):
     use_imu: bool = Field(default=True, description="False is --no-imu.")
     use_gnss: bool = Field(default=True, description="False is --no-gnss.")
     imu_from_lidar: Transform | None = Field(
-        default=None, description="[x, y, z, qx, qy, qz, qw]: the LiDAR's pose in the IMU frame. Overrides the recording's."
+        default=None,
+        description="[x, y, z, qx, qy, qz, qw]: the LiDAR's pose in the IMU frame. Overrides the recording's.",
     )
     acceleration_unit: Literal["auto", "m/s2", "g"] = Field(default="auto", description="auto, m/s2 or g.")
-    angular_velocity_unit: Literal["auto", "rad/s", "deg/s"] = Field(default="auto", description="auto, rad/s or deg/s.")
+    angular_velocity_unit: Literal["auto", "rad/s", "deg/s"] = Field(
+        default="auto", description="auto, rad/s or deg/s."
+    )
     scan_rate: PositiveFloat = Field(default=10.0, description="Hz, for a folder of scans without times.")
     speed: float | None = Field(
         default=None, ge=0, description="Replay speed: 1 is real time, 0 is flat out. `run` takes 0, all else 1."
@@ -47,9 +50,13 @@ class OdometrySettings(Section):
     min_range: float = Field(default=0.7, ge=0, description="Metres. Nearer points are taken for the vehicle itself.")
     max_range: float = Field(default=100.0, gt=0, le=1000, description="Metres.")
     points: int = Field(default=6000, ge=500, le=200_000, description="How many points of a scan to keep.")
+    use_intensity: bool = Field(default=True, description="Hold position by paint where shape cannot.")
+    self_calibrate: bool = Field(default=True, description="Refine the mounting, time offset and beam aim.")
     keyframe_distance: PositiveFloat = Field(default=1.5, description="Metres of travel that make a keyframe.")
     keyframe_angle: PositiveFloat = Field(default=30.0, description="Degrees of turn that make a keyframe.")
-    keyframe_interval: PositiveFloat = Field(default=10.0, description="Seconds after which there is a keyframe anyway.")
+    keyframe_interval: PositiveFloat = Field(
+        default=10.0, description="Seconds after which there is a keyframe anyway."
+    )
 
     @model_validator(mode="after")
     def _ranges_in_order(self) -> "OdometrySettings":
@@ -74,7 +81,9 @@ class NetworkSettings(Section):
     redis: str = Field(default="redis://127.0.0.1:6379", pattern=r"^(rediss?|unix)://", description="The store's URL.")
     sensors: Endpoint = Field(default="tcp://127.0.0.1:7701", description="Odometry binds it; ingest dials it.")
     uplink: Endpoint = Field(default="tcp://127.0.0.1:7702", description="The map server binds it; odometry dials it.")
-    queries: Endpoint = Field(default="tcp://127.0.0.1:7703", description="The map server binds it; the gateway dials it.")
+    queries: Endpoint = Field(
+        default="tcp://127.0.0.1:7703", description="The map server binds it; the gateway dials it."
+    )
     http_host: str = Field(default="127.0.0.1", description="The gateway's address.")
     http_port: int = Field(default=8080, ge=0, le=65535, description="The gateway's port; --port.")
 

@@ -8,10 +8,13 @@ from loopline_shared.arrays import Array
 from loopline_shared.kernels import voxels
 from loopline_shared.kernels.cells import aligned_zeros
 
+_COARSEST_START = 4  # keys have room for levels 0 to 6
+_NO_AIMING = np.zeros((0, voxels.AIMING_ROW), np.float32)
+
 
 def level_of(size: float) -> int:
     """The level whose voxels are nearest to this size."""
-    return min(max(round(math.log2(size / voxels.FINEST_SIZE)), 0), 6)
+    return min(max(round(math.log2(size / voxels.FINEST_SIZE)), 0), _COARSEST_START)
 
 
 def size_of(level: int) -> float:
@@ -30,16 +33,20 @@ class VoxelMap:
     def clear(self) -> None:
         self._keys[:] = 0
 
-    def insert(self, points: Array, lifts: Array | None = None, elevation: float = 0.0) -> None:
-        lifts = np.zeros(points.shape, np.float32) if lifts is None else lifts
+    def insert(self, points: Array, aiming: Array = _NO_AIMING, spread: Array | None = None) -> None:
+        """`spread` picks points that are farther apart; they are enough for all but the finest level."""
+        everything = np.arange(len(points))
         for level in self.levels:
-            voxels.insert_points(self._keys, self._rows, points, lifts, elevation, level, self.odometer, self._oldest)
+            chosen = everything if spread is None or level == self.levels[0] else spread
+            voxels.insert_points(self._keys, self._rows, points, aiming, chosen, level, self.odometer, self._oldest)
 
-    def match(self, points: Array, levels: range | None = None) -> Array:
-        levels = levels or self.levels
-        matches = np.empty((len(points), voxels.MATCH_ROW))
-        voxels.match_planes(self._keys, self._rows, points, levels[0], levels[-1], self._oldest, matches)
-        return matches
+    def match(self, points: Array, width: float = 0.0) -> Array:
+        """Voxels that are small beside `width`, the error in the points' places, are passed over."""
+        finest = min(max(level_of(max(3 * width, 1e-3)), self.levels[0]), self.levels[-1])
+        return voxels.match_planes(self._keys, self._rows, points, finest, self.levels[-1], self._oldest)
+
+    def counts(self, points: Array, level: int) -> Array:
+        return voxels.count_points(self._keys, self._rows, points, level)
 
     @property
     def _oldest(self) -> float:

@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import Literal
 
 import numpy as np
-from fastapi import APIRouter, HTTPException, WebSocket, WebSocketDisconnect
+from fastapi import APIRouter, WebSocket, WebSocketDisconnect
 from fastapi.concurrency import run_in_threadpool
 from pydantic import BaseModel, Field
 
@@ -86,7 +86,9 @@ async def _until_closed(socket: WebSocket) -> None:
         pass
 
 
-def _new_poses(backend: Backend, map_name: str | None, robot: str | None, sent: dict[tuple[str, str], int]) -> list[Pose]:
+def _new_poses(
+    backend: Backend, map_name: str | None, robot: str | None, sent: dict[tuple[str, str], int]
+) -> list[Pose]:
     poses = []
     for name in backend.store.map_names():
         records = backend.store.map(name)

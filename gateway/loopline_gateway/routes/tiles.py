@@ -52,7 +52,9 @@ def get_map(backend: Services, map_name: MapName = None) -> MapInfo:
         keyframes=outline.keyframes,
         bounds=Bounds(min=outline.low.tolist(), max=outline.high.tolist()),
         max_zoom=outline.max_zoom,
-        grid=TileGrid(west=outline.root_west, north=outline.root_north, size=outline.root_size, pixels=outline.tile_pixels),
+        grid=TileGrid(
+            west=outline.root_west, north=outline.root_north, size=outline.root_size, pixels=outline.tile_pixels
+        ),
         tile_url=f"/v1/map/tiles/{{z}}/{{x}}/{{y}}.png?map={name}",
     )
 

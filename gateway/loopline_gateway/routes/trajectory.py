@@ -50,7 +50,9 @@ def get_trajectory(
         name, version = view.source.name, view.version
     seconds = stamps / SECOND
     slack = 1e-6  # a float holds an epoch time to about this
-    wanted = (seconds >= (-np.inf if start is None else start - slack)) & (seconds <= (np.inf if end is None else end + slack))
+    wanted = (seconds >= (-np.inf if start is None else start - slack)) & (
+        seconds <= (np.inf if end is None else end + slack)
+    )
     trajectory = Trajectory(stamps[wanted][::step], poses[wanted][::step])
     if form == "geojson":
         raise HTTPException(409, "GeoJSON needs latitude and longitude, and this map is not georeferenced")

@@ -34,7 +34,9 @@ def open_odometry(sequence: Path, settings: InputSettings, notes: Notes) -> Reco
 def open_raw(drive: Path, settings: InputSettings, notes: Notes) -> Recording:
     notes.chose("format", "KITTI raw")
     files = _sweep_files(drive / "velodyne_points" / "data")
-    starts, ends = (read_times(drive / f"velodyne_points/timestamps_{edge}.txt", len(files)) for edge in ("start", "end"))
+    starts, ends = (
+        read_times(drive / f"velodyne_points/timestamps_{edge}.txt", len(files)) for edge in ("start", "end")
+    )
     layout = find_layout(files, ends, Notes(), stamps_are_real=True)
     notes.chose("point times", "from azimuth, between each sweep's start and end")
     scans = (_timed(scan, starts[index]) for index, scan in read_scans(files, ends, layout, notes))
@@ -62,7 +64,9 @@ def _timed(scan: Scan, start: int) -> Scan:
     return scan.model_copy(update={"offsets": offsets})
 
 
-def _read_oxts(files: Sequence[Path], stamps: Sequence[int], settings: InputSettings, notes: Notes) -> Iterator[Reading]:
+def _read_oxts(
+    files: Sequence[Path], stamps: Sequence[int], settings: InputSettings, notes: Notes
+) -> Iterator[Reading]:
     """Only what an IMU and a receiver would give: the velocity and attitude columns are the dataset's truth."""
     for path, stamp in zip(files, stamps, strict=True):
         try:

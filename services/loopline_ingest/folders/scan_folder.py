@@ -70,7 +70,9 @@ def read_scans(
             notes.skip("unreadable scans", f"{files[index].name}: {error}")
 
 
-def _clouds(files: Iterable[Path], stamps: Sequence[int], report: Callable[[str], None]) -> Iterator[tuple[int, RawCloud]]:
+def _clouds(
+    files: Iterable[Path], stamps: Sequence[int], report: Callable[[str], None]
+) -> Iterator[tuple[int, RawCloud]]:
     for index, path in enumerate(files):
         try:
             if not path.stat().st_size:

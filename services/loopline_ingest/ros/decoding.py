@@ -71,7 +71,9 @@ def decode_cloud(topic: Topic, data: Buffer) -> RawCloud:
     row_step = message.width * message.point_step
     if message.height * row_step > len(message.data) or not 0 < message.point_step < 1 << 16:
         raise ValueError(f"{message.height} x {message.width} points do not fit in its {len(message.data)} bytes")
-    if row_step < message.row_step <= len(message.data) // max(message.height, 1):  # padded rows; often it is just unset
+    if (
+        row_step < message.row_step <= len(message.data) // max(message.height, 1)
+    ):  # padded rows; often it is just unset
         row_step = message.row_step
     try:
         strides = (row_step, message.point_step)

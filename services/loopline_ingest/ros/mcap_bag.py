@@ -44,7 +44,9 @@ class McapBag:
     def _messages(self, topics: set[str] | None) -> Iterator[tuple[Schema | None, Channel, Message]]:
         try:
             with self._path.open("rb") as file:
-                reader = (SeekingReader if self._indexed else NonSeekingReader)(file, record_size_limit=self._record_limit)
+                reader = (SeekingReader if self._indexed else NonSeekingReader)(
+                    file, record_size_limit=self._record_limit
+                )
                 # Without an index, sorting would load the whole file.
                 yield from reader.iter_messages(topics, log_time_order=self._indexed)
         except Exception:  # as above

@@ -44,7 +44,9 @@ class Ros1Bag:
             try:
                 self._read_index(file, header)
             except _DAMAGE:
-                notes.warn(f"{path.name} has no index, as if its recorder was killed; using the messages that are whole")
+                notes.warn(
+                    f"{path.name} has no index, as if its recorder was killed; using the messages that are whole"
+                )
                 self._rebuild_index(file, first_chunk)
         self._chunks.sort(key=lambda chunk: chunk[:2])
         counts: Counter[tuple[str, str]] = Counter(dict.fromkeys(self._connections.values(), 0))

@@ -7,7 +7,7 @@ import numpy as np
 from loopline_odometry.kernels.rotations import compose, load, rotate, step, store, turned_by
 from loopline_shared.arrays import Array
 from loopline_shared.kernels.jit import kernel
-from loopline_shared.kernels.voxels import triple
+from loopline_shared.kernels.voxels import AIMING_ROW, triple
 
 
 @kernel
@@ -27,15 +27,19 @@ def sweep_poses(
 
 
 @kernel
-def place_points(points: Array, times: Array, poses: Array, span: float, elevation: float) -> tuple[Array, Array]:
-    """World points, and how each moves as its beam is raised. `poses` are evenly spaced from -span to 0."""
-    placed, lifts = np.empty(points.shape), np.empty(points.shape, np.float32)
+def place_points(points: Array, times: Array, poses: Array, span: float, aim: Array) -> tuple[Array, Array]:
+    """World points and their aiming rows. `poses` are evenly spaced from -span to 0.
+
+    `aim` raises every beam by aim[0], and turns it by aim[1] sin(azimuth) + aim[2] cos(azimuth), as an off-centre
+    encoder requires.
+    """
+    placed, aiming = np.empty(points.shape), np.empty((len(points), AIMING_ROW), np.float32)
     per_second = (len(poses) - 1) / span
     for index in range(len(points)):
         x, y, z = triple(points, index, 0)
         flat = math.sqrt(x * x + y * y) + 1e-9
-        up_x, up_y = -x * z / flat, -y * z / flat
-        x, y, z = x + elevation * up_x, y + elevation * up_y, z + elevation * flat
+        cosine, sine = x / flat, y / flat
+        turn = aim[1] * sine + aim[2] * cosine
         at = (times[index] + span) * per_second
         knot = min(max(int(at), 0), len(poses) - 2)
         share = at - knot
@@ -44,6 +48,9 @@ def place_points(points: Array, times: Array, poses: Array, span: float, elevati
             b = poses[knot, row, 1] + share * (poses[knot + 1, row, 1] - poses[knot, row, 1])
             c = poses[knot, row, 2] + share * (poses[knot + 1, row, 2] - poses[knot, row, 2])
             d = poses[knot, row, 3] + share * (poses[knot + 1, row, 3] - poses[knot, row, 3])
-            placed[index, row] = a * x + b * y + c * z + d
-            lifts[index, row] = a * up_x + b * up_y + c * flat
-    return placed, lifts
+            upward, sideways = c * flat - z * (a * cosine + b * sine), b * x - a * y
+            applied = aim[0] * upward + turn * sideways
+            placed[index, row] = a * x + b * y + c * z + d + applied
+            aiming[index, row], aiming[index, 9 + row] = upward, applied
+            aiming[index, 3 + row], aiming[index, 6 + row] = sideways * sine, sideways * cosine
+    return placed, aiming

@@ -9,6 +9,7 @@ from loopline_shared.kernels.jit import kernel, leaf
 from loopline_shared.kernels.voxels import triple
 
 _LONGEST_STEP = 0.005  # seconds; a slow IMU is interpolated
+_SMALLEST_FORCE_RANGE, _SMALLEST_RATE_RANGE = 15.0, 1.5  # just under the narrowest ranges that IMUs are sold with
 
 
 @leaf
@@ -67,3 +68,22 @@ def look_back(clock: Array, path: Array, end_velocity: Array, gravity: Array, ti
             between[row, 3] += gravity[row] * time * time / 2 - end[row, 3] - end_velocity[row] * time
         store(result[index], compose(back, load(between)), rotate(back, (between[0, 3], between[1, 3], between[2, 3])))
     return result
+
+
+@kernel
+def stuck_channels(values: Array, first: int) -> int:
+    """A bit for each of the six channels that repeats one value, in a stretch that reaches row `first` or beyond.
+
+    Three repeats of a large extreme are saturation. Otherwise it takes a dozen, and zero does not count: a planar
+    or simulated IMU reports it honestly.
+    """
+    stuck = 0
+    for channel in range(6):
+        peak, repeats = np.abs(values[:, channel]).max(), 1
+        is_large = peak > (_SMALLEST_FORCE_RANGE if channel < 3 else _SMALLEST_RATE_RANGE)
+        for row in range(1, len(values)):
+            value = values[row, channel]
+            repeats = repeats + 1 if value == values[row - 1, channel] else 1
+            if row >= first and value != 0 and repeats >= (3 if is_large and abs(value) == peak else 12):
+                stuck |= 1 << channel
+    return stuck

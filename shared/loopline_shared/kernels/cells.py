@@ -1,4 +1,4 @@
-"""A fixed-size hash of grid cells. A full bucket gives up its stalest cell, so memory never grows."""
+"""A fixed-size hash from grid cells to rows. A full bucket gives up its stalest cell, so memory never grows."""
 
 import math
 
@@ -6,9 +6,11 @@ import numpy as np
 
 from loopline_shared.arrays import Array
 from loopline_shared.kernels.jit import leaf
+from loopline_shared.kernels.prefetch import prefetch
 
 WAYS = 8  # keys in a bucket: one cache line
 EMPTY = 0
+AHEAD = 12  # how many points ahead a loop asks for memory
 _AXIS_MASK = (1 << 20) - 1  # wraps after a million cells, far beyond any local map
 
 
@@ -26,34 +28,51 @@ def cell_key(i: int, j: int, k: int, level: int) -> int:
 
 
 @leaf
-def scatter(key: int, size: int) -> int:
-    """A well-mixed index below `size`, a power of two."""
+def bucket_of(key: int, size: int) -> int:
+    """The first slot of a key's bucket, in a table whose size is a power of two."""
     mixed = np.uint64(key ^ (key >> 29)) * np.uint64(0x9E3779B97F4A7C15)
-    return np.int64(mixed >> np.uint64(36)) & (size - 1)  # type: ignore[return-value]
+    return np.int64(mixed >> np.uint64(36)) & (size - WAYS)  # type: ignore[return-value]
 
 
 @leaf
 def find_slot(keys: Array, key: int) -> int:
     """The cell's slot, or -1."""
-    first = scatter(key, len(keys)) & -WAYS
-    found = -1
+    first = bucket_of(key, len(keys))
+    found = 0
     for way in range(WAYS):  # no early exit: a mispredicted branch costs more than the other compares
-        found = first + way if keys[np.uint64(first + way)] == key else found
-    return found
+        found |= (keys[np.uint64(first + way)] == key) * (first + way + 1)
+    return found - 1
+
+
+@leaf
+def find_slots(keys: Array, wanted: Array, slots: Array) -> None:
+    for index in range(len(wanted)):
+        prefetch(keys, bucket_of(wanted[min(index + 2 * AHEAD, len(wanted) - 1)], len(keys)))
+        slots[index] = find_slot(keys, wanted[index])
 
 
 @leaf
 def claim_slot(keys: Array, key: int, rows: Array, touched: int) -> int:
     """A cleared slot for a new cell: an empty one, else the one whose row is lowest in column `touched`."""
-    first = scatter(key, len(keys)) & -WAYS
-    chosen = first
-    for slot in range(first, first + WAYS):
-        if keys[slot] == EMPTY:
-            chosen = slot
-            break
-        if rows[slot, touched] < rows[chosen, touched]:
-            chosen = slot
+    first = bucket_of(key, len(keys))
+    chosen = -1
+    for slot in range(first + WAYS - 1, first - 1, -1):
+        chosen = slot if keys[slot] == EMPTY else chosen
+    if chosen < 0:
+        chosen = first
+        for slot in range(first + 1, first + WAYS):
+            chosen = slot if rows[slot, touched] < rows[chosen, touched] else chosen
     keys[chosen] = key
     for column in range(rows.shape[1]):
         rows[chosen, column] = 0
     return chosen
+
+
+@leaf
+def slot_for_writing(keys: Array, key: int, slot: int, rows: Array, touched: int, oldest: float) -> int:
+    """`slot` is where find_slots saw the key; writes since then may have added or evicted it."""
+    if slot < 0 or keys[slot] != key:
+        slot = find_slot(keys, key)
+    if slot >= 0 and rows[slot, touched] < oldest:
+        keys[slot], slot = EMPTY, -1
+    return slot if slot >= 0 else claim_slot(keys, key, rows, touched)

@@ -50,7 +50,9 @@ def _compile(function: F, **options: Any) -> F:
     theirs = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(cache_folder(Path(function.__code__.co_filename).parent))
     try:
-        return cast(F, numba.njit(cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy", **options)(function))
+        return cast(
+            F, numba.njit(cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy", **options)(function)
+        )
     finally:
         numba.config.CACHE_DIR = theirs
 

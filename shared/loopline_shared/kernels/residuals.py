@@ -7,20 +7,20 @@ import numpy as np
 from loopline_shared.arrays import Array
 from loopline_shared.kernels.eigen import Triple, cross, dot
 from loopline_shared.kernels.jit import kernel, leaf
-from loopline_shared.kernels.voxels import MATCH_ELEVATION, MATCH_LIFT, MATCH_OFFSET, MATCH_VARIANCE, put, triple
-from loopline_shared.tune import T
+from loopline_shared.kernels.voxels import MATCH_OFFSET, MATCH_RESPONSE, MATCH_VARIANCE, put, triple
 
 # A row holds the derivatives by a sweep's parameters, in world axes about the sensor, and then the residual.
-TURN, SHIFT, TURN_RATE, VELOCITY, BEAM_ELEVATION, RESIDUAL, WEIGHT = 0, 3, 6, 9, 12, 13, 14
-PARAMETERS = 13
+TURN, SHIFT, TURN_RATE, VELOCITY, AIM, RESIDUAL = 0, 3, 6, 9, 12, 15
+PARAMETERS = 15
 ROW = 16
-_ANGULAR = T("angular", 0.001)
-_ROBUST = T("robust", 6.0)
+_ANGULAR_NOISE = 0.001  # radians, of a beam
+_KERNEL_WIDTH = 6.0  # in variances
+_SLACK_SHARE = 0.1  # while the pose is far off, many matches are wrong, so each is trusted less
 
 
 @leaf
 def write_row(
-    rows: Array, row: int, gradient: Triple, lever: Triple, time: float, lift: float, residual: float, scale: float
+    rows: Array, row: int, gradient: Triple, lever: Triple, time: float, aim: Triple, residual: float, scale: float
 ) -> None:
     """For any residual with this gradient in space, at a point `lever` from the sensor."""
     moment = cross(lever, gradient)
@@ -28,41 +28,52 @@ def write_row(
     put(rows, row, SHIFT, gradient, scale)
     put(rows, row, TURN_RATE, moment, scale * time)
     put(rows, row, VELOCITY, gradient, scale * time)
-    rows[row, BEAM_ELEVATION], rows[row, RESIDUAL] = lift * scale, residual * scale
+    put(rows, row, AIM, aim, scale)
+    rows[row, RESIDUAL] = residual * scale
 
 
 @kernel
 def plane_rows(
-    points: Array,
-    times: Array,
-    lifts: Array,
-    origin: Array,
-    elevation: float,
-    matches: Array,
-    shift_sigma: float,
-    turn_sigma: float,
-    rows: Array,
-) -> int:
-    """Fills a row for each matched point, and says how many. The sigmas widen the robust kernel."""
+    points: Array, times: Array, aiming: Array, origin: Array, aim: Array, matches: Array, shift: float, turn: float
+) -> tuple[Array, Array]:
+    """A row for each matched point, and the scatter of their normals: plain, then weighted by how well each fits.
+
+    `shift` and `turn` say how wrong the pose may still be, and widen the robust kernel. `aiming` may have no rows.
+    """
+    rows, facing = np.empty((len(points), ROW), np.float32), np.empty((len(points), 6), np.float32)
     count = 0
     for index in range(len(points)):
         if matches[index, MATCH_VARIANCE] == np.inf:
             continue
         point, normal = triple(points, index, 0), triple(matches, index, 0)
         lever = (point[0] - origin[0], point[1] - origin[1], point[2] - origin[2])
-        their_lift = matches[index, MATCH_LIFT]
-        residual = dot(normal, point) - matches[index, MATCH_OFFSET]
-        residual -= (elevation - matches[index, MATCH_ELEVATION]) * their_lift
+        theirs, response = triple(matches, index, MATCH_RESPONSE), (0.0, 0.0, 0.0)
+        residual = dot(normal, point) - matches[index, MATCH_OFFSET] - dot(theirs, (aim[0], aim[1], aim[2]))
+        if len(aiming):
+            response = (
+                dot(normal, triple(aiming, index, 0)) - theirs[0],
+                dot(normal, triple(aiming, index, 3)) - theirs[1],
+                dot(normal, triple(aiming, index, 6)) - theirs[2],
+            )
         squared_range = dot(lever, lever)
-        variance = matches[index, MATCH_VARIANCE] + _ANGULAR**2 * squared_range
-        width = _ROBUST * (variance + shift_sigma**2 + turn_sigma**2 * squared_range)
-        root_weight = width / (width + residual * residual)  # Geman-McClure
-        lift = dot(normal, triple(lifts, index, 0)) - their_lift
-        scale = root_weight / math.sqrt(variance + 0.1 * shift_sigma**2)
-        write_row(rows, count, normal, lever, times[index], lift, residual, scale)
-        rows[count, WEIGHT] = root_weight
+        variance = matches[index, MATCH_VARIANCE] + _ANGULAR_NOISE**2 * squared_range
+        slack = shift**2 + turn**2 * squared_range
+        width = _KERNEL_WIDTH * (variance + slack)
+        agreement = width / (width + residual * residual)  # the root of a Geman-McClure weight
+        write_row(
+            rows,
+            count,
+            normal,
+            lever,
+            times[index],
+            response,
+            residual,
+            agreement / math.sqrt(variance + _SLACK_SHARE * slack),
+        )
+        put(facing, count, 0, normal, 1.0)
+        put(facing, count, 3, normal, agreement)
         count += 1
-    return count
+    return rows[:count], facing[:count]
 
 
 @kernel

@@ -36,6 +36,9 @@ class Keyframe(FromRun):
     motion_covariance: PoseMatrix  # of the motion since the run's previous keyframe
     up: Vector | None  # against gravity, in the LiDAR frame
     up_sigma: float = 0.0  # radians
+    up_epoch: int = 0  # rises when the IMU's mounting turns out wrong, and with it the run's earlier `up`s
+    degenerate_scans: int = 0
+    coasting_scans: int = 0
     fixes: list[Fix] = Field(default_factory=list)
     scan_stamps: Stamps  # every scan since the previous keyframe; the last is this one
     scan_poses: Poses  # their odom_from_lidar

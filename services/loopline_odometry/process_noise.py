@@ -1,0 +1,100 @@
+"""How much the motion may differ from what was predicted."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from loopline_odometry import state as s
+from loopline_odometry.imu_buffer import Readings
+from loopline_odometry.state import State, across
+from loopline_shared.arrays import Array
+from loopline_shared.geometry import GRAVITY
+
+# Densities, per root second. They are floors: what the samples themselves show is added, so no data sheet is needed.
+_GYRO_NOISE, _ACCEL_NOISE = 2e-4, 5e-3
+_GYRO_BIAS_WALK, _ACCEL_BIAS_WALK = 5e-5, 1e-3
+_GYRO_SCALE_ERROR = 0.003
+# Per root metre. Gravity is held in the map's frame, whose tilt drifts.
+_MAP_TILT_WALK, _AIM_WALK = 5e-5, 1e-5
+_UNEVENNESS = 0.1  # without an IMU, how far from steady the motion within one interval is
+_LEAST_RATE_CHANGE, _LEAST_VELOCITY_CHANGE = 0.03, 0.1  # without an IMU, from one scan to the next
+_ROUGH_SHARE = 0.3  # of the difference between neighbouring samples, the share that is error
+_LEARNT_SHARE = 0.3  # of the surprises with an IMU. Well below 1, so that the noise cannot feed on itself
+_RISE, _FALL = 0.3, 0.1
+_EYE = np.eye(3)
+
+
+class Surprise(NamedTuple):
+    """Variances, per axis, of recent corrections to the turn rate and the velocity over one scan."""
+
+    rate: float
+    velocity: float
+
+    def after(self, predicted: State, found: State) -> "Surprise":
+        """Rises quickly and falls slowly."""
+        seen = math.dist(predicted.extra_rate, found.extra_rate), math.dist(predicted.velocity, found.velocity)
+        pairs = zip(self, (min(change**2 / 3, 9.0) for change in seen), strict=True)
+        return Surprise(*(old + (_RISE if new > old else _FALL) * (new - old) for old, new in pairs))
+
+
+class Surprises(NamedTuple):
+    with_imu: Surprise = Surprise(0.0, 0.0)
+    without_imu: Surprise = Surprise(0.3**2, 0.3**2)
+
+    @classmethod
+    def none(cls) -> "Surprises":
+        return cls(Surprise(0.0, 0.0), Surprise(0.0, 0.0))
+
+
+def driving_noise(covariance: Array, readings: Readings, seconds: float, surprises: Surprises) -> Array:
+    """Acts through the whole interval, so the sweep's own distortion can reveal it. Goes in before the transition."""
+    covariance = covariance.copy()
+    diagonal = covariance.reshape(-1)[:: s.SIZE + 1]
+    if readings.rates is None:
+        diagonal[s.EXTRA_RATE] += _free_rate_variance(surprises)
+    else:
+        covariance[s.EXTRA_RATE] = covariance[:, s.EXTRA_RATE] = 0
+        variance = _sampling_variance(readings.times, readings.rates, seconds) + _GYRO_NOISE**2 * seconds
+        scale = _GYRO_SCALE_ERROR**2 * (readings.rates[-1] @ readings.rates[-1])
+        diagonal[s.EXTRA_RATE] = variance / seconds**2 + scale + _LEARNT_SHARE * surprises.with_imu.rate
+    if readings.forces is None:
+        diagonal[s.VELOCITY] += _free_velocity_variance(surprises)
+    return covariance
+
+
+def add_slow_noise(covariance: Array, state: State, readings: Readings, seconds: float, surprises: Surprises) -> None:
+    metres = math.sqrt(state.velocity @ state.velocity) * seconds
+    added = np.zeros(s.SIZE)
+    if readings.forces is None:
+        added[s.POSITION] = (_UNEVENNESS * seconds) ** 2 * _free_velocity_variance(surprises)
+    else:
+        variance = _sampling_variance(readings.times, readings.forces, seconds) + _ACCEL_NOISE**2 * seconds
+        variance += _LEARNT_SHARE * surprises.with_imu.velocity
+        added[s.VELOCITY], added[s.POSITION] = variance, variance * seconds**2 / 3
+        shared = variance * seconds / 2 * _EYE
+        covariance[s.POSITION, s.VELOCITY] += shared
+        covariance[s.VELOCITY, s.POSITION] += shared
+    if readings.rates is None:
+        added[s.ATTITUDE] = (_UNEVENNESS * seconds) ** 2 * _free_rate_variance(surprises)
+    added[s.GYRO_BIAS], added[s.ACCEL_BIAS] = _GYRO_BIAS_WALK**2 * seconds, _ACCEL_BIAS_WALK**2 * seconds
+    added[s.AIM] = _AIM_WALK**2 * metres * (covariance[s.AIM.start, s.AIM.start] > 0)  # unless it is held fixed
+    covariance.reshape(-1)[:: s.SIZE + 1] += added
+    covariance[s.GRAVITY_VECTOR, s.GRAVITY_VECTOR] += (_MAP_TILT_WALK * GRAVITY) ** 2 * metres * across(state.gravity)
+
+
+def _free_rate_variance(surprises: Surprises) -> float:
+    return surprises.without_imu.rate + _LEAST_RATE_CHANGE**2
+
+
+def _free_velocity_variance(surprises: Surprises) -> float:
+    return surprises.without_imu.velocity + _LEAST_VELOCITY_CHANGE**2
+
+
+def _sampling_variance(times: Array, values: Array, seconds: float) -> float:
+    """Of the integral, per axis, from how far neighbouring samples differ: noise, vibration and too slow a rate."""
+    if len(times) < 2:
+        return 0.01 * seconds**2
+    jumps = values[1:] - values[:-1]
+    spacing = float(times[-1] - times[0]) / len(jumps)
+    return _ROUGH_SHARE * float(np.vdot(jumps, jumps)) / (3 * len(jumps)) * seconds * spacing
