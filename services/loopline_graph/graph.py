@@ -1,59 +1,178 @@
-import gtsam
+"""The pose graph of one map. It takes keyframes in order, each with its loops, so it can be replayed exactly."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
 import numpy as np
 
-from loopline_shared.geometry import invert
+from loopline_graph import factors
+from loopline_graph.gnss import Receiver, Sighting, fit_to_earth
+from loopline_graph.groups import group_runs
+from loopline_graph.jury import Jury, strain
+from loopline_graph.solver import Factor, Solver
+from loopline_shared.arrays import Array
+from loopline_shared.drift import GATE
+from loopline_shared.geometry import UP, invert, make_pose, rotation_between
 from loopline_shared.keyframe_log import KeyframeLog
+from loopline_shared.messages import Keyframe, Loop
+from loopline_shared.settings import GraphSettings
+
+_GROUND_SPAN = 5  # keyframes
+_FIXED, _FREE_TILT = 1e-4, 0.3  # sigmas of an anchor
+_RETRY_EVERY = 20  # keyframes between attempts to mend a solver that has failed
 
 
-class Optimizer:
-    def __init__(self, settings):
-        self.log = KeyframeLog()
-        self.isam = gtsam.ISAM2()
-        self.searched = 0
-        self.rejected = {}
-        self.vetoes = set()
-        self.pending = {}
+class PoseGraph:
+    def __init__(self, settings: GraphSettings) -> None:
+        self._settings = settings
+        self.log, self.solver, self.receiver = KeyframeLog(), Solver(), Receiver()
+        self._jury = Jury(self.solver, self._are_near)
+        self.loops: dict[str, Loop] = {}  # those in the graph
+        self.rejected: dict[str, str] = {}
+        self.group: dict[str, str] = {}  # by run
+        self.on_earth: set[str] = set()  # groups that GNSS has placed
+        self._sightings: dict[str, list[Sighting]] = defaultdict(list)  # by run
+        self._vetoes: set[str] = set()
 
-    def add_keyframes(self, keyframes):
-        for k in keyframes:
-            n = len(self.log)
-            self.log.extend([k])
-            p = self.log.previous(n)
-            g, v = gtsam.NonlinearFactorGraph(), gtsam.Values()
-            if p is None:
-                pose = gtsam.Pose3(k.odom_from_lidar)
-                g.add(gtsam.PriorFactorPose3(n, pose, gtsam.noiseModel.Isotropic.Sigma(6, 1e-4)))
-            else:
-                m = gtsam.Pose3(invert(self.log[p].odom_from_lidar) @ k.odom_from_lidar)
-                pose = self.isam.calculateEstimatePose3(p).compose(m)
-                g.add(gtsam.BetweenFactorPose3(p, n, m, gtsam.noiseModel.Gaussian.Covariance(k.motion_covariance)))
-            v.insert(n, pose)
-            self.isam.update(g, v)
+    def add(self, keyframe: Keyframe, loops: Sequence[Loop] = ()) -> None:
+        node = len(self.log)
+        self.log.extend([keyframe])
+        previous = self.log.previous(node)
+        if previous is None:
+            self.group[keyframe.run_id] = keyframe.run_id
+            pose = keyframe.odom_from_lidar
+            self.solver.add([self._anchor(node, pose), *self._own_factors(node)], pose)
+        else:
+            motion = invert(self.log[previous].odom_from_lidar) @ keyframe.odom_from_lidar
+            self.solver.add(self._own_factors(node), self.solver.pose(previous) @ motion)
+        is_remounted = previous is not None and keyframe.up_epoch != self.log[previous].up_epoch
+        if is_remounted or (self.solver.is_broken and node % _RETRY_EVERY == 0):
+            self._rebuild(self._levelled(node) if is_remounted else None)
+        self._add_fixes(node, previous)
+        for loop in loops:
+            if loop.id not in self._vetoes:
+                self._consider(loop)
 
-    def add_searches(self, searches):
-        self.pending.update({s.node: s for s in searches})
-        while self.searched in self.pending and self.searched < len(self.log):
-            for l in self.pending.pop(self.searched).loops:
-                g = gtsam.NonlinearFactorGraph()
-                g.add(
-                    gtsam.BetweenFactorPose3(
-                        l.node_a,
-                        l.node_b,
-                        gtsam.Pose3(l.a_from_b),
-                        gtsam.noiseModel.Gaussian.Information(l.information),
-                    )
-                )
-                self.isam.update(g, gtsam.Values())
-            self.searched += 1
+    def veto(self, loop_ids: set[str]) -> None:
+        self._vetoes = loop_ids
+        self._jury.forget(loop_ids)
+        if loop_ids & self.loops.keys():
+            self.loops = {name: loop for name, loop in self.loops.items() if name not in loop_ids}
+            self._rebuild()
 
-    def set_vetoes(self, v):
-        self.vetoes = v
+    def solve_batch(self) -> None:
+        """Loops that are still strained are withdrawn; the rest then count in full."""
+        if len(self.log):
+            self._rebuild()
+            self._withdraw_strained()
+            self._rebuild(robust=False)
 
-    def finish(self):
-        pass
+    def _own_factors(self, node: int) -> list[Factor]:
+        """All that depends on no other run and no loop."""
+        keyframe, run, previous = self.log[node], self.log.run_of(node), self.log.previous(node)
+        found = [] if previous is None else [factors.odometry(previous, node, self.log[previous], keyframe)]
+        if self._settings.degrees_of_freedom == 4:
+            found.append(factors.attitude(node, keyframe.odom_from_lidar[2, :3], 1e-5))
+        elif self._settings.gravity and keyframe.up is not None and keyframe.up_epoch == self.log[run[-1]].up_epoch:
+            found.append(factors.gravity(node, keyframe.up, keyframe.up_sigma))
+        if self._settings.ground and self.log.rank[node] >= _GROUND_SPAN:
+            earlier = run[self.log.rank[node] - _GROUND_SPAN]
+            found.append(factors.shared_ground(earlier, node, self.log[earlier], keyframe))
+        return [factor for factor in found if factor is not None]
 
-    def poses(self):
-        rows = gtsam.utilities.extractPose3(self.isam.calculateEstimate())
-        poses = np.tile(np.eye(4), (len(rows), 1, 1))
-        poses[:, :3, :3], poses[:, :3, 3] = rows[:, :9].reshape(-1, 3, 3), rows[:, 9:]
+    def _anchor(self, node: int, pose: Array) -> Factor:
+        if self.log[node].run_id in self.on_earth:  # only keeps the problem well posed
+            return factors.anchor(node, pose, 0.03, 1.0, 100.0)
+        feels_gravity = self._settings.gravity and any(self.log[each].up is not None for each in self.log.run_of(node))
+        return factors.anchor(node, pose, _FREE_TILT if feels_gravity else _FIXED, _FIXED, _FIXED)
+
+    def _add_fixes(self, node: int, previous: int | None) -> None:
+        keyframe = self.log[node]
+        sightings = self.receiver.sightings(node, keyframe, None if previous is None else self.log[previous])
+        group = self.group[keyframe.run_id]
+        if sightings and group in self.on_earth:
+            pose = self.solver.pose(node)
+            sightings = [each for each in sightings if not self.receiver.is_multipath(keyframe.run_id, each, pose)]
+            self.solver.add([factors.position(*each) for each in sightings])
+        self._sightings[keyframe.run_id] += sightings
+        if sightings and group not in self.on_earth:
+            self._try_to_place(keyframe.run_id)
+
+    def _try_to_place(self, run_id: str) -> None:
+        recent = self._sightings[run_id][-300:]
+        if fit := fit_to_earth(recent, [self.solver.pose(each.node) for each in recent]):
+            self._sightings[run_id] = [each for each, agrees in zip(recent, fit[1], strict=True) if agrees]
+            self.on_earth.add(self.group[run_id])
+            self._rebuild(self._moved(self.group[run_id], fit[0]))
+
+    def _consider(self, loop: Loop) -> None:
+        groups = [self.group[self.log[node].run_id] for node in (loop.node_a, loop.node_b)]
+        was_strained = strain(loop, self._relative(loop)) > GATE
+        admitted, reason = self._jury.hear(loop, joins_runs=groups[0] != groups[1])
+        if reason:
+            self.rejected[loop.id] = reason
+            return
+        for each in admitted:
+            self.loops[each.id] = each
+            self.rejected.pop(each.id, None)
+        if groups[0] != groups[1]:
+            self._rebuild(self._joined(loop, *groups))
+        elif was_strained:
+            self._rebuild()
+            self._withdraw_strained()
+        else:
+            self.solver.add([factors.loop(loop)])
+
+    def _withdraw_strained(self) -> None:
+        """Worst first, because a false loop strains the true ones too."""
+        while self.loops:
+            poses = self.solver.poses()
+            strains = {
+                name: strain(loop, invert(poses[loop.node_a]) @ poses[loop.node_b]) for name, loop in self.loops.items()
+            }
+            bar = max(GATE, max(strains.values()) / 2)
+            if not (worst := [name for name, value in strains.items() if value > bar]):
+                return
+            for name in worst:
+                del self.loops[name]
+                self.rejected[name] = "withdrawn: later evidence contradicts it"
+            self._rebuild()
+
+    def _rebuild(self, start: Array | None = None, *, robust: bool = True) -> None:
+        """A batch solve, for changes that are too large or of a kind that cannot be made incrementally."""
+        start, before = self.solver.poses() if start is None else start, self.group
+        self.group = group_runs(self.log, self.loops.values())
+        self.on_earth = {self.group[run] for run in self.group if before[run] in self.on_earth and self._sightings[run]}
+        found = [factor for node in range(len(self.log)) for factor in self._own_factors(node)]
+        found += [factors.loop(loop, robust=robust) for loop in self.loops.values()]
+        for run_id, group in self.group.items():
+            first = self.log.runs[run_id][0]
+            if group in self.on_earth:
+                found += [factors.position(*each) for each in self._sightings[run_id]]
+            if group == run_id:
+                found.append(self._anchor(first, start[first]))
+        self.solver.solve(found, start)
+
+    def _joined(self, loop: Loop, group_a: str, group_b: str) -> Array:
+        """The group that is on the Earth stays where it is; else the earlier one."""
+        b_to_a = self.solver.pose(loop.node_a) @ loop.a_from_b @ invert(self.solver.pose(loop.node_b))
+        order = {group: (group not in self.on_earth, self.log.runs[group][0]) for group in (group_a, group_b)}
+        return self._moved(group_b, b_to_a) if order[group_a] < order[group_b] else self._moved(group_a, invert(b_to_a))
+
+    def _levelled(self, node: int) -> Array | None:
+        up, group = self.log[node].up, self.group[self.log[node].run_id]
+        if up is None or not self._settings.gravity or group in self.on_earth:
+            return None
+        return self._moved(group, make_pose(rotation_between(self.solver.pose(node)[:3, :3] @ up, UP)))
+
+    def _moved(self, group: str, change: Array) -> Array:
+        poses = self.solver.poses()
+        nodes = np.concatenate([nodes for run_id, nodes in self.log.runs.items() if self.group[run_id] == group])
+        poses[nodes] = change @ poses[nodes]
         return poses
+
+    def _relative(self, loop: Loop) -> Array:
+        return invert(self.solver.pose(loop.node_a)) @ self.solver.pose(loop.node_b)
+
+    def _are_near(self, a: int, b: int, keyframes: int) -> bool:
+        return self.log[a].run_id == self.log[b].run_id and abs(self.log.rank[a] - self.log.rank[b]) <= keyframes

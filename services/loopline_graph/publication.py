@@ -27,10 +27,3 @@ class Publication:
                 self.block_versions[number : number + 1] = [version]
                 changed.append(PoseBlock(map=self._map, first_node=first, map_from_lidar=block))
         return changed
-
-
-def corrections(log: KeyframeLog, poses: Array) -> list[Correction]:
-    newest = (nodes[-1] for nodes in log.runs.values())
-    return [
-        Correction(**log[node].ids, map_from_odom=poses[node] @ invert(log[node].odom_from_lidar)) for node in newest
-    ]

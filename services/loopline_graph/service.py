@@ -2,13 +2,14 @@
 
 import time
 
-from loopline_graph.graph import Optimizer
-from loopline_graph.publication import Publication, corrections
+from loopline_graph.optimizer import Optimizer
+from loopline_graph.publication import Publication
+from loopline_shared.arrays import Array
 from loopline_shared.messages import Solution
 from loopline_shared.runtime import Runtime
 from loopline_shared.store import MapStore, Store, StoreUnavailable, keep_serving
 
-_REST_SECONDS = 0.2
+_REST_SECONDS, _LONGEST_STEP = 0.2, 1.0
 
 
 def serve(runtime: Runtime) -> None:
@@ -16,12 +17,14 @@ def serve(runtime: Runtime) -> None:
     followers: dict[str, _Follower] = {}
 
     def step() -> None:
-        for name in store.map_names():
-            if name not in followers:
-                followers[name] = _Follower(runtime, store.map(name))
-            followers[name].step()
-        runtime.counters["keyframes"] = sum(len(follower.optimizer.log) for follower in followers.values())
-        runtime.stopping.wait(_REST_SECONDS)
+        for name in set(store.map_names()) - followers.keys():
+            followers[name] = _Follower(runtime, store.map(name))
+        busy = [follower.step() for follower in followers.values()]
+        graphs = [follower.optimizer.graph for follower in followers.values()]
+        runtime.counters["keyframes"] = sum(len(graph.log) for graph in graphs)
+        runtime.counters["refused_fixes"] = sum(graph.receiver.refused for graph in graphs)
+        runtime.counters["solver_failures"] = sum(graph.solver.failures for graph in graphs)
+        runtime.stopping.wait(0 if any(busy) else _REST_SECONDS)
 
     keep_serving(runtime, store, step)
 
@@ -33,49 +36,53 @@ class _Follower:
         self._publication = Publication(records.name)
         self._cursor = b"0"
         self._published = records.solution()
+        self._next_publication = 0.0
 
-    def step(self) -> None:
-        records, optimizer, before = self._records, self.optimizer, self._published
+    def step(self) -> bool:
+        """Whether there is more to do at once."""
+        records, optimizer, graph = self._records, self.optimizer, self.optimizer.graph
         ends = records.ended_runs()  # read first: a run's end is stored after all its keyframes
-        nodes, searches, vetoes = records.node_count(), records.search_count(), records.vetoes()
-        if before and (nodes, searches, len(vetoes), len(ends)) == (
-            before.nodes,
-            before.searched,
-            before.vetoes,
-            before.ended_runs,
+        nodes, vetoes = records.node_count(), records.vetoes()
+        done = self._published
+        if done and (nodes, len(vetoes), len(ends)) == (done.nodes, done.vetoes, done.ended_runs):
+            return False
+        keyframes = records.keyframes(optimizer.received)
+        searches, self._cursor = records.searches(self._cursor)
+        optimizer.receive(keyframes, searches)
+        graph.veto(vetoes)
+        deadline = time.monotonic() + _LONGEST_STEP
+        while (is_busy := optimizer.advance()) and time.monotonic() < deadline:
+            pass
+        if is_busy and done and len(graph.log) < done.nodes:  # still replaying after a restart
+            return True
+        ended_runs = done.ended_runs if done else 0
+        if len(graph.log) == optimizer.received and (len(ends) > ended_runs or graph.log.runs.keys() <= ends.keys()):
+            self._publish(optimizer.finish(records.clouds), len(vetoes), len(ends))
+        elif time.monotonic() > self._next_publication and (len(graph.log), len(vetoes)) != (
+            (done.nodes, done.vetoes) if done else (0, 0)
         ):
-            return
-        began = time.thread_time()
-        optimizer.set_vetoes(vetoes)
-        optimizer.add_keyframes(records.keyframes(len(optimizer.log)))
-        found, self._cursor = records.searches(self._cursor)
-        optimizer.add_searches(found)
-        ended_runs = before.ended_runs if before else 0
-        complete = optimizer.searched == len(optimizer.log) or not self._runtime.settings.loops.enabled
-        if complete and (len(ends) > ended_runs or optimizer.log.runs.keys() <= ends.keys()):
-            optimizer.finish()
-            ended_runs = len(ends)
-        progress = (len(optimizer.log), optimizer.searched, len(vetoes), ended_runs)
-        if not before or progress != (before.nodes, before.searched, before.vetoes, before.ended_runs):
-            self._publish(len(vetoes), ended_runs)
-        self._runtime.counters["solve_seconds"] += time.thread_time() - began
+            began = time.monotonic()
+            self._publish(graph.solver.poses(), len(vetoes), ended_runs)
+            # Reading every pose takes longer as the map grows, so it is held to a tenth of the time.
+            self._next_publication = began + 10 * (time.monotonic() - began)
+        return is_busy
 
-    def _publish(self, vetoes: int, ended_runs: int) -> None:
-        optimizer, version = self.optimizer, self._published.version + 1 if self._published else 1
-        poses = optimizer.poses()
-        blocks = self._publication.changed_blocks(poses, version)
+    def _publish(self, poses: Array, vetoes: int, ended_runs: int) -> None:
+        placement, version = self.optimizer.place(poses), self._published.version + 1 if self._published else 1
+        blocks = self._publication.changed_blocks(placement.poses, version)
         solution = Solution(
             map=self._records.name,
             version=version,
             nodes=len(poses),
-            searched=optimizer.searched,
             vetoes=vetoes,
             ended_runs=ended_runs,
             block_versions=self._publication.block_versions,
-            rejected=optimizer.rejected,
+            georeference=placement.georeference,
+            warnings=self.optimizer.warnings,
+            rejected=self.optimizer.graph.rejected,
         )
         try:
-            self._records.publish(solution, blocks, corrections(optimizer.log, poses))
+            self._records.publish(solution, blocks, placement.corrections)
         except StoreUnavailable:
             self._publication = Publication(self._records.name)  # what was written is unknown, so write it all again
             raise

@@ -8,6 +8,18 @@ from loopline_shared.geometry import from_row, to_row
 from loopline_shared.settings import InputSettings
 
 
+def choose_antenna(recorded: Array | None, settings: InputSettings, notes: Notes) -> Array:
+    """`recorded` is lidar_from_antenna."""
+    if settings.gnss_antenna is not None:
+        antenna, source = np.array(settings.gnss_antenna), "from input.gnss_antenna"
+    elif recorded is not None:
+        antenna, source = recorded[:3, 3], "from the recording"
+    else:
+        antenna, source = np.zeros(3), "for want of a transform; input.gnss_antenna sets it"
+    notes.chose("GNSS antenna", f"{(antenna.round(3) + 0.0).tolist()} in the LiDAR frame, {source}")
+    return antenna
+
+
 def choose_mount(recorded: Array | None, source: str, settings: InputSettings, notes: Notes) -> Array | None:
     """`source` names where the recording's transform is, or should have been."""
     if settings.imu_from_lidar is not None:

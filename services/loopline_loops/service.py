@@ -16,7 +16,7 @@ def serve(runtime: Runtime) -> None:
     def detector_for(records: MapStore) -> Detector:
         if records.name not in detectors:
             detector = Detector(runtime.settings.loops, records)
-            records.claim_descriptor_type(detector.recogniser.name)
+            records.claim_descriptor_type(detector.places.recogniser.name)
             detectors[records.name] = detector
         return detectors[records.name]
 

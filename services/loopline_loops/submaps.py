@@ -1,7 +1,8 @@
 """Neighbouring keyframes joined by odometry, in a level frame at one of them."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -10,16 +11,58 @@ from loopline_shared.cloud_cache import CloudCache
 from loopline_shared.geometry import UP, invert, make_pose, rotation_between
 from loopline_shared.kernels.thinning import thin
 from loopline_shared.keyframe_log import KeyframeLog
+from loopline_shared.messages import Keyframe
+from loopline_shared.visibility import FreeSpace
+from loopline_shared.voxel_map import VoxelMap, level_of
 
 _BEHIND = 4  # keyframes before the newest that join its submap
-_AROUND = 6  # keyframes on each side of an old one
+_AROUND = 5  # keyframes on each side of an old one
+_RADIUS = 70.0
+_ABOVE_GROUND = 0.4  # metres above the lowest point near it, from which a point counts as upright
 
 
-class Submap(NamedTuple):
+@dataclass
+class Submap:
     points: Array  # in the level frame
     intensity: Array
+    ranges: Array  # from where each was seen
+    own_points: Array  # the central keyframe's
     level_from_lidar: Array
-    scale: float  # the median distance of its points, in metres
+    scale: float  # the median range, in metres
+    sideways: Array  # level, across the way travelled
+
+    @classmethod
+    def of_cloud(cls, points: Array, intensity: Array | None = None) -> "Submap":
+        """One level cloud, seen from its origin."""
+        points = np.ascontiguousarray(points, np.float32)
+        ranges = np.linalg.norm(points, axis=1)
+        values = np.zeros(len(points), np.float32) if intensity is None else intensity
+        return cls(points, values, ranges, points, np.eye(4), float(np.median(ranges)), np.array([0.0, 1.0, 0.0]))
+
+    @property
+    def cell(self) -> float:
+        """The size of detail that matters in this scene."""
+        return min(max(self.scale / 25, 0.2), 0.7)
+
+    @cached_property
+    def upright(self) -> Array:
+        """The points that are not ground, which is all that tells one place from another."""
+        cells = np.clip(self.points[:, :2] / np.float32(2) + 64, 0, 127).astype(np.int32)
+        index = cells[:, 0] * 128 + cells[:, 1]
+        lowest = np.full(128 * 128, np.inf, np.float32)
+        np.minimum.at(lowest, index, np.ascontiguousarray(self.points[:, 2]))
+        return np.compress(self.points[:, 2] > lowest[index] + _ABOVE_GROUND, self.points, axis=0)
+
+    @cached_property
+    def voxels(self) -> VoxelMap:
+        finest = level_of(self.cell)
+        voxels = VoxelMap(range(finest, finest + 4), 1 << 16)
+        voxels.insert(self.points.astype(np.float64), spread=thin(self.points, self.cell, 0.0, 1e4))
+        return voxels
+
+    @cached_property
+    def free_space(self) -> FreeSpace:
+        return FreeSpace(self.own_points, 3.0)
 
 
 class Submaps:
@@ -36,21 +79,25 @@ class Submaps:
         neighbours = self._log.run_of(node)[max(rank - _AROUND, 0) : rank + _AROUND + 1]
         return self._join(node, [other for other in neighbours if node != other < before])
 
-    def level_from_lidar(self, node: int) -> Array:
-        keyframe = self._log[node]
-        up = keyframe.odom_from_lidar[2, :3] if keyframe.up is None else keyframe.up
-        return make_pose(rotation_between(up, UP))
-
     def _join(self, node: int, others: Sequence[int]) -> Submap:
-        level_from_lidar = self.level_from_lidar(node)
+        level_from_lidar = levelling(self._log[node])
         level_from_odom = level_from_lidar @ invert(self._log[node].odom_from_lidar)
-        nodes = [node, *others]
-        clouds = self._clouds.get(nodes)
-        poses = [(level_from_odom @ self._log[each].odom_from_lidar).astype(np.float32) for each in nodes]
-        points = np.concatenate(
-            [cloud.points @ pose[:3, :3].T + pose[:3, 3] for cloud, pose in zip(clouds, poses, strict=True)]
-        )
-        scale = float(np.median(np.linalg.norm(points[::50], axis=1))) if len(points) else 1.0
-        kept = thin(points, min(max(scale / 50, 0.08), 0.3), 0.0, 100.0)
+        clouds = self._clouds.get([node, *others])
+        poses = [(level_from_odom @ self._log[each].odom_from_lidar).astype(np.float32) for each in (node, *others)]
+        parts = [(pose[:3, :3] @ cloud.points.T + pose[:3, 3:]).T for cloud, pose in zip(clouds, poses, strict=True)]
+        points = np.ascontiguousarray(np.concatenate(parts))
+        ranges = np.concatenate([np.sqrt(np.einsum("ij,ij->i", cloud.points, cloud.points)) for cloud in clouds])
+        scale = float(np.median(ranges[::20])) if len(ranges) else 1.0
+        kept = thin(points, min(max(scale / 50, 0.1), 0.35), 0.0, _RADIUS)
         intensity = np.concatenate([cloud.intensity for cloud in clouds])
-        return Submap(points.take(kept, axis=0), intensity.take(kept), level_from_lidar, scale)
+        sideways = np.cross(UP, poses[min(1, len(others))][:3, 3])
+        sideways = sideways / np.linalg.norm(sideways) if np.linalg.norm(sideways) > 0.3 else np.array([0.0, 1.0, 0.0])
+        return Submap(
+            points.take(kept, axis=0), intensity[kept], ranges[kept], parts[0], level_from_lidar, scale, sideways
+        )
+
+
+def levelling(keyframe: Keyframe) -> Array:
+    """level_from_lidar: by gravity; without an IMU by the ground; else by how odometry began."""
+    up = keyframe.odom_from_lidar[2, :3] if keyframe.ground is None else keyframe.ground[:3]
+    return make_pose(rotation_between(up if keyframe.up is None else keyframe.up, UP))

@@ -2,17 +2,16 @@
 
 import numpy as np
 
-from loopline_odometry.intensity_calibration import IntensityCalibration
-from loopline_odometry.kernels.intensity_grid import CELL_ROW, intensity_rows, interpolate, splat
 from loopline_odometry.planes import HORIZON, PlaneMap
 from loopline_odometry.sweep import Placed, Sweep
 from loopline_odometry.terms import Evidence, Search
 from loopline_shared.arrays import Array
-from loopline_shared.kernels.cells import aligned_zeros
+from loopline_shared.intensity_calibration import IntensityCalibration
+from loopline_shared.intensity_grid import CELL, FILL, GRADIENT, VALUE, IntensityGrid, correlation
+from loopline_shared.kernels.intensity_grid import intensity_rows
 from loopline_shared.kernels.voxels import MATCH_VARIANCE
 
-_CELL = 0.25  # metres
-_REACH = 25.0
+_REACH = 25.0  # metres
 _EDGE = 0.15  # the change in log reflectance across one cell that makes a feature
 _SIGMA = 0.5  # of log reflectance at an edge, which the grid blurs
 _LEAST_FILL = 0.6  # of the cells around a point
@@ -26,15 +25,14 @@ class PaintedPlaneMap:
 
     def __init__(self, planes: PlaneMap) -> None:
         self._planes = planes
-        self._keys, self._cells = aligned_zeros((1 << 18,), np.int64), aligned_zeros((1 << 18, CELL_ROW), np.float32)
+        self._grid = IntensityGrid(horizon=HORIZON)
         self.clear()
 
     def clear(self) -> None:
         self._planes.clear()
-        self._keys[:] = 0
+        self._grid.clear()
         self._calibration = IntensityCalibration()
         self._awake = 1  # the first sweep cannot know yet
-        self._odometer = 0.0
 
     def begin(self, sweep: Sweep) -> None:
         self._planes.begin(sweep)
@@ -52,20 +50,20 @@ class PaintedPlaneMap:
             self._features = self._find_features(self._sweep.place(poses, aim), free)
         sweep, measured = self._features
         placed = sweep.place(poses, aim)
-        grid = self._read(placed.points)
-        if len(measured) < _FEWEST_FEATURES or not _correlation(grid[:, 0], measured) > _LEAST_CORRELATION:
+        grid = self._grid.read(placed.points)
+        if len(measured) < _FEWEST_FEATURES or not correlation(grid[:, VALUE], measured) > _LEAST_CORRELATION:
             return evidence
         rows = intensity_rows(
-            placed.points, placed.times, placed.origin, grid[:, 1:4] @ free, grid[:, 0] - measured, _SIGMA
+            placed.points, placed.times, placed.origin, grid[:, GRADIENT] @ free, grid[:, VALUE] - measured, _SIGMA
         )
         return evidence._replace(normal=evidence.normal + rows.T @ rows)
 
     def learn(self, placed: Placed, odometer: float) -> None:
         self._planes.learn(placed, odometer)
-        self._odometer = odometer
+        self._grid.odometer = odometer
         if self._awake and self._sweep.intensity.any():
             chosen, values = self._on_surfaces(placed)
-            splat(self._keys, self._cells, placed.points[chosen], values, _CELL, odometer, odometer - HORIZON)
+            self._grid.insert(placed.points[chosen], values)
         self._awake = max(self._awake - 1, 0)
 
     def _on_surfaces(self, placed: Placed) -> tuple[Array, Array]:
@@ -86,14 +84,6 @@ class PaintedPlaneMap:
 
     def _find_features(self, placed: Placed, free: Array) -> tuple[Sweep, Array]:
         chosen, values = self._on_surfaces(placed)
-        grid = self._read(placed.points[chosen])
-        at_edge = (np.linalg.norm(grid[:, 1:4] @ free, axis=1) * _CELL > _EDGE) & (grid[:, 4] > _LEAST_FILL)
+        grid = self._grid.read(placed.points[chosen])
+        at_edge = (np.linalg.norm(grid[:, GRADIENT] @ free, axis=1) * CELL > _EDGE) & (grid[:, FILL] > _LEAST_FILL)
         return self._sweep.subset(chosen[at_edge]), values[at_edge]
-
-    def _read(self, points: Array) -> Array:
-        return interpolate(self._keys, self._cells, points, _CELL, self._odometer - HORIZON)
-
-
-def _correlation(a: Array, b: Array) -> float:
-    a, b = a - a.mean(), b - b.mean()
-    return float(a @ b / np.sqrt((a @ a) * (b @ b) + 1e-12))

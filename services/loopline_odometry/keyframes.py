@@ -9,11 +9,10 @@ from loopline_odometry.estimate import Estimate, Motion
 from loopline_shared.arrays import Array
 from loopline_shared.clock import to_seconds
 from loopline_shared.geometry import invert, separation, transform
+from loopline_shared.drift import drift_covariance
+from loopline_shared.ground import find_ground
 from loopline_shared.messages import Fix, FromRun, Keyframe, PackedCloud
 from loopline_shared.settings import OdometrySettings
-
-# Drift that the filter cannot see, because its map drifts with it; per root metre.
-_TURN_DRIFT, _SHIFT_DRIFT = 1e-4, 2e-3
 
 
 class KeyframeMaker:
@@ -39,18 +38,20 @@ class KeyframeMaker:
         fixes = []
         while self._fixes and self._fixes[0].stamp <= estimate.motion.stamp:
             fixes.append(self._fixes.popleft())
-        points = transform(invert(estimate.world_from_lidar), estimate.points)
+        points = transform(invert(estimate.world_from_lidar), estimate.points).astype(np.float32)
+        up = estimate.motion.odom_from_lidar[2, :3] if estimate.up is None else estimate.up
         keyframe = Keyframe(
             **self._run.ids,
             index=self._index,
             stamp=estimate.motion.stamp,
             odom_from_lidar=estimate.motion.odom_from_lidar,
-            motion_covariance=self._motion_covariance(estimate),
+            motion_covariance=self._motion_covariance(estimate.motion, was_held=set(tracking) == {"good"}),
             up=estimate.up,
             up_sigma=estimate.up_sigma,
             up_epoch=estimate.up_epoch,
             degenerate_scans=tracking.count("degenerate"),
             coasting_scans=tracking.count("coasting"),
+            ground=find_ground(points, up),
             fixes=fixes,
             scan_stamps=np.array(stamps),
             scan_poses=np.array(poses),
@@ -69,8 +70,7 @@ class KeyframeMaker:
             or to_seconds(estimate.motion.stamp - self._last.motion.stamp) >= self._settings.keyframe_interval
         )
 
-    def _motion_covariance(self, estimate: Estimate) -> Array:
-        metres = (
-            separation(self._last.motion.odom_from_lidar, estimate.motion.odom_from_lidar)[0] if self._last else 0.0
-        )
-        return estimate.motion.covariance + np.diag([_TURN_DRIFT**2] * 3 + [_SHIFT_DRIFT**2] * 3) * (metres + 0.1)
+    def _motion_covariance(self, motion: Motion, *, was_held: bool) -> Array:
+        """While the map holds the pose, the filter's own doubt is jitter that the next scan takes back."""
+        metres = separation(self._last.motion.odom_from_lidar, motion.odom_from_lidar)[0] if self._last else 0.0
+        return drift_covariance(metres + 0.1) + motion.covariance * (0.1 if was_held else 1.0)

@@ -27,6 +27,7 @@ def shaped(dtype: DTypeLike, *shape: int, finite: bool = True) -> PlainValidator
 
 
 Vector = Annotated[Array, shaped(np.float64, 3)]
+Plane = Annotated[Array, shaped(np.float64, 4)]  # n and d, where n.p + d is the height above it
 Vectors = Annotated[Array, shaped(np.float64, -1, 3)]
 Pose = Annotated[Array, shaped(np.float64, 4, 4)]
 Poses = Annotated[Array, shaped(np.float64, -1, 4, 4)]

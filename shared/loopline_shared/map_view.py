@@ -106,7 +106,7 @@ class MapView:
     def _state_of(self, loop: Loop, vetoes: set[str]) -> LoopState:
         if loop.id in vetoes:
             return LoopState(loop, "vetoed", None)
-        if not self.solution or loop.node_b >= self.solution.searched:
+        if not self.solution or loop.node_b >= self.solution.nodes:
             return LoopState(loop, "pending", None)
         reason = self.solution.rejected.get(loop.id)
         return LoopState(loop, "rejected" if reason else "accepted", reason)

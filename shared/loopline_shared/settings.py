@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PositiveFloat, model_validator
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PositiveFloat, model_validator
 
 from loopline_shared.geometry import from_row
 from loopline_shared.messages.uplink import Name
@@ -36,6 +36,9 @@ class InputSettings(Section):
         default=None,
         description="[x, y, z, qx, qy, qz, qw]: the LiDAR's pose in the IMU frame. Overrides the recording's.",
     )
+    gnss_antenna: Annotated[list[float], Field(min_length=3, max_length=3)] | None = Field(
+        default=None, description="[x, y, z] of the antenna in the LiDAR frame. Overrides the recording's."
+    )
     acceleration_unit: Literal["auto", "m/s2", "g"] = Field(default="auto", description="auto, m/s2 or g.")
     angular_velocity_unit: Literal["auto", "rad/s", "deg/s"] = Field(
         default="auto", description="auto, rad/s or deg/s."
@@ -67,9 +70,20 @@ class OdometrySettings(Section):
 
 class LoopSettings(Section):
     enabled: bool = Field(default=True, description="False is --no-loops.")
-    search_radius: PositiveFloat = Field(default=8.0, description="Metres, by odometry, within which a place is tried.")
+    descriptor: Literal["hisc", "sc-isc"] = Field(default="hisc", description="hisc or sc-isc; fixed for a map.")
+    sequence: bool = Field(default=True, description="Rank places by the keyframes that lead up to them too.")
+    search_radius: float = Field(default=8.0, ge=0, description="Metres, by odometry, within which a place is tried.")
     min_travel: PositiveFloat = Field(default=25.0, description="Metres of travel between the two ends of a loop.")
     min_overlap: float = Field(default=0.4, gt=0, le=1, description="Share of upright surface that must coincide.")
+
+
+class GraphSettings(Section):
+    degrees_of_freedom: Annotated[Literal[4, 6], BeforeValidator(int)] = Field(
+        default=6, description="6, or 4 to keep odometry's roll and pitch."
+    )
+    gravity: bool = Field(default=True, description="Keep the map level by the IMU.")
+    ground: bool = Field(default=False, description="Tie neighbouring keyframes to the ground that they share.")
+    refine: bool = Field(default=True, description="At the end, adjust keyframes to the planes that they share.")
 
 
 class MapSettings(Section):
@@ -104,6 +118,7 @@ class Settings(Section):
     input: InputSettings = InputSettings()
     odometry: OdometrySettings = OdometrySettings()
     loops: LoopSettings = LoopSettings()
+    graph: GraphSettings = GraphSettings()
     map: MapSettings = MapSettings()
     network: NetworkSettings = NetworkSettings()
     spool: SpoolSettings = SpoolSettings()

@@ -10,7 +10,7 @@ import numpy as np
 
 from loopline_ingest.folders.files import files_in, read_times
 from loopline_ingest.folders.scan_folder import find_layout, open_scans, read_scans
-from loopline_ingest.mounting import choose_mount
+from loopline_ingest.mounting import choose_antenna, choose_mount
 from loopline_ingest.point_times import sweep_fraction
 from loopline_ingest.recording import ImuSample, Notes, Reading, Recording
 from loopline_shared.arrays import Array
@@ -45,9 +45,12 @@ def open_raw(drive: Path, settings: InputSettings, notes: Notes) -> Recording:
     stamps = read_times(drive / "oxts/timestamps.txt", len(oxts)) if oxts else []
     has_imu, mount = bool(oxts) and settings.use_imu, None
     notes.chose("IMU", f"{len(oxts)} OXTS rows, in m/s2 and rad/s" if has_imu else "none")
+    recorded, antenna = _read_mount(drive), None
     if has_imu:
-        mount = choose_mount(_read_mount(drive), _CALIBRATION, settings, notes)
-    streams: list[Iterator[Reading]] = [scans, _read_oxts(oxts, stamps, settings, notes)]
+        mount = choose_mount(recorded, _CALIBRATION, settings, notes)
+    if oxts and settings.use_gnss:  # OXTS reports the place of its IMU
+        antenna = choose_antenna(None if recorded is None else invert(recorded), settings, notes)
+    streams: list[Iterator[Reading]] = [scans, _read_oxts(oxts, stamps, antenna, settings, notes)]
     rig = Rig(imu_from_lidar=mount, elevation_correction=_ELEVATION_CORRECTION)
     return Recording(rig, len(files), has_imu, heapq.merge(*streams, key=lambda reading: reading.stamp))
 
@@ -65,7 +68,7 @@ def _timed(scan: Scan, start: int) -> Scan:
 
 
 def _read_oxts(
-    files: Sequence[Path], stamps: Sequence[int], settings: InputSettings, notes: Notes
+    files: Sequence[Path], stamps: Sequence[int], antenna: Array | None, settings: InputSettings, notes: Notes
 ) -> Iterator[Reading]:
     """Only what an IMU and a receiver would give: the velocity and attitude columns are the dataset's truth."""
     for path, stamp in zip(files, stamps, strict=True):
@@ -75,9 +78,9 @@ def _read_oxts(
                 raise ValueError(f"{len(row)} columns instead of 30")
             if settings.use_imu:
                 yield ImuSample(stamp, (row[11], row[12], row[13]), (row[17], row[18], row[19]))
-            if settings.use_gnss:
+            if antenna is not None:
                 sigma = row[23] * np.array([1.0, 1.0, 2.0])
-                yield Fix(stamp=stamp, latitude=row[0], longitude=row[1], altitude=row[2], sigma=sigma)
+                yield Fix(stamp=stamp, latitude=row[0], longitude=row[1], altitude=row[2], sigma=sigma, antenna=antenna)
         except ValueError as error:
             notes.skip("unreadable OXTS rows", f"{path.name}: {error}")
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from loopline_ingest.clouds import CloudLayout, RawCloud
 from loopline_ingest.imu_units import ImuUnits
-from loopline_ingest.mounting import choose_mount
+from loopline_ingest.mounting import choose_antenna, choose_mount
 from loopline_ingest.recording import ImuSample, Notes, Reading, Recording
 from loopline_ingest.ros import decoding
 from loopline_ingest.ros.containers import Bag
@@ -32,21 +32,24 @@ def open_bag(files: Sequence[Path], settings: InputSettings, notes: Notes) -> Re
         gnss, words = choose_beside(lidar, bag.topics, decoding.FIX_TYPES, settings.gnss_topic, "input.gnss_topic")
         notes.chose("GNSS", words)
 
-    first = _first_messages(bag, {lidar: 5} | ({imu: 200} if imu else {}))
+    first = _first_messages(bag, {topic: count for topic, count in ((lidar, 5), (imu, 200), (gnss, 1)) if topic})
     layout = _find_layout(lidar, first[lidar.name], notes)
+    frames, lidar_frame = _read_frames(bag), _frame_of(lidar, first[lidar.name])
     units = mount = None
     if imu and first[imu.name]:
         units = ImuUnits(_imu_samples(imu, first[imu.name]), settings, notes)
-        frames = [_frame_of(topic, first[topic.name]) for topic in (imu, lidar)]
-        source = f"TF between {frames[0]!r} and {frames[1]!r}"
-        mount = choose_mount(_read_frames(bag).lookup(*frames), source, settings, notes)
+        imu_frame = _frame_of(imu, first[imu.name])
+        source = f"TF between {imu_frame!r} and {lidar_frame!r}"
+        mount = choose_mount(frames.lookup(imu_frame, lidar_frame), source, settings, notes)
+    if gnss:
+        antenna = choose_antenna(frames.lookup(lidar_frame, _frame_of(gnss, first[gnss.name])), settings, notes)
 
     def decode(message: Logged) -> Reading | None:
         if message.topic == lidar.name:
             return layout.to_scan(decoding.decode_cloud(lidar, message.data))
         if imu and units and message.topic == imu.name:
             return units.to_si(decoding.decode_imu(imu, message.data))
-        return decoding.decode_fix(gnss, message.data) if gnss and message.topic == gnss.name else None
+        return decoding.decode_fix(gnss, message.data, antenna) if gnss and message.topic == gnss.name else None
 
     def readings() -> Iterator[Reading]:
         for message in bag.read([topic.name for topic in (lidar, imu, gnss) if topic]):

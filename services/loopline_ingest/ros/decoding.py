@@ -23,13 +23,13 @@ IMU_TYPES = ("sensor_msgs/Imu",)
 FIX_TYPES = ("sensor_msgs/NavSatFix",)
 TF_TYPES = ("tf2_msgs/TFMessage", "tf/tfMessage")
 
-_FIELD_TYPES = dict(enumerate(("i1", "u1", "i2", "u2", "i4", "u4", "f4", "f8", "i8", "u8", "u1"), start=1))
+FIELD_TYPES = dict(enumerate(("i1", "u1", "i2", "u2", "i4", "u4", "f4", "f8", "i8", "u8", "u1"), start=1))
 _LIVOX_POINT = {"names": ["offset_time", "x", "y", "z", "reflectivity"], "formats": ["<u4", "<f4", "<f4", "<f4", "u1"]}
 _UNKNOWN_FIX_SIGMA = (3.0, 3.0, 6.0)  # a receiver without corrections
 
 
 @cache
-def _types(ros1: bool) -> Typestore:
+def type_store(ros1: bool) -> Typestore:
     store = get_typestore(Stores.ROS1_NOETIC if ros1 else Stores.ROS2_HUMBLE)
     if ros1:
         store.register(get_types_from_msg("geometry_msgs/TransformStamped[] transforms", "tf2_msgs/msg/TFMessage"))
@@ -37,7 +37,7 @@ def _types(ros1: bool) -> Typestore:
 
 
 def _deserialize(data: Buffer, kind: str, ros1: bool) -> Any:
-    store = _types(ros1)
+    store = type_store(ros1)
     try:
         return (store.deserialize_ros1 if ros1 else store.deserialize_cdr)(data, kind.replace("/", "/msg/"))
     except (SerdeError, AssertionError, IndexError, struct.error) as error:
@@ -60,11 +60,11 @@ def decode_cloud(topic: Topic, data: Buffer) -> RawCloud:
     if topic.type.startswith("livox"):
         return _decode_livox(topic, data)
     message = _deserialize(data, topic.type, topic.ros1)
-    fields = {field.name: field for field in message.fields if field.datatype in _FIELD_TYPES}
+    fields = {field.name: field for field in message.fields if field.datatype in FIELD_TYPES}
     order = ">" if message.is_bigendian else "<"
     layout = {
         "names": list(fields),
-        "formats": [order + _FIELD_TYPES[field.datatype] for field in fields.values()],
+        "formats": [order + FIELD_TYPES[field.datatype] for field in fields.values()],
         "offsets": [field.offset for field in fields.values()],
         "itemsize": message.point_step,
     }
@@ -105,7 +105,7 @@ def decode_imu(topic: Topic, data: Buffer) -> ImuSample:
     return ImuSample(stamp.sec * SECOND + stamp.nanosec, (force.x, force.y, force.z), (rate.x, rate.y, rate.z))
 
 
-def decode_fix(topic: Topic, data: Buffer) -> Fix | None:
+def decode_fix(topic: Topic, data: Buffer, antenna: Array) -> Fix | None:
     """None if the receiver had no fix."""
     message = _deserialize(data, topic.type, topic.ros1)
     place = (message.latitude, message.longitude, message.altitude)
@@ -113,7 +113,8 @@ def decode_fix(topic: Topic, data: Buffer) -> Fix | None:
         return None
     variances = message.position_covariance[::4]
     sigma = np.sqrt(variances) if ((variances > 0) & (variances < np.inf)).all() else np.array(_UNKNOWN_FIX_SIGMA)
-    return Fix(stamp=read_header(topic, data)[0], latitude=place[0], longitude=place[1], altitude=place[2], sigma=sigma)
+    stamp = read_header(topic, data)[0]
+    return Fix(stamp=stamp, latitude=place[0], longitude=place[1], altitude=place[2], sigma=sigma, antenna=antenna)
 
 
 def decode_transforms(topic: Topic, data: Buffer) -> list[tuple[str, str, Array]]:

@@ -1,6 +1,15 @@
 """Every message and stored record. docs/formats.md describes how they travel."""
 
-from loopline_shared.messages.backend import Correction, Descriptor, Loop, LoopSearch, PoseBlock, Refusal, Solution
+from loopline_shared.messages.backend import (
+    Correction,
+    Descriptor,
+    Georeference,
+    Loop,
+    LoopSearch,
+    PoseBlock,
+    Refusal,
+    Solution,
+)
 from loopline_shared.messages.cloud import Cloud, PackedCloud
 from loopline_shared.messages.queries import MapOutline, OutlineRequest, Refused, Tile, TileRequest
 from loopline_shared.messages.sensors import EndOfInput, Fix, Imu, Rig, Scan
@@ -15,6 +24,7 @@ __all__ = [
     "EndOfRun",
     "Fix",
     "FromRun",
+    "Georeference",
     "Heartbeat",
     "Imu",
     "Keyframe",

@@ -3,6 +3,7 @@
 from typing import Annotated
 
 import numpy as np
+from pydantic import Field
 
 from loopline_shared.arrays import Array, Pose, PoseMatrix, Poses, shaped
 from loopline_shared.messages.uplink import FromRun, Name
@@ -11,7 +12,7 @@ from loopline_shared.wire import Message
 
 class Descriptor(FromRun):
     node: int
-    values: Annotated[Array, shaped(np.float32, -1, -1)]
+    values: Annotated[Array, shaped(np.uint8, -1, -1, -1, finite=False)]  # one image for each viewpoint
 
 
 class Loop(Message):
@@ -41,6 +42,7 @@ class LoopSearch(FromRun):
 
 
 BLOCK_NODES = 256
+MAP_FRAME = "map"
 
 
 class PoseBlock(Message):
@@ -51,8 +53,18 @@ class PoseBlock(Message):
     map_from_lidar: Poses
 
 
+class Georeference(Message):
+    """Where on WGS 84 a frame's origin is, whose axes are east, north and up."""
+
+    latitude: float
+    longitude: float
+    altitude: float
+
+
 class Correction(FromRun):
     map_from_odom: Pose
+    frame: str = MAP_FRAME  # else the first run of a group that has not been joined to the map yet
+    georeference: Georeference | None = None
 
 
 class Solution(Message):
@@ -61,8 +73,9 @@ class Solution(Message):
     map: Name
     version: int
     nodes: int
-    searched: int  # nodes whose loops have been weighed
     vetoes: int
     ended_runs: int  # that a final batch solve has covered
     block_versions: list[int]  # the version in which each pose block last changed
+    georeference: Georeference | None = None
+    warnings: list[str] = Field(default_factory=list)
     rejected: dict[str, str]  # loop id to the reason it is left out

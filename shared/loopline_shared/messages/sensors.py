@@ -2,6 +2,7 @@
 
 from typing import Annotated, Self
 
+import numpy as np
 from pydantic import Field, model_validator
 
 from loopline_shared.arrays import PerPoint, Points, Pose, Stamps, Vector, Vectors
@@ -52,6 +53,7 @@ class Fix(Message):
     longitude: float = Field(ge=-180, le=360)
     altitude: float
     sigma: Vector  # metres east, north and up
+    antenna: Vector = Field(default_factory=lambda: np.zeros(3))  # in the LiDAR frame
 
 
 class EndOfInput(Message):

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from loopline_shared.arrays import Pose, PoseMatrix, Poses, Stamps, Vector
+from loopline_shared.arrays import Plane, Pose, PoseMatrix, Poses, Stamps, Vector
 from loopline_shared.messages.cloud import PackedCloud
 from loopline_shared.messages.sensors import Fix, Stamp
 from loopline_shared.wire import Message
@@ -37,6 +37,7 @@ class Keyframe(FromRun):
     up: Vector | None  # against gravity, in the LiDAR frame
     up_sigma: float = 0.0  # radians
     up_epoch: int = 0  # rises when the IMU's mounting turns out wrong, and with it the run's earlier `up`s
+    ground: Plane | None = None  # in the LiDAR frame
     degenerate_scans: int = 0
     coasting_scans: int = 0
     fixes: list[Fix] = Field(default_factory=list)

@@ -1,0 +1,1 @@
+"""A small LiDAR and IMU simulator, for the demo and the tests."""

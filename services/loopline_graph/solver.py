@@ -1,0 +1,118 @@
+"""GTSAM behind plain arrays: incremental updates, batch solves, and the last good solution if either fails."""
+
+import logging
+from collections.abc import Sequence
+from typing import Any
+
+import gtsam
+import numpy as np
+
+from loopline_shared.arrays import Array
+from loopline_shared.geometry import adjoint, invert
+from loopline_shared.keyframe_log import Column
+
+log = logging.getLogger("graph")
+
+Factor = Any
+
+
+class Solver:
+    def __init__(self) -> None:
+        self._good = Column(4, 4)  # the last good pose of each node
+        self._isam: Any = _new_isam()
+        self.failures = 0
+
+    def __len__(self) -> int:
+        return len(self._good)
+
+    @property
+    def is_broken(self) -> bool:
+        """After a failure, poses stay as they were until `solve` succeeds."""
+        return self._isam is None
+
+    def add(self, factors: Sequence[Factor], new_pose: Array | None = None, iterations: int = 1) -> None:
+        values = gtsam.Values()
+        if new_pose is not None:
+            values.insert(len(self), gtsam.Pose3(new_pose))
+            self._good.append(new_pose)
+        if self.is_broken:
+            return
+        try:
+            self._isam.update(_graph(factors), values)
+            for _ in range(iterations - 1):
+                self._isam.update(gtsam.NonlinearFactorGraph(), gtsam.Values(), force_relinearize=True)
+        except (RuntimeError, ValueError, IndexError) as error:
+            self._fail(error)
+
+    def solve(self, factors: Sequence[Factor], start: Array, iterations: int = 50) -> None:
+        """Replaces the whole graph."""
+        graph, values = _graph(factors), gtsam.Values()
+        for node, pose in enumerate(start):
+            values.insert(node, gtsam.Pose3(pose))
+        parameters = gtsam.LevenbergMarquardtParams()
+        parameters.setMaxIterations(iterations)
+        try:
+            if iterations:
+                values = gtsam.LevenbergMarquardtOptimizer(graph, values, parameters).optimize()
+            self._isam = _new_isam()
+            self._isam.update(graph, values)
+            self._keep(values)
+        except (RuntimeError, ValueError, IndexError) as error:
+            self._fail(error)
+
+    def pose(self, node: int) -> Array:
+        if not self.is_broken:
+            try:
+                pose = self._isam.calculateEstimatePose3(node).matrix()
+                self._good.values[node] = _finite(pose)
+            except (RuntimeError, ValueError) as error:
+                self._fail(error)
+        return self._good.values[node].copy()
+
+    def poses(self) -> Array:
+        if len(self) and not self.is_broken:
+            try:
+                self._keep(self._isam.calculateEstimate())
+            except (RuntimeError, ValueError) as error:
+                self._fail(error)
+        return self._good.values.copy()
+
+    def relative_covariance(self, a: int, b: int) -> Array | None:
+        """Of a_from_b, in b's frame."""
+        if self.is_broken:
+            return None
+        try:
+            joint = self._isam.jointMarginalCovariance(gtsam.KeyVector([a, b])).fullMatrix()
+        except RuntimeError:
+            return None
+        jacobian = np.hstack([-adjoint(invert(self.pose(b)) @ self.pose(a)), np.eye(6)])
+        return jacobian @ joint @ jacobian.T
+
+    def _keep(self, values: Any) -> None:
+        rows = _finite(gtsam.utilities.extractPose3(values))
+        self._good.values[:, :3, :3], self._good.values[:, :3, 3] = rows[:, :9].reshape(-1, 3, 3), rows[:, 9:]
+
+    def _fail(self, error: Exception) -> None:
+        log.warning("the solver failed, and the last good poses are kept: %.200s", " ".join(str(error).split()))
+        self._isam, self.failures = None, self.failures + 1
+
+
+def _finite(values: Array) -> Array:
+    if not np.isfinite(values).all():
+        raise ValueError("a pose is not finite")
+    return values
+
+
+def _new_isam() -> Any:
+    parameters = gtsam.ISAM2Params()
+    parameters.setRelinearizeThreshold(0.05)
+    parameters.relinearizeSkip = 10
+    parameters.enablePartialRelinearizationCheck = True
+    return gtsam.ISAM2(parameters)
+
+
+def _graph(factors: Sequence[Factor]) -> Any:
+    graph = gtsam.NonlinearFactorGraph()
+    for factor in factors:
+        graph.add(factor)
+    return graph

@@ -1,0 +1,1 @@
+"""Finds the pose between two submaps."""

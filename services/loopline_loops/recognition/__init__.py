@@ -1,0 +1,1 @@
+"""Proposes earlier keyframes that may be the same place."""
