@@ -15,7 +15,7 @@ from loopline_maps.pcd import write_pcd
 from loopline_shared.clock import format_seconds, to_seconds
 from loopline_shared.geometry import to_row
 from loopline_shared.map_view import MapView, Trajectory
-from loopline_shared.messages import EndOfRun, Loop
+from loopline_shared.messages import EndOfRun, Loop, Solution
 from loopline_shared.settings import Settings
 from loopline_shared.store import MapStore
 from loopline_shared.trajectory_text import to_tum
@@ -68,6 +68,7 @@ def _loops_csv(loops: list[Loop], view: MapView) -> str:
 
 
 def _summary(view: MapView, trajectory: Trajectory, ends: list[EndOfRun], loops: int, points: int) -> dict[str, Any]:
+    sources: list[EndOfRun | Solution] = [*ends, view.solution] if view.solution else [*ends]
     timed_scans = max(sum(end.scans for end in ends), 1)
     return {
         "scans": len(trajectory.stamps),
@@ -78,5 +79,6 @@ def _summary(view: MapView, trajectory: Trajectory, ends: list[EndOfRun], loops:
         "distance_m": round(float(np.sum([view.log.travel[nodes[-1]] for nodes in view.log.runs.values()])), 2),
         "recording_seconds": round(to_seconds(int(trajectory.stamps[-1] - trajectory.stamps[0])), 2),
         "odometry_cpu_ms_per_scan": round(1e3 * sum(end.cpu_seconds for end in ends) / timed_scans, 3),
-        "warnings": list(dict.fromkeys(warning for end in ends for warning in end.warnings)),
+        "georeference": view.georeference.model_dump() if view.georeference else None,
+        "warnings": list(dict.fromkeys(warning for source in sources for warning in source.warnings)),
     }

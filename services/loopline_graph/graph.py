@@ -51,7 +51,7 @@ class PoseGraph:
         self._add_fixes(node, previous)
         for loop in loops:
             if loop.id not in self._vetoes:
-                self._consider(loop)
+                self._consider(loop if self._settings.degrees_of_freedom == 6 else _without_tilt(loop, keyframe))
 
     def veto(self, loop_ids: set[str]) -> None:
         self._vetoes = loop_ids
@@ -176,3 +176,9 @@ class PoseGraph:
 
     def _are_near(self, a: int, b: int, keyframes: int) -> bool:
         return self.log[a].run_id == self.log[b].run_id and abs(self.log.rank[a] - self.log.rank[b]) <= keyframes
+
+
+def _without_tilt(loop: Loop, keyframe: Keyframe) -> Loop:
+    covariance, up = np.linalg.inv(loop.information), keyframe.odom_from_lidar[2, :3]
+    covariance[:3, :3] += _FREE_TILT**2 * (np.eye(3) - np.outer(up, up))
+    return loop.model_copy(update={"information": np.linalg.inv(covariance)})

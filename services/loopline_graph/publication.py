@@ -3,9 +3,7 @@
 import numpy as np
 
 from loopline_shared.arrays import Array
-from loopline_shared.geometry import invert
-from loopline_shared.keyframe_log import KeyframeLog
-from loopline_shared.messages import Correction, PoseBlock
+from loopline_shared.messages import PoseBlock
 from loopline_shared.messages.backend import BLOCK_NODES
 
 # Less than this is not worth writing: per matrix entry, for rotation and for metres.

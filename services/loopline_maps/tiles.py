@@ -51,6 +51,7 @@ class TileMaker:
         return MapOutline(
             version=self.view.version, keyframes=len(self.view.log), low=low, high=high, root_west=root.west,
             root_north=root.north, root_size=root.size, tile_pixels=PIXELS, max_zoom=root.max_zoom,
+            georeference=self.view.georeference,
         )  # fmt: skip
 
     def tile(self, square: Square, encoding: str) -> Tile:

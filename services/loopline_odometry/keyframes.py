@@ -8,8 +8,8 @@ import numpy as np
 from loopline_odometry.estimate import Estimate, Motion
 from loopline_shared.arrays import Array
 from loopline_shared.clock import to_seconds
-from loopline_shared.geometry import invert, separation, transform
 from loopline_shared.drift import drift_covariance
+from loopline_shared.geometry import invert, separation, transform
 from loopline_shared.ground import find_ground
 from loopline_shared.messages import Fix, FromRun, Keyframe, PackedCloud
 from loopline_shared.settings import OdometrySettings

@@ -6,79 +6,105 @@ from typing import NamedTuple
 
 import numpy as np
 
+from loopline_odometry.imu_buffer import ImuBuffer
+from loopline_odometry.state import State
 from loopline_odometry.tracker import Tracked
 from loopline_shared.arrays import Array
+from loopline_shared.clock import SECOND, to_nanoseconds
 from loopline_shared.geometry import nearest_rotation, rotation_log
 
-_WINDOW = 200  # scans
-_FEWEST = 15
-_EVERY = 5
-_GROSS = 0.1  # rad/s of disagreement that no bias explains
-_PLAIN = 0.015  # rad/s
-_LEAST_ANGLE, _LOOSEST = math.radians(3), math.radians(1.5)
+HISTORY = 8 * SECOND
+_FEWEST, _EVERY = 15, 5  # scans
+_GROSS, _PLAIN = 0.04, 0.02  # rad/s of disagreement: to set the gyro aside, and to look for a cause
+_LOOSEST = math.radians(2.5)
+_OFFSETS = np.linspace(-0.12, 0.12, 25)  # seconds
 
 
 class Mounting(NamedTuple):
     rotation: Array  # imu_from_lidar
+    time_offset: float
     gyro_bias: Array
+    miss: float = 0.0
+
+
+class _Turn(NamedTuple):
+    """From the middle of one sweep to the middle of the next, where the LiDAR's attitude is surest."""
+
+    start: int
+    end: int
+    rate: Array
 
 
 class MountCheck:
-    def __init__(self) -> None:
-        self._pairs: deque[Array] = deque(maxlen=_WINDOW)  # mean rates by the gyro and by the LiDAR
-        self._previous: Tracked | None = None
+    def __init__(self, imu: ImuBuffer) -> None:
+        self._imu = imu
+        self._turns: deque[_Turn] = deque()
+        self._previous: tuple[int, Array] | None = None
         self._gyro_miss = self._steady_miss = 0.0  # squared, smoothed
         self._count = 0
 
     def add(self, tracked: Tracked) -> None:
-        previous, self._previous = self._previous, tracked
-        readings, state = tracked.readings, tracked.belief.state
-        if previous is None or readings.rates is None or "coasting" in (previous.tracking, tracked.tracking):
+        previous, middle = self._previous, tracked.sweep.stamp - to_nanoseconds(tracked.sweep.span / 2)
+        self._previous = None if tracked.tracking == "coasting" else (middle, tracked.middle_rotation)
+        if previous is None or self._previous is None or tracked.readings.rates is None or middle <= previous[0]:
             return
-        seen = rotation_log(previous.world_from_lidar[:3, :3].T @ tracked.world_from_lidar[:3, :3]) / tracked.seconds
-        gyro = _mean_rate(readings.times, readings.rates, tracked.seconds)
-        steady = self._pairs[-1][3:] if self._pairs else seen
-        self._gyro_miss += 0.2 * (math.dist(gyro, state.imu_from_lidar[:3, :3] @ seen) ** 2 - self._gyro_miss)
-        self._steady_miss += 0.2 * (math.dist(steady, seen) ** 2 - self._steady_miss)
-        self._pairs.append(np.concatenate([gyro, seen]))
+        turn = _Turn(
+            previous[0],
+            middle,
+            rotation_log(previous[1].T @ tracked.middle_rotation) * (SECOND / (middle - previous[0])),
+        )
+        state, shift = tracked.belief.state, to_nanoseconds(tracked.belief.state.time_offset)
+        gyro = self._imu.mean_rates(np.array([[turn.start + shift, turn.end + shift]]))[0] - state.gyro_bias
+        steady = self._turns[-1].rate if self._turns else turn.rate
+        self._gyro_miss += 0.2 * (math.dist(gyro, state.imu_from_lidar[:3, :3] @ turn.rate) ** 2 - self._gyro_miss)
+        self._steady_miss += 0.2 * (math.dist(steady, turn.rate) ** 2 - self._steady_miss)
+        self._turns.append(turn)
         self._count += 1
+        while self._turns and self._turns[0].start < middle - HISTORY:
+            self._turns.popleft()
 
     def gyro_misleads(self, *, did_before: bool) -> bool:
-        """Whether it predicts worse than no gyro would. Once it has, it must do well to be believed again."""
-        slack = 0.25 if did_before else 1.0
-        return self._gyro_miss > slack * max(_GROSS**2, 1.5 * self._steady_miss)
+        """Whether it predicts little better than no gyro would. Once it has, it must do well to be believed again."""
+        return self._gyro_miss > (0.25 if did_before else 1.0) * max(_GROSS**2, 0.3 * self._steady_miss)
 
-    def better_mounting(self, assumed: Array) -> Mounting | None:
-        """A rotation that explains the turns far better than the assumed one, if they pin one down."""
-        if len(self._pairs) < _FEWEST or self._count % _EVERY:
+    def better_mounting(self, state: State) -> Mounting | None:
+        """A rotation, time offset and bias that explain the turns far better than the state's, if there are any."""
+        if len(self._turns) < _FEWEST or self._count % _EVERY or self._gyro_miss < _PLAIN**2:
             return None
-        pairs = np.array(self._pairs)
-        mean = pairs.mean(axis=0)
-        gyro, seen = (pairs - mean)[:, :3], (pairs - mean)[:, 3:]
-        assumed_miss = _typical(gyro - seen @ assumed.T)
-        if assumed_miss < _PLAIN:
-            return None
-        rotation = nearest_rotation(gyro.T @ seen)
-        miss = _typical(gyro - seen @ rotation.T)
-        # Turning about one axis leaves the rotation about that axis open.
-        leverage = math.sqrt(np.linalg.svd(gyro.T @ seen, compute_uv=False)[1:].sum()) + 1e-9
-        angle = np.linalg.norm(rotation_log(rotation @ assumed.T))
-        if assumed_miss < 2 * miss or miss / leverage > _LOOSEST * 1.7 or angle < _LEAST_ANGLE:
-            return None
-        return Mounting(rotation, mean[:3] - rotation @ mean[3:])
+        spans, seen = np.array([turn[:2] for turn in self._turns]), np.array([turn.rate for turn in self._turns])
+        assumed = state.imu_from_lidar[:3, :3]
+
+        def gyro(offset: float) -> Array:
+            return self._imu.mean_rates(spans + to_nanoseconds(offset))
+
+        best = min(
+            (_fit(gyro(offset), seen, assumed, offset) for offset in _OFFSETS.tolist()), key=lambda fit: fit.miss
+        )
+        in_time = _fit(gyro(state.time_offset), seen, assumed, state.time_offset)
+        best = best if best.miss < 0.6 * in_time.miss else in_time  # gentle motion says little about time
+        now = _typical(gyro(state.time_offset) - state.gyro_bias - seen @ assumed.T)
+        return best if now > max(2.5 * best.miss, _PLAIN) else None
 
     def scale(self) -> float:
         """How much faster the gyro turns than the LiDAR."""
-        pairs = np.array(self._pairs)
-        return _typical(pairs[:, :3]) / (_typical(pairs[:, 3:]) + 1e-9)
+        if not self._turns:
+            return 1.0
+        gyro = self._imu.mean_rates(np.array([turn[:2] for turn in self._turns]))
+        return _typical(gyro) / (_typical(np.array([turn.rate for turn in self._turns])) + 1e-9)
 
     def forget_misses(self) -> None:
         self._gyro_miss = 0.0
 
 
-def _mean_rate(times: Array, rates: Array, seconds: float) -> Array:
-    edges = np.concatenate([[0.0], np.minimum(np.maximum((times[1:] + times[:-1]) / 2, 0), seconds), [seconds]])
-    return (edges[1:] - edges[:-1]) @ rates / seconds
+def _fit(gyro: Array, seen: Array, assumed: Array, offset: float) -> Mounting:
+    felt, turned = gyro - gyro.mean(axis=0), seen - seen.mean(axis=0)
+    rotation = nearest_rotation(felt.T @ turned)
+    # Turning about one axis alone leaves the rotation about that axis open.
+    leverage = math.sqrt(np.linalg.svd(felt.T @ turned, compute_uv=False)[1:].sum())
+    if _typical(felt - turned @ rotation.T) > _LOOSEST * leverage:
+        rotation = assumed
+    bias = np.clip(gyro.mean(axis=0) - rotation @ seen.mean(axis=0), -0.15, 0.15)
+    return Mounting(rotation, offset, bias, _typical(gyro - bias - seen @ rotation.T))
 
 
 def _typical(vectors: Array) -> float:

@@ -9,6 +9,7 @@ from loopline_odometry.estimate import Estimate, Motion
 from loopline_odometry.imu_buffer import ImuBuffer
 from loopline_odometry.imu_supervisor import ImuSupervisor
 from loopline_odometry.intensity import PaintedPlaneMap
+from loopline_odometry.mount_check import HISTORY
 from loopline_odometry.planes import PlaneMap
 from loopline_odometry.start import Calibration, start
 from loopline_odometry.state import State
@@ -36,7 +37,7 @@ class Odometry:
         mount = np.eye(4) if rig.imu_from_lidar is None else rig.imu_from_lidar
         known = State(imu_from_lidar=mount, aim=np.array([rig.elevation_correction, 0.0, 0.0]))
         self._calibration = Calibration(known, rig.imu_from_lidar is not None, settings.self_calibrate)
-        self._supervisor = ImuSupervisor(self._calibration, self.warnings.__setitem__)
+        self._supervisor = ImuSupervisor(self._calibration, self._imu, self.warnings)
         self._held: list[Sweep] = []
         self._tracker: Tracker | None = None
         self._odom_from_world = np.eye(4)
@@ -55,7 +56,7 @@ class Odometry:
         estimate = self._estimate(tracked, self._tracker, starts_run=False)
         self._supervisor.advise(self._tracker, tracked)
         self._check_if_lost(tracked)
-        self._imu.forget_before(scan.stamp - SECOND)
+        self._imu.forget_before(scan.stamp - HISTORY - SECOND)
         return [estimate]
 
     def finish(self) -> list[Estimate]:

@@ -8,9 +8,10 @@ from loopline_odometry import state as s
 from loopline_odometry.iekf import Update
 from loopline_odometry.state import Belief, State
 from loopline_shared.arrays import Array
-from loopline_shared.geometry import UP, rotation_between, rotation_log
+from loopline_shared.geometry import UP, rotation_between, rotation_log, separation
 
 _CLEARLY_BETTER = 1.15
+_CONFIRMATIONS = 4  # trials that end at the best pose so far, which settles it
 _TURN = 0.15  # radians
 _SHIFTS = (1.0, -1.0, 2.2, -2.2)  # metres
 
@@ -32,12 +33,18 @@ def rescue(
         covariance[part] = covariance[:, part] = 0
         covariance[part, part] = (sigma / seconds) ** 2 * np.eye(3)
     best, bar = first, first.evidence.agreement.score * _CLEARLY_BETTER
+    confirmations = 0
     for turn, shift in _motions(first, before.state, earlier):
         trial = attempt(Belief(before.state._replace(extra_rate=turn / seconds, velocity=shift / seconds), covariance))
         if trial.evidence.agreement.score > bar:
             best, bar = trial, trial.evidence.agreement.score * 1.03
+            confirmations = 0
             if bar > good_enough:
                 break
+        metres, radians = separation(trial.belief.state.world_from_lidar, best.belief.state.world_from_lidar)
+        confirmations += metres < 0.05 and radians < 0.005
+        if confirmations >= _CONFIRMATIONS:
+            break
     return best
 
 

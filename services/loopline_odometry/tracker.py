@@ -22,7 +22,7 @@ _SUSPECT_SCORE = 0.8  # of the usual one
 _SUSPECT_FIT, _WRONG_FIT = 0.45, 0.25
 _WILD = 0.1  # radians of doubt in the predicted attitude, from which every other motion is tried
 _LEAST_SHARE = 0.05  # of points that must agree with the map
-_SURE = 0.1  # metres of uncertainty within which a scan is mapped on the prediction's word
+_SURE = 0.15  # m/s of doubt in the velocity, within which the IMU's prediction is taken at its word
 _LAST_ROW = np.array([[0.0, 0.0, 0.0, 1.0]])
 
 
@@ -30,6 +30,7 @@ class Tracked(NamedTuple):
     sweep: Sweep
     placed: Placed
     world_from_lidar: Array
+    middle_rotation: Array  # of the LiDAR, half way through the sweep
     pose_covariance: Array
     belief: Belief
     tracking: Tracking
@@ -81,7 +82,13 @@ class Tracker:
             self.belief = self.belief._replace(state=self.belief.state._replace(extra_rate=prediction.end_rate))
         jacobian = update.jacobian if update else iekf.sweep_jacobian(prediction)
         covariance = iekf.pose_covariance(jacobian, self.belief.covariance, pose)
-        return Tracked(sweep, placed, pose, covariance, self.belief, tracking, readings, seconds, evidence)
+        middle = poses[len(poses) // 2, :, :3]
+        return Tracked(sweep, placed, pose, middle, covariance, self.belief, tracking, readings, seconds, evidence)
+
+    def restart_imu(self, belief: Belief) -> None:
+        self._imu_stamp += to_nanoseconds(belief.state.time_offset - self.belief.state.time_offset)
+        self.belief, self.trusts_imu = belief, True
+        self.surprises = self.surprises._replace(with_imu=Surprises().with_imu)
 
     def state_at(self, imu_stamp: int) -> State | None:
         """Dead reckoning from the last scan; None unless that is earlier and the IMU can be used."""
@@ -100,7 +107,9 @@ class Tracker:
         agreement = update.evidence.agreement
         score, fit = agreement.score, agreement.worst_fit
         is_wild = prediction.covariance[s.ATTITUDE, s.ATTITUDE].trace() > 3 * _WILD**2
-        if score < _SUSPECT_SCORE * self._usual_score or fit < _SUSPECT_FIT or is_wild:
+        # With a sure IMU, a drop in the score is the view changing.
+        has_dropped = score < _SUSPECT_SCORE * self._usual_score and not self._is_sure(prediction)
+        if has_dropped or fit < _SUSPECT_FIT or is_wild:
             good_enough = math.inf if is_wild or not self._usual_score else self._usual_score
             update = rescue(update, self.belief, self._earlier, seconds, good_enough, attempt)
             agreement = update.evidence.agreement
@@ -119,4 +128,4 @@ class Tracker:
 
     def _is_sure(self, prediction: Prediction) -> bool:
         has_imu = prediction.readings.rates is not None and prediction.readings.forces is not None
-        return has_imu and bool(prediction.covariance[s.POSITION, s.POSITION].trace() < _SURE**2)
+        return has_imu and bool(prediction.covariance[s.VELOCITY, s.VELOCITY].trace() < _SURE**2)

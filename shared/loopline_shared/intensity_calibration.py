@@ -21,8 +21,9 @@ class IntensityCalibration:
         rows = np.array(
             [np.ones(len(ranges)), log_range, log_range**2, np.log(cosines + 0.02), np.log(intensity + _DARKEST)]
         )
-        for _ in range(1 if self._normal[0, 0] else 4):
+        remembered = _MEMORY * self._normal
+        for _ in range(1 if remembered[0, 0] else 8):
             weights = 1 / (1 + ((rows[4] - self._law @ rows[:4]) / 0.2) ** 2)  # paint must not bend the law
-            self._normal = _MEMORY * self._normal + (rows * weights) @ rows.T
+            self._normal = remembered + (rows * weights) @ rows.T
             self._law = np.linalg.solve(self._normal[:4, :4] + 1e-3 * np.eye(4), self._normal[:4, 4])
         return rows[4] - self._law @ rows[:4]

@@ -8,7 +8,17 @@ import numpy as np
 from loopline_shared.arrays import Array
 from loopline_shared.geometry import invert, nearest_rotation
 from loopline_shared.keyframe_log import Column, KeyframeLog
-from loopline_shared.messages import Cloud, Correction, Keyframe, Loop, LoopSearch, PoseBlock, Solution
+from loopline_shared.messages import (
+    Cloud,
+    Correction,
+    Georeference,
+    Keyframe,
+    Loop,
+    LoopSearch,
+    PoseBlock,
+    Refusal,
+    Solution,
+)
 
 
 class MapSource(Protocol):
@@ -43,7 +53,7 @@ class MapView:
         self.solution: Solution | None = None
         self.corrections: Mapping[str, Correction] = {}
         self._poses = Column(4, 4)
-        self._loops: list[Loop] = []
+        self._searches: list[LoopSearch] = []
         self._cursor = b"0"
 
     def refresh(self) -> "MapView":
@@ -75,6 +85,10 @@ class MapView:
         """Rises whenever a keyframe is added or moved."""
         return len(self.log) + (self.solution.version if self.solution else 0)
 
+    @property
+    def georeference(self) -> Georeference | None:
+        return self.solution.georeference if self.solution else None
+
     def trajectory(self, run_ids: Sequence[str], *, optimised: bool = True) -> Trajectory:
         """A pose for every scan of these runs, in time order."""
         nodes = [node for run_id in run_ids for node in self.log.runs[run_id]]
@@ -97,11 +111,17 @@ class MapView:
         return first + (last - first) * (np.arange(1, count + 1) / count)[:, None, None]
 
     def loops(self) -> list[LoopState]:
-        searches, self._cursor = self.source.searches(self._cursor)
-        self._loops += [loop for search in searches for loop in search.loops]
-        self._loops.sort(key=lambda loop: (loop.node_b, loop.node_a))
         vetoes = self.source.vetoes()
-        return [self._state_of(loop, vetoes) for loop in self._loops if loop.node_b < len(self.log)]
+        return [self._state_of(loop, vetoes) for search in self._read_searches() for loop in search.loops]
+
+    def refusals(self) -> list[tuple[int, Refusal]]:
+        return [(search.node, refusal) for search in self._read_searches() for refusal in search.refusals]
+
+    def _read_searches(self) -> list[LoopSearch]:
+        searches, self._cursor = self.source.searches(self._cursor)
+        self._searches += [search for search in searches if search.loops or search.refusals]
+        self._searches.sort(key=lambda search: search.node)
+        return [search for search in self._searches if search.node < len(self.log)]
 
     def _state_of(self, loop: Loop, vetoes: set[str]) -> LoopState:
         if loop.id in vetoes:

@@ -1,8 +1,12 @@
 """Trajectories in the text formats that evaluation tools read."""
 
-from loopline_shared.clock import format_seconds
+import json
+
+from loopline_shared.clock import SECOND, format_seconds
+from loopline_shared.geodesy import to_geodetic
 from loopline_shared.geometry import to_row
 from loopline_shared.map_view import Trajectory
+from loopline_shared.messages import Georeference
 
 
 def to_tum(trajectory: Trajectory) -> str:
@@ -14,3 +18,10 @@ def to_tum(trajectory: Trajectory) -> str:
 def to_kitti(trajectory: Trajectory) -> str:
     line = " ".join(["%.9e"] * 12) + "\n"
     return "".join(line % tuple(row) for row in trajectory.poses[:, :3].reshape(-1, 12).tolist())
+
+
+def to_geojson(trajectory: Trajectory, origin: Georeference) -> str:
+    places = to_geodetic(origin, trajectory.poses[:, :3, 3]).round(9).tolist() if len(trajectory.poses) else []
+    line = {"type": "LineString", "coordinates": places * 2 if len(places) == 1 else places}  # a line needs two
+    feature = {"type": "Feature", "geometry": line, "properties": {"times": (trajectory.stamps / SECOND).tolist()}}
+    return json.dumps({"type": "FeatureCollection", "features": [feature] if places else []})

@@ -57,6 +57,26 @@ def get_loops(
         return LoopList(map=view.source.name, loops=listed)
 
 
+class RefusalInfo(BaseModel):
+    time_a: float
+    time_b: float
+    reason: str
+
+
+@router.get("/v1/loops/refused")
+def get_refusals(backend: Services, map_name: MapName = None) -> list[RefusalInfo]:
+    """The candidates that verification refused, and why."""
+    with backend.view(map_name) as view:
+        return [
+            RefusalInfo(
+                time_a=to_seconds(view.log[refusal.node_a].stamp),
+                time_b=to_seconds(view.log[node].stamp),
+                reason=refusal.reason,
+            )
+            for node, refusal in view.refusals()
+        ]
+
+
 @router.delete("/v1/loops/{id}")
 def veto_loop(backend: Services, id: str, map_name: MapName = None) -> LoopInfo:
     """Withdraws a loop for good. The graph then solves the map without it."""

@@ -12,8 +12,10 @@ from pydantic import BaseModel, Field
 
 from loopline_gateway.backend import Backend, MapName, RobotName, Services, choose
 from loopline_shared.clock import to_seconds
+from loopline_shared.geodesy import to_geodetic
 from loopline_shared.geometry import to_quaternion
 from loopline_shared.messages import Correction, LivePose, Tracking
+from loopline_shared.messages.backend import MAP_FRAME
 
 router = APIRouter(tags=["pose"])
 
@@ -25,7 +27,7 @@ class Pose(BaseModel):
     robot: str
     run: str
     stamp: float = Field(description="Unix seconds, by the robot's clock.")
-    frame: Literal["map", "odom"] = Field(description="odom until the graph has placed this run.")
+    frame: Literal["map", "odom"] = Field(description="odom until this run has a place in the map.")
     position: tuple[float, float, float] = Field(description="Of the LiDAR, in metres.")
     orientation: tuple[float, float, float, float] = Field(description="Quaternion, xyzw.")
     covariance: list[list[float]] = Field(
@@ -36,6 +38,7 @@ class Pose(BaseModel):
     age: float = Field(description="Seconds since this pose reached the server.")
     latitude: float | None = None
     longitude: float | None = None
+    altitude: float | None = None
 
 
 def corrected(live: LivePose, correction: Correction | None) -> Pose:
@@ -43,10 +46,15 @@ def corrected(live: LivePose, correction: Correction | None) -> Pose:
     pose = map_from_odom @ live.odom_from_lidar
     to_frame = np.zeros((6, 6))
     to_frame[:3, 3:] = to_frame[3:, :3] = pose[:3, :3]
+    earth = correction.georeference if correction else None
+    longitude, latitude, altitude = to_geodetic(earth, pose[:3, 3]).tolist() if earth else (None, None, None)
     return Pose(
         **live.ids,
         stamp=to_seconds(live.stamp),
-        frame="map" if correction else "odom",
+        frame="map" if correction and correction.frame == MAP_FRAME else "odom",
+        latitude=latitude,
+        longitude=longitude,
+        altitude=altitude,
         position=pose[:3, 3].tolist(),
         orientation=to_quaternion(pose[:3, :3]).tolist(),
         covariance=(to_frame @ live.covariance @ to_frame.T).tolist(),

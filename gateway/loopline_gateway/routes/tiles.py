@@ -7,7 +7,7 @@ from fastapi import APIRouter, Header, Path, Response
 from pydantic import BaseModel, Field
 
 from loopline_gateway.backend import MapName, Services
-from loopline_shared.messages import MapOutline, OutlineRequest, Tile, TileRequest
+from loopline_shared.messages import Georeference, MapOutline, OutlineRequest, Tile, TileRequest
 
 router = APIRouter(tags=["map"])
 
@@ -38,7 +38,7 @@ class MapInfo(BaseModel):
     max_zoom: int
     grid: TileGrid
     tile_url: str
-    georeference: None = None
+    georeference: Georeference | None = Field(description="Of the origin. The axes are then east, north and up.")
 
 
 @router.get("/v1/map")
@@ -55,6 +55,7 @@ def get_map(backend: Services, map_name: MapName = None) -> MapInfo:
         grid=TileGrid(
             west=outline.root_west, north=outline.root_north, size=outline.root_size, pixels=outline.tile_pixels
         ),
+        georeference=outline.georeference,
         tile_url=f"/v1/map/tiles/{{z}}/{{x}}/{{y}}.png?map={name}",
     )
 

@@ -11,7 +11,7 @@ from loopline_gateway.backend import MapName, RobotName, Services, choose
 from loopline_shared.clock import SECOND
 from loopline_shared.geometry import to_row
 from loopline_shared.map_view import Trajectory
-from loopline_shared.trajectory_text import to_kitti, to_tum
+from loopline_shared.trajectory_text import to_geojson, to_kitti, to_tum
 
 router = APIRouter(tags=["trajectory"])
 
@@ -30,7 +30,9 @@ class Path(BaseModel):
     poses: list[StampedPose]
 
 
-@router.get("/v1/trajectory", response_model=Path, responses={200: {"content": {"text/plain": {}}}})
+@router.get(
+    "/v1/trajectory", response_model=Path, responses={200: {"content": {"text/plain": {}, "application/geo+json": {}}}}
+)
 def get_trajectory(
     backend: Services,
     map_name: MapName = None,
@@ -47,7 +49,7 @@ def get_trajectory(
         robots = {run_id: run_id.partition("/")[0] for run_id in view.log.runs}
         robot = choose("robot", robot, set(robots.values()))
         stamps, poses = view.trajectory([run_id for run_id in robots if robots[run_id] == robot])
-        name, version = view.source.name, view.version
+        name, version, earth = view.source.name, view.version, view.georeference
     seconds = stamps / SECOND
     slack = 1e-6  # a float holds an epoch time to about this
     wanted = (seconds >= (-np.inf if start is None else start - slack)) & (
@@ -55,7 +57,9 @@ def get_trajectory(
     )
     trajectory = Trajectory(stamps[wanted][::step], poses[wanted][::step])
     if form == "geojson":
-        raise HTTPException(409, "GeoJSON needs latitude and longitude, and this map is not georeferenced")
+        if earth is None:
+            raise HTTPException(409, "GeoJSON needs latitude and longitude, and this map is not georeferenced")
+        return Response(to_geojson(trajectory, earth), media_type="application/geo+json")
     if form != "json":
         return PlainTextResponse(to_tum(trajectory) if form == "tum" else to_kitti(trajectory))
     rows = zip(seconds[wanted][::step].tolist(), to_row(trajectory.poses).tolist(), strict=True)

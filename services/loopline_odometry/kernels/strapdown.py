@@ -71,6 +71,22 @@ def look_back(clock: Array, path: Array, end_velocity: Array, gravity: Array, ti
 
 
 @kernel
+def mean_between(times: Array, values: Array, spans: Array) -> Array:
+    """The mean of the interpolated values over each row's start and end."""
+    means = np.zeros((len(spans), 3))
+    for row in range(len(spans)):
+        now, end = spans[row, 0], spans[row, 1]
+        after = np.searchsorted(times, now, side="right")
+        while now < end:
+            until = min(end, times[after]) if after < len(times) else end
+            value = _reading(times, values, after, (now + until) / 2)
+            for axis in range(3):
+                means[row, axis] += value[axis] * (until - now) / (end - spans[row, 0])
+            now, after = until, after + 1
+    return means
+
+
+@kernel
 def stuck_channels(values: Array, first: int) -> int:
     """A bit for each of the six channels that repeats one value, in a stretch that reaches row `first` or beyond.
 

@@ -3,6 +3,7 @@
 from typing import Literal
 
 from loopline_shared.arrays import Vector
+from loopline_shared.messages.backend import Georeference
 from loopline_shared.messages.uplink import Name
 from loopline_shared.wire import Message
 
@@ -21,6 +22,7 @@ class MapOutline(Message):
     root_size: float
     tile_pixels: int
     max_zoom: int
+    georeference: Georeference | None
 
 
 class TileRequest(Message):

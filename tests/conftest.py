@@ -1,0 +1,84 @@
+import os
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+import socket
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+from scipy.interpolate import make_interp_spline
+from scipy.spatial.transform import Rotation
+
+from loopline.launch.embedded_store import store_command
+from loopline.simulator.bag import write_drive
+from loopline_ingest.folders.files import read_times
+from loopline_shared.store import Store, StoreUnavailable
+from support import scenes
+from support.processes import loopline, wait_for
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, max_examples=80, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    folder = Path(os.environ.get("LOOPLINE_TEST_DATA", Path(__file__).parents[2] / "shared/data")).resolve()
+    if not folder.is_dir():
+        pytest.skip(f"no real recordings in {folder}; set LOOPLINE_TEST_DATA")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def kitti(data):
+    return data / "kitti/2011_09_26/2011_09_26_drive_0013_sync"
+
+
+@pytest.fixture
+def redis_url(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    (tmp_path / "redis").mkdir()
+    command, url = store_command(tmp_path / "redis", tmp_path / "redis", port)
+
+    def answers():
+        try:
+            return Store(url).redis.ping()
+        except StoreUnavailable:
+            return False
+
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL) as server:
+        wait_for(answers)
+        yield url
+        server.kill()
+
+
+@pytest.fixture(scope="session")
+def lap_bag(tmp_path_factory):
+    return write_drive(scenes.lap(), tmp_path_factory.mktemp("lap"))
+
+
+@pytest.fixture(scope="session")
+def lap_result(lap_bag, tmp_path_factory):
+    """Tests must not change it."""
+    folder = tmp_path_factory.mktemp("results") / "lap résultat"
+    done = loopline("run", lap_bag, "-o", folder)
+    assert done.returncode == 0, done.stderr
+    return folder
+
+
+@pytest.fixture(scope="session")
+def kitti_truth(kitti):
+    """The LiDAR's position at any time, from the INS's velocity and heading, which Loopline never reads."""
+    rows = np.array([np.loadtxt(path) for path in sorted(kitti.glob("oxts/data/*.txt"))])
+    times = np.array(read_times(kitti / "oxts/timestamps.txt", len(rows))) / 1e9
+    velocity = rows[:, [7, 6, 10]]
+    steps = (velocity[1:] + velocity[:-1]) / 2 * np.diff(times)[:, None]
+    places = np.vstack([[0, 0, 0], steps.cumsum(axis=0)]) + Rotation.from_euler("xyz", rows[:, 3:6]).apply(
+        [0.81, -0.31, 0.8]
+    )
+    return make_interp_spline(times, places, k=1)

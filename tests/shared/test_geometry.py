@@ -1,0 +1,63 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.spatial.transform import Rotation
+
+from loopline_shared import geometry as g
+from loopline_shared.clock import format_seconds, parse_seconds
+from loopline_shared.drift import pose_error
+from loopline_shared.geodesy import to_geodetic, to_local
+from loopline_shared.messages import Georeference
+
+vectors = st.tuples(*[st.floats(-4, 4)] * 3).map(np.array)
+directions = vectors.filter(lambda vector: np.linalg.norm(vector) > 1e-3)
+poses = st.builds(lambda turn, shift: g.make_pose(g.rotation_exp(turn), shift), vectors, vectors)
+
+
+@given(vectors)
+def test_exp_and_quaternion_match_scipy(vector):
+    rotation, theirs = g.rotation_exp(vector), Rotation.from_rotvec(vector)
+    assert np.allclose(rotation, theirs.as_matrix())
+    assert abs(g.to_quaternion(rotation) @ theirs.as_quat()) == pytest.approx(1)
+
+
+@given(directions, st.sampled_from([0, 1e-9, 0.3, 3.0, np.pi - 1e-9, np.pi]))
+def test_log_inverts_exp_up_to_a_half_turn(axis, angle):
+    rotation = g.rotation_exp(axis / np.linalg.norm(axis) * angle)
+    assert np.allclose(g.rotation_exp(g.rotation_log(rotation)), rotation)
+    assert np.linalg.norm(g.rotation_log(rotation)) == pytest.approx(angle, abs=1e-7)
+
+
+@given(poses, poses)
+def test_inverse_rows_and_separation(a, b):
+    assert np.allclose(g.invert(a) @ a, np.eye(4))
+    assert np.allclose([g.from_row(row) for row in g.to_row(np.array([a, b]))], [a, b])
+    angle = Rotation.from_matrix(a[:3, :3].T @ b[:3, :3]).magnitude()
+    assert g.separation(a, b) == pytest.approx((np.linalg.norm(a[:3, 3] - b[:3, 3]), angle), abs=1e-6)
+
+
+@given(poses, vectors, vectors)
+def test_adjoint_carries_a_small_motion(pose, turn, shift):
+    motion = g.make_pose(g.rotation_exp(turn * 1e-6), shift * 1e-6)
+    carried = pose_error(np.eye(4), pose @ motion @ g.invert(pose)) * 1e6
+    assert np.allclose(carried, g.adjoint(pose) @ np.append(turn, shift), atol=1e-3)
+
+
+@given(directions, directions, st.booleans())
+def test_rotation_between_also_for_opposites(source, target, opposite):
+    target = -source if opposite else target
+    turned = g.rotation_between(source, target) @ source
+    assert np.allclose(turned / np.linalg.norm(source), target / np.linalg.norm(target), atol=1e-6)
+
+
+@given(st.integers(-(2**62), 2**62))
+def test_times_survive_text_to_the_nanosecond(stamp):
+    assert parse_seconds(format_seconds(stamp)) == stamp
+
+
+def test_a_degree_of_latitude_has_its_known_length():
+    origin = Georeference(latitude=45.0, longitude=7.0, altitude=0.0)
+    north = to_local(origin, 45.001, 7.0, 0.0)
+    assert north == pytest.approx([0, 111.132, 0], abs=0.002)
+    assert to_geodetic(origin, north) == pytest.approx([7.0, 45.001, 0.0], abs=1e-7)

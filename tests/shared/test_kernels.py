@@ -1,0 +1,141 @@
+"""Each kernel against plain NumPy."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.interpolate import RegularGridInterpolator
+
+from loopline_shared.degeneracy import constrain
+from loopline_shared.geometry import UP, invert, make_pose, rotation_exp, transform
+from loopline_shared.ground import find_ground
+from loopline_shared.intensity_calibration import IntensityCalibration
+from loopline_shared.intensity_grid import CELL, FILL, GRADIENT, VALUE, IntensityGrid
+from loopline_shared.kernels import voxels
+from loopline_shared.kernels.eigen import eigenvalues, eigenvector
+from loopline_shared.kernels.thinning import thin
+from loopline_shared.registration import register
+from loopline_shared.visibility import FreeSpace
+from loopline_shared.voxel_map import VoxelMap, size_of
+from support import scenes
+from support.slam import is_near
+
+seeds = st.integers(0, 10**6)
+
+
+@given(seeds, st.sampled_from([0.25, 0.5, 2.0]))
+def test_thinning_keeps_the_first_point_of_nearly_every_cell(seed, cell):
+    points = ((np.random.default_rng(seed).integers(-200, 200, (3000, 3)) + 0.5) / 16).astype(np.float32)
+    points[::50], points[1::50, 0] = np.nan, np.inf
+    usable = np.flatnonzero(np.abs(np.linalg.norm(points, axis=1) - 9) <= 6)
+    firsts = usable[np.unique(np.floor(points[usable] / cell), axis=0, return_index=True)[1]]
+    kept = thin(points, cell, 3.0, 15.0)
+    assert set(kept) <= set(firsts)
+    assert len(kept) >= 0.97 * len(firsts)
+
+
+@given(seeds)
+def test_eigen_decomposition(seed):
+    rng = np.random.default_rng(seed)
+    matrix = np.cov(rotation_exp(rng.normal(size=3)) @ (rng.normal(size=(3, 30)) * [[0.01], [0.3], [1]]))
+    values, vectors = np.linalg.eigh(matrix)
+    packed = tuple(matrix[np.triu_indices(3)])
+    assert eigenvalues(packed) == pytest.approx(values, abs=1e-9)
+    assert abs(vectors[:, 0] @ eigenvector(packed, values[0])) == pytest.approx(1)
+
+
+@given(seeds, st.sampled_from([0.0, -5e4]))
+def test_a_voxel_holds_the_plane_of_its_points(seed, far):
+    rng, level = np.random.default_rng(seed), 4
+    centre = np.full(3, far) - voxels.locate(far, far, far, level)[1]
+    points = centre + (rng.uniform(-0.6, 0.6, (60, 3)) * [1, 1, 0.03]) @ rotation_exp(rng.normal(size=3))
+    planes = VoxelMap(range(level, level + 1), 64)
+    planes.insert(points)
+    match, normal = planes.match(points[:1])[0], np.linalg.eigh(np.cov(points.T))[1][:, 0]
+    assert abs(match[:3] @ normal) == pytest.approx(1, abs=1e-5)
+    assert match[:3] @ points.mean(axis=0) == pytest.approx(match[voxels.MATCH_OFFSET], abs=1e-4)
+    assert planes.counts(points[:1], level)[0] == 60
+
+
+def test_one_beams_trace_is_no_plane():
+    line = np.linspace(0, 1.5, 80)[:, None] * [1, 0, 0] + np.random.default_rng(0).normal(0, 0.02, (80, 1)) * [
+        0,
+        1,
+        0.2,
+    ]
+    planes = VoxelMap(range(2, 5), 256)
+    planes.insert(line)
+    assert np.isinf(planes.match(line)[:, voxels.MATCH_VARIANCE]).all()
+
+
+def test_a_full_map_keeps_its_newest_voxels_and_forgets_stale_ones():
+    planes, patch = (
+        VoxelMap(range(3, 4), 256, horizon=500),
+        np.random.default_rng(0).uniform(0, 3, (200, 3)) * [1, 1, 0],
+    )
+    for step in range(400):
+        planes.odometer = step
+        planes.insert(patch + np.array([4 * size_of(3) * step, 0, 0]))
+    newest = patch + np.array([4 * size_of(3) * 399, 0, 0])
+    assert planes.counts(newest, 3).all()
+    assert not planes.counts(patch, 3).any()
+    assert np.isfinite(planes.match(newest)[:, voxels.MATCH_VARIANCE]).mean() > 0.8
+    planes.odometer = 1000
+    assert np.isinf(planes.match(newest)[:, voxels.MATCH_VARIANCE]).all()
+
+
+def test_registration_recovers_a_known_motion():
+    cloud, planes = scenes.street(speed=0.01).sweep(0).scan.points, VoxelMap(range(2, 6))
+    planes.insert(cloud.astype(float))
+    motion = make_pose(rotation_exp(np.array([0.01, -0.02, 0.05])), (0.6, -0.4, 0.1))
+    found = register(transform(invert(motion), cloud[::3]), planes, np.eye(4), (0.5, 0.15, 0.0))
+    assert is_near(found.map_from_cloud, motion, 0.01, 0.001)
+    assert found.agreement.worst_fit > 0.7
+
+
+def test_noise_in_the_walls_does_not_hold_a_passage_but_a_door_frame_does():
+    rng, rows = np.random.default_rng(0), np.zeros((2000, 16), np.float32)
+    rows[:, :3] = rng.normal(size=(2000, 3))
+    rows[:, 3:6] = np.eye(3)[rng.integers(1, 3, 2000)] + rng.normal(0, 0.08, (2000, 3))
+    normal, unheld = constrain(rows.copy())
+    assert abs(unheld[0][0]) > 0.99
+    assert unheld[0] @ normal[3:6, 3:6] @ unheld[0] < 0.5
+    rows[:12, 3:6] = [1, 0, 0]
+    assert constrain(rows)[1] == []
+
+
+def test_the_intensity_grid_is_trilinear_and_skips_empty_cells():
+    rng, axis = np.random.default_rng(0), np.arange(5) * CELL
+    nodes, values = np.stack(np.meshgrid(axis, axis, axis, indexing="ij"), axis=-1), rng.random((5, 5, 5))
+    grid, queries = IntensityGrid(1 << 12), rng.uniform(0.01, 0.99, (50, 3))
+    grid.insert(nodes.reshape(-1, 3), values.ravel())
+    plain, readings = RegularGridInterpolator((axis,) * 3, values), grid.read(queries)
+    assert np.allclose(readings[:, VALUE], plain(queries), atol=1e-6)
+    slopes = np.stack([plain(queries + step) - plain(queries - step) for step in 1e-7 * np.eye(3)], axis=1) / 2e-7
+    assert np.allclose(readings[:, GRADIENT], slopes, atol=1e-3)
+    beyond = grid.read(np.array([[0, 0, -CELL / 2], [9.0, 9, 9]]))
+    assert beyond[0, VALUE] == pytest.approx(values[0, 0, 0])
+    assert beyond[1, FILL] == 0
+
+
+@pytest.mark.parametrize("range_power", [0.0, -1.0])
+def test_calibration_leaves_only_the_paint(range_power):
+    rng = np.random.default_rng(0)
+    ranges, cosines, painted = rng.uniform(2, 12, 2000), rng.uniform(0.3, 1, 2000), rng.random(2000) < 0.1
+    intensity = np.where(painted, 0.9, 0.3) * cosines * (ranges / 4) ** range_power
+    reflectance = IntensityCalibration().reflectance(intensity, ranges, cosines)
+    assert np.abs(reflectance[~painted]).max() < 0.1
+    assert np.allclose(reflectance[painted], np.log(3), atol=0.15)
+
+
+def test_the_ground_is_found_under_a_tilted_sensor():
+    tilt = rotation_exp(np.array([0.4, 0.2, 0.0]))
+    ground = find_ground(scenes.street(sway=0.0).sweep(3).scan.points @ tilt.astype(np.float32), UP @ tilt)
+    assert ground == pytest.approx([*(UP @ tilt), 1.6], abs=0.01)
+
+
+def test_free_space_tells_seen_through_from_seen_and_hidden():
+    wall = np.random.default_rng(0).uniform(-5, 5, (20000, 3)) * [0, 1, 1] + [10, 0, 0]
+    through, seen = FreeSpace(wall).test(np.array([[5.0, 0, 0], [10, 0, 0], [15, 0, 0], [-5, 0, 0]]), 0.3)
+    assert through.tolist() == [True, False, False, False]
+    assert seen.tolist() == [True, True, False, False]

@@ -1,0 +1,70 @@
+import numpy as np
+import pytest
+
+from loopline_shared.errors import InputError
+from loopline_shared.geometry import make_pose
+from loopline_shared.map_view import MapView
+from loopline_shared.messages import Correction, LoopSearch, PoseBlock, Solution, Upload
+from loopline_shared.store import Store, WorkQueue, work
+from support.processes import wait_for
+from support.records import keyframe
+
+
+def upload(store, *keyframes):
+    store.write([Upload(batch=0, keyframes=list(keyframes), ends=[])])
+
+
+def test_a_repeated_upload_doubles_nothing(redis_url):
+    store = Store(redis_url)
+    upload(store, keyframe(0), keyframe(1))
+    upload(store, keyframe(0, robot="other"), keyframe(1), keyframe(2).without_cloud())
+    records = store.map("default")
+    assert [(each.robot, each.index) for each in records.keyframes(0)] == [
+        ("robot", 0),
+        ("robot", 1),
+        ("other", 0),
+        ("robot", 2),
+    ]
+    assert np.array_equal(records.clouds([1])[0].points, keyframe(1).cloud.unpack().points)
+    assert records.clouds([3]) == [None]
+    assert store.durability_warnings() == []
+
+
+def test_consumers_share_the_work_and_claim_a_dead_ones(redis_url, monkeypatch):
+    store = Store(redis_url)
+    upload(store, *map(keyframe, range(10)))
+    lost = [job.node for job in WorkQueue(store, "dead").take(1)]
+    alive, done = WorkQueue(store, "alive"), []
+
+    def work_a_little():
+        for job in alive.take(0.01):
+            done.append(job.node)
+            for _ in range(2):
+                job.map.add_search(LoopSearch(**keyframe(0).ids, node=job.node, loops=[], refusals=[]))
+        return len(done)
+
+    wait_for(lambda: work_a_little() == 10 - len(lost))
+    assert not set(done) & set(lost)
+    monkeypatch.setattr(work, "_ABANDONED_MS", 0)
+    wait_for(lambda: work_a_little() == 10)
+    assert sorted(search.node for search in store.map("default").searches()[0]) == list(range(10))
+
+
+def test_a_view_places_new_keyframes_by_the_correction(redis_url):
+    store = Store(redis_url)
+    records, lifted = store.map("default"), make_pose(None, (0, 0, 5))
+    upload(store, keyframe(0), keyframe(1))
+    view = MapView(records).refresh()
+    solution = Solution(map="default", version=1, nodes=1, vetoes=0, ended_runs=0, block_versions=[1], rejected={})
+    block = PoseBlock(map="default", first_node=0, map_from_lidar=[lifted])
+    records.publish(solution, [block], [Correction(**keyframe(0).ids, map_from_odom=lifted)])
+    assert view.refresh().trajectory(["robot/one"]).poses[:, :3, 3].tolist() == [[0, 0, 5], [1, 0, 5]]
+
+
+def test_a_careless_server_and_a_newer_format_are_named(redis_url):
+    store = Store(redis_url)
+    store.redis.config_set("appendfsync", "everysec")
+    assert "appendfsync everysec" in store.durability_warnings()[0]
+    store.redis.set("loopline:format", 2)
+    with pytest.raises(InputError, match="format 2"):
+        store.check_format()
