@@ -1,0 +1,136 @@
+"""Place recognition, the graph's optional factors, and the cost of both as a map grows."""
+
+import argparse
+import time
+from collections.abc import Iterator
+from functools import cache
+from typing import Any
+
+import numpy as np
+from harness import DATA, course, recording, table
+from support.records import keyframe, loop
+from support.slam import Records, ate, keyframes_of, loop_errors, optimise, search_all
+
+from loopline_graph.graph import PoseGraph
+from loopline_ingest.formats import open_recording
+from loopline_ingest.ordering import in_time_order
+from loopline_ingest.recording import Notes
+from loopline_loops.recognition.places import Places
+from loopline_loops.recognition.prefix_index import PrefixIndex
+from loopline_loops.recognition.scan_context import RECOGNISERS
+from loopline_loops.submaps import Submaps
+from loopline_loops.warm_up import warm_up
+from loopline_shared.cloud_cache import CloudCache
+from loopline_shared.geometry import UP, from_row, make_pose, rotation_exp
+from loopline_shared.keyframe_log import KeyframeLog
+from loopline_shared.messages import Keyframe
+from loopline_shared.settings import InputSettings, Settings
+
+PLACES = ("town", "ring", "campus", "corridor", "handheld", "nclt")
+
+
+@cache
+def mapped(name: str, seed: int = 1) -> tuple[list[Keyframe], np.ndarray]:
+    """Keyframes and their true poses; for NCLT, the reference's."""
+
+    def track(path: Any, truth: np.ndarray) -> tuple[list[Keyframe], np.ndarray]:
+        source = open_recording(InputSettings(path=str(path), use_gnss=False), Notes())
+        keyframes = keyframes_of(None, in_time_order(source.readings, source.has_imu, Notes()), source.rig)
+        times = np.array([each.stamp / 1e9 for each in keyframes])
+        nearest = truth[np.abs(truth[:, 0] - times[:, None]).argmin(axis=1), 1:]
+        nearest[:, :3] = np.column_stack([np.interp(times, truth[:, 0], axis) for axis in truth[:, 1:4].T])
+        return keyframes, np.array([from_row(row) for row in nearest])
+
+    if name == "nclt":
+        return track(DATA / "nclt/scans", np.loadtxt(DATA / "nclt/reference.tum"))
+    with course(name, seed) as folder:
+        return track(recording(folder), np.loadtxt(folder / "truth.tum"))
+
+
+def first_guesses(name: str, descriptor: str, sequence: bool) -> Iterator[bool]:
+    """For each revisit within 6 m: whether the best match, of all earlier places and with no gate, is within 10 m."""
+    keyframes, truth = mapped(name)
+    log, records, positions = KeyframeLog(keyframes), Records(keyframes), truth[:, :3, 3]
+    submaps = Submaps(log, CloudCache(records.clouds))
+    places = Places(RECOGNISERS[descriptor](), log, submaps, records, sequence)
+    for node, position in enumerate(positions):
+        before = int(np.searchsorted(log.travel, log.travel[node] - 30))
+        distances = np.linalg.norm(positions[:before] - position, axis=1)
+        if distances.min(initial=np.inf) < 6:
+            matches = places.like(node, places.describe(node, submaps.behind(node)), before, lambda _: True)
+            yield bool(matches) and distances[matches[0].node] < 10
+
+
+def recognition() -> None:
+    variants = [(descriptor, sequence) for descriptor in RECOGNISERS for sequence in (False, True)]
+    rows = [
+        {"descriptor": descriptor + " with sequences" * sequence}
+        | {name: float(np.mean(list(first_guesses(name, descriptor, sequence)))) for name in PLACES}
+        for descriptor, sequence in variants
+    ]
+    table("The share of revisits that appearance alone gets right", rows)
+
+
+def factors() -> None:
+    variants: dict[str, dict[str, Any]] = {
+        "default": {},
+        "no refinement": {"graph.refine": False},
+        "no gravity": {"graph.gravity": False},
+        "ground": {"graph.ground": True},
+        "4-DoF": {"graph.degrees_of_freedom": 4},
+    }
+    rows = []
+    for name in PLACES:
+        (keyframes, truth), began = mapped(name), time.thread_time()
+        searches = search_all(keyframes)
+        row = {"course": name, "loop ms a keyframe": 1e3 * (time.thread_time() - began) / len(keyframes)}
+        row["worst loop m"] = loop_errors(searches, truth)[:, 0].max()
+        for variant, changes in variants.items():
+            row[variant] = ate(optimise(keyframes, searches, Settings().changed(changes))[1].poses, truth)
+        rows.append(row)
+    table("The keyframes' ATE in metres, by choice of factors", rows)
+
+
+def growth() -> None:
+    """A drive that never ends and goes once round every block; descriptors are real ones with noise."""
+    keyframes, _ = mapped("campus")
+    submaps, recogniser = (
+        Submaps(KeyframeLog(keyframes), CloudCache(Records(keyframes).clouds)),
+        RECOGNISERS[Settings().loops.descriptor](),
+    )
+    images = [recogniser.describe(submaps.behind(node)) for node in range(len(keyframes))]
+    rng, index, graph = np.random.default_rng(0), PrefixIndex(), PoseGraph(Settings().graph)
+    keys, search, update = np.array([recogniser.key(each[0]) for each in images]), [], []
+    for node in range(20_000):
+        angle, lap = node * 2 * np.pi / 200, node // 250
+        pose = make_pose(rotation_exp(UP * angle), (60 * np.sin(angle) + lap, -60 * np.cos(angle), 0))
+        added = keyframe(node, pose, up=UP, cloud=None)
+        loops = [loop(node - 200, node, np.eye(4))] if node % 250 >= 200 and node % 2 == 0 else []
+        key = keys[node % len(keys)] + rng.normal(0, keys.std() / 3, keys.shape[1])
+        began = time.thread_time()
+        for viewpoint in images[node % len(keys)] if node % 2000 >= 1500 else ():  # as Places.like does
+            for other in index.nearest(key, 8, node):
+                recogniser.distance(images[other % len(keys)][0], viewpoint)
+        index.append(key)
+        searched = time.thread_time()
+        graph.add(added, loops)
+        search.append(searched - began)
+        update.append(time.thread_time() - searched)
+    rows = [
+        {
+            "keyframes": f"{count:,}",
+            "search ms": 1e3 * np.mean(search[count - 500 : count]),
+            "graph update ms": 1e3 * np.mean(update[count - 500 : count]),
+        }
+        for count in (2000, 20_000)
+    ]
+    table("The cost of one more keyframe", rows)
+
+
+if __name__ == "__main__":
+    parts = {"recognition": recognition, "factors": factors, "growth": growth}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    warm_up()
+    for part in parser.parse_args().only:
+        parts[part]()
