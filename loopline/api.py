@@ -96,7 +96,7 @@ class Odometry:
 
 
 def _stamp(time: float) -> int:
-    if not abs(time) < 2**63 // SECOND:
+    if not abs(time) < 2**62 // SECOND:
         raise InputError(f"{time} is not a time in seconds")
     return to_nanoseconds(float(time))
 

@@ -154,6 +154,43 @@ def compile_kernels() -> None:
     compile_all()
 
 
+keys = typer.Typer(help="Make and manage the keys that links beyond one host need.", no_args_is_help=True)
+app.add_typer(keys, name="keys")
+KeyFolder = Annotated[Path, typer.Option("--dir", help="The folder of all keys.")]
+
+
+@keys.command("init")
+def init_keys(folder: KeyFolder = Path("keys")) -> None:
+    """Make the server's key, the HTTP tokens and a Redis password."""
+    from loopline.commands.keys import make_server_keys
+
+    make_server_keys(folder)
+
+
+@keys.command("add")
+def add_robot(robot: str, folder: KeyFolder = Path("keys")) -> None:
+    """Make a robot's key, and allow it."""
+    from loopline.commands.keys import make_robot_keys
+
+    make_robot_keys(folder, robot)
+
+
+@keys.command("remove")
+def remove_robot(robot: str, folder: KeyFolder = Path("keys")) -> None:
+    """Stop allowing a robot. A running server follows within a second."""
+    from loopline.commands.keys import revoke
+
+    revoke(folder, robot)
+
+
+@keys.command("list")
+def list_robots(folder: KeyFolder = Path("keys")) -> None:
+    """Name the allowed robots."""
+    from loopline.commands.keys import allowed_robots
+
+    print("\n".join(allowed_robots(folder)))
+
+
 def _show_version(asked: bool) -> None:
     if asked:
         from importlib.metadata import version

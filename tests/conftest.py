@@ -11,13 +11,15 @@ import pytest
 from hypothesis import HealthCheck, settings
 from scipy.interpolate import make_interp_spline
 from scipy.spatial.transform import Rotation
+from support import scenes
+from support.hosts import Network, can_make_hosts
+from support.processes import loopline, wait_for
 
+from loopline.commands.keys import make_robot_keys, make_server_keys
 from loopline.launch.embedded_store import store_command
 from loopline.simulator.bag import write_drive
 from loopline_ingest.folders.files import read_times
 from loopline_shared.store import Store, StoreUnavailable
-from support import scenes
-from support.processes import loopline, wait_for
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=80, suppress_health_check=list(HealthCheck)
@@ -82,3 +84,18 @@ def kitti_truth(kitti):
         [0.81, -0.31, 0.8]
     )
     return make_interp_spline(times, places, k=1)
+
+
+@pytest.fixture
+def network():
+    if not can_make_hosts():
+        pytest.skip("test hosts need root, iproute2 and nftables")
+    with Network() as made:
+        yield made
+
+
+@pytest.fixture
+def keys(tmp_path):
+    make_server_keys(tmp_path / "keys")
+    make_robot_keys(tmp_path / "keys", "robot")
+    return tmp_path / "keys"

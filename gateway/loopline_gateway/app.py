@@ -3,12 +3,14 @@
 from importlib.metadata import version
 from pathlib import Path
 
-from fastapi import FastAPI, Request
+from fastapi import Depends, FastAPI, Request
 from fastapi.responses import FileResponse, JSONResponse
 from fastapi.staticfiles import StaticFiles
 
 from loopline_gateway.backend import Backend
+from loopline_gateway.guard import Guard, Tokens
 from loopline_gateway.routes import health, loops, pose, tiles, trajectory
+from loopline_shared.keys import is_loopback
 from loopline_shared.store import StoreUnavailable
 
 _STATIC = Path(__file__).parent / "static"
@@ -17,7 +19,14 @@ _STATIC = Path(__file__).parent / "static"
 def make_app(backend: Backend) -> FastAPI:
     app = FastAPI(title="Loopline", version=version("loopline"), summary="Poses, trajectories and map tiles.")
     app.state.backend = backend
-    for group in (pose, trajectory, tiles, loops, health):
+    settings = backend.settings
+    app.add_middleware(Guard, tokens=Tokens.of(settings), is_local=is_loopback(settings.network.http_host))
+    app.include_router(pose.router)
+    if settings.network.on_robot:
+        app.get("/healthz")(health.alive)
+        app.get("/readyz", dependencies=[Depends(pose.get_pose)])(health.alive)
+        return app
+    for group in (trajectory, tiles, loops, health):
         app.include_router(group.router)
     app.mount("/static", StaticFiles(directory=_STATIC))
     for error in StoreUnavailable:

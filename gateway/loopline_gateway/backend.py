@@ -8,6 +8,7 @@ from typing import Annotated, Any
 from fastapi import Depends, HTTPException, Query
 from fastapi.requests import HTTPConnection
 
+from loopline_shared.limits import TILES_IN_FLIGHT
 from loopline_shared.map_view import MapView
 from loopline_shared.messages import Refused
 from loopline_shared.settings import Settings
@@ -19,6 +20,8 @@ class Backend:
         self.settings, self.store, self._ask = settings, store, ask_map_server
         self._views: dict[str, MapView] = {}
         self._lock = threading.Lock()
+        self._asking = threading.Semaphore(TILES_IN_FLIGHT)
+        self.stream_clients = 0
 
     def map_name(self, wanted: str | None) -> str:
         return choose("map", wanted, self.store.map_names())
@@ -30,7 +33,12 @@ class Backend:
             yield self._views.setdefault(name, MapView(self.store.map(name))).refresh()
 
     def ask(self, request: Message, kind: type[M]) -> M:
-        answer = self._ask(request)
+        if not self._asking.acquire(blocking=False):
+            raise HTTPException(429, f"{TILES_IN_FLIGHT} tiles are being built already", {"Retry-After": "1"})
+        try:
+            answer = self._ask(request)
+        finally:
+            self._asking.release()
         if isinstance(answer, Refused):
             raise HTTPException(answer.status, answer.reason)
         if not isinstance(answer, kind):

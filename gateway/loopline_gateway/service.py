@@ -7,9 +7,11 @@ import uvicorn
 
 from loopline_gateway.app import make_app
 from loopline_gateway.backend import Backend
+from loopline_gateway.on_robot import LatestPose
 from loopline_shared.errors import LooplineError
 from loopline_shared.ports import listen
 from loopline_shared.runtime import Runtime
+from loopline_shared.settings import Settings
 from loopline_shared.store import Store, keep_serving
 from loopline_shared.transport import Channel
 from loopline_shared.wire import Message
@@ -18,22 +20,33 @@ _CONNECT_SECONDS, _ANSWER_SECONDS = 2.0, 15.0
 
 
 def serve(runtime: Runtime) -> None:
-    network = runtime.settings.network
+    settings, network = runtime.settings, runtime.settings.network
+    store = LatestPose() if network.on_robot else Store.of(settings)
+    app = make_app(Backend(settings, store, _MapServer(settings).ask))
     listener = listen(network.http_host, network.http_port)
-    store = Store(network.redis)
-    app = make_app(Backend(runtime.settings, store, _MapServer(network.queries).ask))
-    config = uvicorn.Config(app, log_config=None, log_level="warning", access_log=False, timeout_graceful_shutdown=2)
+    config = uvicorn.Config(
+        app, log_config=None, log_level="warning", access_log=False, timeout_graceful_shutdown=2, ws_max_size=4096
+    )
     server = uvicorn.Server(config)
     thread = threading.Thread(target=server.run, args=([listener],), daemon=True)
     thread.start()
 
-    def watch() -> None:
+    def watch(seconds: float = 0.2) -> None:
         if not thread.is_alive():
             raise LooplineError("the HTTP server has stopped")
-        runtime.stopping.wait(0.2)
+        runtime.stopping.wait(seconds)
 
     try:
-        keep_serving(runtime, store, watch)
+        if isinstance(store, Store):
+            Channel("dealer", 1, settings).dial(network.queries).close()  # a bad setting shows now, not at a request
+            keep_serving(runtime, store, watch)
+            return
+        odometry = Channel("sub", 64, settings).dial(network.poses)
+        runtime.ready()
+        while runtime.running:
+            store.hear(odometry.receive(0.2))
+            if runtime.pulse():
+                watch(0)
     finally:
         server.should_exit = True
         thread.join(5)
@@ -42,15 +55,15 @@ def serve(runtime: Runtime) -> None:
 class _MapServer:
     """Each request in flight has a socket to itself. One that timed out is closed, so no late answer is mistaken."""
 
-    def __init__(self, endpoint: str) -> None:
-        self._endpoint = endpoint
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
         self._idle: queue.SimpleQueue[Channel] = queue.SimpleQueue()
 
     def ask(self, request: Message) -> Message | None:
         try:
             channel = self._idle.get_nowait()
         except queue.Empty:
-            channel = Channel("dealer", 2).dial(self._endpoint)
+            channel = Channel("dealer", 2, self._settings).dial(self._settings.network.queries)
         answer = channel.receive(_ANSWER_SECONDS) if channel.send(request, _CONNECT_SECONDS) else None
         if answer is None:
             channel.close()

@@ -4,7 +4,7 @@ import time
 from pathlib import Path
 
 from loopline.launch.console import console, progress_bars, show_log, show_summary
-from loopline.launch.mapping import read_progress, start_mapping, wind_down
+from loopline.launch.mapping import EndWatch, read_progress, start_mapping, wind_down, write_result
 from loopline.launch.stack import Stack
 from loopline.results.folder import ResultFolder
 from loopline_shared.errors import InputError
@@ -27,7 +27,7 @@ def map_recording(settings: Settings, output: Path, *, force: bool) -> int:
             if stack.interrupts:
                 console.print("Stopping; what is mapped so far is kept.")
                 wind_down(stack)
-            summary = folder.write(stack.store.map(settings.map.name), settings, began)
+            summary = write_result(stack, folder, settings, began)
         if summary is None:
             warnings = folder.discard()
             if not stack.interrupts:
@@ -38,10 +38,12 @@ def map_recording(settings: Settings, output: Path, *, force: bool) -> int:
 
 
 def _follow(stack: Stack) -> None:
+    end = EndWatch(stack)
     with progress_bars() as bars:
         scans = bars.add_task("scans", total=None)
         loops = bars.add_task("loops", total=None, visible=stack.settings.loops.enabled)
         while not stack.interrupts and not (progress := read_progress(stack)).done:
             bars.update(scans, completed=progress.scans, total=progress.scans_expected or None)
             bars.update(loops, completed=progress.searched, total=progress.keyframes or None)
+            end.check(progress)
             stack.watch(0.1)

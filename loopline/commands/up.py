@@ -4,7 +4,7 @@ from contextlib import nullcontext
 from pathlib import Path
 
 from loopline.launch.console import console, show_log, show_summary
-from loopline.launch.mapping import read_progress, start_mapping, wind_down
+from loopline.launch.mapping import read_progress, start_mapping, wind_down, write_result
 from loopline.launch.stack import Stack
 from loopline.results.folder import ResultFolder
 from loopline_shared.settings import Settings
@@ -22,7 +22,7 @@ def run_until_stopped(settings: Settings, output: Path | None, *, force: bool) -
             if folder is None:
                 return
             wind_down(stack)
-            summary = folder.write(stack.store.map(settings.map.name), settings)
+            summary = write_result(stack, folder, settings)
         if summary:
             show_summary(summary, folder.path)
         else:

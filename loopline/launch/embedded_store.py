@@ -28,10 +28,10 @@ def store_command(data: Path, scratch: Path, port: int) -> tuple[list[str], str]
     }
     config = scratch / "store.conf"
     config.write_text("".join(f"{name} {value}\n" for name, value in options.items()))
-    return [_server(), str(config)], f"redis://:{password}@127.0.0.1:{port}"
+    return [server_program(), str(config)], f"redis://:{password}@127.0.0.1:{port}"
 
 
-def _server() -> str:
+def server_program() -> str:
     if installed := shutil.which("redis-server"):
         banner = subprocess.run([installed, "--version"], capture_output=True, text=True, check=False).stdout
         if (found := re.search(r"v=(\d+)", banner)) and int(found[1]) >= 7:

@@ -6,19 +6,23 @@ import socket
 import sys
 import tempfile
 import time
+from collections import defaultdict
 from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 from loopline.launch.child import Child, Listener
 from loopline.launch.embedded_store import store_command
 from loopline_shared.configuration import to_yaml
-from loopline_shared.errors import LooplineError
+from loopline_shared.errors import InputError, LooplineError
 from loopline_shared.ports import listen
 from loopline_shared.settings import NetworkSettings, Settings
 from loopline_shared.store import Store, StoreUnavailable
 
+T = TypeVar("T")
+
+_MOST_CRASHES, _CRASH_SECONDS = 8, 120
 _START_SECONDS = 900  # the first start compiles, on what may be a small computer
 
 
@@ -28,6 +32,7 @@ class Stack:
         self.settings, self._data, self._listener = settings, data, listener
         self.interrupts = 0
         self.children: dict[str, Child] = {}
+        self.deaths: dict[str, list[float]] = defaultdict(list)
         self._exit = ExitStack()
 
     def __enter__(self) -> Self:
@@ -81,11 +86,29 @@ class Stack:
             self.watch(0.01)
 
     def watch(self, seconds: float) -> None:
-        """Waits a moment, and raises a child's error if it has died. Only ingest may end by itself."""
+        """Waits a moment, and starts a dead child again unless that cannot help. Only ingest may end by itself."""
         time.sleep(seconds)
         for child in self.children.values():
-            if child.status is not None and (child.status or child.name != "ingest"):
-                raise child.failure()
+            if child.status is None or (child.name == "ingest" and child.status == 0):
+                continue
+            failure, now = child.failure(), time.monotonic()
+            # Ingest would start its recording over; and what never started by its own fault never will.
+            is_hopeless = child.name == "ingest" or (child.status > 0 and not child.ready.is_set())
+            if is_hopeless or isinstance(failure, InputError):
+                raise failure
+            deaths = self.deaths[child.name]
+            deaths.append(now)
+            if sum(now - then < _CRASH_SECONDS for then in deaths) > _MOST_CRASHES:
+                raise LooplineError(f"giving up after {_MOST_CRASHES} restarts in {_CRASH_SECONDS} s: {failure}")
+            self._listener(child.name, "warning", f"{str(failure).splitlines()[0].rstrip(':')}; starting it again")
+            child.start()
+
+    def despite_restarts(self, action: Callable[[], T]) -> T:
+        while True:
+            try:
+                return action()
+            except StoreUnavailable:
+                self.watch(0.2)
 
     def stop(self, *names: str) -> None:
         stopping = [self.children.pop(name) for name in names if name in self.children]
@@ -110,13 +133,13 @@ class Stack:
             listen(asked.http_host, asked.http_port).close()
         self._store_command, url = store_command(self.data, self.scratch, _reserve_port(undo))
         chosen: dict[str, Any] = {"redis": url, "http_port": asked.http_port or _reserve_port(undo)}
-        for name in ("sensors", "uplink", "queries"):
+        for name in ("sensors", "uplink", "queries", "poses"):
             if getattr(asked, name) == NetworkSettings.model_fields[name].default:
                 chosen[name] = f"tcp://127.0.0.1:{_reserve_port(undo)}"
         self.settings = self.settings.changed({f"network.{name}": value for name, value in chosen.items()})
         for_children = {"log.format": "json", "spool.folder": self.settings.spool.folder or str(self.scratch / "spool")}
         self._config = self.scratch / "settings.yaml"
-        self._config.write_text(to_yaml(self.settings.changed(for_children), network=True), encoding="utf-8")
+        self._config.write_text(to_yaml(self.settings.changed(for_children), whole=True), encoding="utf-8")
         self.store = Store(url)
 
 

@@ -2,7 +2,7 @@
 
 import json
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -21,7 +21,9 @@ from loopline_shared.store import MapStore
 from loopline_shared.trajectory_text import to_tum
 
 
-def write_files(folder: Path, records: MapStore, settings: Settings, began: float | None) -> dict[str, Any]:
+def write_files(
+    folder: Path, records: MapStore, settings: Settings, began: float | None, warnings: Sequence[str]
+) -> dict[str, Any]:
     view = MapView(records).refresh()
     runs = list(view.log.runs)
     trajectory, odometry = view.trajectory(runs), view.trajectory(runs, optimised=False)
@@ -33,6 +35,10 @@ def write_files(folder: Path, records: MapStore, settings: Settings, began: floa
     with replacing(folder / "map.pcd") as file:
         points = write_pcd(file, map(overview.draw, map_blocks(view, settings.map.resolution)))
     summary = _summary(view, trajectory, list(records.ended_runs().values()), len(loops), points)
+    summary["warnings"] += [
+        *warnings,
+        *(f"keyframe {node} was set aside: {why}" for node, why in records.set_aside().items()),
+    ]
     if began is not None:
         summary["wall_seconds"] = round(time.monotonic() - began, 2)
     _write_text(folder / "summary.json", json.dumps(summary, indent=2) + "\n")

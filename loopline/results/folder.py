@@ -3,6 +3,7 @@
 import fcntl
 import os
 import shutil
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -61,7 +62,9 @@ class ResultFolder:
         config = self.path / "config.yaml"
         return read_saved_settings(config) if config.exists() else Settings()
 
-    def write(self, records: MapStore, settings: Settings, began: float | None = None) -> dict[str, Any] | None:
+    def write(
+        self, records: MapStore, settings: Settings, began: float | None = None, warnings: Sequence[str] = ()
+    ) -> dict[str, Any] | None:
         """Writes every file from the store, and returns the summary; None if nothing was mapped."""
         from loopline.results.files import write_files  # slow to import, and not needed until the end
 
@@ -69,7 +72,7 @@ class ResultFolder:
             self._warnings = [warning for end in records.ended_runs().values() for warning in end.warnings]
             return None
         try:
-            return write_files(self.path, records, settings, began)
+            return write_files(self.path, records, settings, began, warnings)
         except OSError as error:
             raise LooplineError(f"cannot write to {self.path}: {error.strerror}. The map is safe in store/") from None
 

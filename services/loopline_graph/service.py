@@ -13,7 +13,7 @@ _REST_SECONDS, _LONGEST_STEP = 0.2, 1.0
 
 
 def serve(runtime: Runtime) -> None:
-    store = Store(runtime.settings.network.redis)
+    store = Store.of(runtime.settings)
     followers: dict[str, _Follower] = {}
 
     def step() -> None:

@@ -16,7 +16,9 @@ _MOST_WAITING_SAMPLES = 5000
 
 
 class Sequencer:
-    def __init__(self, has_imu: bool, notes: Notes) -> None:
+    def __init__(self, has_imu: bool, notes: Notes, *, eager: bool = False) -> None:
+        """An eager one passes each IMU sample on at once, for the least delay; else they go in batches."""
+        self._eager, self._lookahead = eager, 0 if eager else _LOOKAHEAD
         self._has_imu, self._notes = has_imu, notes
         self._scans: deque[Scan] = deque()
         self._samples: deque[ImuSample] = deque()
@@ -34,6 +36,8 @@ class Sequencer:
             self._samples.append(reading)
         while self._scans and self._is_due(self._scans[0]):
             yield from self._release(self._scans.popleft())
+        if self._eager and not self._scans:
+            yield from self._others_until(reading.stamp)
         if len(self._samples) + len(self._fixes) > _MOST_WAITING_SAMPLES:
             yield from self._others_until(reading.stamp - SECOND)
 
@@ -54,11 +58,11 @@ class Sequencer:
         return True
 
     def _is_due(self, scan: Scan) -> bool:
-        covered = self._newest.get(ImuSample, -(2**63)) >= scan.stamp + _LOOKAHEAD
+        covered = self._newest.get(ImuSample, -(2**63)) >= scan.stamp + self._lookahead
         return covered or not self._has_imu or len(self._scans) > _MOST_WAITING_SCANS
 
     def _release(self, scan: Scan) -> Iterator[Scan | Imu | Fix]:
-        yield from self._others_until(scan.stamp + _LOOKAHEAD)
+        yield from self._others_until(scan.stamp + self._lookahead)
         yield scan
 
     def _others_until(self, stamp: int) -> Iterator[Imu | Fix]:
@@ -72,8 +76,10 @@ class Sequencer:
             yield self._fixes.popleft()
 
 
-def in_time_order(readings: Iterable[Reading], has_imu: bool, notes: Notes) -> Iterator[Scan | Imu | Fix]:
-    sequencer = Sequencer(has_imu, notes)
+def in_time_order(
+    readings: Iterable[Reading], has_imu: bool, notes: Notes, *, eager: bool = False
+) -> Iterator[Scan | Imu | Fix]:
+    sequencer = Sequencer(has_imu, notes, eager=eager)
     for reading in readings:
         yield from sequencer.add(reading)
     yield from sequencer.flush()

@@ -43,9 +43,7 @@ class Detector:
         self.places = Places(RECOGNISERS[settings.descriptor](), self._log, self._submaps, records, settings.sequence)
 
     def search(self, node: int) -> LoopSearch:
-        if node >= len(self._log):
-            self._log.extend(self._records.keyframes(len(self._log)))
-            self._reckoning.catch_up()
+        self._read_up_to(node)
         new = self._submaps.behind(node)
         images = self.places.describe(node, new)
         outcomes = (
@@ -54,6 +52,17 @@ class Detector:
         loops = [outcome for outcome in outcomes if isinstance(outcome, Loop)]
         refusals = [outcome for outcome in outcomes if isinstance(outcome, Refusal)]
         return LoopSearch(**self._log[node].ids, node=node, loops=loops, refusals=refusals)
+
+    def set_aside(self, node: int, reason: str) -> LoopSearch:
+        """Leaves a blank descriptor, so that no replica trips over the keyframe while filling its index."""
+        self._read_up_to(node)
+        self.places.describe(node, Submap.of_cloud(np.zeros((1, 3))))
+        return LoopSearch(**self._log[node].ids, node=node, loops=[], refusals=[], set_aside=reason)
+
+    def _read_up_to(self, node: int) -> None:
+        if node >= len(self._log):
+            self._log.extend(self._records.keyframes(len(self._log)))
+            self._reckoning.catch_up()
 
     def _within_run(self, node: int, new: Submap, images: Array) -> list[Loop | Refusal]:
         count = self._reckoning.count_behind(node, self._settings.min_travel)

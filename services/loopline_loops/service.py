@@ -4,12 +4,13 @@ import time
 
 from loopline_loops.detector import Detector
 from loopline_loops.warm_up import warm_up
+from loopline_shared.messages import LoopSearch
 from loopline_shared.runtime import Runtime
-from loopline_shared.store import MapStore, Store, WorkQueue, keep_serving
+from loopline_shared.store import Job, MapStore, Store, WorkQueue, keep_serving
 
 
 def serve(runtime: Runtime) -> None:
-    store = Store(runtime.settings.network.redis)
+    store = Store.of(runtime.settings)
     work = WorkQueue(store, runtime.instance)
     detectors: dict[str, Detector] = {}
 
@@ -20,13 +21,24 @@ def serve(runtime: Runtime) -> None:
             detectors[records.name] = detector
         return detectors[records.name]
 
+    def search(job: Job) -> LoopSearch:
+        detector = detector_for(job.map)
+        try:
+            if not job.is_poison:
+                return detector.search(job.node)
+            reason = "every detector that took it died"
+        except (ValueError, ArithmeticError, LookupError) as error:  # it would fail the same way anywhere
+            runtime.log.exception("cannot search keyframe %d", job.node)
+            reason = repr(error)
+        runtime.log.warning("keyframe %d of map %s is set aside: %s", job.node, job.map.name, reason)
+        return detector.set_aside(job.node, reason)
+
     def step() -> None:
         for job in work.take(0.1):
             began = time.thread_time()
-            search = detector_for(job.map).search(job.node)
-            job.map.add_search(search)
+            job.map.add_search(found := search(job))
             runtime.counters["keyframes"] += 1
-            runtime.counters["loops"] += len(search.loops)
+            runtime.counters["loops"] += len(found.loops)
             runtime.counters["search_seconds"] += time.thread_time() - began
 
     warm_up()

@@ -3,13 +3,14 @@
 import threading
 import time
 
+from loopline_maps.admission import flaw
 from loopline_maps.tiles import TileMaker
 from loopline_shared.errors import LooplineError
 from loopline_shared.map_view import MapView
 from loopline_shared.messages import Ack, Heartbeat, LivePose, OutlineRequest, Refused, Tile, TileRequest, Upload
 from loopline_shared.runtime import Runtime
 from loopline_shared.store import Store, StoreUnavailable, keep_serving
-from loopline_shared.transport import Channel
+from loopline_shared.transport import Channel, Sender
 from loopline_shared.wire import Message
 
 _MOST_AT_ONCE = 500  # messages in one transaction
@@ -18,9 +19,9 @@ _CORRECTION_SECONDS = 0.5
 
 def serve(runtime: Runtime) -> None:
     network = runtime.settings.network
-    store = Store(network.redis)
-    keeper = _Keeper(runtime, store, Channel("router", 16).bind(network.uplink))
-    answerer = _Answerer(runtime, store, Channel("router", 64).bind(network.queries))
+    store = Store.of(runtime.settings)
+    keeper = _Keeper(runtime, store, Channel("router", 16, runtime.settings).bind(network.uplink, for_robots=True))
+    answerer = _Answerer(runtime, store, Channel("router", 64, runtime.settings).bind(network.queries))
     answerer.start()
     keep_serving(runtime, store, keeper.step)
     answerer.join()
@@ -29,8 +30,8 @@ def serve(runtime: Runtime) -> None:
 class _Keeper:
     def __init__(self, runtime: Runtime, store: Store, robots: Channel) -> None:
         self._runtime, self._store, self._robots = runtime, store, robots
-        self._uploads: list[tuple[bytes, Upload]] = []  # these three outlast a store that is away
-        self._poses: dict[bytes, LivePose] = {}
+        self._uploads: list[tuple[Sender, Upload]] = []  # these three outlast a store that is away
+        self._poses: dict[Sender, LivePose] = {}
         self._beats: dict[str, Heartbeat] = {}
         self._corrected_at: dict[str, float] = {}
         self._checked = False
@@ -55,8 +56,10 @@ class _Keeper:
     def _collect(self) -> None:
         for count in range(_MOST_AT_ONCE):
             sender, message = self._robots.receive_from(0 if count else 0.1)
-            if isinstance(message, Upload):
-                self._uploads.append((sender, message))
+            if sender.robot and (others := _robots_named(message) - {sender.robot}):
+                self._robots.refuse(f"refused: the key of {sender.robot!r} cannot write as {others.pop()!r}")
+            elif isinstance(message, Upload):
+                self._uploads.append((sender, self._without_flaws(message)))
             elif isinstance(message, LivePose):
                 self._poses[sender] = message
             elif isinstance(message, Heartbeat):
@@ -67,11 +70,26 @@ class _Keeper:
                 self._robots.refuse(f"the map server takes no {type(message).__name__}")
         self._runtime.counters["malformed_frames"] = self._robots.malformed
 
-    def _send_correction(self, sender: bytes, pose: LivePose) -> None:
+    def _without_flaws(self, upload: Upload) -> Upload:
+        """The batch is still acknowledged, or its robot would send it for ever."""
+        flaws = [flaw(keyframe) for keyframe in upload.keyframes]
+        for keyframe, found in zip(upload.keyframes, flaws, strict=True):
+            if found:
+                self._robots.refuse(f"keyframe {keyframe.index} of {keyframe.run_id}: {found}")
+        sound = [keyframe for keyframe, found in zip(upload.keyframes, flaws, strict=True) if not found]
+        return upload.model_copy(update={"keyframes": sound})
+
+    def _send_correction(self, sender: Sender, pose: LivePose) -> None:
         if time.monotonic() - self._corrected_at.get(pose.robot, 0) > _CORRECTION_SECONDS:
             self._corrected_at[pose.robot] = time.monotonic()
             if correction := self._store.map(pose.map).correction(pose.run_id):
                 self._robots.send(correction, to=sender)
+
+
+def _robots_named(message: Message | None) -> set[str]:
+    if isinstance(message, Upload):
+        return {each.robot for each in message.keyframes} | {each.robot for each in message.ends}
+    return {message.robot} if isinstance(message, LivePose) else set()
 
 
 class _Answerer(threading.Thread):

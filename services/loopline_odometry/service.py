@@ -7,12 +7,13 @@ import time
 from collections import deque
 from pathlib import Path
 
+from loopline_odometry.inbox import Inbox
 from loopline_odometry.outbox import Outbox
 from loopline_odometry.session import Output, Session
 from loopline_odometry.spool import Spool, Spooled
 from loopline_odometry.warm_up import warm_up
 from loopline_shared.errors import LooplineError
-from loopline_shared.messages import Ack, EndOfInput, Fix, Heartbeat, Imu, Keyframe, LivePose, Rig, Scan
+from loopline_shared.messages import Ack, Correction, EndOfInput, Fix, Heartbeat, Imu, Keyframe, LivePose, Rig, Scan
 from loopline_shared.runtime import Runtime
 from loopline_shared.settings import Settings
 from loopline_shared.transport import Channel, wait_for_any
@@ -20,15 +21,20 @@ from loopline_shared.wire import Message
 
 
 def serve(runtime: Runtime) -> None:
-    sensors = Channel("pull", 32).bind(runtime.settings.network.sensors)
+    sensors = Channel("pull", 32, runtime.settings).bind(runtime.settings.network.sensors)
+    listeners = Channel("pub", 64, runtime.settings).bind(runtime.settings.network.poses)
     uplink = _Uplink(runtime)
     warm_up()
     uplink.start()
     runtime.ready()
-    tracking = _Tracking(runtime, uplink)
+    tracking = _Tracking(runtime, uplink, listeners)
+    inbox = Inbox()
     while runtime.running:
-        if message := sensors.receive(0.1):
-            tracking.handle(message, sensors)
+        while not inbox.is_full and (message := sensors.receive(0 if inbox else 0.1)):
+            inbox.put(message)
+        if inbox:
+            tracking.handle(inbox.take(), sensors)
+        runtime.counters["dropped_scans"] = inbox.dropped + tracking.dropped
         runtime.counters["malformed_frames"] = sensors.malformed
         if beat := runtime.pulse():
             uplink.tell(beat)
@@ -37,11 +43,12 @@ def serve(runtime: Runtime) -> None:
 
 
 class _Tracking:
-    def __init__(self, runtime: Runtime, uplink: "_Uplink") -> None:
-        self._runtime, self._uplink = runtime, uplink
+    def __init__(self, runtime: Runtime, uplink: "_Uplink", listeners: Channel) -> None:
+        self._runtime, self._uplink, self._listeners = runtime, uplink, listeners
         self._session: Session | None = None
         self._early: deque[Imu | Fix] = deque(maxlen=1000)  # before the first Rig
         self._warned: set[str] = set()
+        self.dropped = 0  # scans that came before any Rig
 
     def handle(self, message: Message, sensors: Channel) -> None:
         if isinstance(message, Rig):
@@ -63,23 +70,37 @@ class _Tracking:
     def _track(self, message: Scan | Imu | Fix) -> None:
         if self._session is None:
             if isinstance(message, Scan):
-                self._runtime.counters["dropped_scans"] += 1
+                self.dropped += 1
             else:
                 self._early.append(message)
             return
         self._send(self._session.add(message), self._session)
         self._runtime.counters["scans"] += isinstance(message, Scan)
+        if isinstance(message, Imu) and self._listeners.has_listeners() and (pose := self._session.pose_at_imu()):
+            self._listeners.send(pose)
 
     def end_input(self, warnings: list[str]) -> None:
         if self._session:
-            self._send(self._session.end(warnings), self._session)
+            counts = {
+                "scans were dropped because odometry was behind": "dropped_scans",
+                "keyframes lost their clouds to a full spool": "shed_clouds",
+            }
+            losses = [f"{count:.0f} {what}" for what, name in counts.items() if (count := self._runtime.counters[name])]
+            self._send(self._session.end([*warnings, *losses]), self._session)
         self._session = None
         self._warned.clear()
+
+    def _publish(self, pose: LivePose) -> None:
+        if self._listeners.has_listeners():
+            if self._uplink.correction:  # each time, so that a listener may join at any moment
+                self._listeners.send(self._uplink.correction)
+            self._listeners.send(pose)
+        self._uplink.tell(pose)
 
     def _send(self, outputs: list[Output], session: Session) -> None:
         for output in outputs:
             if isinstance(output, LivePose):
-                self._uplink.tell(output)
+                self._publish(output)
             else:
                 self._uplink.keep(output, live=session.rig.live)
         for subject, warning in session.odometry.warnings.items():
@@ -96,17 +117,18 @@ class _Uplink(threading.Thread):
         self._runtime = runtime
         settings = runtime.settings
         self._spool = Spool(_spool_folder(settings), round(settings.spool.megabytes * 1e6))
-        self._bulk = Channel("dealer", 2).dial(settings.network.uplink, watched=True)
-        self._fresh = Channel("dealer", 8).dial(settings.network.uplink, watched=True)
+        self._bulk = Channel("dealer", 2, settings).dial(settings.network.uplink, uplink=True)
+        self._fresh = Channel("dealer", 8, settings).dial(settings.network.uplink, uplink=True)
         self._incoming: queue.Queue[tuple[Spooled, bool]] = queue.Queue(256)
         self._deadline = float("inf")
+        self.correction: Correction | None = None
         self._unsent: dict[str, Heartbeat] = {}
 
     def tell(self, message: LivePose | Heartbeat) -> None:
         """Best effort: the next one says more. Only ingest's last word is kept until it can be sent."""
-        self._fresh.was_cut()
-        while self._fresh.receive():
-            pass
+        while answer := self._fresh.receive():
+            if isinstance(answer, Correction):
+                self.correction = answer.model_copy(update={"received": time.time_ns()})
         if isinstance(message, LivePose):
             self._fresh.send(message)
             return

@@ -66,6 +66,7 @@ class Spool:
                 file.write(content)
                 file.flush()
                 os.fsync(file.fileno())
+            os.fsync(self._handle)  # the file's name has to outlive a power cut too
         except OSError as error:
             if not self._in_memory:
                 log.warning("cannot write to the spool %s: %s. Keyframes wait in memory", self._folder, error.strerror)

@@ -19,7 +19,7 @@ def parse_seconds(text: str) -> int:
         value = Decimal(text)
     except InvalidOperation:
         raise ValueError(f"{text!r} is not a number") from None
-    if not value.is_finite() or value.copy_abs() >= 2**63 // SECOND:
+    if not value.is_finite() or value.copy_abs() >= 2**62 // SECOND:
         raise ValueError(f"{text!r} is not a time in seconds")
     return int((value * SECOND).to_integral_value())
 

@@ -12,7 +12,7 @@ from pydantic import ValidationError
 from pydantic.fields import FieldInfo
 
 from loopline_shared.errors import InputError
-from loopline_shared.settings import Section, Settings
+from loopline_shared.settings import SECRETS, Section, Settings
 from loopline_shared.text import read_text
 
 PRESETS = Path(__file__).parent / "presets"
@@ -70,19 +70,20 @@ def build_settings(layers: Iterable[tuple[str, Mapping[str, Any]]]) -> Settings:
         first = error.errors()[0]
         key = ".".join(map(str, first["loc"][:2]))
         where = f" in {origins[key]}" if key in origins else ""
-        got = "" if key == "network.redis" else f" (got {first['input']!r})"  # the URL may hold a password
+        got = "" if key in SECRETS else f" (got {first['input']!r})"
         raise InputError(f"bad setting {key}{where}: {first['msg'].removeprefix('Value error, ')}{got}") from None
 
 
-def to_yaml(settings: Settings, *, network: bool = False) -> str:
-    """The network section belongs to one start on one host and may hold a password, so it is left out unless asked."""
-    values = settings.model_dump(exclude=None if network else {"network"})
+def to_yaml(settings: Settings, *, whole: bool = False) -> str:
+    """The network and security sections belong to one host and hold secrets, so they are left out unless asked."""
+    values = settings.model_dump(exclude=None if whole else {"network", "security"})
     return yaml.safe_dump(values, sort_keys=False, allow_unicode=True)
 
 
 def to_commented_yaml(settings: Settings) -> str:
     values, lines, heading = dict(_flatten(settings.model_dump())), [], ""
     values["network.redis"] = re.sub(r"(?<=://)[^/]*@|\?.*", "", values["network.redis"])  # never show a password
+    values |= dict.fromkeys(SECRETS[1:])
     for key, field in known_settings():
         section, _, name = key.rpartition(".")
         if section != heading:

@@ -7,6 +7,8 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 from loopline_shared.geometry import from_row
 from loopline_shared.messages.uplink import Name
 
+SECRETS = ("network.redis", "security.read_token", "security.write_token")
+
 
 def _checked_transform(row: list[float]) -> list[float]:
     if len(row) != 7:
@@ -16,6 +18,7 @@ def _checked_transform(row: list[float]) -> list[float]:
 
 
 Transform = Annotated[list[float], AfterValidator(_checked_transform)]
+Token = Annotated[str, Field(pattern=r"^[!-~]{16,}$")]
 Endpoint = Annotated[str, Field(pattern=r"^(tcp://.+:\d+|ipc://.+)$")]
 
 
@@ -98,8 +101,19 @@ class NetworkSettings(Section):
     queries: Endpoint = Field(
         default="tcp://127.0.0.1:7703", description="The map server binds it; the gateway dials it."
     )
+    poses: Endpoint = Field(
+        default="tcp://127.0.0.1:7704", description="Odometry publishes poses here, at the IMU's rate."
+    )
+    on_robot: bool = Field(default=False, description="The gateway answers from `poses`, and needs no server.")
     http_host: str = Field(default="127.0.0.1", description="The gateway's address.")
     http_port: int = Field(default=8080, ge=0, le=65535, description="The gateway's port; --port.")
+
+
+class SecuritySettings(Section):
+    keys: str | None = Field(default=None, description="This host's folder from `loopline keys`.")
+    read_token: Token | None = Field(default=None, description="For HTTP. Unless given, read.token among the keys.")
+    write_token: Token | None = Field(default=None, description="Also allows changes. Unless given, write.token.")
+    allow_open: bool = Field(default=False, description="Allow links beyond this host without keys or passwords.")
 
 
 class SpoolSettings(Section):
@@ -121,6 +135,7 @@ class Settings(Section):
     graph: GraphSettings = GraphSettings()
     map: MapSettings = MapSettings()
     network: NetworkSettings = NetworkSettings()
+    security: SecuritySettings = SecuritySettings()
     spool: SpoolSettings = SpoolSettings()
     log: LogSettings = LogSettings()
 

@@ -8,6 +8,7 @@ import msgpack
 import numpy as np
 from pydantic import BaseModel, ConfigDict
 
+from loopline_shared import limits
 from loopline_shared.errors import LooplineError
 
 FORMAT_VERSION = 1
@@ -59,12 +60,22 @@ def decode(parts: Sequence[Any]) -> Message:
         return array.reshape(shape)
 
     try:
+        if len(parts) > limits.PARTS:
+            raise ValueError(f"more than {limits.PARTS} parts")
         header = msgpack.unpackb(parts[0], ext_hook=unpack_array)
+        _check_nesting([header], limits.NESTING)
         if header["version"] != FORMAT_VERSION:
             raise WireError(f"format version {header['version']!r} is not {FORMAT_VERSION}: upgrade Loopline")
         return Message.kinds[header["kind"]].model_validate(header["fields"])
     except (ValueError, TypeError, LookupError, msgpack.UnpackException) as error:
         raise WireError(f"malformed frame: {error!r}") from None
+
+
+def _check_nesting(values: list[Any], levels: int) -> None:
+    while nested := [value for value in values if type(value) in (list, dict)]:
+        if (levels := levels - 1) < 0:
+            raise ValueError(f"nested more than {limits.NESTING} deep")
+        values = [item for value in nested for item in (value.values() if type(value) is dict else value)]
 
 
 def to_record(message: Message) -> bytes:

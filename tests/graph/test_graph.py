@@ -1,5 +1,8 @@
 import numpy as np
 import pytest
+from support import scenes
+from support.records import keyframe, loop
+from support.slam import Records, ate, drifted, keyframes_of, optimise, tilt_degrees
 
 from loopline_graph import solver
 from loopline_graph.refinement import refine
@@ -9,9 +12,6 @@ from loopline_shared.geometry import UP, invert, make_pose, rotation_exp, transf
 from loopline_shared.keyframe_log import KeyframeLog
 from loopline_shared.messages import Fix, Georeference, LoopSearch
 from loopline_shared.settings import Settings
-from support import scenes
-from support.records import keyframe, loop
-from support.slam import Records, ate, drifted, keyframes_of, optimise, tilt_degrees
 
 LAP = 120
 ANGLES = np.arange(LAP * 3 // 2) * 2 * np.pi / LAP

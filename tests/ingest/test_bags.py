@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from support import scenes
+from support.bags import CONTAINERS, LAYOUTS, BagWriter, Read, assert_same_scans
+from support.slam import scans_of
 
 from loopline.simulator.drive import EPOCH
 from loopline_shared.errors import InputError
 from loopline_shared.geometry import invert, make_pose, rotation_exp
 from loopline_shared.messages import Imu, Scan
-from support import scenes
-from support.bags import CONTAINERS, LAYOUTS, BagWriter, Read, assert_same_scans
-from support.slam import scans_of
 
 MOUNT = make_pose(rotation_exp(np.array([0.1, 0.2, 1.5])), (0.3, -0.1, 0.5))
 

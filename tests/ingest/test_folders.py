@@ -3,9 +3,9 @@ import shutil
 import numpy as np
 import pytest
 from pypcd4 import Encoding, PointCloud
+from support.bags import Read
 
 from loopline_shared.errors import InputError
-from support.bags import Read
 
 
 def write_pcds(folder, names, encoding=Encoding.BINARY):

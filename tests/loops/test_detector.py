@@ -3,6 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
+from support import scenes
+from support.slam import Records, ate, drifted, is_near, keyframes_of, loop_errors, optimise, search_all
 
 from loopline.simulator.drives import along
 from loopline_loops.alignment.coarse import align_coarsely, stand_on_ground
@@ -14,8 +16,6 @@ from loopline_loops.verification import Demands, ambiguity, measure, misfit
 from loopline_shared.geometry import UP, invert, make_pose, rotation_exp, transform
 from loopline_shared.settings import Settings
 from loopline_shared.wire import to_record
-from support import scenes
-from support.slam import Records, ate, drifted, is_near, keyframes_of, loop_errors, optimise, search_all
 
 BY_APPEARANCE = {"loops.search_radius": 0}
 TILTED = make_pose(rotation_exp(np.array([0.0, 0.35, 0.0])), (0, 0, 0.4))

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
-
-import loopline
 from support import scenes
 from support.bags import Read
 from support.slam import ate, scans_of
+
+import loopline
 
 
 def test_arrays_in_poses_out():

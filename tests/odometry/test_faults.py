@@ -2,13 +2,13 @@ import re
 
 import numpy as np
 import pytest
+from support import scenes
+from support.slam import Track, ate, keyframes_of, optimise, search_all, tilt_degrees
 
 from loopline.simulator.drive import EPOCH
 from loopline_shared.clock import SECOND
 from loopline_shared.geometry import from_row, make_pose, rotation_exp, separation
 from loopline_shared.messages import Imu, Rig, Scan
-from support import scenes
-from support.slam import Track, ate, keyframes_of, optimise, search_all, tilt_degrees
 
 DRIVE = scenes.street(sway=0.04, length=40)
 

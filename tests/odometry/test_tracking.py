@@ -1,15 +1,16 @@
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pytest
+from support import scenes
+from support.slam import Track, is_near, keyframes_of, scans_of, tilt_degrees
 
 from loopline.simulator.drive import Drive
 from loopline.simulator.drives import along, streets
 from loopline_shared.clock import SECOND
 from loopline_shared.geometry import invert, make_pose, rotation_exp, separation
 from loopline_shared.messages import Imu, Rig, Scan
-from support import scenes
-from support.slam import Track, is_near, keyframes_of, scans_of, tilt_degrees
 
 TILTED = make_pose(rotation_exp(np.array([0.3, 0.4, 1.0])), (0.1, 0, 0.3))
 STARTS = {
@@ -90,7 +91,7 @@ def test_keyframes_come_by_distance_angle_and_time_and_hold_every_scan():
     def gaps(drive, seconds):
         keyframes = keyframes_of(drive, list(drive.messages(seconds)))
         assert sum(len(keyframe.scan_stamps) for keyframe in keyframes) == round(seconds * 10)
-        pairs = list(zip(keyframes[:-2], keyframes[1:-1], strict=True))
+        pairs = pairwise(keyframes[:-1])
         return np.array(
             [[*separation(a.odom_from_lidar, b.odom_from_lidar), (b.stamp - a.stamp) / SECOND] for a, b in pairs]
         )

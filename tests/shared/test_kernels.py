@@ -5,6 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.interpolate import RegularGridInterpolator
+from support import scenes
+from support.slam import is_near
 
 from loopline_shared.degeneracy import constrain
 from loopline_shared.geometry import UP, invert, make_pose, rotation_exp, transform
@@ -17,8 +19,6 @@ from loopline_shared.kernels.thinning import thin
 from loopline_shared.registration import register
 from loopline_shared.visibility import FreeSpace
 from loopline_shared.voxel_map import VoxelMap, size_of
-from support import scenes
-from support.slam import is_near
 
 seeds = st.integers(0, 10**6)
 

@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
+from support.processes import wait_for
+from support.records import keyframe
 
 from loopline_shared.errors import InputError
 from loopline_shared.geometry import make_pose
 from loopline_shared.map_view import MapView
 from loopline_shared.messages import Correction, LoopSearch, PoseBlock, Solution, Upload
 from loopline_shared.store import Store, WorkQueue, work
-from support.processes import wait_for
-from support.records import keyframe
 
 
 def upload(store, *keyframes):

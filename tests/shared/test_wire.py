@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from support.records import keyframe
 
 from loopline_shared.messages import Keyframe, PackedCloud, Scan, Upload
 from loopline_shared.transport import Channel
 from loopline_shared.wire import Message, WireError, decode, encode, from_record, to_record
-from support.records import keyframe
 
 
 @given(st.integers(0, 50), st.integers(-(2**62), 2**62), st.booleans())

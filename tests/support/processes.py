@@ -64,6 +64,10 @@ class Running:
         assert found, self.output
         return found
 
+    def ready(self):
+        self.expect(r"\bready\b")
+        return self
+
     def http(self, **options):
         client = httpx.Client(base_url=self.expect(r"http://[\d.]+:\d+")[0], timeout=60, trust_env=False, **options)
         wait_for(lambda: is_ready(client))

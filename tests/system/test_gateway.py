@@ -5,9 +5,8 @@ import shutil
 import numpy as np
 import pytest
 from PIL import Image
-from websockets.sync.client import connect
-
 from support.processes import Running, wait_for
+from websockets.sync.client import connect
 
 
 @pytest.fixture(scope="module")

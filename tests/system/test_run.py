@@ -10,11 +10,11 @@ import numpy as np
 import pytest
 import yaml
 from pypcd4 import PointCloud
-
-from loopline_shared.geometry import from_row, invert
 from support import scenes
 from support.processes import Running, loopline, wait_for
 from support.slam import ate, is_near
+
+from loopline_shared.geometry import from_row, invert
 
 SERVICES = ("ingest", "odometry", "loops", "graph", "maps", "gateway")
 

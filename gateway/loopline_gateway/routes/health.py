@@ -32,6 +32,7 @@ class MapStatus(BaseModel):
     keyframes: int
     searched: int
     optimised: int
+    set_aside: dict[int, str] = Field(description="Keyframes that no detector could search, and why.")
 
 
 class Status(BaseModel):
@@ -52,7 +53,8 @@ def get_status(backend: Services) -> Status:
         maps.append(
             MapStatus(
                 map=records.name,
-                robots=list(records.live_poses()),
+                robots=records.robots(),
+                set_aside=records.set_aside(),
                 keyframes=records.node_count(),
                 searched=searched,
                 optimised=solution.nodes if solution else 0,

@@ -14,8 +14,10 @@ from loopline_gateway.backend import Backend, MapName, RobotName, Services, choo
 from loopline_shared.clock import to_seconds
 from loopline_shared.geodesy import to_geodetic
 from loopline_shared.geometry import to_quaternion
+from loopline_shared.limits import STREAM_CLIENTS
 from loopline_shared.messages import Correction, LivePose, Tracking
 from loopline_shared.messages.backend import MAP_FRAME
+from loopline_shared.store import StoreUnavailable
 
 router = APIRouter(tags=["pose"])
 
@@ -35,7 +37,8 @@ class Pose(BaseModel):
     )
     velocity: tuple[float, float, float] = Field(description="Metres per second, in the same frame.")
     tracking: Tracking
-    age: float = Field(description="Seconds since this pose reached the server.")
+    age: float = Field(description="Seconds since this pose reached this host.")
+    correction_age: float | None = Field(description="Seconds since the correction came from the graph.")
     latitude: float | None = None
     longitude: float | None = None
     altitude: float | None = None
@@ -60,6 +63,7 @@ def corrected(live: LivePose, correction: Correction | None) -> Pose:
         covariance=(to_frame @ live.covariance @ to_frame.T).tolist(),
         velocity=(map_from_odom[:3, :3] @ live.velocity).tolist(),
         tracking=live.tracking,
+        correction_age=max(to_seconds(time.time_ns() - correction.received), 0.0) if correction else None,
         age=max(to_seconds(time.time_ns() - live.received), 0.0),
     )
 
@@ -68,25 +72,28 @@ def corrected(live: LivePose, correction: Correction | None) -> Pose:
 def get_pose(backend: Services, map_name: MapName = None, robot: RobotName = None) -> Pose:
     """Where the robot is now."""
     records = backend.store.map(backend.map_name(map_name))
-    poses = records.live_poses()
-    live = poses[choose("robot", robot, poses)]
+    live = (robot and records.live_pose(robot)) or records.live_pose(choose("robot", robot, records.robots()))
     return corrected(live, records.correction(live.run_id))
 
 
 @router.websocket("/v1/stream")
 async def stream(socket: WebSocket, backend: Services, map_name: MapName = None, robot: RobotName = None) -> None:
     """Each new pose as JSON, of every robot unless one is named. A slow client skips poses."""
+    if backend.stream_clients >= STREAM_CLIENTS:
+        return await socket.close(1013, f"there are {STREAM_CLIENTS} clients already")
     await socket.accept()
+    backend.stream_clients += 1
     sent: dict[tuple[str, str], int] = {}
     closed = asyncio.ensure_future(_until_closed(socket))
     try:
-        with suppress(WebSocketDisconnect):
+        with suppress(WebSocketDisconnect, *StoreUnavailable):
             while not closed.done():
                 for pose in await run_in_threadpool(_new_poses, backend, map_name, robot, sent):
                     await socket.send_text(pose.model_dump_json())
                 await asyncio.wait([closed], timeout=_STREAM_POLL)
     finally:
         closed.cancel()
+        backend.stream_clients -= 1
 
 
 async def _until_closed(socket: WebSocket) -> None:

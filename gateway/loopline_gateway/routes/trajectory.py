@@ -10,6 +10,7 @@ from pydantic import BaseModel
 from loopline_gateway.backend import MapName, RobotName, Services, choose
 from loopline_shared.clock import SECOND
 from loopline_shared.geometry import to_row
+from loopline_shared.limits import TRAJECTORY_POSES
 from loopline_shared.map_view import Trajectory
 from loopline_shared.trajectory_text import to_geojson, to_kitti, to_tum
 
@@ -56,6 +57,8 @@ def get_trajectory(
         seconds <= (np.inf if end is None else end + slack)
     )
     trajectory = Trajectory(stamps[wanted][::step], poses[wanted][::step])
+    if len(trajectory.stamps) > TRAJECTORY_POSES:
+        raise HTTPException(413, f"that is more than {TRAJECTORY_POSES:,} poses; narrow it with start, end or step")
     if form == "geojson":
         if earth is None:
             raise HTTPException(409, "GeoJSON needs latitude and longitude, and this map is not georeferenced")

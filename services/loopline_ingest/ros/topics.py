@@ -1,7 +1,6 @@
 """Chooses the LiDAR, IMU and GNSS topics."""
 
 from collections.abc import Sequence
-from os.path import commonprefix
 
 from loopline_ingest.ros.decoding import CLOUD_TYPES
 from loopline_ingest.ros.storage import Topic
@@ -29,7 +28,7 @@ def choose_beside(
     """The topic in the LiDAR's own namespace, else the busiest; and words for the log."""
 
     def closeness(topic: Topic) -> tuple[int, int]:
-        return len(commonprefix([topic.name.strip("/").split("/"), lidar.name.strip("/").split("/")])), topic.count
+        return topic.name.strip("/").split("/")[0] == lidar.name.strip("/").split("/")[0], topic.count
 
     candidates = sorted(_candidates(topics, types, wanted, setting), key=closeness, reverse=True)
     if not candidates:

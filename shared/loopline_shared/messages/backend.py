@@ -39,6 +39,7 @@ class LoopSearch(FromRun):
     node: int
     loops: list[Loop]
     refusals: list[Refusal]
+    set_aside: str | None = None  # why it could not be searched
 
 
 BLOCK_NODES = 256
@@ -65,6 +66,7 @@ class Correction(FromRun):
     map_from_odom: Pose
     frame: str = MAP_FRAME  # else the first run of a group that has not been joined to the map yet
     georeference: Georeference | None = None
+    received: int = 0  # when its holder got it, by the holder's clock
 
 
 class Solution(Message):

@@ -6,9 +6,10 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from loopline_shared.arrays import PerPoint, Points, Pose, Stamps, Vector, Vectors
+from loopline_shared.limits import SCAN_POINTS
 from loopline_shared.wire import Message
 
-Stamp = Annotated[int, Field(gt=-(2**63), lt=2**63)]
+Stamp = Annotated[int, Field(gt=-(2**62), lt=2**62)]
 
 
 class Rig(Message):
@@ -28,6 +29,10 @@ class Scan(Message):
 
     @model_validator(mode="after")
     def _one_value_per_point(self) -> Self:
+        if len(self.points) > SCAN_POINTS:
+            raise ValueError(f"a scan may have {SCAN_POINTS:,} points, not {len(self.points):,}")
+        if self.offsets is not None and self.offsets.min(initial=0) < -10:
+            raise ValueError("offsets are seconds within one sweep")
         if any(values is not None and len(values) != len(self.points) for values in (self.intensity, self.offsets)):
             raise ValueError("intensity and offsets need one value for each point")
         return self

@@ -30,7 +30,7 @@ class FromRun(Message):
 
 
 class Keyframe(FromRun):
-    index: int = Field(ge=0)  # within the run
+    index: int = Field(ge=0, lt=2**48)  # within the run
     stamp: Stamp
     odom_from_lidar: Pose
     motion_covariance: PoseMatrix  # of the motion since the run's previous keyframe
@@ -89,5 +89,5 @@ class Heartbeat(Message):
     service: Name
     instance: Name
     state: Literal["ready", "finished", "stopped"]
-    counters: dict[str, float] = Field(default_factory=dict)
+    counters: dict[Annotated[str, Field(pattern=r"^[a-z_]{1,40}$")], float] = Field(default_factory=dict, max_length=40)
     received: Stamp = 0

@@ -2,6 +2,6 @@
 
 from loopline_shared.store.connection import Store, StoreUnavailable, keep_serving
 from loopline_shared.store.maps import MapStore
-from loopline_shared.store.work import WorkQueue
+from loopline_shared.store.work import Job, WorkQueue
 
-__all__ = ["MapStore", "Store", "StoreUnavailable", "WorkQueue", "keep_serving"]
+__all__ = ["Job", "MapStore", "Store", "StoreUnavailable", "WorkQueue", "keep_serving"]

@@ -11,8 +11,10 @@ from redis.retry import Retry
 
 from loopline_shared.clock import SECOND
 from loopline_shared.errors import InputError
+from loopline_shared.keys import refuse_if_open
 from loopline_shared.messages import Heartbeat, LivePose, Upload
 from loopline_shared.runtime import Runtime
+from loopline_shared.settings import Settings
 from loopline_shared.store.maps import MAPS, MapStore
 from loopline_shared.wire import FORMAT_VERSION, from_record, to_record
 
@@ -30,8 +32,16 @@ class Store:
             self.redis: Any = redis.Redis.from_url(
                 url, protocol=2, socket_timeout=20, socket_connect_timeout=2, retry=Retry(NoBackoff(), 1)
             )
-        except ValueError as error:
-            raise InputError(f"bad setting network.redis: {error}") from None
+        except ValueError:  # its text could quote the password
+            raise InputError("network.redis is not a URL like redis://:PASSWORD@HOST:6379") from None
+
+    @classmethod
+    def of(cls, settings: Settings) -> "Store":
+        url = settings.network.redis
+        store = cls(url)
+        if not store.redis.get_connection_kwargs().get("password"):
+            refuse_if_open(settings, url, "Redis", "give it a password, and put that in network.redis")
+        return store
 
     def check_format(self) -> None:
         found = self.redis.get(_FORMAT)
@@ -90,17 +100,18 @@ def keep_serving(runtime: Runtime, store: Store, step: Callable[[], None]) -> No
                 store.check_format()
                 runtime.ready()
                 started = True
-            if beat := runtime.pulse():
+            if away_since is None and (beat := runtime.pulse()):
                 store.write(heartbeats=[beat])
             step()
             away_since, warned = None, False
         except redis.AuthenticationError:
             raise InputError("Redis refused the password in network.redis") from None
-        except StoreUnavailable as error:
+        except (*StoreUnavailable, redis.ResponseError) as error:  # the latter when its memory or disk is full
+            runtime.forget_pulse()
             away_since = away_since or time.monotonic()
             if not warned and time.monotonic() - away_since > 5:
-                runtime.log.warning("waiting for Redis: %s", error)
+                runtime.log.warning("waiting for Redis: %.300s", str(error).rpartition("caused error: ")[2])
                 warned = True
             runtime.stopping.wait(0.1)
-    with suppress(*StoreUnavailable):
+    with suppress(redis.RedisError):
         store.write(heartbeats=[runtime.heartbeat("stopped")])

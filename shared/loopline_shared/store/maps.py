@@ -1,6 +1,9 @@
 """The keys of one map. Every write may be repeated without harm."""
 
+import logging
+import time
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 from loopline_shared.errors import InputError
@@ -16,7 +19,7 @@ from loopline_shared.messages import (
     Solution,
 )
 from loopline_shared.messages.backend import BLOCK_NODES
-from loopline_shared.wire import M, from_record, to_record
+from loopline_shared.wire import M, WireError, from_record, to_record
 
 MAPS = "loopline:maps"
 DETECTORS = "detectors"  # the consumer group
@@ -65,8 +68,11 @@ class MapStore:
         return found
 
     def clouds(self, nodes: Sequence[int]) -> list[Cloud | None]:
-        keyframes = self._some("clouds", nodes, Keyframe)
-        return [keyframe.cloud.unpack() if keyframe and keyframe.cloud else None for keyframe in keyframes]
+        """None for one that was shed, or is damaged: the map goes on without it."""
+        records = self._redis.hmget(self.key("clouds"), list(nodes)) if len(nodes) else []
+        return [
+            _unpack(self.name, node, record) if record else None for node, record in zip(nodes, records, strict=True)
+        ]
 
     def end_run(self, end: EndOfRun) -> None:
         self._redis.sadd(MAPS, self.name)
@@ -78,6 +84,12 @@ class MapStore:
     def put_live_pose(self, pose: LivePose) -> None:
         self._redis.sadd(MAPS, self.name)
         self._redis.hset(self.key("live"), pose.robot, to_record(pose))
+
+    def live_pose(self, robot: str) -> LivePose | None:
+        return self._some("live", [robot], LivePose)[0]
+
+    def robots(self) -> list[str]:
+        return sorted(name.decode() for name in self._redis.hkeys(self.key("live")))
 
     def live_poses(self) -> dict[str, LivePose]:
         return self._all("live", LivePose)
@@ -96,7 +108,12 @@ class MapStore:
     def add_search(self, search: LoopSearch) -> None:
         """Also acknowledges the keyframe's work."""
         keys = [self.key(part) for part in ("searched", "loops", "work")]
+        if search.set_aside:
+            self._redis.hset(self.key("set_aside"), search.node, search.set_aside)
         self._redis.eval(_ADD_SEARCH, len(keys), *keys, search.node, to_record(search), DETECTORS)
+
+    def set_aside(self) -> dict[int, str]:
+        return {int(node): reason.decode() for node, reason in self._redis.hgetall(self.key("set_aside")).items()}
 
     def search_count(self) -> int:
         return self._redis.xlen(self.key("loops"))
@@ -119,7 +136,11 @@ class MapStore:
         for block in blocks:
             batch.hset(self.key("poses"), block.first_node // BLOCK_NODES, to_record(block))
         for correction in corrections:
-            batch.hset(self.key("corrections"), correction.run_id, to_record(correction))
+            batch.hset(
+                self.key("corrections"),
+                correction.run_id,
+                to_record(correction.model_copy(update={"received": time.time_ns()})),
+            )
         batch.execute()
 
     def solution(self) -> Solution | None:
@@ -142,3 +163,17 @@ class MapStore:
     def _all(self, part: str, kind: type[M]) -> dict[str, M]:
         records = self._redis.hgetall(self.key(part))
         return {field.decode(): from_record(records[field], kind) for field in sorted(records)}
+
+
+def _unpack(map_name: str, node: int, record: bytes) -> Cloud | None:
+    try:
+        packed = from_record(record, Keyframe).cloud
+        return packed.unpack() if packed else None
+    except WireError as error:
+        _report_once(f"the cloud of keyframe {node} in map {map_name} is left out: {error}")
+        return None
+
+
+@lru_cache(1000)
+def _report_once(warning: str) -> None:
+    logging.getLogger("store").warning(warning)

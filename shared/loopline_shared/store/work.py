@@ -6,13 +6,15 @@ from typing import NamedTuple
 from loopline_shared.store.connection import Store
 from loopline_shared.store.maps import DETECTORS, MapStore
 
-_ABANDONED_MS = 5000  # work that has been out this long is taken for a dead detector's; doing it twice does no harm
+_ABANDONED_MS = 3000  # for each attempt so far. Then a job is taken for a dead detector's; doing it twice does no harm
+_MOST_ATTEMPTS = 4
 _BATCH = 4
 
 
 class Job(NamedTuple):
     map: MapStore
     node: int
+    is_poison: bool = False  # it has outlived every detector that took it
 
 
 class WorkQueue:
@@ -29,7 +31,7 @@ class WorkQueue:
             self._maps = {found.key("work").encode(): found for found in maps if found.node_count()}
             if abandoned := self._abandoned():
                 self._next_look = 0
-                return abandoned
+                return [abandoned]  # alone, so that a crash is put down to the right one
         if not self._maps:
             time.sleep(timeout)
             return []
@@ -37,9 +39,13 @@ class WorkQueue:
         answer = self._store.redis.xreadgroup(DETECTORS, self._consumer, streams, _BATCH, round(timeout * 1000))
         return [Job(self._maps[key], int(fields[b"node"])) for key, entries in answer or () for _, fields in entries]
 
-    def _abandoned(self) -> list[Job]:
+    def _abandoned(self) -> Job | None:
+        redis = self._store.redis
         for key, found in self._maps.items():
-            _, entries, *_ = self._store.redis.xautoclaim(key, DETECTORS, self._consumer, _ABANDONED_MS, count=1)
-            if entries:
-                return [Job(found, int(fields[b"node"])) for _, fields in entries]
-        return []
+            for entry in redis.xpending_range(key, DETECTORS, "-", "+", 100, idle=_ABANDONED_MS):
+                attempts = entry["times_delivered"]
+                for _, fields in redis.xclaim(
+                    key, DETECTORS, self._consumer, _ABANDONED_MS * attempts, [entry["message_id"]]
+                ):
+                    return Job(found, int(fields[b"node"]), attempts >= _MOST_ATTEMPTS)
+        return None

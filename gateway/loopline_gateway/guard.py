@@ -1,0 +1,95 @@
+"""Who may read and who may change: tokens, and a check on the web origin."""
+
+import hmac
+import logging
+from pathlib import Path
+from typing import NamedTuple
+from urllib.parse import urlsplit
+
+from starlette.requests import HTTPConnection
+from starlette.responses import JSONResponse
+from starlette.types import ASGIApp, Receive, Scope, Send
+from starlette.websockets import WebSocketClose
+
+from loopline_shared.errors import InputError
+from loopline_shared.keys import is_loopback, refuse_if_open
+from loopline_shared.settings import Settings
+from loopline_shared.text import read_text
+
+log = logging.getLogger("gateway")
+
+_PUBLIC = ("/", "/healthz", "/readyz", "/docs", "/openapi.json")  # they hold no data
+
+
+class Tokens(NamedTuple):
+    read: str | None
+    write: str | None
+
+    @classmethod
+    def of(cls, settings: Settings) -> "Tokens":
+        security = settings.security
+        tokens = cls(
+            security.read_token or _from_file(security.keys, "read"),
+            security.write_token or _from_file(security.keys, "write"),
+        )
+        if not any(tokens):
+            refuse_if_open(
+                settings, settings.network.http_host, "the gateway", "set security.keys or security.read_token"
+            )
+        return tokens
+
+
+def _from_file(folder: str | None, kind: str) -> str | None:
+    if folder is None or not (path := Path(folder).expanduser() / f"{kind}.token").exists():
+        return None
+    if len(token := read_text(path).strip()) < 16:
+        raise InputError(f"{path} must hold a token of at least 16 characters")
+    return token
+
+
+class Guard:
+    def __init__(self, app: ASGIApp, tokens: Tokens, is_local: bool) -> None:
+        self._app, self._tokens, self._is_local = app, tokens, is_local
+        self._refused = 0
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        refusal = self._refusal(HTTPConnection(scope)) if scope["type"] != "lifespan" else None
+        if refusal is None:
+            return await self._app(scope, receive, send)
+        self._refused += 1
+        if self._refused <= 20 or self._refused & (self._refused - 1) == 0:  # a flood cannot fill the log
+            log.warning("refused %.100r from %s: %s", scope["path"], (scope.get("client") or "?")[0], refusal[1])
+        response = JSONResponse({"detail": refusal[1]}, refusal[0], {"WWW-Authenticate": "Bearer"})
+        return await (WebSocketClose(1008) if scope["type"] == "websocket" else response)(scope, receive, send)
+
+    def _refusal(self, connection: HTTPConnection) -> tuple[int, str] | None:
+        path, changes = connection.scope["path"], connection.scope.get("method", "GET") not in ("GET", "HEAD")
+        # A browser lets any page open a WebSocket, so that needs the check too, unless a token stands in for it.
+        is_exposed = changes or (connection.scope["type"] == "websocket" and not any(self._tokens))
+        if is_exposed and self._is_foreign(connection):
+            return 403, "requests from another web origin are not allowed here"
+        if not any(self._tokens) or (not changes and (path in _PUBLIC or path.startswith("/static/"))):
+            return None
+        scheme, _, value = connection.headers.get("authorization", "").partition(" ")
+        given = (value.strip() if scheme.lower() == "bearer" else connection.query_params.get("token", "")).encode()
+        may_read, may_write = (
+            token is not None and hmac.compare_digest(given, token.encode()) for token in self._tokens
+        )
+        if not (may_read or may_write):
+            return (
+                401,
+                "the token is wrong" if given else "a token is needed: `Authorization: Bearer TOKEN`, or ?token=",
+            )
+        return (403, "this token is read-only") if changes and not may_write else None
+
+    def _is_foreign(self, connection: HTTPConnection) -> bool:
+        origin, host = connection.headers.get("origin"), connection.headers.get("host", "")
+        if origin is None:
+            return False
+        try:
+            page = urlsplit(origin)
+        except ValueError:
+            return True
+        # A page can point its own name at 127.0.0.1, and would then pass for the same origin.
+        is_rebound = self._is_local and not any(self._tokens) and not is_loopback(page.hostname or "")
+        return page.netloc != host or is_rebound

@@ -1,0 +1,36 @@
+"""Stands in for the store on a robot: it holds what odometry publishes, so poses go on while the link is down."""
+
+import time
+
+from loopline_shared.messages import Correction, LivePose
+from loopline_shared.wire import Message
+
+
+class LatestPose:
+    def __init__(self) -> None:
+        self._pose: LivePose | None = None
+        self._correction: Correction | None = None
+
+    def hear(self, message: Message | None) -> None:
+        if isinstance(message, LivePose):
+            self._pose = message.model_copy(update={"received": time.time_ns()})
+        elif isinstance(message, Correction):
+            self._correction = message
+
+    def map_names(self) -> list[str]:
+        return [self._pose.map] if self._pose else []
+
+    def map(self, name: str) -> "LatestPose":
+        return self
+
+    def live_poses(self) -> dict[str, LivePose]:
+        return {self._pose.robot: self._pose} if self._pose else {}
+
+    def live_pose(self, robot: str) -> LivePose | None:
+        return self.live_poses().get(robot)
+
+    def robots(self) -> list[str]:
+        return list(self.live_poses())
+
+    def correction(self, run_id: str) -> Correction | None:
+        return self._correction if self._correction and self._correction.run_id == run_id else None

@@ -1,0 +1,9 @@
+"""Past these, a request is refused at once. Each is well above real use; docs/deployment.md lists them."""
+
+PART_BYTES = 64 << 20  # one part of a frame; a peer that sends more is disconnected before it is read
+PARTS = 20_000
+NESTING = 8  # of a frame's header
+SCAN_POINTS = 4_000_000
+TRAJECTORY_POSES = 200_000  # in one answer
+TILES_IN_FLIGHT = 24
+STREAM_CLIENTS = 100
