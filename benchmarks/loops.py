@@ -15,7 +15,7 @@ from loopline_graph.graph import PoseGraph
 from loopline_ingest.formats import open_recording
 from loopline_ingest.ordering import in_time_order
 from loopline_ingest.recording import Notes
-from loopline_loops.recognition.places import Places
+from loopline_loops.recognition.places import INDEX_SLACK, Places
 from loopline_loops.recognition.prefix_index import PrefixIndex
 from loopline_loops.recognition.scan_context import RECOGNISERS
 from loopline_loops.submaps import Submaps
@@ -99,7 +99,7 @@ def growth() -> None:
         RECOGNISERS[Settings().loops.descriptor](),
     )
     images = [recogniser.describe(submaps.behind(node)) for node in range(len(keyframes))]
-    rng, index, graph = np.random.default_rng(0), PrefixIndex(), PoseGraph(Settings().graph)
+    rng, index, graph = np.random.default_rng(0), PrefixIndex(INDEX_SLACK), PoseGraph(Settings().graph)
     keys, search, update = np.array([recogniser.key(each[0]) for each in images]), [], []
     for node in range(20_000):
         angle, lap = node * 2 * np.pi / 200, node // 250

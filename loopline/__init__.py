@@ -5,11 +5,17 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from loopline.api import Odometry, Pose
+    from loopline.sender import Sender
     from loopline_shared.errors import InputError
 
-__all__ = ["InputError", "Odometry", "Pose"]
+__all__ = ["InputError", "Odometry", "Pose", "Sender"]
 
-_HOMES = {"InputError": "loopline_shared.errors", "Odometry": "loopline.api", "Pose": "loopline.api"}
+_HOMES = {
+    "InputError": "loopline_shared.errors",
+    "Odometry": "loopline.api",
+    "Pose": "loopline.api",
+    "Sender": "loopline.sender",
+}
 
 
 def __getattr__(name: str) -> Any:

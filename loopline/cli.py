@@ -20,7 +20,9 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 
-_INPUT_HELP = "A ROS 1 or ROS 2 bag, a KITTI drive or sequence, or a folder of scans."
+_INPUT_HELP = (
+    "A bag, a pcap, a dataset or a folder of scans; or velodyne://, ouster://, livox:// or ros2:// for a sensor."
+)
 ConfigFile = Annotated[Path | None, typer.Option("--config", help="A YAML file of settings.")]
 Preset = Annotated[str | None, typer.Option(help="A named set of settings.")]
 Assignments = Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="One setting; may repeat.")]
@@ -112,6 +114,18 @@ def service(
         check_service(name.value)
     else:
         raise typer.Exit(run_service(name.value, _settings(config, preset, assignments)))
+
+
+@app.command()
+def doctor(
+    source: Annotated[str, typer.Argument(metavar="INPUT", help=_INPUT_HELP)],
+    config: ConfigFile = None,
+    assignments: Assignments = None,
+) -> None:
+    """Look at the start of an input: sensors, rates, gaps, units, clocks and transforms, each with a verdict."""
+    from loopline.commands.doctor import examine
+
+    examine(_settings(config, None, assignments, source=source))
 
 
 @app.command()

@@ -2,7 +2,6 @@
 
 import hmac
 import logging
-from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
@@ -11,10 +10,8 @@ from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Receive, Scope, Send
 from starlette.websockets import WebSocketClose
 
-from loopline_shared.errors import InputError
-from loopline_shared.keys import is_loopback, refuse_if_open
+from loopline_shared.keys import is_loopback, read_token, refuse_if_open
 from loopline_shared.settings import Settings
-from loopline_shared.text import read_text
 
 log = logging.getLogger("gateway")
 
@@ -27,24 +24,12 @@ class Tokens(NamedTuple):
 
     @classmethod
     def of(cls, settings: Settings) -> "Tokens":
-        security = settings.security
-        tokens = cls(
-            security.read_token or _from_file(security.keys, "read"),
-            security.write_token or _from_file(security.keys, "write"),
-        )
+        tokens = cls(read_token(settings, "read"), read_token(settings, "write"))
         if not any(tokens):
             refuse_if_open(
                 settings, settings.network.http_host, "the gateway", "set security.keys or security.read_token"
             )
         return tokens
-
-
-def _from_file(folder: str | None, kind: str) -> str | None:
-    if folder is None or not (path := Path(folder).expanduser() / f"{kind}.token").exists():
-        return None
-    if len(token := read_text(path).strip()) < 16:
-        raise InputError(f"{path} must hold a token of at least 16 characters")
-    return token
 
 
 class Guard:

@@ -15,6 +15,7 @@ def serve_result(path: Path, asked: Settings) -> None:
     """Works on a copy of the store, so that looking at a result never changes it. A veto is saved at the end."""
     with ResultFolder(path) as folder:
         settings = folder.open().model_copy(update={"network": asked.network, "security": asked.security})
+        settings = settings.changed({"input.path": settings.input.path or "live input"})  # no robot is expected
         with Stack(settings, None, show_log) as stack:
             shutil.copytree(folder.store, stack.data, copy_function=shutil.copyfile)
             for each in (stack.data, *stack.data.rglob("*")):

@@ -134,13 +134,25 @@ class Stack:
         self._store_command, url = store_command(self.data, self.scratch, _reserve_port(undo))
         chosen: dict[str, Any] = {"redis": url, "http_port": asked.http_port or _reserve_port(undo)}
         for name in ("sensors", "uplink", "queries", "poses"):
-            if getattr(asked, name) == NetworkSettings.model_fields[name].default:
+            default = NetworkSettings.model_fields[name].default
+            # With no input of its own it waits for a Sender or a robot, which look for the usual ports.
+            if getattr(asked, name) == default and (
+                self.settings.input.path or name == "queries" or not _is_free(default)
+            ):
                 chosen[name] = f"tcp://127.0.0.1:{_reserve_port(undo)}"
         self.settings = self.settings.changed({f"network.{name}": value for name, value in chosen.items()})
         for_children = {"log.format": "json", "spool.folder": self.settings.spool.folder or str(self.scratch / "spool")}
         self._config = self.scratch / "settings.yaml"
         self._config.write_text(to_yaml(self.settings.changed(for_children), whole=True), encoding="utf-8")
         self.store = Store(url)
+
+
+def _is_free(endpoint: str) -> bool:
+    try:
+        listen("127.0.0.1", int(endpoint.rpartition(":")[2])).close()
+    except InputError:
+        return False
+    return True
 
 
 def _reserve_port(undo: ExitStack) -> int:

@@ -32,7 +32,7 @@ def write_drive(
                 columns = dict(
                     zip("xyz", message.points.T, strict=True), intensity=message.intensity, time=message.offsets
                 )
-                fields = np.rec.fromarrays(list(columns.values()), names=list(columns))  # type: ignore[arg-type]
+                fields = np.rec.fromarrays(list(columns.values()), names=list(columns))  # type: ignore[call-overload]
                 write("/points", message.stamp, composer.cloud(message.stamp, "lidar", fields))
                 stamps.append(message.stamp)
                 on_scan()

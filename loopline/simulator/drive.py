@@ -66,7 +66,7 @@ class Drive:
             intensity=np.clip(echo + rng.normal(0, 0.005, len(echo)), 0, 1),
             offsets=np.broadcast_to((fraction[:, None] - 1) * PERIOD, seen.shape)[seen],
         )
-        return Sweep(scan, boxes[:, VELOCITY:].any(axis=1)[struck[seen]])
+        return Sweep(scan, np.linalg.norm(boxes[:, VELOCITY:], axis=1)[struck[seen]] > 0)
 
     def imu(self, seconds: float) -> Imu:
         """With the bias and the noise of a cheap MEMS unit."""

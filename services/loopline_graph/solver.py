@@ -14,12 +14,15 @@ from loopline_shared.keyframe_log import Column
 log = logging.getLogger("graph")
 
 Factor = Any
+_NODES_PER_WAITING = 400
 
 
 class Solver:
     def __init__(self) -> None:
         self._good = Column(4, 4)  # the last good pose of each node
         self._isam: Any = _new_isam()
+        self._waiting: list[Factor] = []
+        self._solved = 0  # nodes that iSAM2 knows; later ones stay where they were put
         self.failures = 0
 
     def __len__(self) -> int:
@@ -30,30 +33,35 @@ class Solver:
         """After a failure, poses stay as they were until `solve` succeeds."""
         return self._isam is None
 
-    def add(self, factors: Sequence[Factor], new_pose: Array | None = None, iterations: int = 1) -> None:
-        values = gtsam.Values()
+    def add(self, factors: Sequence[Factor], new_pose: Array | None = None) -> None:
+        """An update costs more the larger the graph, however little it adds, so a large graph takes several at once."""
+        self._waiting += factors
         if new_pose is not None:
-            values.insert(len(self), gtsam.Pose3(new_pose))
             self._good.append(new_pose)
-        if self.is_broken:
-            return
+        if len(self) - self._solved >= len(self) // _NODES_PER_WAITING:
+            self._update()
+
+    def _update(self) -> None:
+        values, graph = gtsam.Values(), _graph(self._waiting)
+        for node in range(self._solved, len(self)):
+            values.insert(node, gtsam.Pose3(self._good.values[node]))
+        self._waiting, self._solved = [], len(self)
         try:
-            self._isam.update(_graph(factors), values)
-            for _ in range(iterations - 1):
-                self._isam.update(gtsam.NonlinearFactorGraph(), gtsam.Values(), force_relinearize=True)
+            if not self.is_broken:
+                self._isam.update(graph, values)
         except (RuntimeError, ValueError, IndexError) as error:
             self._fail(error)
 
-    def solve(self, factors: Sequence[Factor], start: Array, iterations: int = 50) -> None:
+    def solve(self, factors: Sequence[Factor], start: Array) -> None:
         """Replaces the whole graph."""
         graph, values = _graph(factors), gtsam.Values()
         for node, pose in enumerate(start):
             values.insert(node, gtsam.Pose3(pose))
         parameters = gtsam.LevenbergMarquardtParams()
-        parameters.setMaxIterations(iterations)
+        parameters.setMaxIterations(50)
+        self._waiting, self._solved = [], len(self)
         try:
-            if iterations:
-                values = gtsam.LevenbergMarquardtOptimizer(graph, values, parameters).optimize()
+            values = gtsam.LevenbergMarquardtOptimizer(graph, values, parameters).optimize()
             self._isam = _new_isam()
             self._isam.update(graph, values)
             self._keep(values)
@@ -61,7 +69,7 @@ class Solver:
             self._fail(error)
 
     def pose(self, node: int) -> Array:
-        if not self.is_broken:
+        if node < self._solved and not self.is_broken:
             try:
                 pose = self._isam.calculateEstimatePose3(node).matrix()
                 self._good.values[node] = _finite(pose)
@@ -70,7 +78,7 @@ class Solver:
         return self._good.values[node].copy()
 
     def poses(self) -> Array:
-        if len(self) and not self.is_broken:
+        if self._solved and not self.is_broken:
             try:
                 self._keep(self._isam.calculateEstimate())
             except (RuntimeError, ValueError) as error:
@@ -79,6 +87,8 @@ class Solver:
 
     def relative_covariance(self, a: int, b: int) -> Array | None:
         """Of a_from_b, in b's frame."""
+        if self._waiting:
+            self._update()
         if self.is_broken:
             return None
         try:
@@ -90,7 +100,8 @@ class Solver:
 
     def _keep(self, values: Any) -> None:
         rows = _finite(gtsam.utilities.extractPose3(values))
-        self._good.values[:, :3, :3], self._good.values[:, :3, 3] = rows[:, :9].reshape(-1, 3, 3), rows[:, 9:]
+        poses = self._good.values[: len(rows)]
+        poses[:, :3, :3], poses[:, :3, 3] = rows[:, :9].reshape(-1, 3, 3), rows[:, 9:]
 
     def _fail(self, error: Exception) -> None:
         log.warning("the solver failed, and the last good poses are kept: %.200s", " ".join(str(error).split()))

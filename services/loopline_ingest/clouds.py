@@ -1,65 +1,121 @@
-"""Turns a cloud with any fields into a Scan. What each field means is settled once, from the first clouds."""
+"""Turns a cloud with any fields into a Scan. What each field means is settled once for each layout."""
 
+import re
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
+from loopline_ingest.azimuth import find_pattern
 from loopline_ingest.point_times import PointClock, infer_clock
-from loopline_ingest.recording import Notes
+from loopline_ingest.recording import LIDAR, Arrival, Feed, Notes, RawCloud
 from loopline_shared.arrays import Array
-from loopline_shared.clock import to_seconds
+from loopline_shared.clock import to_nanoseconds, to_seconds
+from loopline_shared.errors import InputError
 from loopline_shared.messages import Scan
+from loopline_shared.settings import InputSettings
 
-_TIME_NAMES = ("t", "time", "timestamp", "offset_time", "time_stamp", "time_offset", "timestamps", "stamp")
-_INTENSITY_NAMES = ("intensity", "reflectivity", "reflectance", "i", "intensities", "signal", "remission")
-
-
-class RawCloud(NamedTuple):
-    stamp: int
-    fields: Array  # structured, one row for each point
+_TIME_NAMES = ("t", "time", "timestamp", "offset_time", ".*time.*", ".*stamp.*", "ts|dt|.*offset.*")
+_INTENSITY_NAMES = ("intensity", "reflectivity", ".*intens.*", ".*refl.*", "i|signal|remission|amplitude|echo.*")
+_SLOWEST_SWEEP = 0.25  # seconds; scans that are farther apart have been picked, and so processed
+_FARTHEST = 2000.0  # metres
 
 
-class CloudLayout:
-    def __init__(self, samples: Sequence[RawCloud], notes: Notes, *, stamps_are_real: bool = True) -> None:
-        sample = max(samples, key=lambda cloud: len(cloud.fields))
-        fields = sample.fields[_returns(sample.fields)[1]]
-        self._intensity = _first_of(fields, _INTENSITY_NAMES)
-        self._full_scale = _full_scale(fields[self._intensity]) if self._intensity else 1.0
-        notes.chose("intensity", f"field {self._intensity!r}, 0 to {self._full_scale:g}" if self._intensity else "none")
+class CloudReader:
+    """For one LiDAR."""
 
-        gaps = np.diff([cloud.stamp for cloud in samples])
-        period = to_seconds(int(np.median(gaps))) if len(gaps) else 0.1
-        self._time = _first_of(fields, _TIME_NAMES)
-        self.clock: PointClock | None = None
-        if self._time and len(fields):
-            header = sample.stamp if stamps_are_real else None
-            self.clock = infer_clock(fields[self._time], header, min(max(period, 0.05), 0.2))
-        if self.clock:
-            notes.chose("point times", f"field {self._time!r}, {self.clock}")
-        elif self._time:
-            notes.warn(f"field {self._time!r} does not hold the times of a sweep; scans are taken as already deskewed")
-        else:
-            notes.chose("point times", "none; scans are taken as already deskewed")
+    def __init__(self, name: str, first: Sequence[Arrival], feed: Feed, settings: InputSettings, notes: Notes) -> None:
+        self._feed, self._settings, self._notes, self._of = (
+            feed,
+            settings,
+            notes,
+            "" if name == LIDAR else f" of {name}",
+        )
+        clouds = [arrival.data for arrival in first if isinstance(arrival.data, RawCloud)]
+        gaps = np.diff([cloud.stamp for cloud in clouds])
+        self._period = abs(to_seconds(int(np.median(gaps)))) or 0.1 if len(gaps) else 0.1
+        # A scan is published once its sweep is over, so a header that is a whole sweep old marks the start.
+        delay = to_seconds(int(np.median([arrival.time - arrival.data.stamp for arrival in first]))) if first else 0
+        self._starts_at_header = settings.time_origin == "start" or (
+            settings.time_origin != "end" and 0.9 < delay / self._period < 5
+        )
+        self._dtype: np.dtype | None = None
+        if clouds:
+            self._learn(max(clouds, key=lambda cloud: len(cloud.fields)))
 
     def to_scan(self, cloud: RawCloud) -> Scan:
+        if cloud.fields.dtype != self._dtype:
+            self._learn(cloud)
         points, seen = _returns(cloud.fields)
         if not seen.all():
             points = np.compress(seen, points, axis=0)
-        stamp, intensity, offsets = cloud.stamp, None, None
+        stamp, intensity, offsets, stamp_if_deskewed = cloud.stamp, None, None, None
         if self._intensity:
-            intensity = cloud.fields[self._intensity].astype(np.float32)[seen] / np.float32(self._full_scale)
+            with np.errstate(over="ignore", invalid="ignore"):
+                intensity = cloud.fields[self._intensity].astype(np.float32)[seen] / np.float32(self._full_scale)
             intensity = np.fmin(np.fmax(intensity, 0), 1)  # unlike clip, this also clears NaN
-        if self.clock and self._time and len(points):
-            stamp, offsets = self.clock.read(np.ascontiguousarray(cloud.fields[self._time])[seen], cloud.stamp)
+        if self._clock and self._time and len(points):
+            stamp, offsets = self._clock.read(np.ascontiguousarray(cloud.fields[self._time])[seen], cloud.stamp)
             if not offsets.min() > -1:
                 raise ValueError(f"its point times span {-offsets.min():.3g} s")
-        return Scan(stamp=stamp, points=points, intensity=intensity, offsets=offsets)
+        elif self._pattern and len(points) > 2:
+            stamp += to_nanoseconds(self._period) * self._starts_at_header
+            offsets = (self._pattern(points) - 1) * np.float32(self._period)
+            stamp_if_deskewed = cloud.stamp if self._settings.untimed_scans == "auto" else None
+        return Scan(
+            stamp=stamp, points=points, intensity=intensity, offsets=offsets, stamp_if_deskewed=stamp_if_deskewed
+        )
+
+    def _learn(self, cloud: RawCloud) -> None:
+        try:
+            points, seen = _returns(cloud.fields)
+        except ValueError as error:
+            raise (InputError(f"cannot use the scans{self._of}: {error}") if self._dtype is None else error) from None
+        points, fields, settings = points[seen], cloud.fields[seen], self._settings
+        if self._dtype is None and len(points) and (distance := np.median(np.abs(points).max(axis=1))) > _FARTHEST:
+            raise InputError(
+                f"the points{self._of} lie {distance:.0f} m from their origin: scans must be in metres, in the sensor's frame"
+            )
+        self._dtype = cloud.fields.dtype if len(points) else None  # an empty cloud teaches nothing
+        self._intensity = _field(fields, _INTENSITY_NAMES, settings.intensity_field, "input.intensity_field")
+        self._full_scale = settings.intensity_scale or (
+            _full_scale(fields[self._intensity]) if self._intensity else 1.0
+        )
+        self._time = _field(fields, _TIME_NAMES, settings.time_field, "input.time_field")
+        self._clock: PointClock | None = None
+        self._pattern = None
+        if len(points):
+            finding = f"field {self._intensity!r}, 0 to {self._full_scale:g}" if self._intensity else "none"
+            self._notes.chose(f"intensity{self._of}", finding, "input.intensity_field, input.intensity_scale")
+            self._learn_times(points, fields, cloud.stamp)
+
+    def _learn_times(self, points: Array, fields: Array, stamp: int) -> None:
+        settings, subject = self._settings, f"point times{self._of}"
+        if self._time:
+            header, period = stamp if self._feed.has_real_stamps else None, min(max(self._period, 0.05), 0.2)
+            self._clock = infer_clock(fields[self._time], header, period, settings.time_unit, settings.time_origin)
+        if self._clock:
+            return self._notes.chose(
+                subject, f"field {self._time!r}, {self._clock}", "input.time_field, input.time_unit, input.time_origin"
+            )
+        if self._time:
+            self._notes.warn(
+                f"field {self._time!r} does not hold the times of a sweep (all equal, or an epoch in float32); it is ignored"
+            )
+        is_processed = self._feed.is_deskewed or self._period > _SLOWEST_SWEEP
+        if settings.untimed_scans == "raw" or (settings.untimed_scans == "auto" and not is_processed):
+            self._pattern = find_pattern(points)
+        edge = "start" if self._starts_at_header else "end"
+        finding = (
+            f"none; derived from azimuth, with the header at the sweep's {edge}"
+            if self._pattern
+            else "none; taken as deskewed"
+        )
+        return self._notes.chose(subject, finding, "input.untimed_scans, input.time_origin")
 
 
 def _returns(fields: Array) -> tuple[Array, Array]:
     """All points, and which of them are returns: drivers mark a miss with NaN or with zeros."""
-    names = [_first_of(fields, (axis,)) for axis in "xyz"]
+    names = [_field(fields, (axis,)) for axis in "xyz"]
     if None in names:
         raise ValueError(f"it has no x, y and z fields, only: {', '.join(fields.dtype.names or ())}")
     with np.errstate(over="ignore", invalid="ignore"):
@@ -68,9 +124,11 @@ def _returns(fields: Array) -> tuple[Array, Array]:
     return np.stack([x, y, z], axis=1), (squared > 0) & (squared < np.inf)
 
 
-def _first_of(fields: Array, wanted: Sequence[str]) -> str | None:
-    present = {name.lower(): name for name in fields.dtype.names or ()}
-    return next((present[name] for name in wanted if name in present), None)
+def _field(fields: Array, patterns: Sequence[str], wanted: str | None = None, setting: str = "") -> str | None:
+    names = fields.dtype.names or ()
+    if wanted is not None and wanted not in names:
+        raise InputError(f"{setting} is {wanted!r}, but the fields are: {', '.join(names)}")
+    return wanted or next((name for pattern in patterns for name in names if re.fullmatch(pattern, name.lower())), None)
 
 
 def _full_scale(values: Array) -> float:

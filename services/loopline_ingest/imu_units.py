@@ -23,16 +23,20 @@ class ImuUnits:
         if rate_unit == "auto":
             rate_unit = "deg/s" if _in_degrees(rows[:, 3:], rows[:, :3] * self._force) else "rad/s"
         self._rate = math.radians(1) if rate_unit == "deg/s" else 1.0
-        notes.chose("IMU units", f"{force_unit} (median magnitude {magnitude:.2f}) and {rate_unit}")
+        notes.chose(
+            "IMU units",
+            f"{force_unit} (median magnitude {magnitude:.2f}) and {rate_unit}",
+            "input.acceleration_unit, input.angular_velocity_unit",
+        )
         if not 0.6 < magnitude * self._force / GRAVITY < 2:
             notes.warn(
-                f"the IMU's acceleration is {magnitude * self._force:.2f} m/s2 where gravity alone gives 9.81: "
+                f"the IMU's acceleration is {magnitude * self._force:.2f} m/s2 where gravity alone gives 9.81; "
                 "check input.acceleration_unit, and that the driver does not remove gravity"
             )
 
-    def to_si(self, sample: ImuSample) -> ImuSample:
+    def to_si(self, sample: ImuSample, shift: int) -> ImuSample:
         (ax, ay, az), (wx, wy, wz), a, w = sample.acceleration, sample.angular_velocity, self._force, self._rate
-        return ImuSample(sample.stamp, (ax * a, ay * a, az * a), (wx * w, wy * w, wz * w))
+        return ImuSample(sample.stamp + shift, (ax * a, ay * a, az * a), (wx * w, wy * w, wz * w))
 
 
 def _in_degrees(rates: Array, forces: Array) -> bool:

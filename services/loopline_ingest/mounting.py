@@ -15,8 +15,10 @@ def choose_antenna(recorded: Array | None, settings: InputSettings, notes: Notes
     elif recorded is not None:
         antenna, source = recorded[:3, 3], "from the recording"
     else:
-        antenna, source = np.zeros(3), "for want of a transform; input.gnss_antenna sets it"
-    notes.chose("GNSS antenna", f"{(antenna.round(3) + 0.0).tolist()} in the LiDAR frame, {source}")
+        antenna, source = np.zeros(3), "for want of a transform"
+    notes.chose(
+        "GNSS antenna", f"{(antenna.round(3) + 0.0).tolist()} in the LiDAR frame, {source}", "input.gnss_antenna"
+    )
     return antenna
 
 
@@ -30,5 +32,7 @@ def choose_mount(recorded: Array | None, source: str, settings: InputSettings, n
             "If you know it, use --set input.imu_from_lidar=[x,y,z,qx,qy,qz,qw]"
         )
     else:
-        notes.chose("imu_from_lidar", f"{(np.round(to_row(recorded), 4) + 0.0).tolist()} from {source}")
+        notes.chose(
+            "imu_from_lidar", f"{(np.round(to_row(recorded), 4) + 0.0).tolist()} from {source}", "input.imu_from_lidar"
+        )
     return recorded

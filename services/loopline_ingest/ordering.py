@@ -16,9 +16,9 @@ _MOST_WAITING_SAMPLES = 5000
 
 
 class Sequencer:
-    def __init__(self, has_imu: bool, notes: Notes, *, eager: bool = False) -> None:
+    def __init__(self, has_imu: bool, notes: Notes, *, eager: bool = False, live: bool = False) -> None:
         """An eager one passes each IMU sample on at once, for the least delay; else they go in batches."""
-        self._eager, self._lookahead = eager, 0 if eager else _LOOKAHEAD
+        self._eager, self._lookahead = eager, 0 if live else _LOOKAHEAD
         self._has_imu, self._notes = has_imu, notes
         self._scans: deque[Scan] = deque()
         self._samples: deque[ImuSample] = deque()
@@ -36,7 +36,7 @@ class Sequencer:
             self._samples.append(reading)
         while self._scans and self._is_due(self._scans[0]):
             yield from self._release(self._scans.popleft())
-        if self._eager and not self._scans:
+        if self._eager:
             yield from self._others_until(reading.stamp)
         if len(self._samples) + len(self._fixes) > _MOST_WAITING_SAMPLES:
             yield from self._others_until(reading.stamp - SECOND)
@@ -77,9 +77,10 @@ class Sequencer:
 
 
 def in_time_order(
-    readings: Iterable[Reading], has_imu: bool, notes: Notes, *, eager: bool = False
+    readings: Iterable[Reading | None], has_imu: bool, notes: Notes, *, eager: bool = False
 ) -> Iterator[Scan | Imu | Fix]:
     sequencer = Sequencer(has_imu, notes, eager=eager)
     for reading in readings:
-        yield from sequencer.add(reading)
+        if reading:
+            yield from sequencer.add(reading)
     yield from sequencer.flush()

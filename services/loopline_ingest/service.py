@@ -1,26 +1,97 @@
-"""Streams one input to odometry. A recording is held back when odometry is busy, so nothing is lost."""
+"""Streams one input to odometry."""
 
+import threading
 import time
 import uuid
+from itertools import takewhile
 
 from loopline_ingest.formats import open_recording
-from loopline_ingest.ordering import in_time_order
-from loopline_ingest.recording import Notes
+from loopline_ingest.live import is_live, open_live
+from loopline_ingest.ordering import Sequencer, in_time_order
+from loopline_ingest.recording import Notes, Recording
 from loopline_shared.clock import to_seconds
+from loopline_shared.inbox import Inbox
+from loopline_shared.keys import read_token
 from loopline_shared.messages import EndOfInput, Imu, Scan
 from loopline_shared.runtime import Runtime
 from loopline_shared.transport import Channel, flush_and_close_all
 from loopline_shared.wire import Message
 
 _QUEUE = 32  # messages, of which about a third are scans
+_SILENT_SECONDS = 5.0
 _LONGEST_PAUSE = 2.0  # seconds; a longer gap in a recording is not sat out
 
 
 def serve(runtime: Runtime) -> None:
-    notes = Notes()
+    odometry = Channel("push", _QUEUE, runtime.settings).dial(runtime.settings.network.sensors)
+    (_follow_sensor if is_live(runtime.settings.input.path) else _replay)(runtime, odometry, Notes())
+
+
+def _follow_sensor(runtime: Runtime, odometry: Channel, notes: Notes) -> None:
+    """Never waits for odometry: what it cannot take yet is queued, and the oldest scan goes first."""
+    began, steps = (
+        time.monotonic(),
+        [
+            runtime.ready,
+            lambda: runtime.log.warning("nothing from %s yet; still listening", runtime.settings.input.path),
+        ],
+    )
+
+    def waiting() -> None:
+        if not runtime.running:
+            raise SystemExit
+        if steps and (len(steps) == 2 or time.monotonic() - began > _SILENT_SECONDS):
+            steps.pop(0)()
+        if beat := runtime.pulse():
+            odometry.send(beat)
+
+    recording, queued = open_live(runtime.settings.input, notes, waiting), Inbox()
+    if recording.link and runtime.settings.ros.publish:
+        _publish_to_ros(runtime, recording)
+    rig, sequencer = (
+        recording.rig.model_copy(update={"session": uuid.uuid4().hex}),
+        Sequencer(recording.has_imu, notes, eager=True, live=True),
+    )
+    for reading in takewhile(lambda _: runtime.running, recording.readings):
+        for message in sequencer.add(reading) if reading else sequencer.flush():
+            if isinstance(message, Scan):
+                queued.put(rig)
+                runtime.counters["scans"] += 1
+            queued.put(message)
+        while queued and odometry.send(queued.peek()):
+            queued.take()
+        runtime.counters.update(skipped=notes.skipped.total(), dropped_scans=queued.dropped)
+        if beat := runtime.pulse():
+            odometry.send(beat)
+    dropped = [f"{queued.dropped} scans were dropped because odometry was away"] * bool(queued.dropped)
+    odometry.send(EndOfInput(warnings=[*notes.warnings, *dropped]), timeout=1)
+    odometry.close(linger=2)
+    flush_and_close_all()
+
+
+def _publish_to_ros(runtime: Runtime, recording: Recording) -> None:
+    from loopline_ingest.ros.publishing import Publisher
+
+    settings, publisher = runtime.settings, Publisher(recording.link)
+
+    def relay_poses() -> None:
+        poses = Channel("sub", 64, settings).dial(settings.network.poses)
+        while runtime.running:
+            publisher.hear(poses.receive(0.2))
+        poses.close()
+
+    host = settings.network.http_host.replace("0.0.0.0", "127.0.0.1")
+    gateway, token = settings.ros.gateway or f"http://{host}:{settings.network.http_port}", read_token(settings, "read")
+    threading.Thread(target=relay_poses, daemon=True).start()
+    threading.Thread(
+        target=publisher.follow_map, args=(gateway, token, settings.map.name, runtime.stopping), daemon=True
+    ).start()
+
+
+def _replay(runtime: Runtime, odometry: Channel, notes: Notes) -> None:
+    """Held back when odometry is busy, so nothing is lost."""
     recording = open_recording(runtime.settings.input, notes)
     rig = recording.rig.model_copy(update={"session": uuid.uuid4().hex})
-    odometry = Channel("push", _QUEUE, runtime.settings).dial(runtime.settings.network.sensors)
     runtime.counters["scans_expected"] = recording.scan_count
     runtime.ready()
 

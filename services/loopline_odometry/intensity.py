@@ -45,7 +45,7 @@ class PaintedPlaneMap:
         if not evidence.unheld or not self._sweep.intensity.any():
             return evidence
         self._awake = _AWAKE_SCANS
-        free = sum(np.outer(axis, axis) for axis in evidence.unheld)
+        free = np.transpose(evidence.unheld) @ evidence.unheld
         if self._features is None:
             self._features = self._find_features(self._sweep.place(poses, aim), free)
         sweep, measured = self._features

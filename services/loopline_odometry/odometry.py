@@ -11,10 +11,11 @@ from loopline_odometry.imu_supervisor import ImuSupervisor
 from loopline_odometry.intensity import PaintedPlaneMap
 from loopline_odometry.mount_check import HISTORY
 from loopline_odometry.planes import PlaneMap
-from loopline_odometry.start import Calibration, start
+from loopline_odometry.start import Calibration
 from loopline_odometry.state import State
 from loopline_odometry.sweep import FEWEST_POINTS, SteeredCell, Sweep
 from loopline_odometry.terms import LocalMap
+from loopline_odometry.timing import Timing
 from loopline_odometry.tracker import Tracked, Tracker
 from loopline_shared.arrays import Array
 from loopline_shared.clock import SECOND, format_seconds, to_nanoseconds
@@ -36,8 +37,15 @@ class Odometry:
         self._map: LocalMap = PaintedPlaneMap(planes) if settings.use_intensity else planes
         mount = np.eye(4) if rig.imu_from_lidar is None else rig.imu_from_lidar
         known = State(imu_from_lidar=mount, aim=np.array([rig.elevation_correction, 0.0, 0.0]))
-        self._calibration = Calibration(known, rig.imu_from_lidar is not None, settings.self_calibrate)
+        self._calibration = Calibration(
+            known,
+            rig.imu_from_lidar is not None,
+            settings.self_calibrate,
+            lever_is_known=rig.imu_from_lidar is not None and rig.lever_is_known,
+            one_lidar=rig.lidars == 1,
+        )
         self._supervisor = ImuSupervisor(self._calibration, self._imu, self.warnings)
+        self._timing = Timing(self._imu, settings.points)
         self._held: list[Sweep] = []
         self._tracker: Tracker | None = None
         self._odom_from_world = np.eye(4)
@@ -51,7 +59,8 @@ class Odometry:
         sweep = Sweep.of(scan, self._thinner.thin(scan.points, self._budget))
         if self._tracker is None:
             return self._hold(sweep)
-        tracked = self._tracker.step(sweep)
+        self._timing.watch(sweep, self._tracker)
+        tracked = self._tracker.step(self._timing.resolve(sweep))
         self._supervisor.watch(tracked)
         estimate = self._estimate(tracked, self._tracker, starts_run=False)
         self._supervisor.advise(self._tracker, tracked)
@@ -62,7 +71,7 @@ class Odometry:
     def finish(self) -> list[Estimate]:
         if not self._held:
             return []
-        tracker, tracked = start(self._held, self._map, self._imu, self._calibration)
+        tracker, tracked = self._timing.start(self._held, self._map, self._calibration)
         self._tracker, self._held = tracker, []
         self._place_run(tracked[0].world_from_lidar, tracker.belief.state)
         for each in tracked:

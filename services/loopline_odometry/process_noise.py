@@ -14,6 +14,7 @@ from loopline_shared.geometry import GRAVITY
 # Densities, per root second. They are floors: what the samples themselves show is added, so no data sheet is needed.
 _GYRO_NOISE, _ACCEL_NOISE = 2e-4, 5e-3
 _GYRO_BIAS_WALK, _ACCEL_BIAS_WALK = 5e-5, 1e-3
+_CLOCK_WALK = 1e-4  # two free-running clocks part by some tens of microseconds a second
 _GYRO_SCALE_ERROR = 0.003
 # Per root metre. Gravity is held in the map's frame, whose tilt drifts.
 _MAP_TILT_WALK, _AIM_WALK = 5e-5, 1e-5
@@ -79,6 +80,7 @@ def add_slow_noise(covariance: Array, state: State, readings: Readings, seconds:
         added[s.ATTITUDE] = (_UNEVENNESS * seconds) ** 2 * _free_rate_variance(surprises)
     added[s.GYRO_BIAS], added[s.ACCEL_BIAS] = _GYRO_BIAS_WALK**2 * seconds, _ACCEL_BIAS_WALK**2 * seconds
     added[s.AIM] = _AIM_WALK**2 * metres * (covariance[s.AIM.start, s.AIM.start] > 0)  # unless it is held fixed
+    added[s.TIME_OFFSET] = _CLOCK_WALK**2 * seconds * (covariance[s.TIME_OFFSET, s.TIME_OFFSET] > 0)
     covariance.reshape(-1)[:: s.SIZE + 1] += added
     covariance[s.GRAVITY_VECTOR, s.GRAVITY_VECTOR] += (_MAP_TILT_WALK * GRAVITY) ** 2 * metres * across(state.gravity)
 

@@ -7,17 +7,19 @@ import time
 from collections import deque
 from pathlib import Path
 
-from loopline_odometry.inbox import Inbox
 from loopline_odometry.outbox import Outbox
 from loopline_odometry.session import Output, Session
 from loopline_odometry.spool import Spool, Spooled
 from loopline_odometry.warm_up import warm_up
 from loopline_shared.errors import LooplineError
+from loopline_shared.inbox import Inbox
 from loopline_shared.messages import Ack, Correction, EndOfInput, Fix, Heartbeat, Imu, Keyframe, LivePose, Rig, Scan
 from loopline_shared.runtime import Runtime
 from loopline_shared.settings import Settings
 from loopline_shared.transport import Channel, wait_for_any
 from loopline_shared.wire import Message
+
+_SILENT_SECONDS = 1.5
 
 
 def serve(runtime: Runtime) -> None:
@@ -34,6 +36,7 @@ def serve(runtime: Runtime) -> None:
             inbox.put(message)
         if inbox:
             tracking.handle(inbox.take(), sensors)
+        tracking.notice_silence()
         runtime.counters["dropped_scans"] = inbox.dropped + tracking.dropped
         runtime.counters["malformed_frames"] = sensors.malformed
         if beat := runtime.pulse():
@@ -48,6 +51,7 @@ class _Tracking:
         self._session: Session | None = None
         self._early: deque[Imu | Fix] = deque(maxlen=1000)  # before the first Rig
         self._warned: set[str] = set()
+        self._last_scan, self._is_silent = float("inf"), False
         self.dropped = 0  # scans that came before any Rig
 
     def handle(self, message: Message, sensors: Channel) -> None:
@@ -74,20 +78,33 @@ class _Tracking:
             else:
                 self._early.append(message)
             return
+        if isinstance(message, Scan):
+            if self._is_silent:
+                self._runtime.log.warning("the LiDAR is back after %.1f s", time.monotonic() - self._last_scan)
+            self._last_scan, self._is_silent = time.monotonic(), False
         self._send(self._session.add(message), self._session)
         self._runtime.counters["scans"] += isinstance(message, Scan)
         if isinstance(message, Imu) and self._listeners.has_listeners() and (pose := self._session.pose_at_imu()):
             self._listeners.send(pose)
+
+    def notice_silence(self) -> None:
+        is_live = self._session is not None and self._session.rig.live
+        if self._session and is_live and not self._is_silent and time.monotonic() - self._last_scan > _SILENT_SECONDS:
+            self._is_silent = True
+            self._runtime.log.warning("the LiDAR has sent no scan for %g s; waiting for it", _SILENT_SECONDS)
+            self._runtime.counters["sensor_stops"] += 1
+            self._send(self._session.settle(), self._session)
 
     def end_input(self, warnings: list[str]) -> None:
         if self._session:
             counts = {
                 "scans were dropped because odometry was behind": "dropped_scans",
                 "keyframes lost their clouds to a full spool": "shed_clouds",
+                "times the LiDAR stopped sending": "sensor_stops",
             }
             losses = [f"{count:.0f} {what}" for what, name in counts.items() if (count := self._runtime.counters[name])]
             self._send(self._session.end([*warnings, *losses]), self._session)
-        self._session = None
+        self._session, self._last_scan, self._is_silent = None, float("inf"), False
         self._warned.clear()
 
     def _publish(self, pose: LivePose) -> None:

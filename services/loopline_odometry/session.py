@@ -33,6 +33,11 @@ class Session:
         self._cpu_seconds += time.thread_time() - began
         return outputs
 
+    def settle(self) -> list[Output]:
+        """For a sensor that has gone quiet: gives up all that is held back."""
+        outputs = self._report(self.odometry.finish())
+        return [*outputs, last] if (last := self._keyframes.flush()) else outputs
+
     def end(self, warnings: Iterable[str]) -> list[Output]:
         began = time.thread_time()
         outputs = self._report(self.odometry.finish())

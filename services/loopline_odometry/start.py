@@ -28,14 +28,16 @@ class Calibration(NamedTuple):
     state: State
     is_measured: bool  # the mounting was given, and is not just assumed
     refine: bool
+    lever_is_known: bool
+    one_lidar: bool  # else the beams share no origin, and their aim cannot be modelled
 
     def sigmas(self, has_imu: bool) -> Array:
         sigma = np.zeros(s.SIZE)
-        if self.refine:
+        if self.refine and self.one_lidar:
             sigma[s.AIM] = 0.002
         if self.refine and has_imu:
             sigma[s.MOUNT], sigma[s.TIME_OFFSET] = 0.01, 0.01
-            sigma[s.LEVER] = 0.005 if self.is_measured else 0.3
+            sigma[s.LEVER] = 0.005 if self.lever_is_known else 0.3
         return sigma
 
 

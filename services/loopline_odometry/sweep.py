@@ -26,6 +26,7 @@ class Sweep(NamedTuple):
     times: Array  # seconds from the stamp
     intensity: Array
     span: float
+    stamp_if_deskewed: int | None = None
 
     @classmethod
     def of(cls, scan: Scan, kept: Array) -> "Sweep":
@@ -35,9 +36,8 @@ class Sweep(NamedTuple):
         )
         if not np.isfinite(times.sum() + intensity.sum()):
             times, intensity = np.nan_to_num(times, posinf=0, neginf=0), np.nan_to_num(intensity, posinf=0, neginf=0)
-        return cls(
-            scan.stamp, scan.points.take(kept, axis=0), times, intensity, max(-float(times.min(initial=0)), 1e-3)
-        )
+        span = max(-float(times.min(initial=0)), 1e-3)
+        return cls(scan.stamp, scan.points.take(kept, axis=0), times, intensity, span, scan.stamp_if_deskewed)
 
     def subset(self, chosen: Array) -> "Sweep":
         points = self.points.take(chosen, axis=0)

@@ -85,6 +85,11 @@ class Tracker:
         middle = poses[len(poses) // 2, :, :3]
         return Tracked(sweep, placed, pose, middle, covariance, self.belief, tracking, readings, seconds, evidence)
 
+    @property
+    def stamp(self) -> int:
+        """Of the belief, on the LiDAR's clock."""
+        return self._imu_stamp - to_nanoseconds(self.belief.state.time_offset)
+
     def restart_imu(self, belief: Belief) -> None:
         self._imu_stamp += to_nanoseconds(belief.state.time_offset - self.belief.state.time_offset)
         self.belief, self.trusts_imu = belief, True

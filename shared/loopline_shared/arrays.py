@@ -14,7 +14,7 @@ def shaped(dtype: DTypeLike, *shape: int, finite: bool = True) -> PlainValidator
 
     def check(value: Any) -> Array:
         try:
-            array = np.require(value, dtype, "CAW")
+            array = np.require(value, dtype, ("C", "A", "W"))
         except (TypeError, OverflowError) as error:
             raise ValueError(f"expected an array of numbers: {error}") from None
         if array.ndim != len(shape) or any(want not in (-1, got) for want, got in zip(shape, array.shape, strict=True)):

@@ -12,7 +12,7 @@ class IntensityCalibration:
     """log intensity = c0 + c1 log range + c2 log^2 range + c3 log cos incidence + log reflectance."""
 
     def __init__(self) -> None:
-        self._law = np.zeros(4)
+        self._law: Array = np.zeros(4)
         self._normal = np.zeros((5, 5))
 
     def reflectance(self, intensity: Array, ranges: Array, cosines: Array) -> Array:

@@ -52,6 +52,16 @@ def _read_key(path: Path) -> bytes:
     raise InputError(f"{path} is not a key; `loopline keys` makes them")
 
 
+def read_token(settings: Settings, kind: str) -> str | None:
+    """`kind` is read or write."""
+    folder, given = settings.security.keys, getattr(settings.security, f"{kind}_token")
+    if given or folder is None or not (path := Path(folder).expanduser() / f"{kind}.token").exists():
+        return given
+    if len(token := read_text(path).strip()) < 16:
+        raise InputError(f"{path} must hold a token of at least 16 characters")
+    return token
+
+
 def is_loopback(host: str) -> bool:
     try:
         return ipaddress.ip_address(host.strip("[]")).is_loopback

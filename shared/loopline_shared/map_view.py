@@ -1,7 +1,7 @@
 """A reader's copy of a map: keyframes, newest poses and loops. Refreshing fetches only what has changed."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 
@@ -19,6 +19,8 @@ from loopline_shared.messages import (
     Refusal,
     Solution,
 )
+
+LoopStatus = Literal["accepted", "pending", "rejected", "vetoed"]
 
 
 class MapSource(Protocol):
@@ -42,7 +44,7 @@ class Trajectory(NamedTuple):
 
 class LoopState(NamedTuple):
     loop: Loop
-    status: str  # accepted, pending, rejected or vetoed
+    status: LoopStatus
     reason: str | None
 
 

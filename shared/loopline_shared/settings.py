@@ -1,5 +1,6 @@
 """Every setting. An unknown key is an error."""
 
+from collections.abc import Mapping
 from typing import Annotated, Literal
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PositiveFloat, model_validator
@@ -29,10 +30,14 @@ class Section(BaseModel):
 
 
 class InputSettings(Section):
-    path: str | None = Field(default=None, description="The recording; INPUT on the command line.")
-    lidar_topic: str | None = Field(default=None, description="Needed only if a bag has several.")
+    path: str | None = Field(default=None, description="The recording or sensor; INPUT on the command line.")
+    lidar_topic: str | None = Field(default=None, description="One topic, or several with commas to merge them.")
     imu_topic: str | None = Field(default=None, description="Found from the bag unless given.")
     gnss_topic: str | None = Field(default=None, description="Found from the bag unless given.")
+    imu_csv: str | None = Field(default=None, description="For a folder of scans. Unless given, imu.csv beside them.")
+    gnss_csv: str | None = Field(default=None, description="The same, for gnss.csv or gps.csv.")
+    metadata: str | None = Field(default=None, description="An Ouster's JSON, or a Velodyne's calibration YAML.")
+    velodyne_model: str | None = Field(default=None, description="Such as HDL32E, if its packets do not say.")
     use_imu: bool = Field(default=True, description="False is --no-imu.")
     use_gnss: bool = Field(default=True, description="False is --no-gnss.")
     imu_from_lidar: Transform | None = Field(
@@ -45,6 +50,22 @@ class InputSettings(Section):
     acceleration_unit: Literal["auto", "m/s2", "g"] = Field(default="auto", description="auto, m/s2 or g.")
     angular_velocity_unit: Literal["auto", "rad/s", "deg/s"] = Field(
         default="auto", description="auto, rad/s or deg/s."
+    )
+    time_field: str | None = Field(default=None, description="The field of point times. Found unless given.")
+    time_unit: Literal["auto", "s", "ms", "us", "ns"] = Field(default="auto", description="auto, s, ms, us or ns.")
+    time_origin: Literal["auto", "header", "absolute", "start", "end"] = Field(
+        default="auto", description="What point times count from. With start or end, the header stamps that point."
+    )
+    untimed_scans: Literal["auto", "raw", "deskewed"] = Field(
+        default="auto", description="What scans without point times are. auto sees which fits better."
+    )
+    intensity_field: str | None = Field(default=None, description="Found unless given.")
+    intensity_scale: PositiveFloat | None = Field(default=None, description="The brightest value. Found unless given.")
+    imu_clock_offset: float | None = Field(
+        default=None,
+        gt=-4e9,
+        lt=4e9,
+        description="Seconds to add to the IMU's stamps to get the LiDAR's. Found unless given.",
     )
     scan_rate: PositiveFloat = Field(default=10.0, description="Hz, for a folder of scans without times.")
     speed: float | None = Field(
@@ -109,6 +130,13 @@ class NetworkSettings(Section):
     http_port: int = Field(default=8080, ge=0, le=65535, description="The gateway's port; --port.")
 
 
+class RosSettings(Section):
+    publish: bool = Field(default=True, description="With a ros2:// input, publish odometry, TF and the map back.")
+    gateway: str | None = Field(
+        default=None, description="The URL that the map is fetched from. Unless given, this host's."
+    )
+
+
 class SecuritySettings(Section):
     keys: str | None = Field(default=None, description="This host's folder from `loopline keys`.")
     read_token: Token | None = Field(default=None, description="For HTTP. Unless given, read.token among the keys.")
@@ -135,11 +163,12 @@ class Settings(Section):
     graph: GraphSettings = GraphSettings()
     map: MapSettings = MapSettings()
     network: NetworkSettings = NetworkSettings()
+    ros: RosSettings = RosSettings()
     security: SecuritySettings = SecuritySettings()
     spool: SpoolSettings = SpoolSettings()
     log: LogSettings = LogSettings()
 
-    def changed(self, values: dict[str, object]) -> "Settings":
+    def changed(self, values: Mapping[str, object]) -> "Settings":
         """A copy with other values for these `section.name` keys."""
         tree = self.model_dump()
         for key, value in values.items():

@@ -40,10 +40,12 @@ class Sender(NamedTuple):
 class Channel:
     """One socket, for one thread."""
 
-    def __init__(self, pattern: str, queue: int, settings: Settings | None = None) -> None:
+    def __init__(
+        self, pattern: str, queue: int, settings: Settings | None = None, context: zmq.Context | None = None
+    ) -> None:
         self._settings = settings or Settings()
         self._keys = Keyring.of(self._settings)
-        self.socket = zmq.Context.instance().socket(_PATTERNS[pattern])
+        self.socket: zmq.Socket[bytes] = (context or zmq.Context.instance()).socket(_PATTERNS[pattern])
         self.socket.linger, self.socket.maxmsgsize = 0, limits.PART_BYTES
         self.socket.sndhwm = self.socket.rcvhwm = queue
         if pattern == "sub":

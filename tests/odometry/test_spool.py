@@ -9,10 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support.records import keyframe
 
-from loopline_odometry.inbox import Inbox
 from loopline_odometry.outbox import Outbox
 from loopline_odometry.spool import Spool, from_file, to_file
 from loopline_shared.errors import InputError
+from loopline_shared.inbox import Inbox
 from loopline_shared.messages import Ack, Imu, Keyframe, Rig, Scan
 from loopline_shared.wire import WireError
 
@@ -87,12 +87,12 @@ def test_damage_is_caught_and_a_forged_checksum_does_no_harm(changes):
 def test_only_live_input_drops_and_only_its_oldest_scans(live):
     inbox, none = Inbox(), np.zeros((1, 3))
     messages = [Rig(live=live)]
-    for stamp in range(6):
+    for stamp in range(8):
         messages += [Imu(stamps=[stamp], acceleration=none, angular_velocity=none), Scan(stamp=stamp, points=none)]
     taken = []
     while messages or inbox:
         while messages and not inbox.is_full:
             inbox.put(messages.pop(0))
         taken.append(inbox.take())
-    assert [message.stamp for message in taken if isinstance(message, Scan)] == list(range(3 if live else 0, 6))
-    assert (sum(isinstance(message, Imu) for message in taken), inbox.dropped) == (6, 3 if live else 0)
+    assert [message.stamp for message in taken if isinstance(message, Scan)] == list(range(3 if live else 0, 8))
+    assert (sum(isinstance(message, Imu) for message in taken), inbox.dropped) == (8, 3 if live else 0)

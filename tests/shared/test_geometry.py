@@ -4,8 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
+from loopline_ingest.folders.files import parse_time
 from loopline_shared import geometry as g
-from loopline_shared.clock import format_seconds, parse_seconds
+from loopline_shared.clock import format_seconds
 from loopline_shared.drift import pose_error
 from loopline_shared.geodesy import to_geodetic, to_local
 from loopline_shared.messages import Georeference
@@ -53,7 +54,7 @@ def test_rotation_between_also_for_opposites(source, target, opposite):
 
 @given(st.integers(-(2**62), 2**62))
 def test_times_survive_text_to_the_nanosecond(stamp):
-    assert parse_seconds(format_seconds(stamp)) == stamp
+    assert parse_time(format_seconds(stamp)) * 10**9 == stamp
 
 
 def test_a_degree_of_latitude_has_its_known_length():

@@ -130,7 +130,9 @@ def test_a_result_is_replaced_only_when_asked_and_only_by_a_good_input(lap_bag, 
 
 def test_a_child_that_cannot_start_shows_its_error(lap_bag, tmp_path):
     (tmp_path / "gtsam.py").write_text("raise ImportError('libgtsam is missing')")
-    done = loopline("run", lap_bag, "-o", tmp_path / "out", env={"PYTHONPATH": os.fspath(tmp_path)})
+    done = loopline(
+        "run", lap_bag, "-o", tmp_path / "out", env={"PYTHONPATH": f"{tmp_path}:{os.environ.get('PYTHONPATH', '')}"}
+    )
     assert done.returncode == 1
     assert "graph stopped" in done.stderr
     assert "libgtsam is missing" in done.stderr

@@ -8,14 +8,14 @@ from pydantic import BaseModel, Field
 from loopline_gateway.backend import MapName, Services
 from loopline_shared.clock import to_seconds
 from loopline_shared.geometry import to_row
-from loopline_shared.map_view import LoopState, MapView
+from loopline_shared.map_view import LoopState, LoopStatus, MapView
 
 router = APIRouter(tags=["loops"])
 
 
 class LoopInfo(BaseModel):
     id: str
-    status: Literal["accepted", "pending", "rejected", "vetoed"]
+    status: LoopStatus
     reason: str | None = Field(description="Why the graph rejected it.")
     time_a: float
     time_b: float

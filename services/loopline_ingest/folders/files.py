@@ -1,13 +1,18 @@
 """File names in natural order, and files of times."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from decimal import Decimal, InvalidOperation
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
-from loopline_shared.clock import parse_seconds
+from loopline_ingest.point_times import UNITS
+from loopline_shared.clock import SECOND
 from loopline_shared.errors import InputError
+from loopline_shared.tables import decimal_point
 from loopline_shared.text import read_lines
 
 
@@ -29,26 +34,62 @@ def files_in(folder: Path, *suffixes: str) -> list[Path]:
     return natural_order(path for path in named if path.is_file())
 
 
-def read_times(path: Path, count: int) -> list[int]:
-    """One time a line, in seconds or as a date (taken as UTC), for `count` files. Titles above them are passed over."""
-    stamps: list[int] = []
+def beside(folder: Path, *names: str) -> Path | None:
+    """The first of these files, in any letter case, in a folder or else in its parent."""
+    for place in (folder, folder.absolute().parent):
+        with suppress(OSError):
+            present = {path.name.lower(): path for path in place.iterdir()}
+            if found := [present[name] for name in names if name in present]:
+                return found[0]
+    return None
+
+
+def read_times(path: Path, count: int, *, rising: bool = True) -> list[int]:
+    """One time a line, as a number or a date (taken as UTC), for `count` files. Titles above them are passed over."""
+    times: list[Decimal] = []
     for number, line in read_lines(path):
         try:
-            stamp = parse_time(line)
+            time = parse_time(line)
         except ValueError:
-            if not stamps and re.match(r"\W*[^\W\d]", line):
+            if not times and re.match(r"\W*[^\W\d]", line):
                 continue
-            raise InputError(f"{path}, line {number}: {line[:60]!r} is not a time in seconds or a date") from None
-        if stamps and stamp <= stamps[-1]:
+            raise InputError(f"{path}, line {number}: {line[:60]!r} is not a time") from None
+        if rising and times and time <= times[-1]:
             raise InputError(f"{path}, line {number}: {line!r} is not later than the time before it")
-        stamps.append(stamp)
-    if len(stamps) != count:
-        raise InputError(f"{path} has {len(stamps)} times for {count} files")
-    return stamps
+        times.append(time)
+    if len(times) != count:
+        raise InputError(f"{path} has {len(times)} times for {count} files")
+    return to_stamps(times)
 
 
-def parse_time(text: str) -> int:
+def times_in_names(files: Sequence[Path]) -> list[int] | None:
+    """Names such as 1700000000.25, 1700000000_250000000 or scan_1700000000250000; not a counter."""
+    found = [re.search(r"(?<![\d.])(\d{9,19})(?:[._](\d{1,9}))?$|^(\d+)\.(\d+)$", file.stem) for file in files]
+    if not all(found):
+        return None
+    times = [Decimal(f"{match[1] or match[3]}.{match[2] or match[4] or 0}") for match in found if match]
+    is_counter = all(time < 10**8 and time == int(time) for time in times)
+    return None if is_counter or any(b <= a for a, b in pairwise(times)) else to_stamps(times)
+
+
+def parse_time(text: str) -> Decimal:
+    """Exactly, which a float would not be; in seconds if it is a date."""
     text = text.strip(" \t,;\"'")
     if re.match(r"\d{4}-\d\d-\d\d[ T]\d", text):
-        return int(np.datetime64(text.removesuffix("Z"), "ns").astype(np.int64))
-    return parse_seconds(text.replace(",", ".", 1) if "." not in text else text)
+        return Decimal(int(np.datetime64(decimal_point(text).removesuffix("Z"), "ns").astype(np.int64))) / SECOND
+    try:
+        if (time := Decimal(decimal_point(text))).is_finite() and time.copy_abs() < 2**62:
+            return time
+    except InvalidOperation:
+        pass
+    raise ValueError(f"{text!r} is not a time")
+
+
+def to_stamps(times: Sequence[Decimal], heading: str = "") -> list[int]:
+    """The unit is the heading's, else the one that makes them Unix times, else seconds."""
+    named = re.search(r"[\[(_ ](ms|us|ns)\b", heading.replace("\u00b5", "u"))
+    largest = max(map(abs, times), default=0)
+    scale = UNITS[named[1]] if named else next(each for each in UNITS.values() if largest * each < 2**62)
+    if largest * scale >= 2**62:
+        raise InputError(f"{largest} is not a time in the unit that {heading!r} names")
+    return [int(time * scale) for time in times]

@@ -1,6 +1,5 @@
-"""KITTI raw drives and odometry sequences."""
+"""KITTI raw drives, synced or not, and odometry sequences."""
 
-import heapq
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -8,16 +7,17 @@ from pathlib import Path
 
 import numpy as np
 
-from loopline_ingest.folders.files import files_in, read_times
-from loopline_ingest.folders.scan_folder import find_layout, open_scans, read_scans
-from loopline_ingest.mounting import choose_antenna, choose_mount
-from loopline_ingest.point_times import sweep_fraction
-from loopline_ingest.recording import ImuSample, Notes, Reading, Recording
+from loopline_ingest.azimuth import kitti_fraction
+from loopline_ingest.folders.files import beside, files_in, read_times
+from loopline_ingest.folders.point_files import read_kitti_bin, read_kitti_text, structured
+from loopline_ingest.folders.scan_folder import merged, open_scans, read_clouds
+from loopline_ingest.folders.sensor_tables import fix_arrivals, imu_arrivals
+from loopline_ingest.recording import IMU, Arrival, Feed, Notes
 from loopline_shared.arrays import Array
 from loopline_shared.clock import to_seconds
 from loopline_shared.errors import InputError
 from loopline_shared.geometry import invert, make_pose, nearest_rotation
-from loopline_shared.messages import Fix, Rig, Scan
+from loopline_shared.messages import Rig
 from loopline_shared.settings import InputSettings
 from loopline_shared.text import read_lines, read_text
 
@@ -25,70 +25,75 @@ _ELEVATION_CORRECTION = math.radians(0.205)  # the dataset's one HDL-64E reports
 _CALIBRATION = "calib_imu_to_velo.txt"
 
 
-def open_odometry(sequence: Path, settings: InputSettings, notes: Notes) -> Recording:
+def open_if_present(path: Path, settings: InputSettings, notes: Notes) -> Feed | None:
+    if (path / "velodyne_points").is_dir():
+        return _open_raw(path, settings, notes)
+    if not ((path / "velodyne").is_dir() and (files := files_in(path / "velodyne", ".bin"))):
+        return None
     notes.chose("format", "KITTI odometry")
-    recording = open_scans(_sweep_files(sequence / "velodyne"), settings, notes, sequence / "times.txt")
-    return replace(recording, rig=Rig(elevation_correction=_ELEVATION_CORRECTION))
-
-
-def open_raw(drive: Path, settings: InputSettings, notes: Notes) -> Recording:
-    notes.chose("format", "KITTI raw")
-    files = _sweep_files(drive / "velodyne_points" / "data")
-    starts, ends = (
-        read_times(drive / f"velodyne_points/timestamps_{edge}.txt", len(files)) for edge in ("start", "end")
+    return replace(
+        open_scans(files, settings, notes), rig=Rig(elevation_correction=_ELEVATION_CORRECTION), is_deskewed=True
     )
-    layout = find_layout(files, ends, Notes(), stamps_are_real=True)
-    notes.chose("point times", "from azimuth, between each sweep's start and end")
-    scans = (_timed(scan, starts[index]) for index, scan in read_scans(files, ends, layout, notes))
+
+
+def _open_raw(drive: Path, settings: InputSettings, notes: Notes) -> Feed:
+    notes.chose("format", "KITTI raw, with a time field made from azimuth and each sweep's start and end")
+    folder = drive / "velodyne_points/data"
+    files = files_in(folder, ".bin") or files_in(folder, ".txt") if folder.is_dir() else []
+    if not files:
+        raise InputError(f"{folder} holds no scans")
+    starts, ends = (read_times(folder.parent / f"timestamps_{edge}.txt", len(files)) for edge in ("start", "end"))
+    spans = {file: to_seconds(end - start) for file, start, end in zip(files, starts, ends, strict=True)}
+
+    def read(file: Path) -> Array:
+        points = read_kitti_bin(file) if file.suffix.lower() == ".bin" else read_kitti_text(file)
+        times = (kitti_fraction(points.view(np.float32).reshape(-1, 4)) - 1) * np.float32(spans[file])
+        return structured(
+            {name: points[name] for name in ("x", "y", "z", "intensity")} | {"time": times - times.max(initial=-1)}
+        )
 
     oxts = files_in(drive / "oxts/data", ".txt") if (drive / "oxts/data").is_dir() else []
-    stamps = read_times(drive / "oxts/timestamps.txt", len(oxts)) if oxts else []
-    has_imu, mount = bool(oxts) and settings.use_imu, None
-    notes.chose("IMU", f"{len(oxts)} OXTS rows, in m/s2 and rad/s" if has_imu else "none")
-    recorded, antenna = _read_mount(drive), None
-    if has_imu:
-        mount = choose_mount(recorded, _CALIBRATION, settings, notes)
-    if oxts and settings.use_gnss:  # OXTS reports the place of its IMU
-        antenna = choose_antenna(None if recorded is None else invert(recorded), settings, notes)
-    streams: list[Iterator[Reading]] = [scans, _read_oxts(oxts, stamps, antenna, settings, notes)]
-    rig = Rig(imu_from_lidar=mount, elevation_correction=_ELEVATION_CORRECTION)
-    return Recording(rig, len(files), has_imu, heapq.merge(*streams, key=lambda reading: reading.stamp))
+    stamps = read_times(drive / "oxts/timestamps.txt", len(oxts), rising=False) if oxts else []
+    notes.chose(IMU, f"{len(oxts)} OXTS rows" if oxts else "none")
+    mount = _read_mount(drive)
+    return Feed(
+        merged(
+            read_clouds(files, ends, notes, read),
+            _read_oxts(oxts, _evened(stamps) if len(oxts) > 3 * len(files) else stamps, settings, notes),
+        ),
+        len(files),
+        has_imu=bool(oxts),
+        rig=Rig(imu_from_lidar=mount, elevation_correction=_ELEVATION_CORRECTION),
+        mount_source=_CALIBRATION,
+        lidar_from_antenna=None if mount is None else invert(mount),  # OXTS reports the place of its IMU
+    )
 
 
-def _sweep_files(folder: Path) -> list[Path]:
-    files = files_in(folder, ".bin") if folder.is_dir() else []
-    if not files:
-        raise InputError(f"{folder} holds no .bin scans")
-    return files
-
-
-def _timed(scan: Scan, start: int) -> Scan:
-    offsets = (sweep_fraction(scan.points) - 1) * np.float32(to_seconds(scan.stamp - start))
-    return scan.model_copy(update={"offsets": offsets})
+def _evened(stamps: Sequence[int]) -> list[int]:
+    """The unsynced drives stamp their 100 Hz rows on arrival, in bursts and out of order."""
+    elapsed = np.array(stamps) - stamps[0]
+    ticks = np.arange(len(stamps)) * np.median(elapsed[20:] - elapsed[:-20]) / 20 if len(stamps) > 20 else elapsed
+    windows = np.lib.stride_tricks.sliding_window_view(np.pad(elapsed - ticks, 15, "edge"), 31)
+    return [stamps[0] + round(value) for value in ticks + np.median(windows, axis=1)]
 
 
 def _read_oxts(
-    files: Sequence[Path], stamps: Sequence[int], antenna: Array | None, settings: InputSettings, notes: Notes
-) -> Iterator[Reading]:
+    files: Sequence[Path], stamps: Sequence[int], settings: InputSettings, notes: Notes
+) -> Iterator[Arrival]:
     """Only what an IMU and a receiver would give: the velocity and attitude columns are the dataset's truth."""
     for path, stamp in zip(files, stamps, strict=True):
         try:
-            row = [float(value) for value in read_text(path).split()]
-            if len(row) != 30:
-                raise ValueError(f"{len(row)} columns instead of 30")
-            if settings.use_imu:
-                yield ImuSample(stamp, (row[11], row[12], row[13]), (row[17], row[18], row[19]))
-            if antenna is not None:
-                sigma = row[23] * np.array([1.0, 1.0, 2.0])
-                yield Fix(stamp=stamp, latitude=row[0], longitude=row[1], altitude=row[2], sigma=sigma, antenna=antenna)
+            row = np.array([read_text(path).split()], float)
+            if row.size != 30:
+                raise ValueError(f"{row.size} columns instead of 30")
+            yield from imu_arrivals([stamp], row[:, 11:14], row[:, 17:20], settings)
+            yield from fix_arrivals([stamp], row[:, :3], row[:, 23:24] * [1, 1, 2])
         except ValueError as error:
             notes.skip("unreadable OXTS rows", f"{path.name}: {error}")
 
 
 def _read_mount(drive: Path) -> Array | None:
-    folders = (drive, drive.absolute().parent, drive.resolve().parent)
-    path = next((folder / _CALIBRATION for folder in folders if (folder / _CALIBRATION).is_file()), None)
-    if path is None:
+    if (path := beside(drive, _CALIBRATION) or beside(drive.resolve(), _CALIBRATION)) is None:
         return None
     entries = {key.strip().upper(): values for key, _, values in (line.partition(":") for _, line in read_lines(path))}
     try:

@@ -1,82 +1,71 @@
-"""A folder with one file for each scan."""
+"""A folder with one file for each scan, and perhaps times, an IMU and GNSS beside them."""
 
+import heapq
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import islice
 from pathlib import Path
 
-import numpy as np
-
-from loopline_ingest.clouds import CloudLayout, RawCloud
-from loopline_ingest.folders.files import files_in, read_times
-from loopline_ingest.folders.pcd import read_pcd
-from loopline_ingest.recording import Notes, Recording
+from loopline_ingest.folders import sensor_tables
+from loopline_ingest.folders.files import beside, files_in, read_times, times_in_names
+from loopline_ingest.folders.point_files import READERS, read_points
+from loopline_ingest.recording import LIDAR, Arrival, Feed, Notes, RawCloud
 from loopline_shared.arrays import Array
-from loopline_shared.clock import to_nanoseconds
-from loopline_shared.errors import InputError
-from loopline_shared.messages import Rig, Scan
+from loopline_shared.clock import format_seconds, to_nanoseconds
 from loopline_shared.settings import InputSettings
 
-_XYZI = np.dtype([("x", "<f4"), ("y", "<f4"), ("z", "<f4"), ("intensity", "<f4")])
+
+def scan_files(path: Path, notes: Notes) -> list[Path]:
+    """Of the commonest kind."""
+    if not path.is_dir():
+        return [path] if path.suffix.lower() in READERS else []
+    kinds = sorted((files_in(path, suffix) for suffix in READERS), key=len, reverse=True)
+    if kinds[1]:
+        others = ", ".join(files[0].suffix for files in kinds[1:] if files)
+        notes.warn(f"{path} holds several kinds of cloud; using the {kinds[0][0].suffix} files, and not {others}")
+    # A map or a preview that lies among numbered scans is not one of them.
+    numbered = [file for file in kinds[0] if any(letter.isdigit() for letter in file.stem)]
+    if 1 < len(numbered) < len(kinds[0]):
+        notes.warn(
+            f"{min(set(kinds[0]) - set(numbered)).name} has no number, unlike the scans; such files are left out"
+        )
+    return numbered if len(numbered) > 1 else kinds[0]
 
 
-def read_kitti_bin(path: Path) -> Array:
-    if path.stat().st_size % _XYZI.itemsize:
-        raise ValueError("its size is not a whole number of 16-byte points")
-    return np.fromfile(path, _XYZI)
-
-
-_READERS: dict[str, Callable[[Path], Array]] = {".pcd": read_pcd, ".bin": read_kitti_bin}
-
-
-def scan_files(path: Path) -> list[Path]:
-    if path.is_dir():
-        return files_in(path, ".pcd")
-    return [path] if path.suffix.lower() == ".pcd" else []
-
-
-def open_scans(files: Sequence[Path], settings: InputSettings, notes: Notes, times: Path | None = None) -> Recording:
-    notes.chose("scans", f"{len(files)} {files[0].suffix} files, {files[0].name} to {files[-1].name}")
-    times = times or files[0].parent / "times.txt"
-    if has_times := times.is_file():
+def open_scans(files: Sequence[Path], settings: InputSettings, notes: Notes) -> Feed:
+    notes.chose(LIDAR, f"{len(files)} {files[0].suffix} files, {files[0].name} to {files[-1].name}")
+    folder, has_times = files[0].parent, True
+    is_single = Path(settings.path or "").expanduser() == files[0]
+    if not is_single and (times := beside(folder, "times.txt", "timestamps.txt")):
         stamps = read_times(times, len(files))
         notes.chose("scan times", times.name)
+    elif named := times_in_names(files):
+        stamps = named
+        notes.chose("scan times", "the files' names")
     else:
-        stamps = [to_nanoseconds(index / settings.scan_rate) for index in range(len(files))]
-    layout = find_layout(files, stamps, notes, stamps_are_real=has_times)
-    if not has_times and not (layout.clock and layout.clock.origin == "absolute"):
-        notes.warn(f"no times.txt: scans are taken to be {settings.scan_rate:g} Hz (set input.scan_rate)")
-    return Recording(Rig(), len(files), False, (scan for _, scan in read_scans(files, stamps, layout, notes)))
+        stamps, has_times = [to_nanoseconds(index / settings.scan_rate) for index in range(len(files))], False
+        if len(files) > 1:
+            notes.warn(
+                f"no times.txt, and the names are not times; scans are taken to be {settings.scan_rate:g} Hz (input.scan_rate)"
+            )
+    imu, gnss = sensor_tables.read_beside(folder, settings, notes)
+    for arrivals in filter(None, (imu, gnss)):
+        if has_times and (arrivals[0].time > stamps[-1] or arrivals[-1].time < stamps[0]):
+            notes.warn(
+                f"the {arrivals[0].sensor} times start at {format_seconds(arrivals[0].time)} and miss the scans', which "
+                f"start at {format_seconds(stamps[0])}; put them on one clock, or for an IMU set input.imu_clock_offset"
+            )
+    arrivals_in_order = merged(read_clouds(files, stamps, notes), imu, gnss)
+    return Feed(arrivals_in_order, len(files), bool(imu), mount_source="a folder of scans", has_real_stamps=has_times)
 
 
-def find_layout(files: Sequence[Path], stamps: Sequence[int], notes: Notes, *, stamps_are_real: bool) -> CloudLayout:
-    causes: list[str] = []
-    samples = [cloud for _, cloud in islice(_clouds(files, stamps, causes.append), 5)]
-    if not samples:
-        raise InputError(f"no scan in {files[0].parent} can be read: {causes[0]}")
-    try:
-        return CloudLayout(samples, notes, stamps_are_real=stamps_are_real)
-    except ValueError as error:
-        raise InputError(f"cannot use {files[0]}: {error}") from None
-
-
-def read_scans(
-    files: Sequence[Path], stamps: Sequence[int], layout: CloudLayout, notes: Notes
-) -> Iterator[tuple[int, Scan]]:
-    """Each readable scan, with its file's position."""
-    for index, cloud in _clouds(files, stamps, lambda cause: notes.skip("unreadable scans", cause)):
+def read_clouds(
+    files: Sequence[Path], stamps: Sequence[int], notes: Notes, read: Callable[[Path], Array] = read_points
+) -> Iterator[Arrival]:
+    for path, stamp in zip(files, stamps, strict=True):
         try:
-            yield index, layout.to_scan(cloud)
-        except ValueError as error:
-            notes.skip("unreadable scans", f"{files[index].name}: {error}")
-
-
-def _clouds(
-    files: Iterable[Path], stamps: Sequence[int], report: Callable[[str], None]
-) -> Iterator[tuple[int, RawCloud]]:
-    for index, path in enumerate(files):
-        try:
-            if not path.stat().st_size:
-                raise ValueError("the file is empty")
-            yield index, RawCloud(stamps[index], _READERS[path.suffix.lower()](path))
+            yield Arrival(stamp, LIDAR, RawCloud(stamp, read(path)))
         except (ValueError, OSError) as error:
-            report(f"{path.name}: {error}")
+            notes.skip("unreadable scans", f"{path.name}: {error}")
+
+
+def merged(*streams: Iterable[Arrival]) -> Iterator[Arrival]:
+    return heapq.merge(*streams, key=lambda arrival: arrival.time)

@@ -1,113 +1,128 @@
-"""Opens a bag: looks at its first seconds to learn the rig, then streams it."""
+"""A feed from ROS topics, whether in a bag or live."""
 
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from functools import cache
 from itertools import islice
 from pathlib import Path
+from typing import NamedTuple
 
-from loopline_ingest.clouds import CloudLayout, RawCloud
-from loopline_ingest.imu_units import ImuUnits
-from loopline_ingest.mounting import choose_antenna, choose_mount
-from loopline_ingest.recording import ImuSample, Notes, Reading, Recording
+from loopline_ingest.packets.ouster import Ouster, find_metadata
+from loopline_ingest.packets.velodyne import Velodyne
+from loopline_ingest.recording import GNSS, IMU, LIDAR, Arrival, Feed, Notes, Raw
 from loopline_ingest.ros import decoding
-from loopline_ingest.ros.containers import Bag
 from loopline_ingest.ros.frames import FrameTree
-from loopline_ingest.ros.storage import Logged, Topic
-from loopline_ingest.ros.topics import choose_beside, choose_lidar
-from loopline_shared.errors import InputError
+from loopline_ingest.ros.storage import Buffer, Container, Logged, Topic
+from loopline_ingest.ros.topics import choose_beside, choose_lidars, listed
 from loopline_shared.messages import Rig
 from loopline_shared.settings import InputSettings
 
 
-def open_bag(files: Sequence[Path], settings: InputSettings, notes: Notes) -> Recording:
-    bag = Bag(files, notes)
-    lidar = choose_lidar(bag.topics, settings.lidar_topic, str(files[0]))
-    notes.chose("LiDAR", f"{lidar.name} ({lidar.type}, {lidar.count} messages)")
-    imu = gnss = None
-    if settings.use_imu:
-        imu, words = choose_beside(lidar, bag.topics, decoding.IMU_TYPES, settings.imu_topic, "input.imu_topic")
-        notes.chose("IMU", words)
-    if settings.use_gnss:
-        gnss, words = choose_beside(lidar, bag.topics, decoding.FIX_TYPES, settings.gnss_topic, "input.gnss_topic")
-        notes.chose("GNSS", words)
+class Link(NamedTuple):
+    """What it takes to publish results into the same ROS graph."""
 
-    first = _first_messages(bag, {topic: count for topic, count in ((lidar, 5), (imu, 200), (gnss, 1)) if topic})
-    layout = _find_layout(lidar, first[lidar.name], notes)
-    frames, lidar_frame = _read_frames(bag), _frame_of(lidar, first[lidar.name])
-    units = mount = None
-    if imu and first[imu.name]:
-        units = ImuUnits(_imu_samples(imu, first[imu.name]), settings, notes)
-        imu_frame = _frame_of(imu, first[imu.name])
-        source = f"TF between {imu_frame!r} and {lidar_frame!r}"
-        mount = choose_mount(frames.lookup(imu_frame, lidar_frame), source, settings, notes)
-    if gnss:
-        antenna = choose_antenna(frames.lookup(lidar_frame, _frame_of(gnss, first[gnss.name])), settings, notes)
-
-    def decode(message: Logged) -> Reading | None:
-        if message.topic == lidar.name:
-            return layout.to_scan(decoding.decode_cloud(lidar, message.data))
-        if imu and units and message.topic == imu.name:
-            return units.to_si(decoding.decode_imu(imu, message.data))
-        return decoding.decode_fix(gnss, message.data, antenna) if gnss and message.topic == gnss.name else None
-
-    def readings() -> Iterator[Reading]:
-        for message in bag.read([topic.name for topic in (lidar, imu, gnss) if topic]):
-            try:
-                if reading := decode(message):
-                    yield reading
-            except ValueError as error:
-                notes.skip(f"unreadable messages on {message.topic}", error)
-
-    return Recording(Rig(imu_from_lidar=mount), lidar.count, units is not None, readings())
+    container: Container
+    frames: FrameTree
+    lidar_frame: str
 
 
-def _first_messages(bag: Bag, counts: dict[Topic, int]) -> dict[str, list[Logged]]:
-    wanted = {topic.name: min(count, topic.count) for topic, count in counts.items()}
-    found: dict[str, list[Logged]] = defaultdict(list)
-    for message in bag.read(wanted):
-        if len(found[message.topic]) < wanted[message.topic]:
-            found[message.topic].append(message._replace(data=bytes(message.data)))  # a view would pin its chunk
-        if all(len(found[name]) == count for name, count in wanted.items()):
-            break
-    return found
+class _Route(NamedTuple):
+    sensor: str
+    decode: Callable[[Buffer], Sequence[Raw]]
 
 
-def _find_layout(lidar: Topic, messages: Sequence[Logged], notes: Notes) -> CloudLayout:
-    clouds: list[RawCloud] = []
-    cause = "it has no whole message"
-    for message in messages:
+def open_bag(bag: Container, name: Path, settings: InputSettings, notes: Notes) -> Feed:
+    frames = _read_frames(bag)
+
+    @cache
+    def frame_of(topic: Topic) -> str:
+        for message in _first(bag, topic, 1 if topic.type not in decoding.OUSTER_TYPES else 0):
+            with suppress(ValueError):
+                return decoding.read_header(topic, message.data)[1]
+        return topic.name
+
+    def on_one_rig(topics: list[Topic]) -> bool:
+        names = [frame_of(topic) for topic in topics]
+        is_distinct = settings.lidar_topic is not None or len(set(names)) == len(names)
+        return is_distinct and all(frames.lookup(names[0], other) is not None for other in names)
+
+    main, *others = lidars = choose_lidars(bag.topics, settings.lidar_topic, str(name), on_one_rig)
+    notes.chose(LIDAR, listed(lidars) + ", merged in the first one's frame" * bool(others), "input.lidar_topic")
+    names = {topic: topic.name if others else LIDAR for topic in lidars}
+    ouster = _ouster(bag, name, settings) if any(topic.type in decoding.OUSTER_TYPES for topic in lidars) else None
+    routes = {topic.name: _Route(names[topic], _lidar_decoder(topic, ouster, settings)) for topic in lidars}
+
+    own_imu = [topic for topic in bag.topics if ouster and topic.type in decoding.OUSTER_TYPES and "imu" in topic.name]
+    imu, words = choose_beside(main, bag.topics, decoding.IMU_TYPES, settings.imu_topic, "input.imu_topic")
+    mount, mount_source = None, "TF"
+    if ouster and own_imu and not settings.imu_topic:
+        routes[own_imu[0].name] = _Route(IMU, lambda data: ouster.feed(decoding.decode_bytes(data)))
+        mount, mount_source, words = ouster.imu_from_lidar, "the sensor's metadata", listed(own_imu[:1])
+    elif imu and settings.use_imu:
+        routes[imu.name] = _Route(IMU, lambda data: [decoding.decode_imu(imu, data)])
+        mount, mount_source = (
+            frames.lookup(frame_of(imu), frame_of(main)),
+            f"TF between {frame_of(imu)!r} and {frame_of(main)!r}",
+        )
+    notes.chose(IMU, words if settings.use_imu else "not used", "input.imu_topic, --no-imu")
+    gnss, words = choose_beside(main, bag.topics, decoding.FIX_TYPES, settings.gnss_topic, "input.gnss_topic")
+    notes.chose(GNSS, words if settings.use_gnss else "not used", "input.gnss_topic, --no-gnss")
+    if gnss := gnss if settings.use_gnss else None:
+        routes[gnss.name] = _Route(GNSS, lambda data, topic=gnss: decoding.decode_fix(topic, data))  # type: ignore[misc]
+
+    return Feed(
+        _arrivals(bag, routes, [ouster] if ouster else [], names[main], notes),
+        scan_count=0 if ouster else main.count,
+        has_imu=any(route.sensor == IMU for route in routes.values()),
+        lidars={names[main]: None} | {names[topic]: frames.lookup(frame_of(main), frame_of(topic)) for topic in others},
+        rig=Rig(imu_from_lidar=mount),
+        mount_source=mount_source,
+        lidar_from_antenna=frames.lookup(frame_of(main), frame_of(gnss)) if gnss else None,
+        link=Link(bag, frames, frame_of(main)),
+    )
+
+
+def _arrivals(
+    bag: Container, routes: dict[str, _Route], unfinished: list[Ouster], main: str, notes: Notes
+) -> Iterator[Arrival | None]:
+    time = 0
+    for message in bag.read(routes):
+        if message is None:
+            yield None
+            continue
+        route, time = routes[message.topic], message.time
         try:
-            clouds.append(decoding.decode_cloud(lidar, message.data))
+            yield from [Arrival(time, route.sensor, data) for data in route.decode(message.data)]
         except ValueError as error:
-            cause = str(error)
-    try:
-        if clouds:
-            return CloudLayout(clouds, notes)
-    except ValueError as error:
-        cause = str(error)
-    raise InputError(f"cannot use the clouds on {lidar.name}: {cause}")
+            notes.skip(f"unreadable messages on {message.topic}", error)
+    yield from (Arrival(time, main, data) for sensor in unfinished for data in sensor.finish())
 
 
-def _imu_samples(imu: Topic, messages: Sequence[Logged]) -> list[ImuSample]:
-    samples = []
-    for message in messages:
-        with suppress(ValueError):  # counted when the bag is streamed
-            samples.append(decoding.decode_imu(imu, message.data))
-    return samples
+def _lidar_decoder(topic: Topic, ouster: Ouster | None, settings: InputSettings) -> Callable[[Buffer], Sequence[Raw]]:
+    if ouster and topic.type in decoding.OUSTER_TYPES:
+        return lambda data: ouster.feed(decoding.decode_bytes(data))
+    if topic.type in decoding.VELODYNE_TYPES:
+        velodyne = Velodyne(settings)
+        return lambda data: [velodyne.decode(decoding.decode_velodyne_packets(topic, data))]
+    return lambda data: [decoding.decode_cloud(topic, data)]
 
 
-def _frame_of(topic: Topic, messages: Sequence[Logged]) -> str:
-    for message in messages:
-        with suppress(ValueError):
-            return decoding.read_header(topic, message.data)[1]
-    return topic.name
+def _ouster(bag: Container, name: Path, settings: InputSettings) -> Ouster:
+    for topic in (topic for topic in bag.topics if topic.name.endswith("metadata") and not settings.metadata):
+        for message in _first(bag, topic, 1):
+            return Ouster(decoding.decode_bytes(message.data).rstrip(b"\0").decode(errors="replace"), topic.name)
+    return find_metadata(name, settings)
 
 
-def _read_frames(bag: Bag) -> FrameTree:
+def _first(bag: Container, topic: Topic, count: int) -> list[Logged]:
+    """A live topic that stays silent for a few seconds gives fewer."""
+    return list(islice(filter(None, islice(bag.read([topic.name]), count + 15)), min(count, topic.count or count)))
+
+
+def _read_frames(bag: Container) -> FrameTree:
     tree = FrameTree()
     for topic in (topic for topic in bag.topics if topic.type in decoding.TF_TYPES):
-        for message in islice(bag.read([topic.name]), min(topic.count, 200)):
+        for message in _first(bag, topic, 200 if topic.count else 5):
             with suppress(ValueError):
                 for link in decoding.decode_transforms(topic, message.data):
                     tree.add(*link, static=topic.name.endswith("static"))

@@ -61,5 +61,25 @@ class Composer:
             stamped.append(self.make("geometry_msgs/TransformStamped", self.header(stamp, parent), child, transform))
         return self.make("tf2_msgs/TFMessage", stamped)
 
+    def odometry(self, stamp: int, child: str, pose: Array, covariance: Array, velocity: Array) -> Any:
+        """The velocity is in the child's frame. The turn rate is left unknown."""
+        twist = self.make("geometry_msgs/Twist", self._vector(velocity), self._vector(np.zeros(3)))
+        moving = self.make("geometry_msgs/TwistWithCovariance", twist, np.diag([0.01] * 3 + [1e6] * 3).ravel())
+        placed = self.make("geometry_msgs/PoseWithCovariance", self._pose(pose), covariance.ravel())
+        return self.make("nav_msgs/Odometry", self.header(stamp, "odom"), child, placed, moving)
+
+    def occupancy(self, stamp: int, cells: Array, resolution: float, origin: Array) -> Any:
+        header = self.header(stamp, "map")
+        facts = self.make("nav_msgs/MapMetaData", header.stamp, resolution, *cells.shape[::-1], self._pose(origin))
+        return self.make("nav_msgs/OccupancyGrid", header, facts, cells.ravel())
+
+    def _pose(self, pose: Array) -> Any:
+        row = to_row(pose).tolist()
+        return self.make(
+            "geometry_msgs/Pose",
+            self.make("geometry_msgs/Point", *row[:3]),
+            self.make("geometry_msgs/Quaternion", *row[3:]),
+        )
+
     def _vector(self, values: Array) -> Any:
         return self.make("geometry_msgs/Vector3", *values.tolist())

@@ -1,9 +1,15 @@
 """Finds a bag's files, tells their containers by their first bytes, and reads them as one."""
 
+import heapq
 import struct
+import tempfile
 from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
+
+import zstandard
 
 from loopline_ingest.folders.files import files_in
 from loopline_ingest.recording import Notes
@@ -11,7 +17,8 @@ from loopline_ingest.ros import mcap_bag, ros1_bag, sqlite_bag
 from loopline_ingest.ros.storage import Container, Logged, Topic
 from loopline_shared.errors import InputError
 
-_SUFFIXES = (".bag", ".db3", ".mcap")
+_SUFFIXES = (".bag", ".active", ".db3", ".mcap", ".zstd")
+_ZSTD_MAGIC, _LARGEST_MESSAGE = b"\x28\xb5\x2f\xfd", 1 << 28
 _BY_MAGIC: dict[bytes, Callable[[Path, Notes], Container]] = {
     ros1_bag.MAGIC: ros1_bag.Ros1Bag,
     sqlite_bag.MAGIC: sqlite_bag.SqliteBag,
@@ -23,7 +30,8 @@ def bag_files(path: Path) -> list[Path]:
     if path.name == "metadata.yaml":
         path = path.parent
     if path.is_dir():
-        return files_in(path, *_SUFFIXES)
+        files = files_in(path, *_SUFFIXES)
+        return [file for file in files if file.suffix != ".zstd" or file.with_suffix("") not in files]
     return [path] if path.suffix.lower() in _SUFFIXES or _container_of(path) else []
 
 
@@ -31,7 +39,15 @@ class Bag:
     """One file, or the parts of a split recording."""
 
     def __init__(self, files: Sequence[Path], notes: Notes) -> None:
-        self._parts = [_open(path, notes) for path in files]
+        self._notes, self._unpacked = notes, tempfile.TemporaryDirectory(prefix="loopline-")
+        self._parts: list[Container] = []
+        for path in files:
+            try:
+                self._parts.append(_open(self._decompressed(path) if path.suffix.lower() == ".zstd" else path, notes))
+            except InputError as error:
+                if path == files[0]:
+                    raise
+                notes.warn(f"{error}; going on without it")
         merged: dict[str, Topic] = {}
         for topic in (topic for part in self._parts for topic in part.topics if topic.count):
             earlier = merged[topic.name].count if topic.name in merged else 0
@@ -39,8 +55,27 @@ class Bag:
         self.topics = list(merged.values())
 
     def read(self, topics: Collection[str]) -> Iterator[Logged]:
-        for part in self._parts:
-            yield from part.read(topics)
+        compressible = {topic.name for topic in self.topics if not topic.ros1}
+        streams = [filter(None, part.read(topics)) for part in self._parts]
+        # The parts of a split bag follow one another; bags with different topics were recorded side by side.
+        is_split = any(all(name in {topic.name for topic in part.topics} for part in self._parts) for name in topics)
+        for message in chain(*streams) if is_split else heapq.merge(*streams, key=lambda message: message.time):
+            if message.topic in compressible and message.data[:4] == _ZSTD_MAGIC:  # CDR starts with a zero
+                try:
+                    message = message._replace(
+                        data=zstandard.ZstdDecompressor().stream_reader(message.data).read(_LARGEST_MESSAGE)
+                    )
+                except zstandard.ZstdError as error:
+                    self._notes.skip(f"unreadable messages on {message.topic}", error)
+                    continue
+            yield message
+
+    def _decompressed(self, path: Path) -> Path:
+        """Neither container can be read as a stream, so it goes to the temporary folder first."""
+        plain = Path(self._unpacked.name) / path.stem
+        with path.open("rb") as packed, plain.open("wb") as file, suppress(zstandard.ZstdError):  # use what is whole
+            zstandard.ZstdDecompressor().copy_stream(packed, file)
+        return plain
 
 
 def _container_of(path: Path) -> Callable[[Path, Notes], Container] | None:

@@ -9,23 +9,23 @@ from rosbags.serde import SerdeError
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 from rosbags.typesys.store import Typestore
 
-from loopline_ingest.clouds import RawCloud
-from loopline_ingest.recording import ImuSample
+from loopline_ingest.folders.sensor_tables import fix_arrivals
+from loopline_ingest.recording import ImuSample, Raw, RawCloud
 from loopline_ingest.ros.storage import Buffer, Topic
 from loopline_shared.arrays import Array
 from loopline_shared.clock import SECOND
 from loopline_shared.geometry import from_row
-from loopline_shared.messages import Fix
 
 CLOUD_TYPES = ("sensor_msgs/PointCloud2", "livox_ros_driver/CustomMsg", "livox_ros_driver2/CustomMsg",
                "livox_interfaces/CustomMsg")  # fmt: skip
 IMU_TYPES = ("sensor_msgs/Imu",)
 FIX_TYPES = ("sensor_msgs/NavSatFix",)
+VELODYNE_TYPES = ("velodyne_msgs/VelodyneScan",)
+OUSTER_TYPES = ("ouster_ros/PacketMsg", "ouster_sensor_msgs/PacketMsg", "ouster_msgs/PacketMsg")
 TF_TYPES = ("tf2_msgs/TFMessage", "tf/tfMessage")
 
 FIELD_TYPES = dict(enumerate(("i1", "u1", "i2", "u2", "i4", "u4", "f4", "f8", "i8", "u8", "u1"), start=1))
 _LIVOX_POINT = {"names": ["offset_time", "x", "y", "z", "reflectivity"], "formats": ["<u4", "<f4", "<f4", "<f4", "u1"]}
-_UNKNOWN_FIX_SIGMA = (3.0, 3.0, 6.0)  # a receiver without corrections
 
 
 @cache
@@ -62,7 +62,7 @@ def decode_cloud(topic: Topic, data: Buffer) -> RawCloud:
     message = _deserialize(data, topic.type, topic.ros1)
     fields = {field.name: field for field in message.fields if field.datatype in FIELD_TYPES}
     order = ">" if message.is_bigendian else "<"
-    layout = {
+    layout: Any = {
         "names": list(fields),
         "formats": [order + FIELD_TYPES[field.datatype] for field in fields.values()],
         "offsets": [field.offset for field in fields.values()],
@@ -105,16 +105,28 @@ def decode_imu(topic: Topic, data: Buffer) -> ImuSample:
     return ImuSample(stamp.sec * SECOND + stamp.nanosec, (force.x, force.y, force.z), (rate.x, rate.y, rate.z))
 
 
-def decode_fix(topic: Topic, data: Buffer, antenna: Array) -> Fix | None:
-    """None if the receiver had no fix."""
+def decode_fix(topic: Topic, data: Buffer) -> list[Raw]:
+    """Empty if the receiver had no fix."""
     message = _deserialize(data, topic.type, topic.ros1)
-    place = (message.latitude, message.longitude, message.altitude)
-    if message.status.status < 0 or not np.isfinite(place).all() or place[:2] == (0, 0):
-        return None
-    variances = message.position_covariance[::4]
-    sigma = np.sqrt(variances) if ((variances > 0) & (variances < np.inf)).all() else np.array(_UNKNOWN_FIX_SIGMA)
-    stamp = read_header(topic, data)[0]
-    return Fix(stamp=stamp, latitude=place[0], longitude=place[1], altitude=place[2], sigma=sigma, antenna=antenna)
+    place = np.array([[message.latitude, message.longitude, message.altitude]])
+    found = fix_arrivals([read_header(topic, data)[0]], place, np.sqrt(np.abs(message.position_covariance[None, ::4])))
+    return [arrival.data for arrival in found if message.status.status >= 0]
+
+
+def decode_bytes(data: Buffer) -> bytes:
+    """Of a message that is one string or one array of bytes. CDR has four bytes before the length."""
+    at = 4 if bytes(data[:4]) == b"\0\1\0\0" and int.from_bytes(data[4:8], "little") <= len(data) - 8 else 0
+    return bytes(data[at + 4 : at + 4 + int.from_bytes(data[at : at + 4], "little")])
+
+
+def decode_velodyne_packets(topic: Topic, data: Buffer) -> list[tuple[int, bytes]]:
+    at, step = read_header(topic, data)[2], 1214 if topic.ros1 else 1216
+    at += 0 if topic.ros1 else -at % 4
+    count = int.from_bytes(data[at : at + 4], "little")
+    if not 0 < count * step <= len(data) - at - 2:
+        raise ValueError(f"{count} packets do not fit in its {len(data)} bytes")
+    packets = (struct.unpack_from("<II1206s", data, at + 4 + index * step) for index in range(count))
+    return [(seconds * SECOND + nanoseconds, packet) for seconds, nanoseconds, packet in packets]
 
 
 def decode_transforms(topic: Topic, data: Buffer) -> list[tuple[str, str, Array]]:

@@ -21,6 +21,13 @@ class FrameTree:
         elif known is not None and not np.allclose(known, parent_from_child, atol=1e-6):
             self._links[parent, child] = None
 
+    def root_of(self, frame: str) -> str:
+        """The top of the frame's fixed tree, such as base_link."""
+        parents = {child: parent for (parent, child), pose in self._links.items() if pose is not None}
+        while frame in parents and parents[frame] not in ("odom", "map"):
+            frame = parents.pop(frame)
+        return frame
+
     def lookup(self, target: str, source: str) -> Array | None:
         """target_from_source, or None if no chain of fixed links joins them."""
         neighbours = defaultdict(list)

@@ -12,7 +12,7 @@ class Topic:
     name: str
     type: str  # without "/msg": sensor_msgs/Imu
     ros1: bool  # how its messages are serialised; else CDR
-    count: int
+    count: int  # 0 if it is live
 
 
 class Logged(NamedTuple):
@@ -24,8 +24,8 @@ class Logged(NamedTuple):
 class Container(Protocol):
     topics: list[Topic]
 
-    def read(self, topics: Collection[str]) -> Iterator[Logged]:
-        """In the order of log time."""
+    def read(self, topics: Collection[str]) -> Iterator[Logged | None]:
+        """In the order of log time. A live source gives None while it is idle."""
 
 
 def short_type(name: str) -> str:

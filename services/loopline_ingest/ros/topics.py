@@ -1,25 +1,35 @@
 """Chooses the LiDAR, IMU and GNSS topics."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
-from loopline_ingest.ros.decoding import CLOUD_TYPES
+from loopline_ingest.ros.decoding import CLOUD_TYPES, OUSTER_TYPES, VELODYNE_TYPES
 from loopline_ingest.ros.storage import Topic
 from loopline_shared.errors import InputError
 
 
-def choose_lidar(topics: Sequence[Topic], wanted: str | None, bag_name: str) -> Topic:
-    candidates = _candidates(topics, CLOUD_TYPES, wanted, "input.lidar_topic")
-    if not candidates:
+def choose_lidars(
+    topics: Sequence[Topic], wanted: str | None, source: str, on_one_rig: Callable[[list[Topic]], bool]
+) -> list[Topic]:
+    """Clouds go before the packets that they were made from."""
+    packets = [topic for topic in topics if topic.type in VELODYNE_TYPES + OUSTER_TYPES and "imu" not in topic.name]
+    clouds = [topic for topic in topics if topic.type in CLOUD_TYPES]
+    types = CLOUD_TYPES + VELODYNE_TYPES + OUSTER_TYPES
+    named = [
+        _candidates(clouds + packets, types, name.strip(), "input.lidar_topic")[0]
+        for name in (wanted or "").split(",")
+        if name
+    ]
+    chosen = named or sorted(clouds or packets, key=lambda topic: topic.name)
+    if not chosen:
         raise InputError(
-            f"{bag_name} has no LiDAR: none of its topics is a PointCloud2 or a Livox CustomMsg. "
-            f"It has: {_listed(topics)}"
+            f"{source} has no LiDAR: no topic holds point clouds or LiDAR packets. It has: {listed(topics)}"
         )
-    if len(candidates) > 1:
+    if len(chosen) > 1 and not on_one_rig(chosen):
         raise InputError(
-            f"{bag_name} has several point cloud topics: {_listed(candidates)}. "
-            f"Choose one with --set input.lidar_topic={candidates[0].name}"
+            f"{source} has several LiDAR topics, and static TF does not show them as separate sensors of one rig: "
+            f"{listed(chosen)}. Choose one with --set input.lidar_topic={chosen[0].name}"
         )
-    return candidates[0]
+    return chosen
 
 
 def choose_beside(
@@ -33,8 +43,8 @@ def choose_beside(
     candidates = sorted(_candidates(topics, types, wanted, setting), key=closeness, reverse=True)
     if not candidates:
         return None, "none"
-    others = f"; {setting} can choose {', '.join(topic.name for topic in candidates[1:])}" if candidates[1:] else ""
-    return candidates[0], _listed(candidates[:1]) + others
+    others = f"; there is also {', '.join(topic.name for topic in candidates[1:])}" if candidates[1:] else ""
+    return candidates[0], listed(candidates[:1]) + others
 
 
 def _candidates(topics: Sequence[Topic], types: Sequence[str], wanted: str | None, setting: str) -> list[Topic]:
@@ -43,8 +53,8 @@ def _candidates(topics: Sequence[Topic], types: Sequence[str], wanted: str | Non
         return fitting
     if named := [topic for topic in fitting if topic.name.strip("/") == wanted.strip("/")]:
         return named
-    raise InputError(f"{setting} is {wanted!r}, but the topics that would do are: {_listed(fitting)}")
+    raise InputError(f"{setting} is {wanted!r}, but the topics that would do are: {listed(fitting)}")
 
 
-def _listed(topics: Sequence[Topic]) -> str:
+def listed(topics: Sequence[Topic]) -> str:
     return ", ".join(f"{topic.name} ({topic.type}, {topic.count} messages)" for topic in topics) or "none"

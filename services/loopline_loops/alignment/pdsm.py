@@ -36,7 +36,7 @@ def find_walls(points: Array, cell: float) -> Array:
     members = (np.abs(normals[seeds] @ places.T - offsets[:, None]) < cell / 2) & (
         np.abs(normals[seeds] @ normals.T) > 0.9
     )
-    walls = []
+    walls: list[list[float]] = []
     while (
         len(walls) < _MOST_WALLS
         and members.size

@@ -1,9 +1,8 @@
 """Search by appearance, in two phases: an index of keys proposes, and whole descriptors decide."""
 
 from collections.abc import Callable, Sequence
+from statistics import fmean
 from typing import NamedTuple, Protocol
-
-import numpy as np
 
 from loopline_loops.recognition.prefix_index import PrefixIndex
 from loopline_loops.recognition.scan_context import Recogniser
@@ -12,6 +11,7 @@ from loopline_shared.arrays import Array
 from loopline_shared.keyframe_log import KeyframeLog
 from loopline_shared.messages import Descriptor
 
+INDEX_SLACK = 1.5
 _PROPOSALS = 8  # from each viewpoint
 _FINALISTS = 4
 _SEQUENCE_STEPS = (3, 6)  # keyframes back
@@ -40,7 +40,7 @@ class Places:
             shelf,
             sequence,
         )
-        self._index = PrefixIndex()
+        self._index = PrefixIndex(INDEX_SLACK)
 
     def describe(self, node: int, submap: Submap) -> Array:
         descriptor = Descriptor(**self._log[node].ids, node=node, values=self.recogniser.describe(submap))
@@ -67,9 +67,9 @@ class Places:
         pairs = {pair for line in lines for pair in line if pair}
         images = self._fetch({each for pair in pairs for each in pair})
         distances = {(a, b): self.recogniser.distance(images[a][0], images[b][match.viewpoint]) for a, b in pairs}
-        means = [np.mean([match.distance, *(distances[pair] for pair in line if pair)]) for line in lines if all(line)]
+        means = [fmean([match.distance, *(distances[pair] for pair in line if pair)]) for line in lines if all(line)]
         # At a crossing only the place itself is shared, so a poor sequence may not count for too much.
-        return match._replace(distance=float(min([*means, match.distance + 0.05])))
+        return match._replace(distance=min([*means, match.distance + 0.05]))
 
     def _step_back(self, new: int, old: int, step: int, pace: float) -> tuple[int, int] | None:
         new_rank, old_rank = self._log.rank[new] - step, self._log.rank[old] - round(step * pace)

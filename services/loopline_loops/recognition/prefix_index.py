@@ -1,4 +1,4 @@
-"""Exact nearest neighbours among the first n of a growing list of vectors.
+"""Nearest neighbours among the first n of a growing list of vectors.
 
 The answer depends on n alone and not on what else has been added, which keeps replicas in agreement.
 """
@@ -15,7 +15,9 @@ _SMALLEST_TREE = 128
 
 
 class PrefixIndex:
-    def __init__(self) -> None:
+    def __init__(self, slack: float = 0.0) -> None:
+        """With `slack`, a neighbour may be that share farther than the true one; in many dimensions that is far faster."""
+        self._slack = slack
         self._vectors: Column | None = None
         self._trees: dict[int, tuple[int, cKDTree]] = {}  # by size: where it starts, and the tree
 
@@ -33,7 +35,7 @@ class PrefixIndex:
         tail = np.arange(first - first % _SMALLEST_TREE, first)
         distances, positions = [np.linalg.norm(self._vectors.values[tail] - vector, axis=1)], [tail]
         for start, tree in self._cover(first - len(tail), self._vectors.values):
-            found = tree.query(vector, count, distance_upper_bound=radius)
+            found = tree.query(vector, count, eps=self._slack, distance_upper_bound=radius)
             distances.append(np.atleast_1d(found[0]))
             positions.append(np.atleast_1d(found[1]) + start)
         distance, position = np.concatenate(distances), np.concatenate(positions)

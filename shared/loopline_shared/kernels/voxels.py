@@ -1,6 +1,7 @@
 """Voxels that keep running moments of their points and a cached plane, at sizes that double from level to level."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -112,7 +113,7 @@ def insert_points(
     for index in range(len(chosen)):
         for line in range(0, ROW, 16):
             prefetch(rows, slots[min(index + AHEAD, len(chosen) - 1)] * ROW + line)
-        slot = np.uint64(slot_for_writing(keys, wanted[index], slots[index], rows, TOUCHED, oldest))
+        slot: Any = np.uint64(slot_for_writing(keys, wanted[index], slots[index], rows, TOUCHED, oldest))
         rows[slot, TOUCHED] = now
         if rows[slot, COUNT] >= _MOST_POINTS:
             continue

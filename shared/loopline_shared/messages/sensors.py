@@ -18,6 +18,8 @@ class Rig(Message):
     session: str = ""  # changes when another input begins
     live: bool = False  # a live input cannot be held back, so scans may be dropped
     imu_from_lidar: Pose | None = None
+    lever_is_known: bool = True  # False if only the rotation of imu_from_lidar is
+    lidars: int = 1  # merged into each scan
     elevation_correction: float = 0.0  # radians to add to every beam's elevation, if the unit is known to need it
 
 
@@ -26,6 +28,7 @@ class Scan(Message):
     points: Points
     intensity: PerPoint | None = None  # 0 to 1
     offsets: PerPoint | None = None  # seconds from the stamp, so at most 0; None if already deskewed
+    stamp_if_deskewed: Stamp | None = None  # set if the offsets are a guess: the scan may be deskewed already
 
     @model_validator(mode="after")
     def _one_value_per_point(self) -> Self:

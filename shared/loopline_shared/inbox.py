@@ -1,11 +1,11 @@
-"""Messages that wait for the estimator. A recording waits its turn; live input loses its oldest scan instead."""
+"""Messages that wait for a busy receiver. A recording waits its turn; live input loses its oldest scan instead."""
 
 from collections import deque
 
 from loopline_shared.messages import Rig, Scan
 from loopline_shared.wire import Message
 
-_MOST_LIVE_SCANS = 3
+_MOST_LIVE_SCANS = 5
 _MOST_LIVE_MESSAGES = 5000
 
 
@@ -27,9 +27,14 @@ class Inbox:
         if isinstance(message, Rig):
             self._is_live = message.live
         self._scans += isinstance(message, Scan)
+        if len(self._messages) > _MOST_LIVE_MESSAGES:
+            self.take()
         if self._scans > _MOST_LIVE_SCANS:
             del self._messages[next(at for at, waiting in enumerate(self._messages) if isinstance(waiting, Scan))]
             self._scans, self.dropped = self._scans - 1, self.dropped + 1
+
+    def peek(self) -> Message:
+        return self._messages[0]
 
     def take(self) -> Message:
         message = self._messages.popleft()

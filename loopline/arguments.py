@@ -1,0 +1,55 @@
+"""Users' arrays as messages, for the Python API and the Sender."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pydantic import ValidationError
+
+from loopline_shared.clock import SECOND, to_nanoseconds
+from loopline_shared.errors import InputError
+from loopline_shared.geometry import make_pose, nearest_rotation
+from loopline_shared.messages import Imu, Rig, Scan
+from loopline_shared.wire import M
+
+
+def make_rig(imu_from_lidar: ArrayLike | None) -> Rig:
+    if (mount := checked(Rig, imu_from_lidar=imu_from_lidar).imu_from_lidar) is None:
+        return Rig()
+    rigid = make_pose(nearest_rotation(mount[:3, :3]), mount[:3, 3])
+    if not np.allclose(mount, rigid, atol=0.01):
+        raise InputError("imu_from_lidar is not a rotation and a translation")
+    return Rig(imu_from_lidar=rigid)
+
+
+def make_imu(time: ArrayLike, acceleration: ArrayLike, angular_velocity: ArrayLike) -> Imu:
+    stamps = np.array([make_stamp(each) for each in np.atleast_1d(time).tolist()], np.int64)
+    return checked(
+        Imu, stamps=stamps, acceleration=np.atleast_2d(acceleration), angular_velocity=np.atleast_2d(angular_velocity)
+    )
+
+
+def make_scan(time: float, points: ArrayLike, offsets: ArrayLike | None, intensity: ArrayLike | None) -> Scan:
+    stamp = make_stamp(time)
+    if offsets is not None and len(times := np.asarray(offsets, np.float64)):
+        if not np.ptp(times) < 1:
+            raise InputError("offsets must be finite seconds within one sweep")
+        stamp, offsets = stamp + to_nanoseconds(times.max()), times - times.max()
+    if intensity is not None:
+        intensity = np.nan_to_num(np.asarray(intensity, np.float32))
+        intensity = np.clip(intensity / 255 if intensity.max(initial=0) > 1 else intensity, 0, 1)
+    return checked(Scan, stamp=stamp, points=points, offsets=offsets, intensity=intensity)
+
+
+def make_stamp(time: float) -> int:
+    if not abs(time) < 2**62 // SECOND:
+        raise InputError(f"{time} is not a time in seconds")
+    return to_nanoseconds(float(time))
+
+
+def checked(kind: type[M], **fields: Any) -> M:
+    try:
+        return kind(**fields)
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise InputError(": ".join([*map(str, first["loc"][:1]), first["msg"].removeprefix("Value error, ")])) from None

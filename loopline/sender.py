@@ -1,0 +1,95 @@
+"""Feeds a running Loopline from any driver."""
+
+import uuid
+from typing import Self
+
+import zmq
+from numpy.typing import ArrayLike
+
+from loopline.arguments import checked, make_imu, make_rig, make_scan, make_stamp
+from loopline_shared.configuration import build_settings
+from loopline_shared.errors import LooplineError
+from loopline_shared.inbox import Inbox
+from loopline_shared.messages import EndOfInput, Fix
+from loopline_shared.transport import Channel
+from loopline_shared.wire import Message
+
+_PATIENCE = 60.0  # seconds
+
+
+class Sender:
+    """For one thread. Its arguments are those of `loopline.Odometry`."""
+
+    def __init__(
+        self,
+        endpoint: str = "tcp://127.0.0.1:7701",
+        imu_from_lidar: ArrayLike | None = None,
+        *,
+        live: bool = True,
+        keys: str | None = None,
+    ) -> None:
+        """A live sender never blocks, and drops its oldest scan if odometry is away or behind. Else it waits."""
+        settings = build_settings([("Sender", {"network.sensors": endpoint, "security.keys": keys})])
+        self._rig = make_rig(imu_from_lidar).model_copy(update={"session": uuid.uuid4().hex, "live": live})
+        self._context: zmq.Context = zmq.Context()
+        self._channel, self._queued = Channel("push", 64, settings, self._context).dial(endpoint), Inbox()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    @property
+    def dropped_scans(self) -> int:
+        return self._queued.dropped
+
+    def send_imu(self, time: ArrayLike, acceleration: ArrayLike, angular_velocity: ArrayLike) -> None:
+        self._send(make_imu(time, acceleration, angular_velocity))
+
+    def send_scan(
+        self, time: float, points: ArrayLike, offsets: ArrayLike | None = None, intensity: ArrayLike | None = None
+    ) -> None:
+        scan = make_scan(time, points, offsets, intensity)
+        self._send(self._rig)
+        self._send(scan)
+
+    def send_fix(
+        self,
+        time: float,
+        latitude: float,
+        longitude: float,
+        altitude: float,
+        sigma: ArrayLike = (3, 3, 6),
+        antenna: ArrayLike = (0, 0, 0),
+    ) -> None:
+        """`sigma` is metres east, north and up; `antenna` is in the LiDAR frame."""
+        self._send(
+            checked(
+                Fix,
+                stamp=make_stamp(time),
+                latitude=latitude,
+                longitude=longitude,
+                altitude=altitude,
+                sigma=sigma,
+                antenna=antenna,
+            )
+        )
+
+    def close(self) -> None:
+        """Ends the run, so that the map gets its final solve."""
+        if not self._channel.socket.closed:
+            self._queued.put(EndOfInput())
+            self._drain(2.0 if self._rig.live else _PATIENCE)
+            self._channel.close(linger=10)
+            self._context.term()  # returns once all is sent
+
+    def _send(self, message: Message) -> None:
+        self._queued.put(message.model_copy(deep=True))  # the driver may reuse its buffers before these are sent
+        self._drain(0.0 if self._rig.live else _PATIENCE)
+        if self._queued and not self._rig.live:
+            raise LooplineError(f"odometry has taken nothing for {_PATIENCE:g} s; is `loopline up` running?")
+
+    def _drain(self, timeout: float) -> None:
+        while self._queued and self._channel.send(self._queued.peek(), timeout):
+            self._queued.take()

@@ -1,0 +1,157 @@
+"""Reads a PCD, PLY, LAS or KITTI file as a structured array. A header is checked against the file before it is believed."""
+
+import io
+import re
+import struct
+from collections.abc import Callable
+from pathlib import Path
+
+import lzf
+import numpy as np
+
+from loopline_shared.arrays import Array
+from loopline_shared.limits import SCAN_POINTS
+from loopline_shared.text import decode_text
+
+XYZI = np.dtype([("x", "<f4"), ("y", "<f4"), ("z", "<f4"), ("intensity", "<f4")])
+_PLY_TYPES = {
+    "char": "i1",
+    "uchar": "u1",
+    "short": "i2",
+    "ushort": "u2",
+    "int": "i4",
+    "uint": "u4",
+    "float": "f4",
+    "double": "f8",
+}
+_MOST_LZF_GAIN = 100  # the format cannot compress better
+
+
+def read_points(path: Path) -> Array:
+    """Raises ValueError with the cause."""
+    if not path.stat().st_size:
+        raise ValueError("the file is empty")
+    try:
+        return READERS[path.suffix.lower()](path)
+    except (LookupError, TypeError, OverflowError, struct.error) as error:
+        raise ValueError(f"its header is not valid ({error!r})") from None
+
+
+def _read_pcd(path: Path) -> Array:
+    lines, body = _split_header(path, rb"(?im)^[ \t]*DATA[ \t]+\w+[ \t]*(\r\n|\n|\r|\Z)")
+    header = {words[0].upper(): words[1:] for words in lines}
+    count = int(header["POINTS"][0]) if "POINTS" in header else int(header["WIDTH"][0]) * int(header["HEIGHT"][0])
+    counts = header.get("COUNT", ["1"] * len(header["FIELDS"]))
+    fields = [
+        (
+            name if name != "_" and repeats == "1" else f"_{at}",
+            f"<{kind.lower()}{int(size)}",
+            (int(repeats),) * (repeats != "1"),
+        )
+        for at, (name, kind, size, repeats) in enumerate(
+            zip(header["FIELDS"], header["TYPE"], header["SIZE"], counts, strict=True)
+        )
+    ]
+    dtype, encoding = np.dtype(fields), header["DATA"][0].lower()
+    if encoding != "binary_compressed":
+        return _rows(body, dtype, count, is_text={"ascii": True, "binary": False}[encoding])
+    packed, size = struct.unpack_from("<II", body)
+    if size != _checked(count) * dtype.itemsize or packed > len(body) - 8 or size > _MOST_LZF_GAIN * packed:
+        raise ValueError(f"its header claims {count} points, which its data does not hold")
+    columns = lzf.decompress(body[8 : 8 + packed], size) if count else b""
+    if columns is None or len(columns) != size:
+        raise ValueError("its compressed data is damaged")
+    points, at = np.zeros(count, dtype), 0
+    for name, *_ in fields:  # stored field by field
+        points[name] = np.frombuffer(columns, dtype[name], count, at)
+        at += count * dtype[name].itemsize
+    return points
+
+
+def _read_ply(path: Path) -> Array:
+    lines, body = _split_header(path, rb"(?im)^[ \t]*end_header[ \t]*(\r\n|\n|\r|\Z)")
+    encoding = next(words[1] for words in [*lines, ["format", "missing"]] if words[0] == "format")
+    order = {"ascii": "<", "binary_little_endian": "<", "binary_big_endian": ">"}[encoding]
+    elements = [at for at, words in enumerate(lines) if words[0] == "element"]
+    if not elements or lines[elements[0]][1] != "vertex":
+        raise ValueError("its first element is not the vertices")
+    properties = [words for words in lines[elements[0] : [*elements, None][1]] if words[0] == "property"]
+    dtype = np.dtype(
+        [(words[2], np.dtype(_PLY_TYPES.get(words[1], words[1])).newbyteorder(order)) for words in properties]
+    )  # type: ignore[arg-type]
+    return _rows(body, dtype, int(lines[elements[0]][2]), is_text=encoding == "ascii")
+
+
+def _read_las(path: Path) -> Array:
+    import laspy
+
+    with path.open("rb") as file:
+        head, size = file.read(104), path.stat().st_size
+    points_start, records = struct.unpack_from("<II", head, 96)
+    if points_start > size or 54 * records > size:
+        raise ValueError("its header claims more than the file holds")
+    try:
+        with laspy.open(path, read_evlrs=False) as reader:
+            count = _checked(reader.header.point_count)
+            if count * reader.header.point_format.size > size * (500 if reader.header.are_points_compressed else 1):
+                raise ValueError(f"its header claims {count} points, which its data does not hold")
+            points = reader.read_points(count)
+    except (laspy.LaspyException, RuntimeError, EOFError) as error:
+        raise ValueError(f"not a valid LAS file ({error})") from None
+    names = ["x", "y", "z", "intensity", *["gps_time"] * ("gps_time" in points.point_format.dimension_names)]
+    return structured({name: np.asarray(getattr(points, name)) for name in names})
+
+
+def read_kitti_bin(path: Path) -> Array:
+    if path.stat().st_size % XYZI.itemsize:
+        raise ValueError("its size is not a whole number of 16-byte points")
+    return np.fromfile(path, XYZI, _checked(path.stat().st_size // XYZI.itemsize))
+
+
+def read_kitti_text(path: Path) -> Array:
+    return np.loadtxt(path, XYZI, ndmin=1)
+
+
+def structured(columns: dict[str, Array]) -> Array:
+    points = np.empty(len(columns["x"]), [(name, column.dtype) for name, column in columns.items()])
+    for name, column in columns.items():
+        points[name] = column
+    return points
+
+
+def _split_header(path: Path, last_line: bytes) -> tuple[list[list[str]], bytes]:
+    content = path.read_bytes()
+    if (
+        content[:2] in (b"\xff\xfe", b"\xfe\xff", b"\xef\xbb") or b"\0" in content[:2]
+    ):  # an ASCII file, saved by an editor
+        content = decode_text(content, path).encode()
+    if not (end := re.search(last_line, content[:20_000])):
+        raise ValueError(f"it has no {path.suffix[1:].upper()} header")
+    lines = (line.split() for line in content[: end.end()].decode(errors="replace").splitlines())
+    return [words for words in lines if words and not words[0].startswith("#")], content[end.end() :]
+
+
+def _rows(body: bytes, dtype: np.dtype, count: int, *, is_text: bool) -> Array:
+    if not dtype.names or dtype.hasobject or _checked(count) * (len(dtype) if is_text else dtype.itemsize) > len(body):
+        raise ValueError(f"its header claims {count} points, which its data does not hold")
+    if not is_text or not count:
+        return np.frombuffer(body, dtype, count)
+    lines = [line for line in body.decode(errors="replace").replace(",", ".").splitlines() if line.strip()][:count]
+    if len(lines) < count:
+        raise ValueError(f"its header claims {count} points, and it has {len(lines)}")
+    return np.loadtxt(io.StringIO("\n".join(lines)), dtype, ndmin=1)
+
+
+def _checked(count: int) -> int:
+    if not 0 <= count <= SCAN_POINTS:
+        raise ValueError(f"it claims {count} points, and a scan may have {SCAN_POINTS:,}")
+    return count
+
+
+READERS: dict[str, Callable[[Path], Array]] = {
+    ".pcd": _read_pcd,
+    ".ply": _read_ply,
+    ".laz": _read_las,
+    ".las": _read_las,
+    ".bin": read_kitti_bin,
+}

@@ -1,0 +1,70 @@
+"""Opens a live input by its URL, waiting for the sensor as long as it takes."""
+
+import os
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from pathlib import Path
+
+from loopline_ingest.interpretation import interpret
+from loopline_ingest.packets.datagrams import Datagram, open_datagrams
+from loopline_ingest.packets.listening import PORTS, listen, ouster_at
+from loopline_ingest.recording import Feed, Notes, Recording, missing_extra
+from loopline_shared.errors import InputError
+from loopline_shared.settings import InputSettings
+
+_DISCOVERY_SECONDS = 1.5  # after the first LiDAR topic, for the others to show
+
+
+def is_live(path: str | None) -> bool:
+    return path is not None and "://" in path
+
+
+def open_live(settings: InputSettings, notes: Notes, waiting: Callable[[], None]) -> Recording:
+    """`waiting` is called often until the sensor speaks, first once its ports are open. It may raise to give up."""
+    url = settings.path or ""
+    scheme, _, address = url.partition("://")
+    if scheme in PORTS:
+        feed = _open_udp(url, settings, notes, waiting)
+    elif scheme == "ros2":
+        feed = _open_dds(address.strip("/") or os.environ.get("ROS_DOMAIN_ID", "0"), settings, notes, waiting)
+    else:
+        raise InputError(
+            f"{url} is not a live input; those are {', '.join(f'{each}://' for each in PORTS)} and ros2://"
+        )
+    return interpret(replace(feed, rig=feed.rig.model_copy(update={"live": True})), settings, notes)
+
+
+def _open_udp(url: str, settings: InputSettings, notes: Notes, waiting: Callable[[], None]) -> Feed:
+    datagrams = listen(url, notes)
+
+    def until_heard() -> Iterator[Datagram]:
+        waiting()
+        for datagram in datagrams:
+            waiting()
+            if datagram:
+                yield datagram
+
+    return open_datagrams(until_heard(), datagrams, lambda address: ouster_at(address, settings), settings, notes)
+
+
+def _open_dds(domain: str, settings: InputSettings, notes: Notes, waiting: Callable[[], None]) -> Feed:
+    try:
+        from loopline_ingest.ros.dds import Graph
+    except ImportError:
+        raise missing_extra("A live ROS 2 input") from None
+    from loopline_ingest.ros import bag, decoding
+
+    if not domain.isdecimal():
+        raise InputError(f"{settings.path} should be ros2:// or ros2://DOMAIN_ID")
+    graph, until = Graph(int(domain)), float("inf")
+    while time.monotonic() < until:
+        waiting()
+        time.sleep(0.1)
+        graph.discover()
+        if any(
+            topic.type in decoding.CLOUD_TYPES + decoding.VELODYNE_TYPES + decoding.OUSTER_TYPES
+            for topic in graph.topics
+        ):
+            until = min(until, time.monotonic() + _DISCOVERY_SECONDS)
+    return bag.open_bag(graph, Path(f"ROS domain {domain}"), settings, notes)

@@ -1,0 +1,1 @@
+"""Sensors' own UDP packets, from a capture, a bag or the network."""

@@ -1,0 +1,103 @@
+"""A feed from UDP datagrams: tells the sensor by its packets, and keeps to the first one."""
+
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain
+from typing import NamedTuple, Protocol
+
+from loopline_ingest.packets.livox import Livox, is_livox
+from loopline_ingest.packets.ouster import IMU_PACKET, Ouster
+from loopline_ingest.packets.velodyne import DATA_BYTES, POSITION_BYTES, Velodyne
+from loopline_ingest.recording import GNSS, IMU, LIDAR, Arrival, Feed, ImuSample, Notes, Raw, RawCloud
+from loopline_shared.arrays import Array
+from loopline_shared.errors import InputError
+from loopline_shared.messages import Rig
+from loopline_shared.settings import InputSettings
+
+_SMALLEST_OUSTER = 1280  # 16 beams in its leanest profile
+
+
+class Datagram(NamedTuple):
+    time: int
+    sender: str
+    port: int
+    payload: bytes
+
+
+class Sensor(Protocol):
+    @property
+    def name(self) -> str: ...
+    @property
+    def imu_from_lidar(self) -> Array | None: ...
+    def feed(self, packet: bytes) -> list[Raw]: ...
+    def finish(self) -> list[Raw]:
+        """The sweep under way, if at least half of it is there."""
+
+
+def open_datagrams(
+    source: Iterable[Datagram],
+    rest: Iterable[Datagram | None],
+    ouster: Callable[[str], Ouster],
+    settings: InputSettings,
+    notes: Notes,
+) -> Feed:
+    """Takes from `source` until it shows a LiDAR, then goes on with `rest`. `ouster` gets the sensor's address."""
+    early: list[Datagram] = []
+    for first in source:
+        early = [*early[-100:], first]
+        if sensor := _recognise(first, ouster, settings):
+            break
+    else:
+        raise InputError(
+            f"{settings.path} has no LiDAR: none of its UDP packets is a Velodyne's, an Ouster's or a Livox's"
+        )
+    notes.chose(LIDAR, f"{sensor.name} at {first.sender}, to port {first.port}")
+    rig, arrivals = Rig(imu_from_lidar=sensor.imu_from_lidar), _arrivals(chain(early, rest), sensor, first, notes)
+    return Feed(arrivals, 0, sensor.imu_from_lidar is not None, rig=rig, mount_source="the sensor's design")
+
+
+def _recognise(datagram: Datagram, ouster: Callable[[str], Ouster], settings: InputSettings) -> Sensor | None:
+    payload = datagram.payload
+    if len(payload) == DATA_BYTES and payload[0] == 0xFF:
+        return Velodyne(settings)
+    if is_livox(payload):
+        return Livox()
+    # Its header says "LiDAR data", or it has the legacy profile's 16 columns of whole beams.
+    is_ouster = payload[:2] == b"\1\0" or payload[:1] == b"\1" or (len(payload) - 320) % (16 * 16 * 12) == 0
+    return (
+        ouster(datagram.sender) if is_ouster and len(payload) >= _SMALLEST_OUSTER and len(payload) % 64 == 0 else None
+    )
+
+
+def _arrivals(
+    datagrams: Iterable[Datagram | None], sensor: Sensor, first: Datagram, notes: Notes
+) -> Iterator[Arrival | None]:
+    time = first.time
+    for datagram in datagrams:
+        try:
+            if datagram is None:
+                yield from _labelled(time, sensor.finish())
+                yield None
+            elif datagram.sender != first.sender:
+                if len(datagram.payload) == len(first.payload):
+                    notes.warn(
+                        f"a second LiDAR sends from {datagram.sender}; packets say nothing of where it is, so it is left out"
+                    )
+            elif (
+                datagram.port == first.port
+                or len(datagram.payload) in (POSITION_BYTES, IMU_PACKET.size)
+                or is_livox(datagram.payload)
+            ):
+                yield from _labelled(time := datagram.time, sensor.feed(datagram.payload))
+        except ValueError as error:
+            notes.skip("unreadable packets", error)
+    try:
+        yield from _labelled(time, sensor.finish())
+    except ValueError as error:
+        notes.skip("unreadable packets", error)
+
+
+def _labelled(time: int, found: list[Raw]) -> list[Arrival]:
+    return [
+        Arrival(time, LIDAR if isinstance(data, RawCloud) else IMU if isinstance(data, ImuSample) else GNSS, data)
+        for data in found
+    ]

@@ -1,0 +1,160 @@
+"""Ouster's packets, by its firmware manual. Points come out in the sensor frame, as in its SDK."""
+
+import json
+import math
+import struct
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from loopline_ingest.folders.point_files import structured
+from loopline_ingest.recording import ImuSample, Raw, RawCloud
+from loopline_shared.arrays import Array
+from loopline_shared.errors import InputError
+from loopline_shared.geometry import GRAVITY, invert, make_pose
+from loopline_shared.settings import InputSettings
+from loopline_shared.text import read_text
+
+IMU_PACKET = struct.Struct("<8xQQ6f")
+
+
+class _Profile(NamedTuple):
+    pixel_bytes: int
+    range_mask: int
+    millimetres: int  # for each step of range
+    reflectivity_at: int
+
+
+_PROFILES = {
+    "LEGACY": _Profile(12, 0xFFFFF, 1, 4),
+    "RNG19_RFL8_SIG16_NIR16": _Profile(12, 0x7FFFF, 1, 4),
+    "RNG19_RFL8_SIG16_NIR16_DUAL": _Profile(16, 0x7FFFF, 1, 3),
+    "RNG15_RFL8_NIR8": _Profile(4, 0x7FFF, 8, 2),
+    "RNG15_RFL8_NIR8_DUAL": _Profile(8, 0x7FFF, 8, 2),
+    "FUSA_RNG15_RFL8_NIR8_DUAL": _Profile(8, 0x7FFF, 8, 2),
+}
+
+
+def find_metadata(recording: Path, settings: InputSettings) -> "Ouster":
+    folder = recording.parent
+    candidates = [Path(settings.metadata).expanduser()] if settings.metadata else [recording.with_suffix(".json")]
+    if not settings.metadata and not candidates[0].exists():  # else the one whose name the recording's starts with
+        candidates = sorted(
+            (path for path in folder.glob("*.json") if recording.stem.startswith(path.stem)), reverse=True
+        )
+    if not candidates:
+        raise InputError(
+            f"Ouster packets need the sensor's metadata: put it at {recording.with_suffix('.json')}, or set input.metadata"
+        )
+    return Ouster(read_text(candidates[0]), str(candidates[0]))
+
+
+class Ouster:
+    name = "Ouster"
+
+    def __init__(self, metadata: str, source: str) -> None:
+        try:
+            self._configure(_flattened(json.loads(metadata)))
+        except (ValueError, LookupError, TypeError, AttributeError) as error:
+            raise InputError(f"{source} is not an Ouster's metadata that can be used: {error!r}") from None
+        self._sweep: list[Array] = []
+        self._last = (-1, 0)  # the column and the time at which the sweep so far ends
+
+    def _configure(self, facts: dict[str, Any]) -> None:
+        profile_name = facts.get("udp_profile_lidar", "LEGACY")
+        if profile_name not in _PROFILES:
+            raise ValueError(f"its packet profile is {profile_name}; these are known: {', '.join(_PROFILES)}")
+        self._profile, self._is_legacy = _PROFILES[profile_name], profile_name == "LEGACY"
+        altitude, azimuth = np.radians(facts["beam_altitude_angles"]), np.radians(facts["beam_azimuth_angles"])
+        columns = int(facts.get("columns_per_frame") or facts["lidar_mode"].split("x")[0])
+        per_packet, window = int(facts.get("columns_per_packet", 16)), facts.get("column_window", (0, columns - 1))
+        if not (0 < len(altitude) <= 512 and 0 < per_packet <= columns <= 8192):
+            raise ValueError("its counts of beams and columns are not a sensor's")
+        self._expected = (window[1] - window[0]) % columns + 1
+        pixel: Any = {
+            "names": ["range", "reflectivity"],
+            "formats": ["<u4", "<u2" if self._is_legacy else "u1"],
+            "offsets": [0, self._profile.reflectivity_at],
+            "itemsize": self._profile.pixel_bytes,
+        }
+        pixels: Any = ("pixels", np.dtype(pixel), len(altitude))
+        tail = [("unused", "V6"), pixels, ("status", "<u4")] if self._is_legacy else [("status", "<u2"), pixels]
+        self._column, self._margin = np.dtype([("time", "<u8"), ("id", "<u2"), *tail]), 0 if self._is_legacy else 32
+        self.packet_size = 2 * self._margin + per_packet * self._column.itemsize
+
+        sensor_from_lidar, sensor_from_imu = (_pose(facts[f"{part}_to_sensor_transform"]) for part in ("lidar", "imu"))
+        self.imu_from_lidar = invert(sensor_from_imu)
+        beam = (
+            _pose(facts["beam_to_lidar_transform"])[:3, 3]
+            if "beam_to_lidar_transform" in facts
+            else [facts.get("lidar_origin_to_beam_origin_mm", 0) / 1e3, 0, 0]
+        )
+        encoder = 2 * np.pi * (1 - np.arange(columns)[:, None] / columns)
+        flat = np.cos(altitude)
+        rays = np.stack(
+            np.broadcast_arrays(np.cos(encoder - azimuth) * flat, np.sin(encoder - azimuth) * flat, np.sin(altitude)),
+            -1,
+        )
+        starts = (
+            np.stack(np.broadcast_arrays(beam[0] * np.cos(encoder), beam[0] * np.sin(encoder), beam[2]), -1)
+            - math.hypot(beam[0], beam[2]) * rays
+        )
+        turn, shift = sensor_from_lidar[:3, :3].T, sensor_from_lidar[:3, 3]
+        self._rays, self._starts = (
+            np.moveaxis(each, -1, 0).astype(np.float32, order="C") for each in (rays @ turn, starts @ turn + shift)
+        )
+
+    def feed(self, packet: bytes) -> list[Raw]:
+        if len(packet) in (IMU_PACKET.size, IMU_PACKET.size + 1):  # the ROS 1 driver adds a byte
+            accel_time, gyro_time, ax, ay, az, *rate = IMU_PACKET.unpack_from(packet)
+            wx, wy, wz = map(math.radians, rate)
+            return [
+                ImuSample(
+                    (accel_time + gyro_time) // 2 % 2**62, (ax * GRAVITY, ay * GRAVITY, az * GRAVITY), (wx, wy, wz)
+                )
+            ]
+        if len(packet) not in (self.packet_size, self.packet_size + 1):
+            raise ValueError(
+                f"a packet has {len(packet)} bytes, where the Ouster's metadata implies {self.packet_size}"
+            )
+        columns = np.frombuffer(packet[self._margin : self.packet_size - self._margin], self._column)
+        valid = (columns["status"] & 1 == 1) & (columns["id"] < self._rays.shape[1])
+        if not valid.any():
+            return []
+        columns = columns if valid.all() else columns[valid]
+        is_new = columns["id"][0] <= self._last[0] or abs(int(columns["time"][0]) - self._last[1]) > 2e8
+        done = self.finish() if is_new else []
+        self._sweep.append(columns)
+        self._last = int(columns["id"][-1]), int(columns["time"][-1])
+        return done
+
+    def finish(self) -> list[Raw]:
+        sweep, self._sweep = self._sweep, []
+        if 2 * sum(map(len, sweep)) < self._expected:
+            return []
+        ids, times = (np.concatenate([columns[name] for columns in sweep]) for name in ("id", "time"))
+        ranges, reflectivity = (
+            np.concatenate([columns["pixels"][name] for columns in sweep]) for name in ("range", "reflectivity")
+        )
+        metres = (ranges & self._profile.range_mask).astype(np.float32) * np.float32(self._profile.millimetres / 1e3)
+        metres[metres == 0] = np.nan
+        x, y, z = (self._rays.take(ids, axis=1) * metres + self._starts.take(ids, axis=1)).reshape(3, -1)
+        offsets = np.repeat((times - times[0]).astype(np.uint32), metres.shape[1])
+        return [
+            RawCloud(
+                int(times[0]) % 2**62,
+                structured({"x": x, "y": y, "z": z, "reflectivity": reflectivity.ravel(), "t": offsets}),
+            )
+        ]
+
+
+def _flattened(facts: dict[str, Any]) -> dict[str, Any]:
+    """Firmware versions put the same facts under different headings."""
+    nested = (_flattened(value) if isinstance(value, dict) else {key: value} for key, value in facts.items())
+    return {key: value for part in nested for key, value in part.items() if value is not None}
+
+
+def _pose(values: list[float]) -> Array:
+    matrix = np.reshape(values, (4, 4))
+    return make_pose(matrix[:3, :3], matrix[:3, 3] / 1e3)
