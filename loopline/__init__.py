@@ -5,21 +5,23 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from loopline.api import Odometry, Pose
+    from loopline.client import Client, GatewayError
     from loopline.sender import Sender
-    from loopline_shared.errors import InputError
+    from loopline_shared.errors import InputError, LooplineError
 
-__all__ = ["InputError", "Odometry", "Pose", "Sender"]
+__all__ = ["Client", "GatewayError", "InputError", "LooplineError", "Odometry", "Pose", "Sender"]
 
 _HOMES = {
-    "InputError": "loopline_shared.errors",
-    "Odometry": "loopline.api",
-    "Pose": "loopline.api",
-    "Sender": "loopline.sender",
+    "loopline.api": ("Odometry", "Pose"),
+    "loopline.client": ("Client", "GatewayError"),
+    "loopline.sender": ("Sender",),
+    "loopline_shared.errors": ("InputError", "LooplineError"),
 }
 
 
 def __getattr__(name: str) -> Any:
     # Lazy, because every service starts through this package and most need neither numba nor the estimator.
-    if name not in _HOMES:
-        raise AttributeError(f"module 'loopline' has no attribute {name!r}")
-    return getattr(import_module(_HOMES[name]), name)
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(home), name)
+    raise AttributeError(f"module 'loopline' has no attribute {name!r}")

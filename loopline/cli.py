@@ -29,6 +29,10 @@ Assignments = Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VAL
 NoImu = Annotated[bool, typer.Option("--no-imu", help="Use the LiDAR alone.")]
 NoGnss = Annotated[bool, typer.Option("--no-gnss", help="Ignore GNSS fixes.")]
 NoLoops = Annotated[bool, typer.Option("--no-loops", help="Close no loops.")]
+EarlierMap = Annotated[
+    Path | None, typer.Option("--map", metavar="DIR", help="An earlier result to extend. It is only read.")
+]
+Localize = Annotated[bool, typer.Option("--localize", help="Only find the poses in that map.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace an earlier result in that folder.")]
 Port = Annotated[int | None, typer.Option(help="The HTTP port; 0 picks a free one.", show_default="8080")]
 
@@ -46,7 +50,7 @@ def _settings(file: Path | None, preset: str | None, assignments: list[str] | No
     from loopline_shared.configuration import load_settings
 
     switches = {"no_imu": "input.use_imu", "no_gnss": "input.use_gnss", "no_loops": "loops.enabled"}
-    values = {"source": "input.path", "port": "network.http_port"}
+    values = {"source": "input.path", "port": "network.http_port", "localize": "map.localize"}
     flags: dict[str, Any] = {key: False for name, key in switches.items() if given.get(name)}
     flags |= {key: given[name] for name, key in values.items() if given.get(name) is not None}
     return load_settings(file, preset, assignments or (), flags)
@@ -62,13 +66,25 @@ def run(
     no_imu: NoImu = False,
     no_gnss: NoGnss = False,
     no_loops: NoLoops = False,
+    earlier: EarlierMap = None,
+    localize: Localize = False,
     force: Force = False,
 ) -> None:
     """Map a recording, write the results, and exit."""
     from loopline.commands.run import map_recording
+    from loopline.launch.mapping import Folders
 
-    settings = _settings(config, preset, assignments, source=source, no_imu=no_imu, no_gnss=no_gnss, no_loops=no_loops)
-    raise typer.Exit(map_recording(settings, output, force=force))
+    settings = _settings(
+        config,
+        preset,
+        assignments,
+        source=source,
+        no_imu=no_imu,
+        no_gnss=no_gnss,
+        no_loops=no_loops,
+        localize=localize or None,
+    )
+    raise typer.Exit(map_recording(settings, Folders(output, earlier, force)))
 
 
 @app.command()
@@ -82,13 +98,18 @@ def up(
     no_imu: NoImu = False,
     no_gnss: NoGnss = False,
     no_loops: NoLoops = False,
+    earlier: EarlierMap = None,
+    localize: Localize = False,
     force: Force = False,
 ) -> None:
     """Run all services and the gateway on this host, until stopped. A recording replays in real time."""
     from loopline.commands.up import run_until_stopped
+    from loopline.launch.mapping import Folders
 
-    switches = {"no_imu": no_imu, "no_gnss": no_gnss, "no_loops": no_loops}
-    run_until_stopped(_settings(config, preset, assignments, source=source, port=port, **switches), folder, force=force)
+    switches = {"no_imu": no_imu, "no_gnss": no_gnss, "no_loops": no_loops, "localize": localize or None}
+    run_until_stopped(
+        _settings(config, preset, assignments, source=source, port=port, **switches), Folders(folder, earlier, force)
+    )
 
 
 @app.command()
@@ -150,6 +171,47 @@ def simulate(
     from loopline.commands.demo import simulate_drive
 
     simulate_drive(folder, seed, seconds)
+
+
+@app.command()
+def export(
+    result: Annotated[Path, typer.Argument(metavar="DIR", help="A result folder.")],
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="Its ending names the format.")],
+    form: Annotated[
+        str | None, typer.Option("--format", help="pcd, ply, laz, las, mesh, nav2, tum, kitti, csv or geojson.")
+    ] = None,
+    resolution: Annotated[float | None, typer.Option(min=0.01, max=100, help="Metres.")] = None,
+    robot: Annotated[str | None, typer.Option(help="Only this robot's trajectory.")] = None,
+    force: Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")] = False,
+) -> None:
+    """Write a result's cloud, mesh, Nav2 occupancy map or trajectory."""
+    from loopline.commands.export import export
+
+    export(result, output, form, resolution, robot, force=force)
+
+
+@app.command("eval")
+def evaluate(
+    reference: Annotated[Path, typer.Argument(help="The truth, as a TUM or KITTI file.")],
+    estimate: Annotated[Path, typer.Argument(help="A TUM or KITTI file, or a result folder.")],
+    calib: Annotated[
+        Path | None, typer.Option(help="KITTI's calib.txt: the truth is the camera's, the estimate the LiDAR's.")
+    ] = None,
+    times: Annotated[Path | None, typer.Option(help="The times of a KITTI file, to pair it with a TUM one.")] = None,
+    align: Annotated[bool, typer.Option(help="Fit the estimate rigidly to the truth first.")] = True,
+    interpolate: Annotated[
+        bool, typer.Option("--interpolate", help="Interpolate the truth; else pair within 10 ms.")
+    ] = False,
+    plot: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Write plots here.")] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+) -> None:
+    """Compare a trajectory with the truth: ATE, RPE and KITTI drift."""
+    from loopline.commands.evaluate import print_evaluation
+    from loopline.evaluation.pairing import load_pair
+
+    print_evaluation(
+        load_pair(reference, estimate, calib, times, interpolate=interpolate), plot, align=align, as_json=as_json
+    )
 
 
 @app.command("config")

@@ -9,7 +9,7 @@ from fastapi.staticfiles import StaticFiles
 
 from loopline_gateway.backend import Backend
 from loopline_gateway.guard import Guard, Tokens
-from loopline_gateway.routes import health, loops, pose, tiles, trajectory
+from loopline_gateway.routes import exports, health, loops, pose, tiles, trajectory
 from loopline_shared.keys import is_loopback
 from loopline_shared.store import StoreUnavailable
 
@@ -26,7 +26,7 @@ def make_app(backend: Backend) -> FastAPI:
         app.get("/healthz")(health.alive)
         app.get("/readyz", dependencies=[Depends(pose.get_pose)])(health.alive)
         return app
-    for group in (trajectory, tiles, loops, health):
+    for group in (trajectory, tiles, exports, loops, health):
         app.include_router(group.router)
     app.mount("/static", StaticFiles(directory=_STATIC))
     for error in StoreUnavailable:

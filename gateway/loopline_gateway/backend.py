@@ -32,8 +32,8 @@ class Backend:
         with self._lock:
             yield self._views.setdefault(name, MapView(self.store.map(name))).refresh()
 
-    def ask(self, request: Message, kind: type[M]) -> M:
-        if not self._asking.acquire(blocking=False):
+    def ask(self, request: Message, kind: type[M], *, patient: bool = False) -> M:
+        if not self._asking.acquire(blocking=patient):
             raise HTTPException(429, f"{TILES_IN_FLIGHT} tiles are being built already", {"Retry-After": "1"})
         try:
             answer = self._ask(request)

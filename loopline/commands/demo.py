@@ -7,6 +7,7 @@ from pathlib import Path
 from loopline.commands.run import map_recording
 from loopline.commands.serve import serve_result
 from loopline.launch.console import console, progress_bars
+from loopline.launch.mapping import Folders
 from loopline.results.folder import ResultFolder
 from loopline.simulator.bag import write_drive
 from loopline.simulator.drives import block_drive
@@ -27,7 +28,9 @@ def run_demo(settings: Settings, output: Path, *, force: bool, any_port: bool) -
     with tempfile.TemporaryDirectory(prefix="loopline-") as scratch:
         console.print("Simulating a drive round a block.")
         _simulate(Path(scratch), 1, None)
-        status = map_recording(settings.changed({"input.path": f"{scratch}/recording.bag"}), output, force=force)
+        status = map_recording(
+            settings.changed({"input.path": f"{scratch}/recording.bag"}), Folders(output, force=force)
+        )
     if status == 0 and sys.stdin.isatty() and sys.stdout.isatty():
         try:
             listen(settings.network.http_host, settings.network.http_port).close()

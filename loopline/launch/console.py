@@ -26,11 +26,18 @@ def progress_bars() -> Progress:
 
 
 def show_summary(summary: dict[str, Any], folder: Path) -> None:
-    console.print(
-        f"Mapped {summary['scans']} scans over {summary['distance_m']:.0f} m: "
-        f"{summary['keyframes']} keyframes, {summary['loops']} loops, {summary['map_points']:,} points.",
-        style="bold green",
-    )
+    if "localized" not in summary:
+        counts = f"{summary['keyframes']} keyframes, {summary['loops']} loops, {summary['map_points']:,} points"
+        console.print(
+            f"Mapped {summary['scans']} scans over {summary['distance_m']:.0f} m: {counts}.", style="bold green"
+        )
+    elif summary["localized"]:
+        first = f"the first fix took {summary['first_fix_seconds']:.1f} s of data"
+        console.print(f"Localized {summary['poses']} of {summary['scans']} scans; {first}.", style="bold green")
+    else:
+        console.print(
+            f"Not localized: none of the {summary['scans']} scans was recognised in the map.", style="bold yellow"
+        )
     if summary.get("wall_seconds"):
         console.print(
             f"It took {summary['wall_seconds']:.1f} s for {summary['recording_seconds']:.1f} s of data; "
@@ -38,4 +45,5 @@ def show_summary(summary: dict[str, Any], folder: Path) -> None:
         )
     for warning in summary["warnings"]:
         console.print(f"warning: {warning}", style="yellow")
-    console.print(f"Results are in {folder}. Open report.html there, or: loopline serve {shlex.quote(str(folder))}")
+    serve = "" if "localized" in summary else f", or: loopline serve {shlex.quote(str(folder))}"
+    console.print(f"Results are in {folder}. Open report.html there{serve}")

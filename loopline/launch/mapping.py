@@ -1,17 +1,27 @@
-"""The steps that `run` and `up` share: start everything, follow the work, and wind down without losing any."""
+"""What `run` and `up` share: start everything, follow the work, wind down without losing any, and write the result."""
 
 import time
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, NamedTuple, Self
 
+from loopline.launch.console import show_log
+from loopline.launch.saved import start_saved_store
 from loopline.launch.stack import Stack
 from loopline.results.folder import ResultFolder
+from loopline_shared.errors import InputError, LooplineError
 from loopline_shared.messages import EndOfInput
 from loopline_shared.settings import Settings
 from loopline_shared.store import StoreUnavailable
 from loopline_shared.transport import Channel
 
-_WIND_DOWN_SECONDS, _STILL_SECONDS = 60, 3
+_WIND_DOWN_SECONDS, _STILL_SECONDS = 120, 3
+
+
+class Folders(NamedTuple):
+    output: Path | None
+    earlier: Path | None = None  # --map
+    force: bool = False
 
 
 class Progress(NamedTuple):
@@ -22,69 +32,138 @@ class Progress(NamedTuple):
     done: bool = False  # the input has ended, and all its work is in the solution
 
 
-def start_mapping(stack: Stack, prepare_folder: Callable[[], None]) -> None:
-    """The folder is touched only once the input has opened, so bad input costs no earlier result."""
-    if stack.settings.input.path:
-        stack.start("ingest")
-    stack.start("odometry")
-    if stack.settings.input.path:
-        stack.wait_until_ready("ingest")
-    prepare_folder()
-    stack.start_store()
-    stack.start("maps", "graph", "gateway", *(["loops"] if stack.settings.loops.enabled else []))
+class Mapping(ExitStack):
+    def __init__(self, settings: Settings, folders: Folders, overrides: dict[str, Any]) -> None:
+        """`overrides` hold for the children, but are not the result's settings."""
+        super().__init__()
+        self.settings, self._folders, self._overrides = settings, folders, overrides
+        self._earlier_runs: set[str] = set()
+        self._earlier_nodes, self._began = 0, time.monotonic()
+        self._still: tuple[Progress, float] = Progress(), self._began
+        self.causes: list[str] = []  # why nothing was mapped
 
+    def __enter__(self) -> Self:
+        super().__enter__()
+        try:
+            self._start()
+        except BaseException:
+            self.close()
+            raise
+        return self
 
-def read_progress(stack: Stack) -> Progress:
-    records = stack.store.map(stack.settings.map.name)
-    try:
-        counters = {beat.service: beat.counters for beat in stack.store.heartbeats()}
-        ends, solution, keyframes = records.ended_runs(), records.solution(), records.node_count()
-        searched = records.search_count()
-    except StoreUnavailable:
-        return Progress()
-    ended = any(end.input_ended for end in ends.values())
-    solved = solution is not None and (solution.ended_runs, solution.nodes) == (len(ends), keyframes)
-    return Progress(
-        round(counters.get("odometry", {}).get("scans", 0)),
-        round(counters.get("ingest", {}).get("scans_expected", 0)),
-        keyframes,
-        searched,
-        ended and solved,
-    )
+    def _start(self) -> None:
+        """The output is touched only once the input has opened, so bad input costs no earlier result."""
+        output, earlier, force = self._folders
+        saved = self._open_earlier(earlier, output) if earlier else None
+        if self.settings.map.localize and not (saved and self.settings.loops.enabled):
+            raise InputError("--localize needs --map DIR, and cannot go with --no-loops")
+        self.folder = self.enter_context(ResultFolder(output)) if output else None
+        if self.folder:
+            self.folder.check_writable(force=force, source=Path(path) if (path := self.settings.input.path) else None)
+        data = self.folder.store if self.folder and not self.settings.map.localize else None
+        self.stack = stack = self.enter_context(Stack(self.settings.changed(self._overrides), data, show_log))
+        stack.start(*["ingest"] * bool(self.settings.input.path), "odometry")
+        if self.settings.input.path:
+            stack.wait_until_ready("ingest")
+        if self.folder:
+            self.folder.create(self.settings)
+        if saved:
+            self._load(saved)
+        else:
+            stack.start_store()
+        self._records = stack.store.map(self.settings.map.name)
+        stack.start("maps", "graph", "gateway", *["loops"] * self.settings.loops.enabled)
 
+    def _open_earlier(self, earlier: Path, output: Path | None) -> ResultFolder:
+        if output and (
+            output.resolve() == earlier.resolve() or output.resolve().is_relative_to((earlier / "store").resolve())
+        ):
+            raise InputError("--map is only read, so the result needs a folder of its own")
+        saved = self.enter_context(ResultFolder(earlier))
+        theirs = saved.open()
+        self.settings = self.settings.changed(
+            {"map.name": theirs.map.name, "loops.descriptor": theirs.loops.descriptor}
+        )
+        return saved
 
-class EndWatch:
-    """If odometry died with the end of the input in its queue, nobody else would ever tell its successor."""
+    def _load(self, saved: ResultFolder) -> None:
+        try:
+            log = start_saved_store(self.stack, saved)
+        except InputError:
+            self.stack.stop("store")
+            if self.folder:
+                self.folder.discard()
+            raise
+        self._earlier_nodes = len(log)
+        self._earlier_runs = log.runs.keys() | self.stack.store.map(self.settings.map.name).ended_runs().keys()
+        self.stack.store.map(self.settings.map.name).forget_live_poses()
 
-    def __init__(self, stack: Stack) -> None:
-        self._stack, self._seen, self._since = stack, Progress(), time.monotonic()
+    def progress(self) -> Progress:
+        try:
+            counters = {beat.service: beat.counters for beat in self.stack.store.heartbeats()}
+            ends, solution, nodes = self._records.ended_runs(), self._records.solution(), self._records.node_count()
+            searched = self._records.search_count()
+        except StoreUnavailable:
+            return Progress()
+        has_ended = any(end.input_ended and end.robot == self.settings.robot for end in self._new(ends))
+        progress = Progress(
+            round(counters.get("odometry", {}).get("scans", 0)),
+            round(counters.get("ingest", {}).get("scans_expected", 0)),
+            nodes - self._earlier_nodes,
+            max(searched - self._earlier_nodes, 0),
+            has_ended and solution is not None and (solution.ended_runs, solution.nodes) == (len(ends), nodes),
+        )
+        if not has_ended:
+            self._repeat_lost_end(progress)
+        return progress
 
-    def check(self, progress: Progress) -> None:
-        stack = self._stack
-        if progress != self._seen or stack.children["ingest"].status is None or not stack.deaths["odometry"]:
-            self._seen, self._since = progress, time.monotonic()
-        elif time.monotonic() - self._since > _STILL_SECONDS:
+    def wind_down(self) -> None:
+        """Stops the input and lets the server finish what it has. A second interrupt cuts that short."""
+        stack = self.stack
+        stack.stop("ingest")
+        stack.stop("odometry")
+        interrupts, deadline = stack.interrupts, time.monotonic() + _WIND_DOWN_SECONDS
+        while stack.interrupts == interrupts and time.monotonic() < deadline:
+            ends = self._new(stack.despite_restarts(self._records.ended_runs))
+            if not any(end.input_ended and end.robot == self.settings.robot for end in ends) or self.progress().done:
+                return
+            stack.watch(0.05)
+
+    def write_result(self, *, timed: bool) -> dict[str, Any] | None:
+        """The summary; None if nothing was mapped, and then no result is left."""
+        from loopline.results.files import Occasion, write_files  # slow to import, and not needed until now
+
+        stack, folder, restarts = self.stack, self.folder, len(self.stack.deaths["odometry"])
+        stack.stop(*(name for name in stack.children if name != "store"))
+        lost = [f"odometry was restarted {restarts} times; each began a new run, and lost the scans in its queue"]
+        occasion, summary = Occasion(self._earlier_runs, self._began if timed else None, lost if restarts else []), None
+        self.causes = [
+            warning for end in self._new(stack.despite_restarts(self._records.ended_runs)) for warning in end.warnings
+        ]
+        if folder and stack.despite_restarts(self._records.node_count) > self._earlier_nodes:
+            try:
+                summary = stack.despite_restarts(
+                    lambda: write_files(folder.path, self._records, self.settings, occasion)
+                )
+            except OSError as error:
+                raise LooplineError(
+                    f"cannot write to {folder.path}: {error.strerror}. The map is safe in store/"
+                ) from None
+        stack.stop("store")
+        if folder:
+            (folder.seal if summary else folder.discard)()
+        return summary
+
+    def _new(self, ends: dict[str, Any]) -> list[Any]:
+        return [end for run_id, end in ends.items() if run_id not in self._earlier_runs]
+
+    def _repeat_lost_end(self, progress: Progress) -> None:
+        """If odometry died with the end of the input in its queue, nobody else would ever tell its successor."""
+        stack, ingest = self.stack, self.stack.children.get("ingest")
+        if progress != self._still[0] or ingest is None or ingest.status is None or not stack.deaths["odometry"]:
+            self._still = progress, time.monotonic()
+        elif time.monotonic() - self._still[1] > _STILL_SECONDS:
             odometry = Channel("push", 1, stack.settings).dial(stack.settings.network.sensors)
             odometry.send(EndOfInput(), timeout=1)
             odometry.close(linger=1)
-            self._since = time.monotonic()
-
-
-def write_result(
-    stack: Stack, folder: ResultFolder, settings: Settings, began: float | None = None
-) -> dict[str, Any] | None:
-    records, restarts = stack.store.map(settings.map.name), len(stack.deaths["odometry"])
-    lost = [f"odometry was restarted {restarts} times; each began a new run, and lost the scans in its queue"]
-    return stack.despite_restarts(lambda: folder.write(records, settings, began, lost if restarts else []))
-
-
-def wind_down(stack: Stack) -> None:
-    """Stops the input and lets the server finish what it has. A second interrupt cuts that short."""
-    stack.stop("ingest")
-    stack.stop("odometry")
-    records, interrupts = stack.store.map(stack.settings.map.name), stack.interrupts
-    deadline = time.monotonic() + _WIND_DOWN_SECONDS
-    while stack.interrupts == interrupts and time.monotonic() < deadline:
-        if not stack.despite_restarts(records.ended_runs) or read_progress(stack).done:
-            return
-        stack.watch(0.05)
+            self._still = progress, time.monotonic()

@@ -117,6 +117,11 @@ class Stack:
         for child in stopping:
             child.wait(10)
 
+    def allow_interrupt(self) -> None:
+        """For long work in this process that has nothing to wind down."""
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, signal.default_int_handler)
+
     def _interrupt(self, *_: Any) -> None:
         self.interrupts += 1
 

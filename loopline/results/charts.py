@@ -19,8 +19,20 @@ def svg_points(x: Array, y: Array) -> str:
 
 
 def line_chart(title: str, x_label: str, x: Array, lines: Mapping[str, Array]) -> str:
-    x_ticks, y_ticks = _ticks(x), _ticks(np.concatenate(list(lines.values())))
+    ticks = _ticks(x), _ticks(np.concatenate(list(lines.values())))
+    return _chart(title, x_label, {name: (x, y) for name, y in lines.items()}, *ticks)
 
+
+def plan_chart(title: str, paths: Mapping[str, Array]) -> str:
+    """With a metre as long across as it is up."""
+    places, aspect = np.concatenate(list(paths.values())), (_WIDTH - 2 * _PAD - _LEFT) / (_HEIGHT - _BOTTOM - _PAD)
+    middle, half = (places.min(axis=0) + places.max(axis=0)) / 2, (np.ptp(places, axis=0) / [aspect, 1]).max() / 2
+    y_ticks = _ticks(middle[1] + np.array([-half, half]))
+    x_ticks = np.round(middle[0] + np.ptp(y_ticks) * aspect * np.linspace(-0.5, 0.5, 5), 2 if half < 50 else 0)
+    return _chart(title, "", {name: (path[:, 0], path[:, 1]) for name, path in paths.items()}, x_ticks, y_ticks)
+
+
+def _chart(title: str, x_label: str, lines: Mapping[str, tuple[Array, Array]], x_ticks: Array, y_ticks: Array) -> str:
     def across(values: Array) -> Array:
         return np.interp(values, x_ticks[[0, -1]], (_LEFT, _WIDTH - 2 * _PAD))
 
@@ -34,7 +46,7 @@ def line_chart(title: str, x_label: str, x: Array, lines: Mapping[str, Array]) -
     for tick, at in zip(x_ticks, across(x_ticks), strict=True):
         parts.append(f'<text x="{at:.1f}" y="{_HEIGHT - _BOTTOM + 16}" text-anchor="middle">{tick:g}</text>')
     legend = ""
-    for (name, y), colour in zip(lines.items(), COLOURS, strict=False):
+    for (name, (x, y)), colour in zip(lines.items(), COLOURS, strict=False):
         parts.append(
             f'<polyline points="{svg_points(across(x), down(y))}" fill="none" stroke="{colour}" stroke-width="1.5"/>'
         )

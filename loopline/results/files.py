@@ -1,66 +1,107 @@
 """Writes the files of a result from its store."""
 
 import json
+import tempfile
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO
-
-import numpy as np
+from typing import Any, NamedTuple
 
 from loopline.results.report import Overview, make_report
 from loopline_maps.assembly import map_blocks
-from loopline_maps.pcd import write_pcd
+from loopline_maps.encodings import pcd_header
+from loopline_maps.exports import write_rows
+from loopline_maps.labelling import Labeller
+from loopline_maps.scenery import Scenery
 from loopline_shared.clock import format_seconds, to_seconds
 from loopline_shared.geometry import to_row
-from loopline_shared.map_view import MapView, Trajectory
-from loopline_shared.messages import EndOfRun, Loop, Solution
+from loopline_shared.map_view import MapView
+from loopline_shared.messages import EndOfRun, Loop
+from loopline_shared.messages.backend import MAP_FRAME
 from loopline_shared.settings import Settings
 from loopline_shared.store import MapStore
 from loopline_shared.trajectory_text import to_tum
 
 
-def write_files(
-    folder: Path, records: MapStore, settings: Settings, began: float | None, warnings: Sequence[str]
-) -> dict[str, Any]:
+class Occasion(NamedTuple):
+    """What the store does not know about the command that made a result."""
+
+    earlier_runs: Collection[str] = ()  # from --map
+    began: float | None = None
+    warnings: Sequence[str] = ()
+
+
+def finished_scenery(records: MapStore, settings: Settings) -> Scenery:
     view = MapView(records).refresh()
-    runs = list(view.log.runs)
+    for _ in Labeller(view.log, records).work(to_the_end=list(view.log.runs)):
+        pass
+    return Scenery(view, remove_moving=settings.map.remove_moving)
+
+
+def own_runs(view: MapView, robot: str, earlier: Collection[str]) -> list[str]:
+    """This input's. A server with no robot of its own takes all that are new."""
+    new = [run_id for run_id in view.log.runs if run_id not in earlier]
+    return [run_id for run_id in new if run_id.startswith(f"{robot}/")] or new
+
+
+def write_files(folder: Path, records: MapStore, settings: Settings, occasion: Occasion) -> dict[str, Any]:
+    scenery = finished_scenery(records, settings)
+    view, is_guest = scenery.view, settings.map.localize
+    runs = own_runs(view, settings.robot, occasion.earlier_runs)
     trajectory, odometry = view.trajectory(runs), view.trajectory(runs, optimised=False)
-    loops = [state.loop for state in view.loops() if state.status == "accepted"]
+    loops = [state.loop for state in view.loops() if state.status == "accepted" and not is_guest]
     _write_text(folder / "trajectory.tum", to_tum(trajectory))
     _write_text(folder / "odometry.tum", to_tum(odometry))
     _write_text(folder / "loops.csv", _loops_csv(loops, view))
-    overview = Overview(view.poses[:, :2, 3])
-    with replacing(folder / "map.pcd") as file:
-        points = write_pcd(file, map(overview.draw, map_blocks(view, settings.map.resolution)))
-    summary = _summary(view, trajectory, list(records.ended_runs().values()), len(loops), points)
+    overview, points = Overview(view.poses[view.nodes_in(MAP_FRAME), :2, 3]), 0
+    separate = {
+        frame: f"map-separate-{number}.pcd"
+        for number, frame in enumerate((f for f in view.frames() if f != MAP_FRAME), 1)
+    }
+    if is_guest:
+        for rows in map_blocks(scenery, MAP_FRAME, max(overview.pixel, settings.map.resolution)):
+            overview.draw(rows)
+    for frame, name in () if is_guest else ({MAP_FRAME: "map.pcd"} | separate).items():
+        blocks = map_blocks(scenery, frame, settings.map.resolution)
+        with replacing(folder / name) as path, path.open("wb") as file:
+            points += write_rows(file, map(overview.draw, blocks) if frame == MAP_FRAME else blocks, pcd_header)
+
+    ends = [end for run_id, end in records.ended_runs().items() if run_id in runs]
+    summary = _summary(view, runs, ends, odometry.stamps) | {
+        "poses": len(trajectory.stamps),
+        "loops": len(loops),
+        "map_points": points,
+    }
     summary["warnings"] += [
-        *warnings,
+        *occasion.warnings,
         *(f"keyframe {node} was set aside: {why}" for node, why in records.set_aside().items()),
     ]
-    if began is not None:
-        summary["wall_seconds"] = round(time.monotonic() - began, 2)
+    if is_guest:
+        summary |= _localization(view, runs, summary["warnings"])
+    else:
+        summary["warnings"] += [
+            f"run {frame} shares no recognised place with the map, so it keeps a frame of its own, in {name}"
+            for frame, name in separate.items()
+        ]
+    if occasion.began is not None:
+        summary["wall_seconds"] = round(time.monotonic() - occasion.began, 2)
     _write_text(folder / "summary.json", json.dumps(summary, indent=2) + "\n")
-    _write_text(folder / "report.html", make_report(summary, view, trajectory, odometry, loops, overview, settings))
+    _write_text(folder / "report.html", make_report(summary, view, runs, loops, overview, settings))
     return summary
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
-    """The file appears whole or not at all."""
-    partial = path.with_name(f".{path.name}.partial")
-    try:
-        with partial.open("wb") as file:
-            yield file
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+def replacing(path: Path) -> Iterator[Path]:
+    """A path to write to, after which the file appears whole or not at all."""
+    with tempfile.TemporaryDirectory(prefix=".partial-", dir=path.parent) as folder:
+        yield Path(folder) / path.name
+        (Path(folder) / path.name).replace(path)
 
 
 def _write_text(path: Path, text: str) -> None:
-    with replacing(path) as file:
-        file.write(text.encode())
+    with replacing(path) as partial:
+        partial.write_text(text, encoding="utf-8")
 
 
 def _loops_csv(loops: list[Loop], view: MapView) -> str:
@@ -73,18 +114,31 @@ def _loops_csv(loops: list[Loop], view: MapView) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _summary(view: MapView, trajectory: Trajectory, ends: list[EndOfRun], loops: int, points: int) -> dict[str, Any]:
-    sources: list[EndOfRun | Solution] = [*ends, view.solution] if view.solution else [*ends]
-    timed_scans = max(sum(end.scans for end in ends), 1)
+def _summary(view: MapView, runs: list[str], ends: list[EndOfRun], stamps: Any) -> dict[str, Any]:
+    warnings = [warning for end in ends for warning in end.warnings] + (view.solution.warnings if view.solution else [])
     return {
-        "scans": len(trajectory.stamps),
-        "keyframes": len(view.log),
-        "loops": loops,
-        "runs": len(view.log.runs),
-        "map_points": points,
-        "distance_m": round(float(np.sum([view.log.travel[nodes[-1]] for nodes in view.log.runs.values()])), 2),
-        "recording_seconds": round(to_seconds(int(trajectory.stamps[-1] - trajectory.stamps[0])), 2),
-        "odometry_cpu_ms_per_scan": round(1e3 * sum(end.cpu_seconds for end in ends) / timed_scans, 3),
+        "scans": len(stamps),
+        "keyframes": sum(len(view.log.runs[run_id]) for run_id in runs),
+        "runs": len(runs),
+        "run_ids": runs,
+        "frames": len(view.frames()),
+        "distance_m": round(sum(view.log.travel[view.log.runs[run_id][-1]] for run_id in runs), 2),
+        "recording_seconds": round(to_seconds(int(stamps[-1] - stamps[0])), 2),
+        "odometry_cpu_ms_per_scan": round(
+            1e3 * sum(end.cpu_seconds for end in ends) / max(sum(end.scans for end in ends), 1), 3
+        ),
         "georeference": view.georeference.model_dump() if view.georeference else None,
-        "warnings": list(dict.fromkeys(warning for source in sources for warning in source.warnings)),
+        "warnings": list(dict.fromkeys(warnings)),
     }
+
+
+def _localization(view: MapView, runs: list[str], warnings: list[str]) -> dict[str, Any]:
+    located = view.solution.located if view.solution else {}
+    found = [view.log[located[run_id]].stamp for run_id in runs if run_id in located]
+    warnings += [
+        f"not localized: no place of run {run_id} was recognised in the map, so its scans have no pose"
+        for run_id in runs
+        if run_id not in located
+    ]
+    first = int(view.log[view.log.runs[runs[0]][0]].stamp)
+    return {"localized": bool(found), "first_fix_seconds": round(to_seconds(found[0] - first), 2) if found else None}

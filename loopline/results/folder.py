@@ -1,18 +1,20 @@
-"""Guards a result folder: one user at a time, and nothing in it replaced unasked."""
+"""Guards a result folder: one writer at a time, and nothing in it replaced unasked."""
 
 import fcntl
+import json
 import os
 import shutil
-from collections.abc import Sequence
+import zlib
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 from loopline_shared.configuration import read_saved_settings, to_yaml
-from loopline_shared.errors import InputError, LooplineError
+from loopline_shared.errors import InputError
 from loopline_shared.settings import Settings
-from loopline_shared.store import MapStore
+from loopline_shared.wire import FORMAT_VERSION
 
 _FILES = ("trajectory.tum", "odometry.tum", "loops.csv", "map.pcd", "summary.json", "report.html", "config.yaml")
+_JOURNAL, _MANIFEST = "appendonlydir", "manifest.json"
 
 
 class ResultFolder:
@@ -20,7 +22,6 @@ class ResultFolder:
         self.path, self.store = path, path / "store"
         self._lock: int | None = None
         self._made = self._force = False
-        self._warnings: list[str] = []
 
     def __enter__(self) -> Self:
         return self
@@ -38,7 +39,7 @@ class ResultFolder:
             raise InputError(f"{self.path} already holds a result ({taken[0]}); choose another folder, or add --force")
         if source and any(source.resolve().is_relative_to((self.path / name).resolve()) for name in taken):
             raise InputError(f"the input {source} is part of the result that --force would replace")
-        if self.store.is_dir() and any(entry.name != "appendonlydir" for entry in self.store.iterdir()):
+        if self.store.is_dir() and any(entry.name not in (_JOURNAL, _MANIFEST) for entry in self.store.iterdir()):
             raise InputError(f"{self.store} is not a Loopline store, so --force will not delete it")
 
     def create(self, settings: Settings) -> None:
@@ -56,25 +57,30 @@ class ResultFolder:
         """For reading; others may read it too."""
         if not self.path.is_dir():
             raise InputError(f"{self.path} is not a folder" if self.path.exists() else f"{self.path} does not exist")
-        if not (self.store / "appendonlydir").is_dir():
-            raise InputError(f"{self.path} is not a Loopline result: it has no saved map in store/")
-        self._take_lock(fcntl.LOCK_SH)
+        try:
+            self._take_lock(fcntl.LOCK_SH)
+            if not (self.store / _JOURNAL).is_dir():
+                raise InputError(f"{self.path} is not a Loopline result with a map: it has no store/{_JOURNAL}")
+            self._check_manifest()
+        except OSError as error:
+            raise InputError(f"cannot read {error.filename}: {error.strerror}") from None
         config = self.path / "config.yaml"
         return read_saved_settings(config) if config.exists() else Settings()
 
-    def write(
-        self, records: MapStore, settings: Settings, began: float | None = None, warnings: Sequence[str] = ()
-    ) -> dict[str, Any] | None:
-        """Writes every file from the store, and returns the summary; None if nothing was mapped."""
-        from loopline.results.files import write_files  # slow to import, and not needed until the end
+    def copy_store(self, target: Path) -> None:
+        """A store writes as soon as it runs, so an earlier result's is only ever run as a copy."""
+        (target / _JOURNAL).mkdir(parents=True, exist_ok=True)
+        for file in (self.store / _JOURNAL).iterdir():
+            shutil.copyfile(file, target / _JOURNAL / file.name)
 
-        if not records.node_count():
-            self._warnings = [warning for end in records.ended_runs().values() for warning in end.warnings]
-            return None
-        try:
-            return write_files(self.path, records, settings, began, warnings)
-        except OSError as error:
-            raise LooplineError(f"cannot write to {self.path}: {error.strerror}. The map is safe in store/") from None
+    def seal(self) -> None:
+        """Once its store has stopped. Without checksums, a journal that is cut short would pass for a smaller map."""
+        if self.store.is_dir():
+            manifest = {"format": FORMAT_VERSION, "crc32": self._checksums()}
+            (self.store / _MANIFEST).write_text(json.dumps(manifest, indent=2) + "\n")
+
+    def lock_for_writing(self) -> None:
+        self._take_lock(fcntl.LOCK_EX)
 
     def replace_store(self, newer: Path) -> None:
         staged, old = self.path / "store.new", self.path / "store.old"
@@ -82,22 +88,46 @@ class ResultFolder:
         self.store.rename(old)
         staged.rename(self.store)
         shutil.rmtree(old)
+        self.seal()
 
-    def discard(self) -> list[str]:
-        """Removes a result that holds no scan, and returns the warnings that may say why."""
+    def discard(self) -> None:
+        """For a result that holds no scan."""
         self._clear()
         if self._made:
             self.path.rmdir()
-        return self._warnings
+
+    def _check_manifest(self) -> None:
+        if not (self.store / _MANIFEST).exists():  # its run was killed; the journal is whole up to there
+            return
+        try:
+            manifest = json.loads((self.store / _MANIFEST).read_bytes())
+            if manifest["format"] > FORMAT_VERSION:
+                raise InputError(
+                    f"{self.path} has format {manifest['format']}, from a newer Loopline; upgrade to open it"
+                )
+            wrong = sorted(name for name, _ in set(manifest["crc32"].items()) ^ set(self._checksums().items()))
+        except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError, AttributeError):
+            wrong = [_MANIFEST]
+        if wrong:
+            raise InputError(f"the map in {self.store} is damaged: {wrong[0]} is not as it was saved")
+
+    def _checksums(self) -> dict[str, int]:
+        sums = {}
+        for path in sorted((self.store / _JOURNAL).glob("append*")):
+            with path.open("rb") as file:
+                sums[path.name] = 0
+                while piece := file.read(1 << 22):
+                    sums[path.name] = zlib.crc32(piece, sums[path.name])
+        return sums
 
     def _clear(self) -> None:
-        for name in _FILES:
-            (self.path / name).unlink(missing_ok=True)
+        for path in (*(self.path / name for name in _FILES), *self.path.glob("map-separate-*.pcd")):
+            path.unlink(missing_ok=True)
         if self.store.exists():
             shutil.rmtree(self.store)
 
     def _take_lock(self, mode: int) -> None:
-        self._lock = os.open(self.path, os.O_RDONLY)
+        self._lock = os.open(self.path, os.O_RDONLY) if self._lock is None else self._lock
         try:
             fcntl.flock(self._lock, mode | fcntl.LOCK_NB)
         except BlockingIOError:

@@ -1,6 +1,7 @@
 """report.html: the map, the trajectory and how the run went."""
 
 import base64
+from collections import Counter
 from html import escape
 from typing import Any
 
@@ -9,12 +10,13 @@ import numpy as np
 from loopline.results.charts import line_chart, svg_points
 from loopline.results.page import page
 from loopline_maps.encodings import colour_heights, highest, to_png
-from loopline_maps.tiles import REACH
+from loopline_maps.scenery import REACH
 from loopline_shared.arrays import Array
 from loopline_shared.clock import SECOND
 from loopline_shared.configuration import to_yaml
-from loopline_shared.map_view import MapView, Trajectory
+from loopline_shared.map_view import MapView
 from loopline_shared.messages import Loop
+from loopline_shared.messages.backend import MAP_FRAME
 from loopline_shared.settings import Settings
 
 _PIXELS = 1400
@@ -31,7 +33,9 @@ class Overview:
         self.heights = np.full((height, width), -np.inf, np.float32)
 
     def draw(self, rows: Array) -> Array:
-        np.maximum(self.heights, highest(rows[:, :3] - self.corner, self.pixel, self.heights.shape), out=self.heights)
+        np.maximum(
+            self.heights, highest((rows[:, :3] - self.corner).T, self.pixel, self.heights.shape), out=self.heights
+        )
         return rows
 
     def to_pixels(self, positions: Array) -> tuple[Array, Array]:
@@ -41,8 +45,7 @@ class Overview:
 def make_report(
     summary: dict[str, Any],
     view: MapView,
-    trajectory: Trajectory,
-    odometry: Trajectory,
+    runs: list[str],
     loops: list[Loop],
     overview: Overview,
     settings: Settings,
@@ -57,7 +60,7 @@ def make_report(
     }
     warnings = "".join(f'<p class="warning">{escape(warning)}</p>' for warning in summary["warnings"])
     body = (
-        f'{warnings}{_map_figure(view, loops, overview)}<div class="charts">{_charts(trajectory, odometry)}</div>'
+        f'{warnings}{_map_figure(view, loops, overview)}<div class="charts">{_charts(view, runs)}</div>{_loop_table(view, loops)}'
         f"<details><summary>Settings</summary><pre>{escape(to_yaml(settings))}</pre></details>"
     )
     return page("Loopline report", settings.input.path or "live input", figures, body)
@@ -75,8 +78,9 @@ def _map_figure(view: MapView, loops: list[Loop], overview: Overview) -> str:
     line = 'fill="none" vector-effect="non-scaling-stroke" stroke-width="2"'
     paths = "".join(
         f'<polyline points="{svg_points(x[nodes], y[nodes])}" stroke="#fff" {line}/>'
-        for nodes in view.log.runs.values()
+        for nodes in (nodes for run_id, nodes in view.log.runs.items() if view.frame_of(run_id) == MAP_FRAME)
     )
+    loops = [loop for loop in loops if view.frame_of(view.log[loop.node_a].run_id) == MAP_FRAME]
     links = "".join(
         f"M{x[loop.node_a]:.1f},{y[loop.node_a]:.1f}L{x[loop.node_b]:.1f},{y[loop.node_b]:.1f}" for loop in loops
     )
@@ -89,13 +93,41 @@ def _map_figure(view: MapView, loops: list[Loop], overview: Overview) -> str:
     )
 
 
-def _charts(trajectory: Trajectory, odometry: Trajectory) -> str:
-    seconds = (trajectory.stamps - trajectory.stamps[0]) / SECOND
-    optimised, raw = trajectory.poses[:, :3, 3], odometry.poses[:, :3, 3]
+def _charts(view: MapView, runs: list[str]) -> str:
+    odometry, trajectory = view.trajectory(runs, optimised=False), view.trajectory(runs)
+    keyframes = [view.log[node] for run_id in runs for node in view.log.runs[run_id]]
+    seconds, raw = (odometry.stamps - odometry.stamps[0]) / SECOND, odometry.poses[:, :3, 3]
+    heights = {"odometry": raw[:, 2]} | (
+        {"optimised": trajectory.poses[:, 2, 3]} if len(trajectory.stamps) == len(raw) else {}
+    )
     speed = np.linalg.norm(np.diff(raw, axis=0), axis=1) / np.maximum(np.diff(seconds), 1e-3)
-    charts = {
-        "Height (m)": {"optimised": optimised[:, 2], "odometry": raw[:, 2]},
-        "Speed (m/s)": {"speed": np.append(speed, speed[-1:] if len(speed) else 0)},
-        "Distance from odometry to the optimised pose (m)": {"distance": np.linalg.norm(optimised - raw, axis=1)},
+    by_keyframe = (np.array([each.stamp for each in keyframes]) - odometry.stamps[0]) / SECOND
+    scans, weak, coasting, cpu = np.array(
+        [(len(k.scan_stamps), k.degenerate_scans, k.coasting_scans, k.cpu_seconds) for k in keyframes]
+    ).T
+    quality = {
+        "good": 100 * (scans - weak - coasting) / scans,
+        "degenerate": 100 * weak / scans,
+        "coasting": 100 * coasting / scans,
     }
-    return "".join(line_chart(title, "seconds", seconds, lines) for title, lines in charts.items())
+    cost = np.minimum(1e3 * cpu / scans, 3 * np.percentile(1e3 * cpu / scans, 90))  # the start would dwarf the rest
+    return "".join(
+        [
+            line_chart("Height (m)", "seconds", seconds, heights),
+            line_chart("Speed (m/s)", "seconds", seconds, {"speed": np.append(speed, speed[-1:] if len(speed) else 0)}),
+            line_chart("Tracking (% of scans)", "seconds", by_keyframe, quality),
+            line_chart("Odometry's CPU for a scan (ms)", "seconds", by_keyframe, {"CPU": cost}),
+        ]
+    )
+
+
+def _loop_table(view: MapView, loops: list[Loop]) -> str:
+    counts = Counter(f"accepted, found by {loop.found_by}" for loop in loops)
+    counts.update(
+        f"{state.status}: {state.reason or 'by a user'}"
+        for state in view.loops()
+        if state.status in ("rejected", "vetoed")
+    )
+    counts.update(f"refused: {refusal.reason.partition(':')[0]}" for _, refusal in view.refusals())
+    rows = "".join(f"<tr><td>{count}</td><td>{escape(outcome)}</td></tr>" for outcome, count in counts.items())
+    return f"<h2>Loop candidates</h2><table>{rows}</table>" if rows else "<p>No place was visited twice.</p>"

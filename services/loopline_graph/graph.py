@@ -1,24 +1,25 @@
 """The pose graph of one map. It takes keyframes in order, each with its loops, so it can be replayed exactly."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from loopline_graph import factors
 from loopline_graph.gnss import Receiver, Sighting, fit_to_earth
 from loopline_graph.groups import group_runs
-from loopline_graph.jury import Jury, strain
+from loopline_graph.jury import Jury
 from loopline_graph.solver import Factor, Solver
 from loopline_shared.arrays import Array
 from loopline_shared.drift import GATE
-from loopline_shared.geometry import UP, invert, make_pose, rotation_between
+from loopline_shared.geometry import UP, invert, make_pose, rotation_between, separation
 from loopline_shared.keyframe_log import KeyframeLog
 from loopline_shared.messages import Keyframe, Loop
 from loopline_shared.settings import GraphSettings
 
 _GROUND_SPAN = 5  # keyframes
 _FIXED, _FREE_TILT = 1e-4, 0.3  # sigmas of an anchor
+_LARGE = 1.0, 0.3  # metres and radians of correction, which an incremental update would not converge from
 _RETRY_EVERY = 20  # keyframes between attempts to mend a solver that has failed
 
 
@@ -33,10 +34,14 @@ class PoseGraph:
         self.on_earth: set[str] = set()  # groups that GNSS has placed
         self._sightings: dict[str, list[Sighting]] = defaultdict(list)  # by run
         self._vetoes: set[str] = set()
+        self._unconfirmed: dict[str, Loop] = {}
 
     def add(self, keyframe: Keyframe, loops: Sequence[Loop] = ()) -> None:
         node = len(self.log)
         self.log.extend([keyframe])
+        if keyframe.is_guest:
+            self.solver.skip()
+            return
         previous = self.log.previous(node)
         if previous is None:
             self.group[keyframe.run_id] = keyframe.run_id
@@ -46,7 +51,8 @@ class PoseGraph:
             motion = invert(self.log[previous].odom_from_lidar) @ keyframe.odom_from_lidar
             self.solver.add(self._own_factors(node), self.solver.pose(previous) @ motion)
         is_remounted = previous is not None and keyframe.up_epoch != self.log[previous].up_epoch
-        if is_remounted or (self.solver.is_broken and node % _RETRY_EVERY == 0):
+        if is_remounted or (self.solver.is_broken and node % _LARGE = 1.0, 0.3  # metres and radians of correction, which an incremental update would not converge from
+_RETRY_EVERY == 0):
             self._rebuild(self._levelled(node) if is_remounted else None)
         self._add_fixes(node, previous)
         for loop in loops:
@@ -61,10 +67,12 @@ class PoseGraph:
             self._rebuild()
 
     def solve_batch(self) -> None:
-        """Loops that are still strained are withdrawn; the rest then count in full."""
-        if len(self.log):
+        """Withdraws the loops that are still strained, and admits those that now fit. All then count in full."""
+        if self.group:
             self._rebuild()
             self._withdraw_strained()
+            self._admit(late := [loop for loop in self._unconfirmed.values() if self._fits(loop)])
+            self._jury.forget({loop.id for loop in late})
             self._rebuild(robust=False)
 
     def _own_factors(self, node: int) -> list[Factor]:
@@ -107,34 +115,42 @@ class PoseGraph:
 
     def _consider(self, loop: Loop) -> None:
         groups = [self.group[self.log[node].run_id] for node in (loop.node_a, loop.node_b)]
-        was_strained = strain(loop, self._relative(loop)) > GATE
-        admitted, reason = self._jury.hear(loop, joins_runs=groups[0] != groups[1])
+        metres, radians = separation(loop.a_from_b, self._relative(loop))
+        admitted, reason, overrules = self._jury.hear(loop, joins_runs=groups[0] != groups[1])
         if reason:
-            self.rejected[loop.id] = reason
+            self.rejected[loop.id], self._unconfirmed[loop.id] = reason, loop
             return
-        for each in admitted:
-            self.loops[each.id] = each
-            self.rejected.pop(each.id, None)
+        self._admit(admitted)
         if groups[0] != groups[1]:
             self._rebuild(self._joined(loop, *groups))
-        elif was_strained:
+        elif overrules or metres > _LARGE[0] or radians > _LARGE[1]:
             self._rebuild()
             self._withdraw_strained()
         else:
-            self.solver.add([factors.loop(loop)])
+            self.solver.add([factors.loop(each) for each in admitted])
+
+    def _admit(self, loops: Iterable[Loop]) -> None:
+        for loop in loops:
+            self.loops[loop.id] = loop
+            self.rejected.pop(loop.id, None)
+            self._unconfirmed.pop(loop.id, None)
+
+    def _fits(self, loop: Loop) -> bool:
+        is_one_group = self.group[self.log[loop.node_a].run_id] == self.group[self.log[loop.node_b].run_id]
+        return is_one_group and loop.id not in self._vetoes and self._jury.strain(loop, self._relative(loop)) < GATE
 
     def _withdraw_strained(self) -> None:
         """Worst first, because a false loop strains the true ones too."""
         while self.loops:
             poses = self.solver.poses()
             strains = {
-                name: strain(loop, invert(poses[loop.node_a]) @ poses[loop.node_b]) for name, loop in self.loops.items()
+                name: self._jury.strain(loop, invert(poses[loop.node_a]) @ poses[loop.node_b]) for name, loop in self.loops.items()
             }
             bar = max(GATE, max(strains.values()) / 2)
             if not (worst := [name for name, value in strains.items() if value > bar]):
                 return
             for name in worst:
-                del self.loops[name]
+                self._unconfirmed[name] = self.loops.pop(name)
                 self.rejected[name] = "withdrawn: later evidence contradicts it"
             self._rebuild()
 
@@ -143,7 +159,9 @@ class PoseGraph:
         start, before = self.solver.poses() if start is None else start, self.group
         self.group = group_runs(self.log, self.loops.values())
         self.on_earth = {self.group[run] for run in self.group if before[run] in self.on_earth and self._sightings[run]}
-        found = [factor for node in range(len(self.log)) for factor in self._own_factors(node)]
+        found = [
+            factor for run_id in self.group for node in self.log.runs[run_id] for factor in self._own_factors(node)
+        ]
         found += [factors.loop(loop, robust=robust) for loop in self.loops.values()]
         for run_id, group in self.group.items():
             first = self.log.runs[run_id][0]
@@ -167,7 +185,7 @@ class PoseGraph:
 
     def _moved(self, group: str, change: Array) -> Array:
         poses = self.solver.poses()
-        nodes = np.concatenate([nodes for run_id, nodes in self.log.runs.items() if self.group[run_id] == group])
+        nodes = np.concatenate([nodes for run_id, nodes in self.log.runs.items() if self.group.get(run_id) == group])
         poses[nodes] = change @ poses[nodes]
         return poses
 

@@ -8,7 +8,7 @@ from loopline_shared.messages import Loop
 
 def group_runs(log: KeyframeLog, loops: Iterable[Loop]) -> dict[str, str]:
     """Each run's group."""
-    group = {run_id: run_id for run_id in log.runs}
+    group = {run_id: run_id for run_id, nodes in log.runs.items() if not log[nodes[0]].is_guest}
     for runs in sorted({(log[loop.node_a].run_id, log[loop.node_b].run_id) for loop in loops}):
         first, second = sorted((group[run_id] for run_id in runs), key=lambda run_id: log.runs[run_id][0])
         group = {run_id: first if head == second else head for run_id, head in group.items()}

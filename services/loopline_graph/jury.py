@@ -21,12 +21,7 @@ _TO_CORRECT, _TO_JOIN, _TO_OVERRULE = 2, 3, 4  # loops that must agree
 class Verdict(NamedTuple):
     admitted: list[Loop]
     reason: str | None = None
-
-
-def strain(loop: Loop, a_from_b: Array, extra: Array | float = 0.0) -> float:
-    """How far a loop is from a pose, in units of what two honest measurements may differ by."""
-    covariance = believable(np.linalg.inv(loop.information), 0.0, np.zeros(3)) + extra
-    return mahalanobis(pose_error(a_from_b, loop.a_from_b), covariance)
+    overrules: bool = False  # the graph may hold loops that contradict these
 
 
 class Jury:
@@ -34,11 +29,19 @@ class Jury:
         """`are_near` says whether two nodes are of one run and within so many keyframes."""
         self._solver, self._are_near = solver, are_near
         self._waiting: deque[Loop] = deque(maxlen=_REMEMBERED)
+        self._misfits: deque[float] = deque(maxlen=_REMEMBERED)
+        self._noise_scale = 0.0
+
+    def strain(self, loop: Loop, a_from_b: Array, extra: Array | float = 0.0) -> float:
+        """How far a loop is from a pose, in units of what two honest measurements may differ by."""
+        return mahalanobis(pose_error(a_from_b, loop.a_from_b), self._doubt(loop, 0.0) + extra)
 
     def hear(self, loop: Loop, *, joins_runs: bool) -> Verdict:
+        if not joins_runs:
+            self._learn_noise(loop)
         if joins_runs:
             needed, doubt = _TO_JOIN, "it would join two runs"
-        elif strain(loop, self._relative(loop.node_a, loop.node_b)) < GATE:
+        elif self.strain(loop, self._relative(loop.node_a, loop.node_b)) < GATE:
             return Verdict([loop])
         elif self._is_believable(loop):
             needed, doubt = _TO_CORRECT, "it asks for a large correction"
@@ -50,10 +53,20 @@ class Jury:
             return Verdict([], f"{doubt}, and fewer than {needed} loops agree on that")
         admitted = {other.id for other in agreeing}
         self._waiting = deque((other for other in self._waiting if other.id not in admitted), _REMEMBERED)
-        return Verdict([*agreeing, loop])
+        return Verdict([*agreeing, loop], overrules=needed == _TO_OVERRULE)
 
     def forget(self, loop_ids: set[str]) -> None:
         self._waiting = deque((loop for loop in self._waiting if loop.id not in loop_ids), _REMEMBERED)
+
+    def _learn_noise(self, loop: Loop) -> None:
+        """A source that claims far more noise than it has would let anything pass, so its claims are scaled down."""
+        error = pose_error(self._relative(loop.node_a, loop.node_b), loop.a_from_b)
+        self._misfits.append(float(error @ loop.information @ error))
+        if len(self._misfits) >= 5:
+            self._noise_scale = min(sorted(self._misfits)[len(self._misfits) // 4], 1.0)
+
+    def _doubt(self, loop: Loop, metres: float) -> Array:
+        return believable(np.linalg.inv(loop.information) * self._noise_scale, metres, np.zeros(3))
 
     def _is_believable(self, loop: Loop) -> bool:
         covariance = self._solver.relative_covariance(loop.node_a, loop.node_b)
@@ -64,7 +77,7 @@ class Jury:
             float(np.linalg.eigvalsh(covariance[:3, :3])[-1]) / TURN_DRIFT**2, 2.0 * abs(loop.node_b - loop.node_a)
         )
         wide = believable(covariance, metres, self._solver.pose(loop.node_b)[2, :3])
-        return strain(loop, self._relative(loop.node_a, loop.node_b), wide) < GATE
+        return self.strain(loop, self._relative(loop.node_a, loop.node_b), wide) < GATE
 
     def _agree(self, first: Loop, second: Loop) -> bool:
         """Whether going round both loops, by the odometry between their ends, comes back to the start."""
@@ -80,10 +93,8 @@ class Jury:
             return False
         onward = self._relative(end, second.node_b)
         carried = adjoint(invert(onward))
-        slack = (
-            carried @ believable(np.linalg.inv(first.information), math.hypot(*onward[:3, 3]), np.zeros(3)) @ carried.T
-        )
-        return strain(second, self._relative(second.node_a, start) @ across @ onward, slack) < GATE
+        slack = carried @ self._doubt(first, math.hypot(*onward[:3, 3])) @ carried.T
+        return self.strain(second, self._relative(second.node_a, start) @ across @ onward, slack) < GATE
 
     def _relative(self, a: int, b: int) -> Array:
         return invert(self._solver.pose(a)) @ self._solver.pose(b)

@@ -2,9 +2,9 @@
 
 import time
 
-from loopline_graph.optimizer import Optimizer
+from loopline_graph.optimizer import Optimizer, Placement
 from loopline_graph.publication import Publication
-from loopline_shared.arrays import Array
+from loopline_shared.map_view import MapView
 from loopline_shared.messages import Solution
 from loopline_shared.runtime import Runtime
 from loopline_shared.store import MapStore, Store, StoreUnavailable, keep_serving
@@ -32,10 +32,14 @@ def serve(runtime: Runtime) -> None:
 class _Follower:
     def __init__(self, runtime: Runtime, records: MapStore) -> None:
         self._runtime, self._records = runtime, records
-        self.optimizer = Optimizer(runtime.settings)
+        view, vetoes = MapView(records).refresh(), records.vetoes()
+        done, settled = view.solution, None
+        if done and done.is_settled and done.vetoes == len(vetoes):
+            settled = Placement(view.poses[: done.nodes].copy(), list(view.corrections.values()), done.georeference)
+        self.optimizer = Optimizer(runtime.settings, settled, vetoes)
         self._publication = Publication(records.name)
         self._cursor = b"0"
-        self._published = records.solution()
+        self._published, self._published_map = done, settled
         self._next_publication = 0.0
 
     def step(self) -> bool:
@@ -49,31 +53,42 @@ class _Follower:
         keyframes = records.keyframes(optimizer.received)
         searches, self._cursor = records.searches(self._cursor)
         optimizer.receive(keyframes, searches)
-        graph.veto(vetoes)
+        optimizer.veto(vetoes)
         deadline = time.monotonic() + _LONGEST_STEP
         while (is_busy := optimizer.advance()) and time.monotonic() < deadline:
             pass
-        if is_busy and done and len(graph.log) < done.nodes:  # still replaying after a restart
-            return True
+        if done and len(graph.log) < done.nodes:  # still replaying after a restart
+            return is_busy
         ended_runs = done.ended_runs if done else 0
         if len(graph.log) == optimizer.received and (len(ends) > ended_runs or graph.log.runs.keys() <= ends.keys()):
-            self._publish(optimizer.finish(records.clouds), len(vetoes), len(ends))
+            optimizer.finish(records.clouds)
+            self._publish(len(vetoes), len(ends))
         elif time.monotonic() > self._next_publication and (len(graph.log), len(vetoes)) != (
             (done.nodes, done.vetoes) if done else (0, 0)
         ):
             began = time.monotonic()
-            self._publish(graph.solver.poses(), len(vetoes), ended_runs)
+            self._publish(len(vetoes), ended_runs)
             # Reading every pose takes longer as the map grows, so it is held to a tenth of the time.
             self._next_publication = began + 10 * (time.monotonic() - began)
         return is_busy
 
-    def _publish(self, poses: Array, vetoes: int, ended_runs: int) -> None:
-        placement, version = self.optimizer.place(poses), self._published.version + 1 if self._published else 1
+    def _publish(self, vetoes: int, ended_runs: int) -> None:
+        placement, version = self.optimizer.placement(), self._published.version + 1 if self._published else 1
         blocks = self._publication.changed_blocks(placement.poses, version)
+        settled = self.optimizer.settled
         solution = Solution(
             map=self._records.name,
             version=version,
-            nodes=len(poses),
+            revision=self._published.revision
+            if self._published and settled and settled is self._published_map
+            else version,
+            is_settled=settled is not None,
+            located={
+                run_id: guest.first_found
+                for run_id, guest in self.optimizer.guests.items()
+                if guest.first_found is not None
+            },
+            nodes=len(placement.poses),
             vetoes=vetoes,
             ended_runs=ended_runs,
             block_versions=self._publication.block_versions,
@@ -86,4 +101,4 @@ class _Follower:
         except StoreUnavailable:
             self._publication = Publication(self._records.name)  # what was written is unknown, so write it all again
             raise
-        self._published = solution
+        self._published, self._published_map = solution, settled

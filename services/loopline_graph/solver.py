@@ -23,6 +23,7 @@ class Solver:
         self._isam: Any = _new_isam()
         self._waiting: list[Factor] = []
         self._solved = 0  # nodes that iSAM2 knows; later ones stay where they were put
+        self._skipped: set[int] = set()
         self.failures = 0
 
     def __len__(self) -> int:
@@ -41,9 +42,14 @@ class Solver:
         if len(self) - self._solved >= len(self) // _NODES_PER_WAITING:
             self._update()
 
+    def skip(self) -> None:
+        """Passes over a node that is not part of the graph."""
+        self._skipped.add(len(self))
+        self._good.append(np.eye(4))
+
     def _update(self) -> None:
         values, graph = gtsam.Values(), _graph(self._waiting)
-        for node in range(self._solved, len(self)):
+        for node in sorted(set(range(self._solved, len(self))) - self._skipped):
             values.insert(node, gtsam.Pose3(self._good.values[node]))
         self._waiting, self._solved = [], len(self)
         try:
@@ -55,8 +61,8 @@ class Solver:
     def solve(self, factors: Sequence[Factor], start: Array) -> None:
         """Replaces the whole graph."""
         graph, values = _graph(factors), gtsam.Values()
-        for node, pose in enumerate(start):
-            values.insert(node, gtsam.Pose3(pose))
+        for node in sorted(set(range(len(self))) - self._skipped):
+            values.insert(node, gtsam.Pose3(start[node]))
         parameters = gtsam.LevenbergMarquardtParams()
         parameters.setMaxIterations(50)
         self._waiting, self._solved = [], len(self)
@@ -100,8 +106,8 @@ class Solver:
 
     def _keep(self, values: Any) -> None:
         rows = _finite(gtsam.utilities.extractPose3(values))
-        poses = self._good.values[: len(rows)]
-        poses[:, :3, :3], poses[:, :3, 3] = rows[:, :9].reshape(-1, 3, 3), rows[:, 9:]
+        poses, nodes = self._good.values, np.setdiff1d(np.arange(self._solved), list(self._skipped))
+        poses[nodes, :3, :3], poses[nodes, :3, 3] = rows[:, :9].reshape(-1, 3, 3), rows[:, 9:]
 
     def _fail(self, error: Exception) -> None:
         log.warning("the solver failed, and the last good poses are kept: %.200s", " ".join(str(error).split()))

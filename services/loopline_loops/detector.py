@@ -4,34 +4,33 @@ It reads only earlier keyframes and their odometry, never the graph, so every re
 """
 
 import math
-from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
 
-from loopline_loops.alignment.coarse import align_coarsely
-from loopline_loops.alignment.fine import Alignment, align_finely, slide_by_intensity
+from loopline_loops.guests import Whereabouts
 from loopline_loops.recognition.places import Places, Shelf
 from loopline_loops.recognition.reckoning import Reckoning
 from loopline_loops.recognition.scan_context import RECOGNISERS
 from loopline_loops.submaps import Submap, Submaps
-from loopline_loops.verification import Demands, ambiguity, measure, misfit
+from loopline_loops.trial import Candidate, try_candidate
 from loopline_shared.arrays import Array
 from loopline_shared.cloud_cache import CloudCache
-from loopline_shared.drift import GATE, mahalanobis, pose_error
-from loopline_shared.geometry import adjoint, invert, separation
+from loopline_shared.drift import GATE
+from loopline_shared.geometry import separation
 from loopline_shared.keyframe_log import KeyframeLog
-from loopline_shared.messages import Cloud, Keyframe, Loop, LoopSearch, Refusal
+from loopline_shared.map_view import MapSource
+from loopline_shared.messages import Loop, LoopSearch, Refusal
+from loopline_shared.messages.backend import BY_RADIUS
 from loopline_shared.settings import LoopSettings
 
 _SAME_PLACE = 10.0  # metres between two keyframes that a descriptor may still match
-_BACKED = (0.7, math.radians(2))  # within this of odometry, odometry vouches for an alignment
-_SURE_ALONG = 0.7  # metres of doubt within which odometry may stand in for a direction that the scene leaves free
+_OWN_LOOKALIKES = 24
+_GUEST_CLOUDS = 200  # a guest's older clouds are deleted, or localizing would fill the store
 
 
-class Records(Shelf, Protocol):
-    def keyframes(self, first: int) -> list[Keyframe]: ...
-    def clouds(self, nodes: Sequence[int]) -> list[Cloud | None]: ...
+class Records(Shelf, MapSource, Protocol):
+    def forget_cloud(self, node: int) -> None: ...
 
 
 class Detector:
@@ -40,15 +39,19 @@ class Detector:
         self._log = KeyframeLog()
         self._submaps = Submaps(self._log, CloudCache(records.clouds))
         self._reckoning = Reckoning(self._log)
+        self._whereabouts = Whereabouts(records)
         self.places = Places(RECOGNISERS[settings.descriptor](), self._log, self._submaps, records, settings.sequence)
 
     def search(self, node: int) -> LoopSearch:
         self._read_up_to(node)
         new = self._submaps.behind(node)
         images = self.places.describe(node, new)
-        outcomes = (
-            self._within_run(node, new, images) + self._across_runs(node, new, images) if len(new.own_points) else []
-        )
+        if not len(new.own_points):
+            outcomes = []
+        elif self._log[node].is_guest:
+            outcomes = self._locate(node, new, images)
+        else:
+            outcomes = self._within_run(node, new, images) + self._across_runs(node, new, images)
         loops = [outcome for outcome in outcomes if isinstance(outcome, Loop)]
         refusals = [outcome for outcome in outcomes if isinstance(outcome, Refusal)]
         return LoopSearch(**self._log[node].ids, node=node, loops=loops, refusals=refusals)
@@ -70,61 +73,72 @@ class Detector:
             return []
         before, outcomes = self._log.run_of(node)[count - 1] + 1, []
         if (near := self._reckoning.nearest(node, count, self._settings.search_radius)) is not None:
-            outcomes.append(self._try(near, node, new, before, by_odometry=True))
+            outcomes.append(
+                self._try(Candidate(near, node, BY_RADIUS, self._reckoning.relative(near, node)), new, before)
+            )
             if isinstance(outcomes[0], Loop):
                 return outcomes
-        matches = self.places.like(node, images, before, lambda old: self._is_within_drift(old, node))
-        return outcomes + [self._try(match.node, node, new, before, by_odometry=False) for match in matches[:1]]
+        for match in self.places.like(node, images, before, lambda old: self._is_within_drift(old, node))[:1]:
+            expected = self._reckoning.relative(match.node, node)
+            outcomes.append(self._try(Candidate(match.node, node, self.places.recogniser.name, expected), new, before))
+        return outcomes
 
     def _across_runs(self, node: int, new: Submap, images: Array) -> list[Loop | Refusal]:
         run_id, log = self._log[node].run_id, self._log
         if log.rank[node] == node or (log.rank[node] % 2 and log.rank[node] > 10):
             return []
-        # The nodes just before are its own, and would crowd every other run out of the proposals.
+        # Its own latest keyframes look the most like it, and would crowd every other run out of the proposals.
         before = next(old + 1 for old in range(node - 1, -1, -1) if log[old].run_id != run_id)
-        matches = self.places.like(node, images, before, lambda old: log[old].run_id != run_id)
-        return [self._try(match.node, node, new, node, by_odometry=False) for match in matches[:1]]
+        spare = _OWN_LOOKALIKES * (log.run_of(node)[0] < before)
+        matches = self.places.like(node, images, before, lambda old: log[old].run_id != run_id, spare)
+        return self._by_appearance(node, new, [match.node for match in matches])
+
+    def _locate(self, node: int, new: Submap, images: Array) -> list[Loop | Refusal]:
+        self._whereabouts.refresh()
+        if self._log.rank[node] >= _GUEST_CLOUDS:
+            self._records.forget_cloud(self._log.run_of(node)[self._log.rank[node] - _GUEST_CLOUDS])
+        outcomes = []
+        if candidate := self._whereabouts.expected(node, self._settings.search_radius):
+            outcomes.append(self._try(candidate, new, node))
+            if isinstance(outcomes[0], Loop):
+                return outcomes
+        spare = _OWN_LOOKALIKES * bool(self._log[node].hint)
+        matches = [
+            match.node
+            for match in self.places.like(
+                node, images, node, lambda old: self._whereabouts.is_possible(old, node), spare
+            )
+        ]
+        hinted = self._whereabouts.hinted(node)
+        return outcomes + self._by_appearance(node, new, matches or ([] if hinted is None else [hinted]))
+
+    def _by_appearance(self, node: int, new: Submap, places: list[int]) -> list[Loop | Refusal]:
+        """With no odometry to object, a place counts only if no other one fits too."""
+        candidates = [Candidate(place, node, self.places.recogniser.name, None) for place in places]
+        if not candidates:
+            return []
+        if not isinstance(first := self._try(candidates[0], new, node), Loop):
+            return [first]
+        here = self._log[first.node_a].odom_from_lidar @ first.a_from_b
+        for rival in (each for each in candidates[1:] if self._log[each.a].run_id == self._log[first.node_a].run_id):
+            # On another lap it may be the same place, moved by drift.
+            drift, there = self._drift(*sorted((first.node_a, rival.a))), self._log[rival.a].odom_from_lidar
+            other = self._try(rival, new, node) if separation(there, here)[0] > _SAME_PLACE else None
+            if isinstance(other, Loop) and separation(there @ other.a_from_b, here)[0] > drift:
+                return [
+                    Refusal(node_a=first.node_a, reason="ambiguous: another place fits too", found_by=first.found_by)
+                ]
+        return [first]
 
     def _is_within_drift(self, old: int, node: int) -> bool:
         """The gate of Pan et al., 60 + k/100 metres, narrowed to what this odometry can have drifted."""
         if self._log[old].run_id != self._log[node].run_id:
             return False
-        pose, covariance = self._reckoning.relative(old, node)
-        drift = GATE * math.sqrt(covariance[3:, 3:].trace() / 2)
-        return math.hypot(*pose[:3, 3]) < min(60 + self._log.rank[node] / 100, _SAME_PLACE + drift)
+        metres = separation(self._log[old].odom_from_lidar, self._log[node].odom_from_lidar)[0]
+        return metres < min(60 + self._log.rank[node] / 100, _SAME_PLACE + self._drift(old, node))
 
-    def _try(self, a: int, b: int, new: Submap, before: int, *, by_odometry: bool) -> Loop | Refusal:
-        old, same_run = self._submaps.around(a, before), self._log[a].run_id == self._log[b].run_id
-        expected, doubt = self._reckoning.relative(a, b) if same_run else (np.eye(4), np.eye(6))
-        if by_odometry:
-            guesses = [old.level_from_lidar @ expected @ invert(new.level_from_lidar)]
-        elif not (guesses := [each.old_from_new for each in align_coarsely(old, new)[:3]]):
-            return Refusal(node_a=a, reason="alignment: the two submaps have no shape in common")
-        alignment = slide_by_intensity(old, new, align_finely(old, new, guesses[0]))
-        a_from_b = invert(old.level_from_lidar) @ alignment.old_from_new @ new.level_from_lidar
-        metres, radians = separation(a_from_b, expected)
-        is_backed = same_run and metres < _BACKED[0] and radians < _BACKED[1]
-        demands = Demands(self._settings.min_overlap) if same_run else Demands(self._settings.min_overlap).stricter()
+    def _drift(self, a: int, b: int) -> float:
+        return GATE * math.sqrt(self._reckoning.relative(a, b)[1][3:, 3:].trace() / 2)
 
-        measures = measure(old, new, alignment)
-        reason = misfit(measures, demands) or _looseness(alignment, doubt if by_odometry else None)
-        if not reason and same_run and mahalanobis(pose_error(expected, a_from_b), doubt) > GATE:
-            reason = f"odometry: it cannot have drifted {metres:.1f} m and {math.degrees(radians):.0f} degrees"
-        if not reason and not is_backed:
-            reason = ambiguity(old, new, alignment, guesses[1:], demands)
-        if reason:
-            return Refusal(node_a=a, reason=reason)
-        to_level = adjoint(new.level_from_lidar)
-        information, found_by = (
-            to_level.T @ alignment.information @ to_level,
-            "radius" if by_odometry else self.places.recogniser.name,
-        )
-        return Loop(
-            node_a=a, node_b=b, a_from_b=a_from_b, information=information, overlap=measures.overlap, found_by=found_by
-        )
-
-
-def _looseness(alignment: Alignment, doubt: Array | None) -> str | None:
-    if not alignment.unheld or (doubt is not None and doubt[3:, 3:].trace() < 2 * _SURE_ALONG**2):
-        return None
-    return "degenerate: the scene leaves a direction free, and odometry is not sure of it"
+    def _try(self, candidate: Candidate, new: Submap, before: int) -> Loop | Refusal:
+        return try_candidate(candidate, self._submaps.around(candidate.a, before), new, self._settings.min_overlap)

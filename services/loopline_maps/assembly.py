@@ -1,43 +1,35 @@
-"""The whole map as one cloud, a block at a time, so that it need not fit in memory."""
+"""A whole frame of a map as one cloud, a block at a time, so that it need not fit in memory."""
 
 from collections import defaultdict
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 
-from loopline_maps.tiles import REACH
+from loopline_maps.encodings import one_per_voxel, to_rows
+from loopline_maps.scenery import REACH, Scenery, joined
+from loopline_maps.tiles import within
 from loopline_shared.arrays import Array
-from loopline_shared.geometry import transform
-from loopline_shared.map_view import MapView
 
-_BLOCK = 256.0  # metres
+_BLOCK_VOXELS, _LARGEST_BLOCK = 4096, 256.0
 _KEYFRAMES_AT_ONCE = 200
 
 
-def map_blocks(view: MapView, resolution: float) -> Iterator[Array]:
+def map_blocks(scenery: Scenery, frame: str, resolution: float) -> Iterator[Array]:
     """Rows of x, y, z and intensity: one point for each voxel."""
-    size = min(_BLOCK, resolution * (1 << 15)) // resolution * resolution
+    size = min(_BLOCK_VOXELS, _LARGEST_BLOCK // resolution) * resolution
     seen_from: dict[tuple[int, int], list[int]] = defaultdict(list)
-    for node, position in enumerate(view.poses[:, :2, 3]):
-        (west, south), (east, north) = (((position + sign * REACH) // size).astype(int) for sign in (-1, 1))
-        for block in ((i, j) for i in range(west, east + 1) for j in range(south, north + 1)):
-            seen_from[block].append(node)
-    for block, nodes in sorted(seen_from.items()):
-        corner = np.array([*block, 0]) * size
-        rows = np.zeros((0, 4), np.float32)
+    for node in scenery.view.nodes_in(frame).tolist():
+        low, high = ((scenery.view.poses[node, :2, 3] + sign * REACH) // size for sign in (-1, 1))
+        for block in product(range(int(low[0]), int(high[0]) + 1), range(int(low[1]), int(high[1]) + 1)):
+            seen_from[block[0], block[1]].append(node)
+    for (east, north), nodes in sorted(seen_from.items()):
+        corner, points = np.array([east, north + 1, 0]) * size, joined([])
         for first in range(0, len(nodes), _KEYFRAMES_AT_ONCE):
-            rows = np.concatenate([rows, *_inside(view, nodes[first : first + _KEYFRAMES_AT_ONCE], corner, size)])
-            cells = np.floor(rows[:, :3] / np.float32(resolution)).astype(np.int64)
-            rows = rows[np.unique((cells[:, 2] << 32) + (cells[:, 1] << 16) + cells[:, 0], return_index=True)[1]]
-        if len(rows):
-            yield rows + np.append(corner, 0)
-
-
-def _inside(view: MapView, nodes: list[int], corner: Array, size: float) -> Iterator[Array]:
-    for node, cloud in zip(nodes, view.source.clouds(nodes), strict=True):
-        if cloud is not None:
-            rows = np.empty((len(cloud.points), 4), np.float32)
-            rows[:, :3], rows[:, 3] = transform(view.poses[node], cloud.points) - corner, cloud.intensity
-            x, y = rows[:, 0], rows[:, 1]
-            near = np.einsum("ij,ij->i", cloud.points, cloud.points) < REACH**2
-            yield rows[near & (x >= 0) & (x < size) & (y >= 0) & (y < size)]
+            parts = scenery.placed(nodes[first : first + _KEYFRAMES_AT_ONCE], corner)
+            points = one_per_voxel(joined([points, *(within(part, size) for part in parts)]), resolution)
+            if len(points.intensity) > 1 << 23:  # more would not fit the sort's keys
+                yield to_rows(points, corner)
+                points = joined([])
+        if len(points.intensity):
+            yield to_rows(points, corner)

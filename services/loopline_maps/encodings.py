@@ -1,33 +1,21 @@
-"""A tile's points as a top view, as raw floats, or as PLY."""
+"""Points as a top view, as raw floats, or as PLY."""
 
 import io
 
 import numpy as np
 from PIL import Image
 
-from loopline_maps.pyramid import PIXELS, Square
+from loopline_maps.scenery import Points
 from loopline_shared.arrays import Array
-from loopline_shared.messages import Cloud
 
 _HEIGHTS = (-3.0, -1.0, 1.0, 4.0, 9.0, 18.0)  # metres above the map's origin
 _COLOURS = np.array([(38, 56, 99), (47, 98, 140), (58, 160, 150), (150, 205, 95), (247, 208, 70), (250, 130, 70)])
 
 
-def encode(cloud: Cloud, square: Square, encoding: str) -> bytes:
-    """The cloud is relative to the square's north-west corner."""
-    if encoding == "png":
-        return to_png(colour_heights(highest(cloud.points, square.pixel, (PIXELS, PIXELS))))
-    rows = _one_per_voxel(cloud, square)
-    header = ply_header(len(rows)) if encoding == "ply" else b""
-    return header + rows.astype("<f4").tobytes()
-
-
-def highest(points: Array, pixel: float, shape: tuple[int, ...]) -> Array:
-    """The top of each pixel, for points relative to the image's north-west corner; -inf where there is none."""
-    column = np.clip((points[:, 0] / pixel).astype(np.int32), 0, shape[1] - 1)
-    row = np.clip((points[:, 1] / -pixel).astype(np.int32), 0, shape[0] - 1)
+def highest(xyz: Array, pixel: float, shape: tuple[int, ...]) -> Array:
+    """The top of each pixel, for 3 x N points from the image's north-west corner; -inf where there is none."""
     top = np.full(shape[0] * shape[1], -np.inf, np.float32)
-    np.maximum.at(top, row * shape[1] + column, points[:, 2].astype(np.float32))
+    np.maximum.at(top, _pixels(xyz, pixel, shape), xyz[2].astype(np.float32))
     return top.reshape(shape)
 
 
@@ -39,19 +27,51 @@ def colour_heights(heights: Array) -> Array:
     return image
 
 
+def mean_intensity(points: Points, pixel: float, shape: tuple[int, int]) -> Array:
+    pixels = _pixels(points.xyz, pixel, shape)
+    counts, sums = (
+        np.bincount(pixels, weights, shape[0] * shape[1]).reshape(shape) for weights in (None, points.intensity)
+    )
+    return grey(255 * np.sqrt(sums / np.maximum(counts, 1)), counts > 0)  # most surfaces are dark
+
+
+def grey(shades: Array, is_known: Array) -> Array:
+    return np.dstack([shades, shades, shades, 255 * is_known]).astype(np.uint8)
+
+
 def to_png(image: Array) -> bytes:
     buffer = io.BytesIO()
     Image.fromarray(image).save(buffer, "PNG", compress_level=2)
     return buffer.getvalue()
 
 
-def ply_header(count: int) -> bytes:
+def ply_header(count: int, padding: int = 0) -> bytes:
     properties = "".join(f"property float {name}\n" for name in ("x", "y", "z", "intensity"))
-    return f"ply\nformat binary_little_endian 1.0\nelement vertex {count}\n{properties}end_header\n".encode()
+    return f"ply\nformat binary_little_endian 1.0\ncomment Loopline{' ' * padding}\nelement vertex {count}\n{properties}end_header\n".encode()
 
 
-def _one_per_voxel(cloud: Cloud, square: Square) -> Array:
-    """Rows of x, y, z and intensity in the map frame, a pixel apart."""
-    cells = np.floor(cloud.points / np.float32(square.pixel)).astype(np.int64)
-    kept = np.unique((cells[:, 2] << 20) + (cells[:, 1] << 10) + cells[:, 0], return_index=True)[1]
-    return np.column_stack([cloud.points[kept] + [square.west, square.north, 0], cloud.intensity[kept]])
+def pcd_header(count: int, padding: int = 0) -> bytes:
+    return (
+        f"# .PCD v0.7 - Point Cloud Data file format{'  ' * padding}\nVERSION 0.7\nFIELDS x y z intensity\nSIZE 4 4 4 4\n"
+        f"TYPE F F F F\nCOUNT 1 1 1 1\nWIDTH {count}\nHEIGHT 1\nVIEWPOINT 0 0 0 1 0 0 0\nPOINTS {count}\nDATA binary\n"
+    ).encode()
+
+
+def one_per_voxel(points: Points, size: float) -> Points:
+    """For fewer than 2^24 points, which span fewer than 2^13 voxels each way."""
+    x, y, z = np.floor(points.xyz / np.float32(size)).astype(np.int64)
+    # The point's number rides in the low bits, because sorting values is several times faster than sorting indices.
+    keys = np.sort(((((z & 0x1FFF) << 13 | y & 0x1FFF) << 13 | x & 0x1FFF) << 24) | np.arange(len(x)))
+    is_first = np.ones(len(keys), bool)
+    is_first[1:] = keys[1:] >> 24 != keys[:-1] >> 24
+    return points.take(keys[is_first] & 0xFFFFFF)
+
+
+def to_rows(points: Points, origin: Array) -> Array:
+    """x, y, z and intensity in the map's frame."""
+    return np.column_stack([points.xyz.T + origin, points.intensity])
+
+
+def _pixels(xyz: Array, pixel: float, shape: tuple[int, ...]) -> Array:
+    column = np.clip((xyz[0] / pixel).astype(np.int32), 0, shape[1] - 1)
+    return np.clip((xyz[1] / -pixel).astype(np.int32), 0, shape[0] - 1) * shape[1] + column

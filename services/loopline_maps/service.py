@@ -1,15 +1,33 @@
-"""Stores what robots send and acknowledges it. A second thread answers the gateway, so tiles never delay a robot."""
+"""Stores what robots send and acknowledges it. Other threads label points and answer the gateway, and never delay a robot."""
 
 import threading
 import time
+from contextlib import suppress
+from itertools import takewhile
+from pathlib import Path
 
 from loopline_maps.admission import flaw
+from loopline_maps.export_jobs import ExportJobs, TooBusy
+from loopline_maps.exports import write_export
+from loopline_maps.labelling import Labeller
+from loopline_maps.scenery import Scenery
 from loopline_maps.tiles import TileMaker
-from loopline_shared.errors import LooplineError
+from loopline_shared.errors import InputError
+from loopline_shared.keyframe_log import KeyframeLog
 from loopline_shared.map_view import MapView
-from loopline_shared.messages import Ack, Heartbeat, LivePose, OutlineRequest, Refused, Tile, TileRequest, Upload
+from loopline_shared.messages import (
+    Ack,
+    ExportRequest,
+    Heartbeat,
+    LivePose,
+    OutlineRequest,
+    Refused,
+    Tile,
+    TileRequest,
+    Upload,
+)
 from loopline_shared.runtime import Runtime
-from loopline_shared.store import Store, StoreUnavailable, keep_serving
+from loopline_shared.store import Store, StoreRefuses, StoreUnavailable, keep_serving
 from loopline_shared.transport import Channel, Sender
 from loopline_shared.wire import Message
 
@@ -21,7 +39,9 @@ def serve(runtime: Runtime) -> None:
     network = runtime.settings.network
     store = Store.of(runtime.settings)
     keeper = _Keeper(runtime, store, Channel("router", 16, runtime.settings).bind(network.uplink, for_robots=True))
-    answerer = _Answerer(runtime, store, Channel("router", 64, runtime.settings).bind(network.queries))
+    labelling = _Labelling(runtime, store)
+    answerer = _Answerer(runtime, store, Channel("router", 64, runtime.settings).bind(network.queries), labelling)
+    labelling.start()
     answerer.start()
     keep_serving(runtime, store, keeper.step)
     answerer.join()
@@ -92,38 +112,77 @@ def _robots_named(message: Message | None) -> set[str]:
     return {message.robot} if isinstance(message, LivePose) else set()
 
 
-class _Answerer(threading.Thread):
-    def __init__(self, runtime: Runtime, store: Store, gateways: Channel) -> None:
+class _Labelling(threading.Thread):
+    def __init__(self, runtime: Runtime, store: Store) -> None:
         super().__init__(daemon=True)
-        self._runtime, self._store, self._gateways = runtime, store, gateways
-        self._makers: dict[str, TileMaker] = {}
+        self._runtime, self._store = runtime, store
+        self._labellers: dict[str, tuple[KeyframeLog, Labeller]] = {}
+
+    def labelled(self, name: str, nodes: set[int]) -> set[int]:
+        return {node for node in nodes if node in self._labellers[name][1].done} if name in self._labellers else set()
+
+    def run(self) -> None:
+        while not self._runtime.stopping.wait(0.3):
+            with suppress(*StoreUnavailable, StoreRefuses):  # the keeper reports these
+                for name in self._store.map_names():
+                    self._catch_up(name)
+
+    def _catch_up(self, name: str) -> None:
+        records = self._store.map(name)
+        if name not in self._labellers:
+            self._labellers[name] = (log := KeyframeLog()), Labeller(log, records)
+        (log, labeller), ended = self._labellers[name], list(records.ended_runs())
+        log.extend(records.keyframes(len(log)))
+        for _ in takewhile(lambda _: self._runtime.running, labeller.work(to_the_end=ended)):
+            self._runtime.counters["labelled_keyframes"] += 1
+
+
+class _Answerer(threading.Thread):
+    def __init__(self, runtime: Runtime, store: Store, gateways: Channel, labelling: _Labelling) -> None:
+        super().__init__(daemon=True)
+        self._runtime, self._store, self._gateways, self._labelling = runtime, store, gateways, labelling
+        self._makers: dict[str, tuple[Scenery, TileMaker]] = {}
+        self._exports = ExportJobs(self._export)
 
     def run(self) -> None:
         while self._runtime.running:
             sender, request = self._gateways.receive_from(0.1)
-            if isinstance(request, OutlineRequest | TileRequest):
+            if isinstance(request, OutlineRequest):
                 self._gateways.send(self._answer_or_refuse(request), to=sender)
             elif request:
                 self._gateways.refuse(f"the map server answers no {type(request).__name__}")
+            self._exports.tidy()
 
-    def _answer_or_refuse(self, request: OutlineRequest | TileRequest) -> Message:
+    def _answer_or_refuse(self, request: OutlineRequest) -> Message:
         try:
             return self._answer(request)
-        except LookupError as error:
-            return Refused(reason=str(error), status=404)
+        except (LookupError, InputError, TooBusy) as error:
+            return Refused(reason=str(error), status={InputError: 409, TooBusy: 429}.get(type(error), 404))
         except StoreUnavailable:
             return Refused(reason="the store is not answering", status=503)
-        except (LooplineError, ValueError) as error:
+        except Exception as error:  # one request must not end the answers to all the others
             self._runtime.log.exception("cannot answer %s", request)
             return Refused(reason=str(error), status=500)
 
-    def _answer(self, request: OutlineRequest | TileRequest) -> Message:
-        maker = self._makers.get(request.map) or TileMaker(MapView(self._store.map(request.map)))
-        if not len(maker.view.refresh().log):
+    def _answer(self, request: OutlineRequest) -> Message:
+        if request.map not in self._makers:
+            scenery = self._scenery(request.map)
+            self._makers[request.map] = scenery, TileMaker(scenery)
+        scenery, maker = self._makers[request.map]
+        if not len(scenery.view.refresh().log):
             raise LookupError(f"map {request.map!r} has no keyframes yet")
-        self._makers[request.map] = maker
-        if isinstance(request, OutlineRequest):
-            return maker.outline()
-        tile = maker.tile(maker.root().child(request.z, request.x, request.y), request.format)
-        self._runtime.counters["tiles"] += 1
+        if isinstance(request, ExportRequest):
+            return self._exports.answer(request, scenery.view.version)
+        if not isinstance(request, TileRequest):
+            return maker.outline(request.frame)
+        maker.relabelled(self._labelling.labelled(request.map, scenery.unlabelled))
+        tile = maker.tile(request)
+        self._runtime.counters["tiles_built"] = sum(maker.builds for _, maker in self._makers.values())
         return Tile(etag=tile.etag, content=None) if tile.etag in request.known_etags else tile
+
+    def _scenery(self, name: str) -> Scenery:
+        return Scenery(MapView(self._store.map(name)).refresh(), remove_moving=self._runtime.settings.map.remove_moving)
+
+    def _export(self, request: ExportRequest, path: Path) -> None:
+        default = self._runtime.settings.map.resolution
+        write_export(self._scenery(request.map), request.frame, request.name, path, request.resolution, default)

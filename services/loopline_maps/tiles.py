@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from loopline_maps import encodings
+from loopline_maps.occupancy import UNKNOWN, Occupancy
 from loopline_maps.pyramid import PIXELS, Square, root_square
+from loopline_maps.scenery import REACH, Points, Scenery, joined
 from loopline_shared.arrays import Array
-from loopline_shared.cloud_cache import CloudCache
-from loopline_shared.map_view import MapView
-from loopline_shared.messages import Cloud, MapOutline, Tile
+from loopline_shared.messages import MapOutline, Tile, TileRequest
+from loopline_shared.messages.backend import MAP_FRAME
 
-REACH = 60.0  # metres from its keyframe, beyond which a point is too sparse and too uncertain to draw
-_MOST_KEYFRAMES = 160
+_MOST_KEYFRAMES = 120
 _CACHE_BYTES = 128 << 20
 
 
@@ -22,79 +22,123 @@ class _Built(NamedTuple):
     nodes: Array
     poses: Array
     tile: Tile
+    version: int  # of the map when it was last found to be current
+
+
+class _Frame(NamedTuple):
+    version: int
+    nodes: Array
+    positions: Array
+    outline: MapOutline
 
 
 class TileMaker:
-    def __init__(self, view: MapView) -> None:
-        self.view = view
-        self._clouds = CloudCache(view.source.clouds)
-        self._built: OrderedDict[tuple[Square, str], _Built] = OrderedDict()
-        self._built_bytes = 0
+    def __init__(self, scenery: Scenery) -> None:
+        self._scenery, self.view = scenery, scenery.view
+        self._frames: dict[str, _Frame] = {}
+        self._built: OrderedDict[tuple, _Built] = OrderedDict()
+        self._built_bytes = self.builds = 0
 
-    def bounds(self) -> tuple[Array, Array]:
-        """Around the keyframes, by as far as the first one sees."""
-        positions = self.view.poses[:, :3, 3]
-        points = self._clouds.get([0])[0].points @ self.view.poses[0, :3, :3].T
-        seen = np.abs(points).max(axis=0, initial=1.0)
-        margin = (
-            np.minimum([*[1.5 * seen[:2].max()] * 2, seen[2]], REACH)
-            if len(positions) == 1
-            else [REACH, REACH, seen[2]]
+    def outline(self, frame: str) -> MapOutline:
+        return self._frame(frame).outline
+
+    def tile(self, request: TileRequest) -> Tile:
+        frame = self._frame(request.frame)
+        square = Square(frame.outline.root_west, frame.outline.root_north, frame.outline.root_size).child(
+            request.z, request.x, request.y
         )
-        return positions.min(axis=0) - margin, positions.max(axis=0) + margin
-
-    def root(self) -> Square:
-        return root_square(*self.bounds())
-
-    def outline(self) -> MapOutline:
-        (low, high), root = self.bounds(), self.root()
-        return MapOutline(
-            version=self.view.version, keyframes=len(self.view.log), low=low, high=high, root_west=root.west,
-            root_north=root.north, root_size=root.size, tile_pixels=PIXELS, max_zoom=root.max_zoom,
-            georeference=self.view.georeference,
-        )  # fmt: skip
-
-    def tile(self, square: Square, encoding: str) -> Tile:
-        nodes = self._keyframes_for(square)
-        poses, key = self.view.poses[nodes], (square, encoding)
+        key = (square, request.frame, request.format, request.layer, request.z_min, request.z_max)
         built = self._built.pop(key, None)
         self._built_bytes -= _weight(built) if built else 0
-        if not (built and np.array_equal(built.nodes, nodes) and _shift(built.poses, poses) < square.pixel / 2):
-            content = encodings.encode(self._points_in(square, nodes), square, encoding)
-            built = _Built(
-                nodes, poses, Tile(etag=hashlib.blake2b(content, digest_size=12).hexdigest(), content=content)
-            )
+        if built is None or built.version != frame.version:
+            nodes = _keyframes_for(square, frame)
+            poses = self.view.poses[nodes]
+            if built and np.array_equal(built.nodes, nodes) and _shift(built.poses, poses) < square.pixel / 2:
+                built = built._replace(version=frame.version)
+            else:
+                content = self._draw(square, nodes.tolist(), request)
+                built = _Built(
+                    nodes,
+                    poses,
+                    Tile(etag=hashlib.blake2b(content, digest_size=12).hexdigest(), content=content),
+                    frame.version,
+                )
+                self.builds += 1
         self._built[key] = built
         self._built_bytes += _weight(built)
         while self._built_bytes > _CACHE_BYTES:
             self._built_bytes -= _weight(self._built.popitem(last=False)[1])
         return built.tile
 
-    def _keyframes_for(self, square: Square) -> Array:
-        """Those that see the square; of many, the first in each cell of a grid that coarsens with distance."""
-        positions = self.view.poses[:, :3, 3]
-        outside = np.linalg.norm(np.maximum(np.abs(positions[:, :2] - square.centre) - square.size / 2, 0), axis=1)
-        nodes = np.flatnonzero(outside < REACH)
-        spacing = square.pixel
-        while len(nodes) > _MOST_KEYFRAMES:
-            scale = spacing * 2 ** np.floor(outside[nodes] / 20)[:, None]
-            cells = np.floor(positions[nodes] / scale) @ [1.0, 1e5, 1e10] + scale[:, 0] / spacing / 16
-            nodes = nodes[np.sort(np.unique(cells, return_index=True)[1])]
-            spacing *= 1.4
-        return nodes
+    def relabelled(self, nodes: set[int]) -> None:
+        """Drops the tiles that show these keyframes as they were before they had labels."""
+        if stale := list(self._scenery.relabelled(nodes)):
+            for key in [key for key, built in self._built.items() if np.isin(stale, built.nodes).any()]:
+                self._built_bytes -= _weight(self._built.pop(key))
 
-    def _points_in(self, square: Square, nodes: Array) -> Cloud:
-        """Relative to the square's north-west corner, which keeps float32 exact far from the origin."""
-        points, intensity = [np.zeros((0, 3), np.float32)], [np.zeros(0, np.float32)]
-        for pose, cloud in zip(self.view.poses[nodes], self._clouds.get(nodes.tolist()), strict=True):
-            turned = pose[:3, :3].astype(np.float32) @ cloud.points.T
-            near = turned[0] ** 2 + turned[1] ** 2 < REACH**2
-            turned += (pose[:3, 3] - [square.west, square.north, 0]).astype(np.float32)[:, None]
-            x, y = turned[0], -turned[1]
-            inside = np.flatnonzero(near & (x >= 0) & (x < square.size) & (y >= 0) & (y < square.size))
-            points.append(turned.take(inside, axis=1).T)
-            intensity.append(cloud.intensity.take(inside))
-        return Cloud(np.concatenate(points), np.concatenate(intensity))
+    def _frame(self, name: str) -> _Frame:
+        version = self.view.version
+        if name not in self._frames or self._frames[name].version != version:
+            nodes = self.view.nodes_in(name)
+            positions = self.view.poses[nodes, :3, 3]
+            # Around the path by as far as some of the keyframes see, which in a building is not far.
+            some = nodes[np.unique(np.linspace(0, len(nodes) - 1, 4).astype(int))].tolist()
+            seen = [self._scenery.placed([node], self.view.poses[node, :3, 3])[0].xyz for node in some]
+            margin = np.abs(np.hstack(seen)).max(axis=1, initial=1.0)
+            margin[:2] = min(1.5 * margin[:2].max(), REACH)
+            low, high = positions.min(axis=0) - margin, positions.max(axis=0) + margin
+            root = root_square(low, high)
+            outline = MapOutline(
+                version=version, keyframes=len(nodes), low=low, high=high, root_west=root.west, root_north=root.north,
+                root_size=root.size, tile_pixels=PIXELS, max_zoom=root.max_zoom, frames=self.view.frames(),
+                georeference=self.view.georeference if name == MAP_FRAME else None,
+            )  # fmt: skip
+            self._frames[name] = _Frame(version, nodes, positions, outline)
+        return self._frames[name]
+
+    def _draw(self, square: Square, nodes: list[int], request: TileRequest) -> bytes:
+        corner, shape = np.array([square.west, square.north, 0.0]), (PIXELS, PIXELS)
+        parts = self._scenery.placed(nodes, corner)
+        if request.z_min is not None or request.z_max is not None:
+            low, high = (
+                (-np.inf if request.z_min is None else request.z_min),
+                (np.inf if request.z_max is None else request.z_max),
+            )
+            parts = [part.take(np.flatnonzero((part.xyz[2] >= low) & (part.xyz[2] <= high))) for part in parts]
+        if request.format == "png" and request.layer == "occupancy":
+            grid = Occupancy(shape, square.pixel)
+            for node, part in zip(nodes, parts, strict=True):
+                grid.add(self.view.poses[node, :3, 3] - corner, part)
+            return encodings.to_png(encodings.grey(shades := grid.shades(), shades != UNKNOWN))
+        points = joined([within(part, square.size) for part in parts])
+        if request.format != "png":
+            rows = encodings.to_rows(encodings.one_per_voxel(points, square.pixel), corner)
+            return encodings.ply_header(len(rows)) * (request.format == "ply") + rows.astype("<f4").tobytes()
+        if request.layer == "intensity":
+            return encodings.to_png(encodings.mean_intensity(points, square.pixel, shape))
+        return encodings.to_png(encodings.colour_heights(encodings.highest(points.xyz, square.pixel, shape)))
+
+
+def within(points: Points, size: float) -> Points:
+    """Of the square east and south of their origin."""
+    x, y = points.xyz[0], points.xyz[1]
+    return points.take(np.flatnonzero((x >= 0) & (x < size) & (y <= 0) & (y > -size)))
+
+
+def _keyframes_for(square: Square, frame: _Frame) -> Array:
+    """Those that see the square; of many, the first in each cell of a grid that coarsens with distance."""
+    beyond = np.maximum(np.abs(frame.positions[:, :2] - square.centre) - square.size / 2, 0)
+    outside = np.hypot(beyond[:, 0], beyond[:, 1])
+    chosen, spacing = np.flatnonzero(outside < REACH), max(square.pixel, 0.5)
+    while len(chosen) > _MOST_KEYFRAMES:
+        coarseness = np.floor(outside[chosen] / 20)
+        cells = (
+            np.floor(frame.positions[chosen] / (spacing * 2 ** coarseness[:, None])) @ [1.0, 1e5, 1e10]
+            + coarseness / 16
+        )
+        chosen = chosen[np.sort(np.unique(cells, return_index=True)[1])]
+        spacing *= 1.4
+    return frame.nodes[chosen]
 
 
 def _shift(before: Array, after: Array) -> float:

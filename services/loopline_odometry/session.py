@@ -16,7 +16,10 @@ Output = Keyframe | EndOfRun | LivePose
 
 class Session:
     def __init__(self, settings: Settings, rig: Rig) -> None:
+        if settings.map.localize:  # a robot that stands still must be found soon too
+            settings = settings.changed({"odometry.keyframe_interval": min(settings.odometry.keyframe_interval, 0.5)})
         self.rig, self._settings = rig, settings
+        self._hint = (settings.map.hint[0], settings.map.hint[1]) if settings.map.hint else None
         self.odometry: Estimator = Odometry(settings.odometry, rig)
         self._fixes: deque[Fix] = deque(maxlen=10_000)
         self._begin_run()
@@ -36,7 +39,7 @@ class Session:
     def settle(self) -> list[Output]:
         """For a sensor that has gone quiet: gives up all that is held back."""
         outputs = self._report(self.odometry.finish())
-        return [*outputs, last] if (last := self._keyframes.flush()) else outputs
+        return [*outputs, self._completed(last)] if (last := self._keyframes.flush()) else outputs
 
     def end(self, warnings: Iterable[str]) -> list[Output]:
         began = time.thread_time()
@@ -50,10 +53,17 @@ class Session:
             if estimate.starts_run and self._scans:
                 outputs += self._end_run(False, [])
                 self._begin_run()
+                self._hint = None
             self._scans += 1
             if keyframe := self._keyframes.add(estimate):
-                outputs.append(keyframe)
+                outputs.append(self._completed(keyframe))
         return outputs + [self._live_pose(estimate.motion) for estimate in estimates[-1:]]
+
+    def _completed(self, keyframe: Keyframe) -> Keyframe:
+        spent, self._cpu_told = self._cpu_seconds - self._cpu_told, self._cpu_seconds
+        return keyframe.model_copy(
+            update={"cpu_seconds": spent, "is_guest": self._settings.map.localize, "hint": self._hint}
+        )
 
     def pose_at_imu(self) -> LivePose | None:
         motion = self.odometry.newest_motion()
@@ -67,7 +77,7 @@ class Session:
         name = f"{time.strftime('%Y%m%dT%H%M%S', time.gmtime())}-{secrets.token_hex(3)}"
         self._run = FromRun(map=self._settings.map.name, robot=self._settings.robot, run=name)
         self._keyframes = KeyframeMaker(self._settings.odometry, self._run, self._fixes)
-        self._scans, self._cpu_seconds = 0, 0.0
+        self._scans, self._cpu_seconds, self._cpu_told = 0, 0.0, 0.0
 
     def _end_run(self, input_ended: bool, warnings: list[str]) -> list[Output]:
         last = self._keyframes.flush()
@@ -78,4 +88,4 @@ class Session:
             cpu_seconds=self._cpu_seconds,
             warnings=warnings,
         )
-        return [last, end] if last else [end]
+        return [self._completed(last), end] if last else [end]

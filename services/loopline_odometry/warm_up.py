@@ -19,6 +19,6 @@ def warm_up() -> None:
         odometry.add_imu(
             Imu(stamps=stamps, acceleration=np.tile([0, 0, 9.8], (3, 1)), angular_velocity=np.zeros((3, 3)))
         )
-        for stamp in stamps[:2].tolist():
+        for stamp in stamps.tolist():
             odometry.add_scan(Scan(stamp=stamp, points=floor, intensity=stripes))
         odometry.finish()

@@ -2,29 +2,40 @@
 
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from loopline_shared.messages import Cloud
 
-_SHED = Cloud(np.zeros((0, 3), np.float32), np.zeros(0, np.float32))
+T = TypeVar("T")
+
+NO_CLOUD = Cloud(np.zeros((0, 3), np.float32), np.zeros(0, np.float32))
 
 Fetch = Callable[[Sequence[int]], list[Cloud | None]]
 
 
-class CloudCache:
-    def __init__(self, fetch: Fetch, most: int = 400) -> None:
+class NodeCache(Generic[T]):
+    def __init__(self, fetch: Callable[[Sequence[int]], Sequence[T]], most: int = 400) -> None:
         self._fetch, self._most = fetch, most
-        self._clouds: OrderedDict[int, Cloud] = OrderedDict()
+        self._values: OrderedDict[int, T] = OrderedDict()
 
-    def get(self, nodes: Sequence[int]) -> list[Cloud]:
-        """A keyframe that has no cloud gives an empty one."""
-        missing = [node for node in nodes if node not in self._clouds]
-        if missing:
-            self._clouds.update(zip(missing, (cloud or _SHED for cloud in self._fetch(missing)), strict=True))
+    def get(self, nodes: Sequence[int]) -> list[T]:
+        if missing := [node for node in nodes if node not in self._values]:
+            self._values.update(zip(missing, self._fetch(missing), strict=True))
         for node in nodes:
-            self._clouds.move_to_end(node)
-        found = [self._clouds[node] for node in nodes]
-        while len(self._clouds) > self._most:
-            self._clouds.popitem(last=False)
+            self._values.move_to_end(node)
+        found = [self._values[node] for node in nodes]
+        while len(self._values) > self._most:
+            self._values.popitem(last=False)
         return found
+
+    def forget(self, node: int) -> None:
+        self._values.pop(node, None)
+
+
+class CloudCache(NodeCache[Cloud]):
+    """A keyframe that has no cloud gives an empty one."""
+
+    def __init__(self, fetch: Fetch, most: int = 400) -> None:
+        super().__init__(lambda nodes: [cloud or NO_CLOUD for cloud in fetch(nodes)], most)

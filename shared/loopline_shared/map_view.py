@@ -13,12 +13,14 @@ from loopline_shared.messages import (
     Correction,
     Georeference,
     Keyframe,
+    Labels,
     Loop,
     LoopSearch,
     PoseBlock,
     Refusal,
     Solution,
 )
+from loopline_shared.messages.backend import MAP_FRAME
 
 LoopStatus = Literal["accepted", "pending", "rejected", "vetoed"]
 
@@ -35,6 +37,7 @@ class MapSource(Protocol):
     def corrections(self) -> Mapping[str, Correction]: ...
     def searches(self, after: bytes = ...) -> tuple[list[LoopSearch], bytes]: ...
     def vetoes(self) -> set[str]: ...
+    def labels(self, nodes: Sequence[int]) -> list[Labels | None]: ...
 
 
 class Trajectory(NamedTuple):
@@ -84,15 +87,39 @@ class MapView:
 
     @property
     def version(self) -> int:
-        """Rises whenever a keyframe is added or moved."""
-        return len(self.log) + (self.solution.version if self.solution else 0)
+        """Rises whenever a keyframe of the map is added or moved."""
+        mapped = sum(len(self.log.runs[run_id]) for runs in self.frames().values() for run_id in runs)
+        return mapped + (self.solution.revision if self.solution else 0)
+
+    def frame_of(self, run_id: str) -> str:
+        """The map's, or that of a group of runs which nothing has joined to it yet."""
+        if run_id in self.corrections:
+            return self.corrections[run_id].frame
+        return MAP_FRAME if self.log.runs[run_id][0] == 0 and not self.log[0].is_guest else run_id
+
+    def frames(self) -> dict[str, list[str]]:
+        """The runs in each, without guests."""
+        found: dict[str, list[str]] = {}
+        for run_id, nodes in self.log.runs.items():
+            if not self.log[nodes[0]].is_guest:
+                found.setdefault(self.frame_of(run_id), []).append(run_id)
+        return found
+
+    def nodes_in(self, frame: str) -> Array:
+        if frame not in (frames := self.frames()):
+            raise LookupError(f"there is no frame {frame!r}, only: {', '.join(frames) or 'none yet'}")
+        return np.sort(np.concatenate([self.log.runs[run_id] for run_id in frames[frame]]))
 
     @property
     def georeference(self) -> Georeference | None:
         return self.solution.georeference if self.solution else None
 
     def trajectory(self, run_ids: Sequence[str], *, optimised: bool = True) -> Trajectory:
-        """A pose for every scan of these runs, in time order."""
+        """A pose for every scan of these runs, in time order. A guest has optimised ones only once it was found."""
+        located = self.solution.located if self.solution else {}
+        run_ids = [
+            each for each in run_ids if not (optimised and self.log[self.log.runs[each][0]].is_guest) or each in located
+        ]
         nodes = [node for run_id in run_ids for node in self.log.runs[run_id]]
         if not nodes:
             return Trajectory(np.zeros(0, np.int64), np.zeros((0, 4, 4)))
@@ -114,7 +141,12 @@ class MapView:
 
     def loops(self) -> list[LoopState]:
         vetoes = self.source.vetoes()
-        return [self._state_of(loop, vetoes) for search in self._read_searches() for loop in search.loops]
+        return [
+            self._state_of(loop, vetoes)
+            for search in self._read_searches()
+            if not self.log[search.node].is_guest
+            for loop in search.loops
+        ]
 
     def refusals(self) -> list[tuple[int, Refusal]]:
         return [(search.node, refusal) for search in self._read_searches() for refusal in search.refusals]

@@ -112,7 +112,12 @@ class GraphSettings(Section):
 
 class MapSettings(Section):
     name: Name = Field(default="default", description="The map that this robot writes to.")
-    resolution: float = Field(default=0.1, ge=0.01, description="Metres between the points of map.pcd.")
+    localize: bool = Field(default=False, description="Find this robot in the map and leave it as it is; --localize.")
+    hint: Annotated[list[float], Field(min_length=2, max_length=2)] | None = Field(
+        default=None, description="[x, y] within some 10 m of which a localizing robot starts. Optional."
+    )
+    remove_moving: bool = Field(default=True, description="Leave moving objects out of tiles and exports.")
+    resolution: float = Field(default=0.1, ge=0.01, description="Metres between the points of map.pcd and of exports.")
 
 
 class NetworkSettings(Section):

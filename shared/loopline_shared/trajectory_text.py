@@ -3,6 +3,7 @@
 import json
 
 from loopline_shared.clock import SECOND, format_seconds
+from loopline_shared.errors import InputError
 from loopline_shared.geodesy import to_geodetic
 from loopline_shared.geometry import to_row
 from loopline_shared.map_view import Trajectory
@@ -25,3 +26,22 @@ def to_geojson(trajectory: Trajectory, origin: Georeference) -> str:
     line = {"type": "LineString", "coordinates": places * 2 if len(places) == 1 else places}  # a line needs two
     feature = {"type": "Feature", "geometry": line, "properties": {"times": (trajectory.stamps / SECOND).tolist()}}
     return json.dumps({"type": "FeatureCollection", "features": [feature] if places else []})
+
+
+def to_csv(trajectory: Trajectory, origin: Georeference | None) -> str:
+    lines = [line.replace(" ", ",") for line in to_tum(trajectory).splitlines()]
+    if origin and lines:
+        places = to_geodetic(origin, trajectory.poses[:, :3, 3])
+        lines = [f"{line},{lat:.9f},{lon:.9f},{alt:.3f}" for line, (lon, lat, alt) in zip(lines, places, strict=True)]
+    return "\n".join(["time,x,y,z,qx,qy,qz,qw" + ",latitude,longitude,altitude" * bool(origin), *lines, ""])
+
+
+def to_text(trajectory: Trajectory, form: str, origin: Georeference | None) -> str:
+    """`form` is tum, kitti, csv or geojson."""
+    if form == "geojson":
+        if origin is None:
+            raise InputError("GeoJSON needs latitude and longitude, and this map is not georeferenced")
+        return to_geojson(trajectory, origin)
+    return (
+        to_csv(trajectory, origin) if form == "csv" else to_tum(trajectory) if form == "tum" else to_kitti(trajectory)
+    )

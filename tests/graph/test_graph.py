@@ -123,7 +123,7 @@ def test_gnss_ties_the_map_to_the_earth_through_multipath_and_an_outage():
     assert optimizer.graph.receiver.refused >= 5
     short, placement = solved(keyframes[:5], [])
     assert placement.georeference is None
-    assert "too short" in short.warnings[0]
+    assert "too few" in short.warnings[0]
 
 
 def test_refinement_makes_one_wall_of_two():

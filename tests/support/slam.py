@@ -60,7 +60,22 @@ class Records:
     """What a detector reads and writes, in memory."""
 
     def __init__(self, keyframes):
-        self.all, self._descriptors = keyframes, {}
+        self.all, self._descriptors, self._labels = keyframes, {}, {}
+
+    def solution(self):
+        return None
+
+    def pose_blocks(self, numbers):
+        return []
+
+    def labels(self, nodes):
+        return [self._labels.get(node) for node in nodes]
+
+    def put_labels(self, labels):
+        self._labels[labels.node] = labels
+
+    def labelled_nodes(self):
+        return set(self._labels)
 
     def keyframes(self, first):
         return self.all[first:]
@@ -85,7 +100,8 @@ def optimise(keyframes, searches, settings=None):
     optimizer.receive(keyframes, searches)
     while optimizer.advance():
         pass
-    return optimizer, optimizer.place(optimizer.finish(Records(keyframes).clouds))
+    optimizer.finish(Records(keyframes).clouds)
+    return optimizer, optimizer.placement()
 
 
 def loop_errors(searches, truth):

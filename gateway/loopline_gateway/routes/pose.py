@@ -30,6 +30,7 @@ class Pose(BaseModel):
     run: str
     stamp: float = Field(description="Unix seconds, by the robot's clock.")
     frame: Literal["map", "odom"] = Field(description="odom until this run has a place in the map.")
+    status: Literal["localized", "not localized"]
     position: tuple[float, float, float] = Field(description="Of the LiDAR, in metres.")
     orientation: tuple[float, float, float, float] = Field(description="Quaternion, xyzw.")
     covariance: list[list[float]] = Field(
@@ -45,6 +46,7 @@ class Pose(BaseModel):
 
 
 def corrected(live: LivePose, correction: Correction | None) -> Pose:
+    localized = correction is not None and correction.frame == MAP_FRAME
     map_from_odom = correction.map_from_odom if correction else np.eye(4)
     pose = map_from_odom @ live.odom_from_lidar
     to_frame = np.zeros((6, 6))
@@ -54,7 +56,8 @@ def corrected(live: LivePose, correction: Correction | None) -> Pose:
     return Pose(
         **live.ids,
         stamp=to_seconds(live.stamp),
-        frame="map" if correction and correction.frame == MAP_FRAME else "odom",
+        frame="map" if localized else "odom",
+        status="localized" if localized else "not localized",
         latitude=latitude,
         longitude=longitude,
         altitude=altitude,

@@ -1,17 +1,21 @@
 """The map's outline and its tiles, from the map server."""
 
 import re
-from typing import Annotated, Literal
+from typing import Annotated, Literal, get_args
+from urllib.parse import urlencode
 
-from fastapi import APIRouter, Header, Path, Response
+from fastapi import APIRouter, Header, HTTPException, Path, Query, Response
 from pydantic import BaseModel, Field
 
 from loopline_gateway.backend import MapName, Services
 from loopline_shared.messages import Georeference, MapOutline, OutlineRequest, Tile, TileRequest
+from loopline_shared.messages.backend import MAP_FRAME
+from loopline_shared.messages.queries import Layer
 
 router = APIRouter(tags=["map"])
 
 _MEDIA_TYPES = {"png": "image/png", "bin": "application/octet-stream", "ply": "application/ply"}
+Height = Annotated[float | None, Query(allow_inf_nan=False, description="Slices the map by height, for indoors.")]
 Index = Annotated[int, Path(ge=0, lt=1 << 30)]
 
 
@@ -38,14 +42,18 @@ class MapInfo(BaseModel):
     max_zoom: int
     grid: TileGrid
     tile_url: str
+    layers: list[Layer] = list(get_args(Layer))
+    frames: dict[str, list[str]] = Field(
+        description="The runs in the map's frame, and in each group not yet joined to it."
+    )
     georeference: Georeference | None = Field(description="Of the origin. The axes are then east, north and up.")
 
 
 @router.get("/v1/map")
-def get_map(backend: Services, map_name: MapName = None) -> MapInfo:
+def get_map(backend: Services, map_name: MapName = None, frame: str = MAP_FRAME) -> MapInfo:
     """What a client needs to lay out tiles."""
     name = backend.map_name(map_name)
-    outline = backend.ask(OutlineRequest(map=name), MapOutline)
+    outline = backend.ask(OutlineRequest(map=name, frame=frame), MapOutline)
     return MapInfo(
         map=name,
         version=outline.version,
@@ -56,7 +64,8 @@ def get_map(backend: Services, map_name: MapName = None) -> MapInfo:
             west=outline.root_west, north=outline.root_north, size=outline.root_size, pixels=outline.tile_pixels
         ),
         georeference=outline.georeference,
-        tile_url=f"/v1/map/tiles/{{z}}/{{x}}/{{y}}.png?map={name}",
+        tile_url=f"/v1/map/tiles/{{z}}/{{x}}/{{y}}.png?{urlencode({'map': name, 'frame': frame})}",
+        frames=outline.frames,
     )
 
 
@@ -72,11 +81,28 @@ def get_tile(
     y: Index,
     extension: Literal["png", "bin", "ply"],
     map_name: MapName = None,
+    frame: str = MAP_FRAME,
+    layer: Layer = "height",
+    z_min: Height = None,
+    z_max: Height = None,
     if_none_match: Annotated[str, Header()] = "",
 ) -> Response:
-    """png is a top view, coloured by height. bin is little-endian float32 x, y, z, intensity; ply is the same."""
+    """png is a top view of a layer. bin is little-endian float32 x, y, z, intensity; ply is the same."""
+    if z_min is not None and z_max is not None and z_min >= z_max:
+        raise HTTPException(400, f"z_min ({z_min}) must be below z_max ({z_max})")
     known = re.findall(r'"(\w+)"', if_none_match)[:16]
-    request = TileRequest(map=backend.map_name(map_name), z=z, x=x, y=y, format=extension, known_etags=known)
+    request = TileRequest(
+        map=backend.map_name(map_name),
+        z=z,
+        x=x,
+        y=y,
+        format=extension,
+        known_etags=known,
+        frame=frame,
+        layer=layer,
+        z_min=z_min,
+        z_max=z_max,
+    )
     tile = backend.ask(request, Tile)
     headers = {"ETag": f'"{tile.etag}"', "Cache-Control": "no-cache"}
     if tile.content is None:

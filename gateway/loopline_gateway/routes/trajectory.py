@@ -4,17 +4,20 @@ from typing import Annotated, Literal
 
 import numpy as np
 from fastapi import APIRouter, HTTPException, Query, Response
-from fastapi.responses import PlainTextResponse
 from pydantic import BaseModel
 
 from loopline_gateway.backend import MapName, RobotName, Services, choose
 from loopline_shared.clock import SECOND
+from loopline_shared.errors import InputError
 from loopline_shared.geometry import to_row
 from loopline_shared.limits import TRAJECTORY_POSES
 from loopline_shared.map_view import Trajectory
-from loopline_shared.trajectory_text import to_geojson, to_kitti, to_tum
+from loopline_shared.messages.backend import MAP_FRAME
+from loopline_shared.trajectory_text import to_text
 
 router = APIRouter(tags=["trajectory"])
+
+_MEDIA_TYPES = {"csv": "text/csv", "geojson": "application/geo+json"}
 
 
 class StampedPose(BaseModel):
@@ -26,7 +29,7 @@ class StampedPose(BaseModel):
 class Path(BaseModel):
     map: str
     robot: str
-    frame: Literal["map"] = "map"
+    frame: str
     version: int
     poses: list[StampedPose]
 
@@ -38,7 +41,10 @@ def get_trajectory(
     backend: Services,
     map_name: MapName = None,
     robot: RobotName = None,
-    form: Annotated[Literal["json", "tum", "kitti", "geojson"], Query(alias="format")] = "json",
+    frame: Annotated[
+        str | None, Query(description="For runs that are not joined to the map; /v1/map lists them.")
+    ] = None,
+    form: Annotated[Literal["json", "tum", "kitti", "csv", "geojson"], Query(alias="format")] = "json",
     start: Annotated[float | None, Query(description="Unix seconds, inclusive.", allow_inf_nan=False)] = None,
     end: Annotated[float | None, Query(description="Unix seconds, inclusive.", allow_inf_nan=False)] = None,
     step: Annotated[int, Query(ge=1, le=10**9, description="Take every step-th pose.")] = 1,
@@ -49,8 +55,14 @@ def get_trajectory(
     with backend.view(map_name) as view:
         robots = {run_id: run_id.partition("/")[0] for run_id in view.log.runs}
         robot = choose("robot", robot, set(robots.values()))
-        stamps, poses = view.trajectory([run_id for run_id in robots if robots[run_id] == robot])
-        name, version, earth = view.source.name, view.version, view.georeference
+        frames = {run_id: view.frame_of(run_id) for run_id in robots if robots[run_id] == robot}
+        frame = choose(
+            "frame",
+            frame or (MAP_FRAME if MAP_FRAME in frames.values() else [*frames.values()][-1]),
+            set(frames.values()),
+        )
+        stamps, poses = view.trajectory([run_id for run_id in frames if frames[run_id] == frame])
+        name, version, earth = view.source.name, view.version, view.georeference if frame == MAP_FRAME else None
     seconds = stamps / SECOND
     slack = 1e-6  # a float holds an epoch time to about this
     wanted = (seconds >= (-np.inf if start is None else start - slack)) & (
@@ -59,12 +71,11 @@ def get_trajectory(
     trajectory = Trajectory(stamps[wanted][::step], poses[wanted][::step])
     if len(trajectory.stamps) > TRAJECTORY_POSES:
         raise HTTPException(413, f"that is more than {TRAJECTORY_POSES:,} poses; narrow it with start, end or step")
-    if form == "geojson":
-        if earth is None:
-            raise HTTPException(409, "GeoJSON needs latitude and longitude, and this map is not georeferenced")
-        return Response(to_geojson(trajectory, earth), media_type="application/geo+json")
     if form != "json":
-        return PlainTextResponse(to_tum(trajectory) if form == "tum" else to_kitti(trajectory))
+        try:
+            return Response(to_text(trajectory, form, earth), media_type=_MEDIA_TYPES.get(form, "text/plain"))
+        except InputError as error:
+            raise HTTPException(409, str(error)) from None
     rows = zip(seconds[wanted][::step].tolist(), to_row(trajectory.poses).tolist(), strict=True)
     listed = [StampedPose(stamp=stamp, position=row[:3], orientation=row[3:]) for stamp, row in rows]
-    return Path(map=name, robot=robot, version=version, poses=listed)
+    return Path(map=name, robot=robot, frame=frame, version=version, poses=listed)

@@ -13,7 +13,7 @@ from loopline_shared.messages import Descriptor
 
 INDEX_SLACK = 1.5
 _PROPOSALS = 8  # from each viewpoint
-_FINALISTS = 4
+_FINALISTS, _ONE_PLACE = 3, 5.0  # and the metres of travel within which two of them would be one
 _SEQUENCE_STEPS = (3, 6)  # keyframes back
 _PACES = (1.0, -1.0, 0.7, -0.7, 1.4, -1.4)  # of the old visit against the new; negative is the other way
 
@@ -44,22 +44,36 @@ class Places:
 
     def describe(self, node: int, submap: Submap) -> Array:
         descriptor = Descriptor(**self._log[node].ids, node=node, values=self.recogniser.describe(submap))
-        self._shelf.put_descriptor(descriptor)
+        if not self._log[node].is_guest:
+            self._shelf.put_descriptor(descriptor)
         return descriptor.values
 
-    def like(self, node: int, images: Array, before: int, is_allowed: Callable[[int], bool]) -> list[Match]:
-        """The best matches among the nodes below `before`, best first."""
+    def like(
+        self, node: int, images: Array, before: int, is_allowed: Callable[[int], bool], spare: int = 0
+    ) -> list[Match]:
+        """The best matches among the nodes below `before`, best first. `spare` proposals make up for unwanted ones."""
         self._index_up_to(before)
-        proposed = [
-            (other, viewpoint)
-            for viewpoint, image in enumerate(images)
-            for other in self._index.nearest(self.recogniser.key(image), _PROPOSALS, before)
-            if is_allowed(other)
-        ]
+        nearest = (self._index.nearest(self.recogniser.key(image), _PROPOSALS + spare, before) for image in images)
+        allowed = (
+            [other for other in found if not self._log[other].is_guest and is_allowed(other)] for found in nearest
+        )
+        proposed = [(other, viewpoint) for viewpoint, found in enumerate(allowed) for other in found[:_PROPOSALS]]
         old = self._fetch({other for other, _ in proposed})
         matches = sorted(Match(self.recogniser.distance(old[a][0], images[view]), a, view) for a, view in proposed)
-        matches = [match for match in matches[:_FINALISTS] if match.distance < self.recogniser.farthest]
-        return sorted(self._with_sequence(node, match) for match in matches) if self._sequence else matches
+        finalists: list[Match] = []
+        for match in (match for match in matches if match.distance < self.recogniser.farthest):
+            if len(finalists) < _FINALISTS and not any(
+                self._is_same_visit(match.node, other.node) for other in finalists
+            ):
+                finalists.append(match)
+        # A guest's keyframes come by time and not by distance, so they keep no pace with the map's.
+        use_sequence = self._sequence and not self._log[node].is_guest and len(finalists) > 1
+        return sorted(self._with_sequence(node, match) for match in finalists) if use_sequence else finalists
+
+    def _is_same_visit(self, a: int, b: int) -> bool:
+        return (
+            self._log[a].run_id == self._log[b].run_id and abs(self._log.travel[a] - self._log.travel[b]) < _ONE_PLACE
+        )
 
     def _with_sequence(self, node: int, match: Match) -> Match:
         """The mean distance along the best straight line through the matrix of distances (Chen et al.)."""
@@ -80,9 +94,10 @@ class Places:
 
     def _index_up_to(self, count: int) -> None:
         while len(self._index) < count:
-            page = self._fetch(set(range(len(self._index), min(count, len(self._index) + 500))))
-            for images in page.values():
-                self._index.append(self.recogniser.key(images[0]))
+            nodes = range(len(self._index), min(count, len(self._index) + 500))
+            page = self._fetch({node for node in nodes if not self._log[node].is_guest or node == 0})
+            for node in nodes:
+                self._index.append(self.recogniser.key(page[node][0]) if node in page else self._index.nowhere())
 
     def _fetch(self, nodes: set[int]) -> dict[int, Array]:
         """One that another replica has not written yet is computed here."""

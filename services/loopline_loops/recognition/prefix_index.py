@@ -28,6 +28,10 @@ class PrefixIndex:
         self._vectors = self._vectors or Column(len(vector))
         self._vectors.append(vector)
 
+    def nowhere(self) -> Array:
+        """A vector that fills a position and is never near."""
+        return np.full(self._vectors.values.shape[1] if self._vectors else 0, 1e9 + len(self))
+
     def nearest(self, vector: Array, count: int, first: int, radius: float = np.inf) -> list[int]:
         """Up to `count` positions below `first`, nearest first."""
         if not self._vectors or first <= 0:

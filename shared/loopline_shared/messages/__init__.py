@@ -4,6 +4,7 @@ from loopline_shared.messages.backend import (
     Correction,
     Descriptor,
     Georeference,
+    Labels,
     Loop,
     LoopSearch,
     PoseBlock,
@@ -11,7 +12,15 @@ from loopline_shared.messages.backend import (
     Solution,
 )
 from loopline_shared.messages.cloud import Cloud, PackedCloud
-from loopline_shared.messages.queries import MapOutline, OutlineRequest, Refused, Tile, TileRequest
+from loopline_shared.messages.queries import (
+    ExportPiece,
+    ExportRequest,
+    MapOutline,
+    OutlineRequest,
+    Refused,
+    Tile,
+    TileRequest,
+)
 from loopline_shared.messages.sensors import EndOfInput, Fix, Imu, Rig, Scan
 from loopline_shared.messages.uplink import Ack, EndOfRun, FromRun, Heartbeat, Keyframe, LivePose, Tracking, Upload
 
@@ -22,12 +31,15 @@ __all__ = [
     "Descriptor",
     "EndOfInput",
     "EndOfRun",
+    "ExportPiece",
+    "ExportRequest",
     "Fix",
     "FromRun",
     "Georeference",
     "Heartbeat",
     "Imu",
     "Keyframe",
+    "Labels",
     "LivePose",
     "Loop",
     "LoopSearch",

@@ -15,6 +15,16 @@ class Descriptor(FromRun):
     values: Annotated[Array, shaped(np.uint8, -1, -1, -1, finite=False)]  # one image for each viewpoint
 
 
+MOVING, HEIGHT_STEP = 255, 0.05
+
+
+class Labels(FromRun):
+    """A byte for each point of a keyframe: MOVING, else its height above the ground in steps of HEIGHT_STEP."""
+
+    node: int
+    values: Annotated[Array, shaped(np.uint8, -1, finite=False)]
+
+
 class Loop(Message):
     node_a: int  # the earlier one
     node_b: int
@@ -31,6 +41,7 @@ class Loop(Message):
 class Refusal(Message):
     node_a: int
     reason: str
+    found_by: str = ""
 
 
 class LoopSearch(FromRun):
@@ -44,6 +55,7 @@ class LoopSearch(FromRun):
 
 BLOCK_NODES = 256
 MAP_FRAME = "map"
+BY_RADIUS = "radius"  # a candidate that was found by its expected place, and not by its look
 
 
 class PoseBlock(Message):
@@ -74,6 +86,9 @@ class Solution(Message):
 
     map: Name
     version: int
+    revision: int = 0  # rises only when the map itself may have moved, which guests never cause
+    is_settled: bool = False  # the map's poses are those of a final solve
+    located: dict[str, int] = Field(default_factory=dict)  # for each guest run, the node at which it was first found
     nodes: int
     vetoes: int
     ended_runs: int  # that a final batch solve has covered

@@ -38,6 +38,9 @@ class Keyframe(FromRun):
     up_sigma: float = 0.0  # radians
     up_epoch: int = 0  # rises when the IMU's mounting turns out wrong, and with it the run's earlier `up`s
     ground: Plane | None = None  # in the LiDAR frame
+    is_guest: bool = False  # it is only to be localized, and never becomes part of the map
+    hint: tuple[float, float] | None = None  # about where in the map a guest's run began
+    cpu_seconds: float = 0.0  # spent on its scans
     degenerate_scans: int = 0
     coasting_scans: int = 0
     fixes: list[Fix] = Field(default_factory=list)

@@ -1,7 +1,7 @@
 """Everything that is kept in Redis. docs/formats.md lists the keys."""
 
-from loopline_shared.store.connection import Store, StoreUnavailable, keep_serving
+from loopline_shared.store.connection import Store, StoreRefuses, StoreUnavailable, keep_serving
 from loopline_shared.store.maps import MapStore
 from loopline_shared.store.work import Job, WorkQueue
 
-__all__ = ["Job", "MapStore", "Store", "StoreUnavailable", "WorkQueue", "keep_serving"]
+__all__ = ["Job", "MapStore", "Store", "StoreRefuses", "StoreUnavailable", "WorkQueue", "keep_serving"]

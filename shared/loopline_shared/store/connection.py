@@ -19,6 +19,7 @@ from loopline_shared.store.maps import MAPS, MapStore
 from loopline_shared.wire import FORMAT_VERSION, from_record, to_record
 
 StoreUnavailable = (redis.ConnectionError, redis.TimeoutError)
+StoreRefuses = redis.ResponseError  # as when its memory or its disk is full
 
 _FORMAT, _HEARTBEATS = "loopline:format", "loopline:heartbeats"
 _DURABLE = {"appendonly": "yes", "appendfsync": "always", "maxmemory-policy": "noeviction"}
@@ -106,7 +107,7 @@ def keep_serving(runtime: Runtime, store: Store, step: Callable[[], None]) -> No
             away_since, warned = None, False
         except redis.AuthenticationError:
             raise InputError("Redis refused the password in network.redis") from None
-        except (*StoreUnavailable, redis.ResponseError) as error:  # the latter when its memory or disk is full
+        except (*StoreUnavailable, StoreRefuses) as error:
             runtime.forget_pulse()
             away_since = away_since or time.monotonic()
             if not warned and time.monotonic() - away_since > 5:

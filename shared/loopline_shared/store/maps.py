@@ -13,6 +13,7 @@ from loopline_shared.messages import (
     Descriptor,
     EndOfRun,
     Keyframe,
+    Labels,
     LivePose,
     LoopSearch,
     PoseBlock,
@@ -85,6 +86,9 @@ class MapStore:
         self._redis.sadd(MAPS, self.name)
         self._redis.hset(self.key("live"), pose.robot, to_record(pose))
 
+    def forget_live_poses(self) -> None:
+        self._redis.delete(self.key("live"))
+
     def live_pose(self, robot: str) -> LivePose | None:
         return self._some("live", [robot], LivePose)[0]
 
@@ -104,6 +108,19 @@ class MapStore:
 
     def descriptors(self, nodes: Sequence[int]) -> list[Descriptor | None]:
         return self._some("descriptors", nodes, Descriptor)
+
+    def put_labels(self, labels: Labels) -> None:
+        self._redis.hset(self.key("labels"), labels.node, to_record(labels))
+
+    def labels(self, nodes: Sequence[int]) -> list[Labels | None]:
+        return self._some("labels", nodes, Labels)
+
+    def labelled_nodes(self) -> set[int]:
+        return {int(node) for node in self._redis.hkeys(self.key("labels"))}
+
+    def forget_cloud(self, node: int) -> None:
+        """For a guest's keyframe that has been used."""
+        self._redis.hdel(self.key("clouds"), node)
 
     def add_search(self, search: LoopSearch) -> None:
         """Also acknowledges the keyframe's work."""

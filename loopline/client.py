@@ -1,0 +1,96 @@
+"""A small client for the gateway."""
+
+import json
+import shutil
+import urllib.error
+import urllib.request
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote, urlencode
+
+import numpy as np
+
+from loopline_shared.arrays import Array
+from loopline_shared.errors import LooplineError
+
+
+class GatewayError(LooplineError):
+    def __init__(self, message: str, status: int | None = None) -> None:
+        super().__init__(message)
+        self.status = status  # of HTTP; None if the gateway did not answer
+
+
+class Client:
+    """Answers are the routes' JSON, as docs/api.md describes them."""
+
+    def __init__(
+        self,
+        url: str = "http://127.0.0.1:8080",
+        token: str | None = None,
+        map: str | None = None,
+        robot: str | None = None,
+    ) -> None:
+        self._url, self._names = url.rstrip("/"), {"map": map, "robot": robot}
+        self._headers = {"Authorization": f"Bearer {token}"} if token else {}
+
+    def pose(self) -> dict[str, Any]:
+        return self._json("pose")
+
+    def trajectory(self, start: float | None = None, end: float | None = None) -> Array:
+        """Rows of time, x, y, z, qx, qy, qz and qw."""
+        with self._open("trajectory", format="tum", start=start, end=end) as response:
+            return np.array(response.read().split(), float).reshape(-1, 8)
+
+    def map(self) -> dict[str, Any]:
+        return self._json("map")
+
+    def points(self, z: int = 0, x: int = 0, y: int = 0) -> Array:
+        """A tile, as rows of x, y, z and intensity."""
+        with self._open(f"map/tiles/{z}/{x}/{y}.bin") as response:
+            return np.frombuffer(response.read(), "<f4").reshape(-1, 4).copy()
+
+    def loops(self) -> list[dict[str, Any]]:
+        return self._json("loops")["loops"]
+
+    def veto(self, loop_id: str) -> None:
+        self._open(f"loops/{quote(loop_id, safe='')}", "DELETE").close()
+
+    def status(self) -> dict[str, Any]:
+        return self._json("status")
+
+    def export(self, name: str, path: str | Path, resolution: float | None = None) -> None:
+        """`name` is map.pcd, map.ply, map.laz, mesh.ply, occupancy.pgm or occupancy.yaml."""
+        with self._open(f"export/{name}", resolution=resolution) as response, open(path, "wb") as file:
+            shutil.copyfileobj(response, file)
+            if response.length:
+                raise GatewayError(f"the download of {name} was cut short")
+
+    def stream(self) -> Iterator[dict[str, Any]]:
+        """Each new pose, for as long as the gateway runs."""
+        from websockets.exceptions import WebSocketException
+        from websockets.sync.client import connect
+
+        try:
+            with connect(self._address("stream").replace("http", "ws", 1), additional_headers=self._headers) as socket:
+                yield from map(json.loads, socket)
+        except (OSError, WebSocketException) as error:
+            raise GatewayError(f"the stream from {self._url} failed: {error}") from None
+
+    def _json(self, route: str) -> Any:
+        with self._open(route) as response:
+            return json.load(response)
+
+    def _open(self, route: str, method: str = "GET", **query: object) -> Any:
+        request = urllib.request.Request(self._address(route, **query), headers=self._headers, method=method)
+        try:
+            return urllib.request.urlopen(request, timeout=3600 if route.startswith("export") else 60)
+        except urllib.error.HTTPError as error:
+            raise GatewayError(f"{route}: {error.read().decode(errors='replace')[:500]}", error.code) from None
+        except OSError as error:
+            raise GatewayError(f"no gateway answers at {self._url}: {getattr(error, 'reason', error)}") from None
+
+    def _address(self, route: str, **query: object) -> str:
+        return f"{self._url}/v1/{route}?" + urlencode(
+            {key: value for key, value in (self._names | query).items() if value is not None}
+        )

@@ -1,0 +1,67 @@
+"""ATE and RPE as evo defines them, and drift as KITTI's benchmark does."""
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from loopline.evaluation.pairing import Pair
+from loopline_shared.arrays import Array
+from loopline_shared.geometry import make_pose, nearest_rotation
+
+LENGTHS = range(100, 900, 100)  # metres
+_EVERY = 10  # poses between the starts of two stretches
+
+
+def aligned(pair: Pair) -> Pair:
+    """Rigidly, by least squares on the positions."""
+    theirs, ours = pair.truth[:, :3, 3], pair.estimate[:, :3, 3]
+    rotation = nearest_rotation((theirs - theirs.mean(axis=0)).T @ (ours - ours.mean(axis=0)))
+    return Pair(pair.truth, make_pose(rotation, theirs.mean(axis=0) - rotation @ ours.mean(axis=0)) @ pair.estimate)
+
+
+def absolute_errors(pair: Pair) -> Array:
+    return np.linalg.norm(pair.truth[:, :3, 3] - pair.estimate[:, :3, 3], axis=1)
+
+
+def relative_errors(pair: Pair, starts: Array, ends: Array) -> tuple[Array, Array]:
+    """Metres and degrees."""
+    theirs, ours = (np.linalg.inv(poses[starts]) @ poses[ends] for poses in pair)
+    errors = np.linalg.inv(theirs) @ ours
+    return np.linalg.norm(errors[:, :3, 3], axis=1), np.degrees(Rotation.from_matrix(errors[:, :3, :3]).magnitude())
+
+
+def travelled(poses: Array) -> Array:
+    return np.append(0, np.linalg.norm(np.diff(poses[:, :3, 3], axis=0), axis=1).cumsum())
+
+
+def drifts(pair: Pair) -> dict[int, tuple[Array, Array]]:
+    """For each length that fits, every stretch's error in percent and in degrees per 100 m."""
+    way, found = travelled(pair.truth), {}
+    starts = np.arange(0, len(way), _EVERY)
+    for length in LENGTHS:
+        ends = way.searchsorted(way[starts] + length, "right")
+        if (fits := ends < len(way)).any():
+            metres, degrees = relative_errors(pair, starts[fits], ends[fits])
+            found[length] = 100 * metres / length, 100 * degrees / length
+    return found
+
+
+def summarise(pair: Pair) -> dict[str, float | None]:
+    errors, steps = absolute_errors(pair), np.arange(len(pair.truth))
+    metres, degrees = relative_errors(pair, steps[:-1], steps[1:])
+    drift = [float(np.concatenate(each).mean()) for each in zip(*drifts(pair).values(), strict=True)] or [None, None]
+    return {
+        "pairs": len(errors),
+        "length_m": float(travelled(pair.truth)[-1]),
+        "ate_rmse_m": _rms(errors),
+        "ate_mean_m": float(errors.mean()),
+        "ate_median_m": float(np.median(errors)),
+        "ate_max_m": float(errors.max()),
+        "rpe_rmse_m": _rms(metres),
+        "rpe_rmse_deg": _rms(degrees),
+        "drift_percent": drift[0],
+        "drift_deg_per_100m": drift[1],
+    }
+
+
+def _rms(values: Array) -> float:
+    return float(np.sqrt(np.mean(values**2)))

@@ -1,0 +1,60 @@
+"""Puts one candidate to the test: align, then verify."""
+
+import math
+from typing import NamedTuple
+
+from loopline_loops.alignment.coarse import align_coarsely
+from loopline_loops.alignment.fine import Alignment, align_finely, slide_by_intensity
+from loopline_loops.submaps import Submap
+from loopline_loops.verification import Demands, ambiguity, measure, misfit
+from loopline_shared.arrays import Array
+from loopline_shared.drift import GATE, mahalanobis, pose_error
+from loopline_shared.geometry import adjoint, invert, separation
+from loopline_shared.messages import Loop, Refusal
+from loopline_shared.messages.backend import BY_RADIUS
+
+_BACKED = (0.7, math.radians(2))  # within this of odometry, odometry vouches for an alignment
+_SURE_ALONG = 0.7  # metres of doubt within which odometry may stand in for a direction that the scene leaves free
+
+
+class Candidate(NamedTuple):
+    a: int
+    b: int
+    found_by: str
+    expected: tuple[Array, Array] | None  # a_from_b by odometry and its covariance, where odometry links the two
+
+
+def try_candidate(candidate: Candidate, old: Submap, new: Submap, min_overlap: float) -> Loop | Refusal:
+    a, b, found_by, expected = candidate
+    if expected and found_by == BY_RADIUS:
+        guesses = [old.level_from_lidar @ expected[0] @ invert(new.level_from_lidar)]
+    elif not (guesses := [each.old_from_new for each in align_coarsely(old, new)[:3]]):
+        return Refusal(node_a=a, reason="alignment: the two submaps have no shape in common", found_by=found_by)
+    alignment = slide_by_intensity(old, new, align_finely(old, new, guesses[0]))
+    a_from_b = invert(old.level_from_lidar) @ alignment.old_from_new @ new.level_from_lidar
+    demands, measures = (
+        Demands(min_overlap) if expected else Demands(min_overlap).stricter(),
+        measure(old, new, alignment),
+    )
+    metres, radians = separation(a_from_b, expected[0]) if expected else (math.inf, math.inf)
+
+    reason = misfit(measures, demands) or _looseness(
+        alignment, expected[1] if expected and found_by == BY_RADIUS else None
+    )
+    if not reason and expected and mahalanobis(pose_error(expected[0], a_from_b), expected[1]) > GATE:
+        reason = f"odometry: it cannot have drifted {metres:.1f} m and {math.degrees(radians):.0f} degrees"
+    if not reason and not (metres < _BACKED[0] and radians < _BACKED[1]):
+        reason = ambiguity(old, new, alignment, guesses[1:], demands)
+    if reason:
+        return Refusal(node_a=a, reason=reason, found_by=found_by)
+    to_level = adjoint(new.level_from_lidar)
+    information = to_level.T @ alignment.information @ to_level
+    return Loop(
+        node_a=a, node_b=b, a_from_b=a_from_b, information=information, overlap=measures.overlap, found_by=found_by
+    )
+
+
+def _looseness(alignment: Alignment, doubt: Array | None) -> str | None:
+    if not alignment.unheld or (doubt is not None and doubt[3:, 3:].trace() < 2 * _SURE_ALONG**2):
+        return None
+    return "degenerate: the scene leaves a direction free, and odometry is not sure of it"
