@@ -51,8 +51,7 @@ class PoseGraph:
             motion = invert(self.log[previous].odom_from_lidar) @ keyframe.odom_from_lidar
             self.solver.add(self._own_factors(node), self.solver.pose(previous) @ motion)
         is_remounted = previous is not None and keyframe.up_epoch != self.log[previous].up_epoch
-        if is_remounted or (self.solver.is_broken and node % _LARGE = 1.0, 0.3  # metres and radians of correction, which an incremental update would not converge from
-_RETRY_EVERY == 0):
+        if is_remounted or (self.solver.is_broken and node % _RETRY_EVERY == 0):
             self._rebuild(self._levelled(node) if is_remounted else None)
         self._add_fixes(node, previous)
         for loop in loops:
@@ -144,7 +143,8 @@ _RETRY_EVERY == 0):
         while self.loops:
             poses = self.solver.poses()
             strains = {
-                name: self._jury.strain(loop, invert(poses[loop.node_a]) @ poses[loop.node_b]) for name, loop in self.loops.items()
+                name: self._jury.strain(loop, invert(poses[loop.node_a]) @ poses[loop.node_b])
+                for name, loop in self.loops.items()
             }
             bar = max(GATE, max(strains.values()) / 2)
             if not (worst := [name for name, value in strains.items() if value > bar]):

@@ -16,8 +16,9 @@ from loopline_shared.settings import InputSettings
 
 _TIME_NAMES = ("t", "time", "timestamp", "offset_time", ".*time.*", ".*stamp.*", "ts|dt|.*offset.*")
 _INTENSITY_NAMES = ("intensity", "reflectivity", ".*intens.*", ".*refl.*", "i|signal|remission|amplitude|echo.*")
+_SENSOR_HEIGHT = 1.5
 _SLOWEST_SWEEP = 0.25  # seconds; scans that are farther apart have been picked, and so processed
-_FARTHEST = 2000.0  # metres
+_WIDEST = 500.0  # metres
 
 
 class CloudReader:
@@ -48,6 +49,8 @@ class CloudReader:
         points, seen = _returns(cloud.fields)
         if not seen.all():
             points = np.compress(seen, points, axis=0)
+        if self._is_placed and len(points):
+            points = _from_their_middle(cloud.fields[seen])
         stamp, intensity, offsets, stamp_if_deskewed = cloud.stamp, None, None, None
         if self._intensity:
             with np.errstate(over="ignore", invalid="ignore"):
@@ -71,10 +74,7 @@ class CloudReader:
         except ValueError as error:
             raise (InputError(f"cannot use the scans{self._of}: {error}") if self._dtype is None else error) from None
         points, fields, settings = points[seen], cloud.fields[seen], self._settings
-        if self._dtype is None and len(points) and (distance := np.median(np.abs(points).max(axis=1))) > _FARTHEST:
-            raise InputError(
-                f"the points{self._of} lie {distance:.0f} m from their origin: scans must be in metres, in the sensor's frame"
-            )
+        self._is_placed = len(points) > 0 and self._check_frame(points)
         self._dtype = cloud.fields.dtype if len(points) else None  # an empty cloud teaches nothing
         self._intensity = _field(fields, _INTENSITY_NAMES, settings.intensity_field, "input.intensity_field")
         self._full_scale = settings.intensity_scale or (
@@ -87,6 +87,21 @@ class CloudReader:
             finding = f"field {self._intensity!r}, 0 to {self._full_scale:g}" if self._intensity else "none"
             self._notes.chose(f"intensity{self._of}", finding, "input.intensity_field, input.intensity_scale")
             self._learn_times(points, fields, cloud.stamp)
+
+    def _check_frame(self, points: Array) -> bool:
+        """Whether the points are in a fixed frame, and not the sensor's: they then lie far to one side of its origin."""
+        middle = np.median(points, axis=0)
+        distance, spread = float(np.linalg.norm(middle)), float(np.median(np.linalg.norm(points - middle, axis=1)))
+        if spread > _WIDEST and self._dtype is None:
+            raise InputError(
+                f"half of the points{self._of} are over {spread:.0f} m from their middle; a scan must be one sweep, in metres"
+            )
+        if is_placed := distance > max(4 * spread, 80):
+            self._notes.warn(
+                f"the points{self._of} lie {distance:.0f} m from their frame's origin, so that is not the sensor's frame; "
+                "each scan is taken from its own middle, and its pose is that middle's"
+            )
+        return is_placed
 
     def _learn_times(self, points: Array, fields: Array, stamp: int) -> None:
         settings, subject = self._settings, f"point times{self._of}"
@@ -101,7 +116,7 @@ class CloudReader:
             self._notes.warn(
                 f"field {self._time!r} does not hold the times of a sweep (all equal, or an epoch in float32); it is ignored"
             )
-        is_processed = self._feed.is_deskewed or self._period > _SLOWEST_SWEEP
+        is_processed = self._feed.is_deskewed or self._is_placed or self._period > _SLOWEST_SWEEP
         if settings.untimed_scans == "raw" or (settings.untimed_scans == "auto" and not is_processed):
             self._pattern = find_pattern(points)
         edge = "start" if self._starts_at_header else "end"
@@ -122,6 +137,11 @@ def _returns(fields: Array) -> tuple[Array, Array]:
         x, y, z = (fields[name].astype(np.float32) for name in names)
         squared = x * x + y * y + z * z
     return np.stack([x, y, z], axis=1), (squared > 0) & (squared < np.inf)
+
+
+def _from_their_middle(fields: Array) -> Array:
+    points = np.column_stack([fields[_field(fields, (axis,)) or axis] for axis in "xyz"]).astype(np.float64)
+    return (points - np.median(points, axis=0) - [0, 0, _SENSOR_HEIGHT]).astype(np.float32)
 
 
 def _field(fields: Array, patterns: Sequence[str], wanted: str | None = None, setting: str = "") -> str | None:

@@ -10,6 +10,7 @@ from loopline_shared.kernels.thinning import thin
 from loopline_shared.messages import Scan
 
 FEWEST_POINTS = 100  # fewer is a covered sensor
+_FEWEST_CELLS = 20
 
 
 class Placed(NamedTuple):
@@ -59,7 +60,7 @@ class SteeredCell:
     def thin(self, points: Array, wanted: float) -> Array:
         for _ in range(self._passes):
             kept = thin(points, self.cell, *self._ranges)
-            if len(kept) >= min(FEWEST_POINTS, wanted / 4) > 0:  # a covered sensor says nothing about the scene
+            if len(kept) >= min(_FEWEST_CELLS, wanted / 4) > 0:  # a covered sensor says nothing about the scene
                 self.cell = min(max(self.cell * (len(kept) / wanted) ** 0.5, self._limits[0]), self._limits[1])
                 self._passes = 1
         return kept
