@@ -77,7 +77,8 @@ def bad_link(folder: Path, calm: Path, partition: bool) -> dict[str, object]:
                 time.sleep(0.5)
         ended = time.monotonic()
         view = site.finished(seconds=3000)
-    note = f"the robot's pose was at most {max(ages):.2f} s old; the map was final {time.monotonic() - ended:.0f} s after the drive"
+    note = f"the robot's pose was at most {max(ages):.2f} s old; "
+    note += f"the map was final {time.monotonic() - ended:.0f} s after the drive"
     return compare(view, calm) | {"note": note}
 
 

@@ -38,7 +38,8 @@ def examine(settings: Settings) -> None:
     def waiting() -> None:
         if time.monotonic() - began > 2 * _SECONDS:
             raise InputError(
-                f"nothing came from {settings.input.path} in {2 * _SECONDS:g} s; check the address, the ports and the firewall"
+                f"nothing came from {settings.input.path} in {2 * _SECONDS:g} s; check the address, "
+                "the ports and the firewall"
             )
 
     recording = (

@@ -22,7 +22,9 @@ def print_evaluation(pair: Pair, plot: Path | None, *, align: bool, as_json: boo
     )
     figures = {
         "paired poses": f"{found['pairs']} over {found['length_m']:.0f} m",
-        f"ATE, {'aligned' if align else 'not aligned'}": f"{found['ate_rmse_m']:.4f} m RMS, {found['ate_max_m']:.4f} m at most",
+        "ATE, aligned"
+        if align
+        else "ATE, not aligned": f"{found['ate_rmse_m']:.4f} m RMS, {found['ate_max_m']:.4f} at most",
         "RPE, pose to pose": f"{found['rpe_rmse_m']:.4f} m, {found['rpe_rmse_deg']:.4f} deg RMS",
         "KITTI drift": drift,
     }

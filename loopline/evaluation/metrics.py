@@ -48,7 +48,7 @@ def drifts(pair: Pair) -> dict[int, tuple[Array, Array]]:
 def summarise(pair: Pair) -> dict[str, float | None]:
     errors, steps = absolute_errors(pair), np.arange(len(pair.truth))
     metres, degrees = relative_errors(pair, steps[:-1], steps[1:])
-    drift = [float(np.concatenate(each).mean()) for each in zip(*drifts(pair).values(), strict=True)] or [None, None]
+    drift = [float(np.concatenate(each).mean()) for each in zip(*drifts(pair).values(), strict=True)]
     return {
         "pairs": len(errors),
         "length_m": float(travelled(pair.truth)[-1]),
@@ -58,8 +58,8 @@ def summarise(pair: Pair) -> dict[str, float | None]:
         "ate_max_m": float(errors.max()),
         "rpe_rmse_m": _rms(metres),
         "rpe_rmse_deg": _rms(degrees),
-        "drift_percent": drift[0],
-        "drift_deg_per_100m": drift[1],
+        "drift_percent": drift[0] if drift else None,
+        "drift_deg_per_100m": drift[1] if drift else None,
     }
 
 

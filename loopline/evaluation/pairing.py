@@ -35,7 +35,8 @@ def load_pair(reference: Path, estimate: Path, calib: Path | None, times: Path |
     if truth.stamps is None or ours.stamps is None:
         if len(truth.poses) != len(ours.poses):
             raise InputError(
-                f"{reference} has {len(truth.poses)} poses and {estimate} {len(ours.poses)}; a KITTI file pairs by line, unless --times is given"
+                f"{reference} has {len(truth.poses)} poses and {estimate} {len(ours.poses)}; "
+                "a KITTI file pairs by line, unless --times is given"
             )
         pair = Pair(truth.poses, ours.poses)
     elif interpolate:
@@ -49,7 +50,8 @@ def load_pair(reference: Path, estimate: Path, calib: Path | None, times: Path |
         pair = Pair(truth.poses[theirs], ours.poses[mine])
     if len(pair.truth) < 3:
         raise InputError(
-            f"only {len(pair.truth)} poses could be paired; are both files on one clock? --interpolate pairs any that overlap"
+            f"only {len(pair.truth)} poses could be paired; "
+            "are both files on one clock? --interpolate pairs any that overlap"
         )
     return pair
 
@@ -74,7 +76,7 @@ def _read(path: Path, times: Path | None) -> _Track:
 
 
 def _finite(values: Array, lines: list[int], path: Path) -> Array:
-    _refuse(~np.isfinite(values).all(axis=1), "is not finite", lines, path)
+    _refuse(np.asarray(~np.isfinite(values).all(axis=1)), "is not finite", lines, path)
     return values
 
 

@@ -60,7 +60,8 @@ def make_report(
     }
     warnings = "".join(f'<p class="warning">{escape(warning)}</p>' for warning in summary["warnings"])
     body = (
-        f'{warnings}{_map_figure(view, loops, overview)}<div class="charts">{_charts(view, runs)}</div>{_loop_table(view, loops)}'
+        f'{warnings}{_map_figure(view, loops, overview)}<div class="charts">{_charts(view, runs)}</div>'
+        f"{_loop_table(view, loops)}"
         f"<details><summary>Settings</summary><pre>{escape(to_yaml(settings))}</pre></details>"
     )
     return page("Loopline report", settings.input.path or "live input", figures, body)

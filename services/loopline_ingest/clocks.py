@@ -50,7 +50,7 @@ class Clocks:
         self._clocks[sensor] = _Clock(shift, delay - shift)
 
     def shift(self, sensor: str, arrival: int, stamp: int) -> int | None:
-        """What to add to a stamp; None to drop a reading whose time has jumped, until it is clear that the jump stays."""
+        """What to add to a stamp; None to drop a reading whose time has jumped, until the jump is seen to stay."""
         if sensor not in self._clocks:
             self.learn(sensor, [(arrival, stamp)])
         clock = self._clocks[sensor]

@@ -1,7 +1,7 @@
 """Turns a cloud with any fields into a Scan. What each field means is settled once for each layout."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -82,23 +82,25 @@ class CloudReader:
         )
         self._time = _field(fields, _TIME_NAMES, settings.time_field, "input.time_field")
         self._clock: PointClock | None = None
-        self._pattern = None
+        self._pattern: Callable[[Array], Array] | None = None
         if len(points):
             finding = f"field {self._intensity!r}, 0 to {self._full_scale:g}" if self._intensity else "none"
             self._notes.chose(f"intensity{self._of}", finding, "input.intensity_field, input.intensity_scale")
             self._learn_times(points, fields, cloud.stamp)
 
     def _check_frame(self, points: Array) -> bool:
-        """Whether the points are in a fixed frame, and not the sensor's: they then lie far to one side of its origin."""
+        """Whether the points are in a fixed frame and not the sensor's: they then lie far from its origin."""
         middle = np.median(points, axis=0)
         distance, spread = float(np.linalg.norm(middle)), float(np.median(np.linalg.norm(points - middle, axis=1)))
         if spread > _WIDEST and self._dtype is None:
             raise InputError(
-                f"half of the points{self._of} are over {spread:.0f} m from their middle; a scan must be one sweep, in metres"
+                f"half of the points{self._of} are over {spread:.0f} m from their middle; a scan must be one sweep, "
+                "in metres"
             )
         if is_placed := distance > max(4 * spread, 80):
             self._notes.warn(
-                f"the points{self._of} lie {distance:.0f} m from their frame's origin, so that is not the sensor's frame; "
+                f"the points{self._of} lie {distance:.0f} m from their frame's origin, "
+                "so that is not the sensor's frame; "
                 "each scan is taken from its own middle, and its pose is that middle's"
             )
         return is_placed
@@ -114,7 +116,8 @@ class CloudReader:
             )
         if self._time:
             self._notes.warn(
-                f"field {self._time!r} does not hold the times of a sweep (all equal, or an epoch in float32); it is ignored"
+                f"field {self._time!r} does not hold the times of a sweep (all equal, or an epoch in float32); "
+                "it is ignored"
             )
         is_processed = self._feed.is_deskewed or self._is_placed or self._period > _SLOWEST_SWEEP
         if settings.untimed_scans == "raw" or (settings.untimed_scans == "auto" and not is_processed):

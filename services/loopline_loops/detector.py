@@ -25,6 +25,7 @@ from loopline_shared.messages.backend import BY_RADIUS
 from loopline_shared.settings import LoopSettings
 
 _SAME_PLACE = 10.0  # metres between two keyframes that a descriptor may still match
+_VOUCHED = 0.1  # a place that odometry allows may look this much less alike, as it does to a tilted sensor
 _OWN_LOOKALIKES = 24
 _GUEST_CLOUDS = 200  # a guest's older clouds are deleted, or localizing would fill the store
 
@@ -78,7 +79,8 @@ class Detector:
             )
             if isinstance(outcomes[0], Loop):
                 return outcomes
-        for match in self.places.like(node, images, before, lambda old: self._is_within_drift(old, node))[:1]:
+        matches = self.places.like(node, images, before, lambda old: self._is_within_drift(old, node), slack=_VOUCHED)
+        for match in matches[:1]:
             expected = self._reckoning.relative(match.node, node)
             outcomes.append(self._try(Candidate(match.node, node, self.places.recogniser.name, expected), new, before))
         return outcomes

@@ -47,12 +47,14 @@ def to_png(image: Array) -> bytes:
 
 def ply_header(count: int, padding: int = 0) -> bytes:
     properties = "".join(f"property float {name}\n" for name in ("x", "y", "z", "intensity"))
-    return f"ply\nformat binary_little_endian 1.0\ncomment Loopline{' ' * padding}\nelement vertex {count}\n{properties}end_header\n".encode()
+    opening = f"ply\nformat binary_little_endian 1.0\ncomment Loopline{' ' * padding}\n"
+    return f"{opening}element vertex {count}\n{properties}end_header\n".encode()
 
 
 def pcd_header(count: int, padding: int = 0) -> bytes:
     return (
-        f"# .PCD v0.7 - Point Cloud Data file format{'  ' * padding}\nVERSION 0.7\nFIELDS x y z intensity\nSIZE 4 4 4 4\n"
+        f"# .PCD v0.7 - Point Cloud Data file format{'  ' * padding}\nVERSION 0.7\n"
+        "FIELDS x y z intensity\nSIZE 4 4 4 4\n"
         f"TYPE F F F F\nCOUNT 1 1 1 1\nWIDTH {count}\nHEIGHT 1\nVIEWPOINT 0 0 0 1 0 0 0\nPOINTS {count}\nDATA binary\n"
     ).encode()
 

@@ -67,7 +67,8 @@ def _write_laz(path: Path, blocks: Iterable[Array], earth: Georeference | None) 
     ):
         for rows in blocks:
             points = laspy.ScaleAwarePointRecord.zeros(len(rows), header=header)
-            points.x, points.y, points.z = project(*to_geodetic(earth, rows[:, :3]).T) if earth else rows[:, :3].T
+            places = np.array(project(*to_geodetic(earth, rows[:, :3]).T)) if earth else rows[:, :3].T
+            points.x, points.y, points.z = places
             points.intensity = rows[:, 3] * 65535
             points.return_number[:] = points.number_of_returns[:] = 1
             writer.write_points(points)
@@ -80,7 +81,8 @@ def _write_occupancy(scenery: Scenery, frame: str, path: Path, pixel: float, *, 
     width, height = (math.ceil(side / pixel) for side in high - low)
     if width * height > _MOST_CELLS:
         raise InputError(
-            f"{width} x {height} cells are too many; ask for a resolution of {1.01 * pixel * math.sqrt(width * height / _MOST_CELLS):.2f} m or more"
+            f"{width} x {height} cells are too many; "
+            f"ask for a resolution of {1.01 * pixel * math.sqrt(width * height / _MOST_CELLS):.2f} m or more"
         )
     if not image:
         facts = {

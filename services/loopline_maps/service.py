@@ -1,4 +1,4 @@
-"""Stores what robots send and acknowledges it. Other threads label points and answer the gateway, and never delay a robot."""
+"""Stores what robots send and acknowledges it. Other threads label points and answer the gateway."""
 
 import threading
 import time

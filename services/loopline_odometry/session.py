@@ -22,6 +22,7 @@ class Session:
         self._hint = (settings.map.hint[0], settings.map.hint[1]) if settings.map.hint else None
         self.odometry: Estimator = Odometry(settings.odometry, rig)
         self._fixes: deque[Fix] = deque(maxlen=10_000)
+        self._cpu_told = 0.0
         self._begin_run()
 
     def add(self, message: Scan | Imu | Fix) -> list[Output]:

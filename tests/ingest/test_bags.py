@@ -85,7 +85,7 @@ def test_an_ambiguous_topic_names_the_candidates_and_the_flag(tmp_path, messages
     with BagWriter(tmp_path, "bag") as bag:
         bag.scan(messages[1], "velodyne", "/raw")
         bag.scan(messages[3], "velodyne", "/filtered")
-    with pytest.raises(InputError, match=r"/raw.*/filtered.*--set input.lidar_topic"):
+    with pytest.raises(InputError, match=r"/filtered.*/raw.*--set input.lidar_topic"):
         Read(bag.path)
     assert_same_scans(Read(bag.path, lidar_topic="filtered").scans, [messages[3]])
     with pytest.raises(InputError, match=r"would do are: /raw"):

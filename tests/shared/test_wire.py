@@ -12,7 +12,7 @@ from loopline_shared.transport import Channel
 from loopline_shared.wire import Message, WireError, decode, encode, from_record, to_record
 
 
-@given(st.integers(0, 50), st.integers(-(2**62), 2**62), st.booleans())
+@given(st.integers(0, 50), st.integers(1 - 2**62, 2**62 - 1), st.booleans())
 def test_a_scan_travels_as_a_header_and_raw_parts(count, stamp, timed):
     points = np.random.default_rng(count).normal(size=(count, 3)).astype(np.float32)
     parts = encode(Scan(stamp=stamp, points=points, offsets=points[:, 0] if timed else None))

@@ -43,7 +43,8 @@ class Host:
     def lose(self, percent):
         """Drops this share of the packets from other hosts; 100 is a partition."""
         chance = f"numgen random mod 100 < {percent}" if percent < 100 else ""
-        rules = f"flush ruleset; table inet faults {{ chain in {{ type filter hook input priority 0; iifname eth0 {chance} drop; }}; }}"
+        chain = f"chain in {{ type filter hook input priority 0; iifname eth0 {chance} drop; }}"
+        rules = f"flush ruleset; table inet faults {{ {chain}; }}"
         subprocess.run([*self.prefix, "nft", rules if percent else "flush ruleset"], check=True)
 
 

@@ -1,10 +1,11 @@
-"""Reads a PCD, PLY, LAS or KITTI file as a structured array. A header is checked against the file before it is believed."""
+"""Reads a PCD, PLY, LAS or KITTI file as a structured array. A header is checked against the file first."""
 
 import io
 import re
 import struct
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import lzf
 import numpy as np
@@ -71,14 +72,14 @@ def _read_pcd(path: Path) -> Array:
 def _read_ply(path: Path) -> Array:
     lines, body = _split_header(path, rb"(?im)^[ \t]*end_header[ \t]*(\r\n|\n|\r|\Z)")
     encoding = next(words[1] for words in [*lines, ["format", "missing"]] if words[0] == "format")
-    order = {"ascii": "<", "binary_little_endian": "<", "binary_big_endian": ">"}[encoding]
+    order: Any = {"ascii": "<", "binary_little_endian": "<", "binary_big_endian": ">"}[encoding]
     elements = [at for at, words in enumerate(lines) if words[0] == "element"]
     if not elements or lines[elements[0]][1] != "vertex":
         raise ValueError("its first element is not the vertices")
     properties = [words for words in lines[elements[0] : [*elements, None][1]] if words[0] == "property"]
     dtype = np.dtype(
         [(words[2], np.dtype(_PLY_TYPES.get(words[1], words[1])).newbyteorder(order)) for words in properties]
-    )  # type: ignore[arg-type]
+    )
     return _rows(body, dtype, int(lines[elements[0]][2]), is_text=encoding == "ascii")
 
 
@@ -132,7 +133,11 @@ def _split_header(path: Path, last_line: bytes) -> tuple[list[list[str]], bytes]
 
 
 def _rows(body: bytes, dtype: np.dtype, count: int, *, is_text: bool) -> Array:
-    if not dtype.names or dtype.hasobject or _checked(count) * (len(dtype) if is_text else dtype.itemsize) > len(body):
+    if (
+        not dtype.names
+        or dtype.hasobject
+        or _checked(count) * (len(dtype.names) if is_text else dtype.itemsize) > len(body)
+    ):
         raise ValueError(f"its header claims {count} points, which its data does not hold")
     if not is_text or not count:
         return np.frombuffer(body, dtype, count)

@@ -44,13 +44,15 @@ def open_scans(files: Sequence[Path], settings: InputSettings, notes: Notes) -> 
         stamps, has_times = [to_nanoseconds(index / settings.scan_rate) for index in range(len(files))], False
         if len(files) > 1:
             notes.warn(
-                f"no times.txt, and the names are not times; scans are taken to be {settings.scan_rate:g} Hz (input.scan_rate)"
+                "no times.txt, and the names are not times; "
+                f"scans are taken to be {settings.scan_rate:g} Hz (input.scan_rate)"
             )
     imu, gnss = sensor_tables.read_beside(folder, settings, notes)
     for arrivals in filter(None, (imu, gnss)):
         if has_times and (arrivals[0].time > stamps[-1] or arrivals[-1].time < stamps[0]):
             notes.warn(
-                f"the {arrivals[0].sensor} times start at {format_seconds(arrivals[0].time)} and miss the scans', which "
+                f"the {arrivals[0].sensor} times start at {format_seconds(arrivals[0].time)} and miss the scans', "
+                "which "
                 f"start at {format_seconds(stamps[0])}; put them on one clock, or for an IMU set input.imu_clock_offset"
             )
     arrivals_in_order = merged(read_clouds(files, stamps, notes), imu, gnss)

@@ -53,7 +53,7 @@ def fix_arrivals(stamps: Sequence[int], places: Array, sigmas: Array) -> list[Ar
                 sigma=sigmas[row],
             ),
         )
-        for row in np.flatnonzero(valid)
+        for row in np.flatnonzero(valid).tolist()
     ]
 
 

@@ -80,7 +80,8 @@ def _arrivals(
             elif datagram.sender != first.sender:
                 if len(datagram.payload) == len(first.payload):
                     notes.warn(
-                        f"a second LiDAR sends from {datagram.sender}; packets say nothing of where it is, so it is left out"
+                        f"a second LiDAR sends from {datagram.sender}; packets say nothing of where it is, "
+                        "so it is left out"
                     )
             elif (
                 datagram.port == first.port

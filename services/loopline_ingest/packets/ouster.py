@@ -45,7 +45,8 @@ def find_metadata(recording: Path, settings: InputSettings) -> "Ouster":
         )
     if not candidates:
         raise InputError(
-            f"Ouster packets need the sensor's metadata: put it at {recording.with_suffix('.json')}, or set input.metadata"
+            f"Ouster packets need the sensor's metadata: put it at {recording.with_suffix('.json')}, "
+            "or set input.metadata"
         )
     return Ouster(read_text(candidates[0]), str(candidates[0]))
 

@@ -74,7 +74,10 @@ def open_bag(bag: Container, name: Path, settings: InputSettings, notes: Notes) 
         _arrivals(bag, routes, [ouster] if ouster else [], names[main], notes),
         scan_count=0 if ouster else main.count,
         has_imu=any(route.sensor == IMU for route in routes.values()),
-        lidars={names[main]: None} | {names[topic]: frames.lookup(frame_of(main), frame_of(topic)) for topic in others},
+        lidars={
+            names[main]: None,
+            **{names[topic]: frames.lookup(frame_of(main), frame_of(topic)) for topic in others},
+        },
         rig=Rig(imu_from_lidar=mount),
         mount_source=mount_source,
         lidar_from_antenna=frames.lookup(frame_of(main), frame_of(gnss)) if gnss else None,

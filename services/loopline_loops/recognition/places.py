@@ -49,7 +49,13 @@ class Places:
         return descriptor.values
 
     def like(
-        self, node: int, images: Array, before: int, is_allowed: Callable[[int], bool], spare: int = 0
+        self,
+        node: int,
+        images: Array,
+        before: int,
+        is_allowed: Callable[[int], bool],
+        spare: int = 0,
+        slack: float = 0.0,
     ) -> list[Match]:
         """The best matches among the nodes below `before`, best first. `spare` proposals make up for unwanted ones."""
         self._index_up_to(before)
@@ -61,7 +67,7 @@ class Places:
         old = self._fetch({other for other, _ in proposed})
         matches = sorted(Match(self.recogniser.distance(old[a][0], images[view]), a, view) for a, view in proposed)
         finalists: list[Match] = []
-        for match in (match for match in matches if match.distance < self.recogniser.farthest):
+        for match in (match for match in matches if match.distance < self.recogniser.farthest + slack):
             if len(finalists) < _FINALISTS and not any(
                 self._is_same_visit(match.node, other.node) for other in finalists
             ):

@@ -16,7 +16,7 @@ _SMALLEST_TREE = 128
 
 class PrefixIndex:
     def __init__(self, slack: float = 0.0) -> None:
-        """With `slack`, a neighbour may be that share farther than the true one; in many dimensions that is far faster."""
+        """With `slack`, a neighbour may be that share farther than the true one; that is far faster."""
         self._slack = slack
         self._vectors: Column | None = None
         self._trees: dict[int, tuple[int, cKDTree]] = {}  # by size: where it starts, and the tree

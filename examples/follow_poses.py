@@ -1,0 +1,9 @@
+"""Prints each new pose: python follow_poses.py URL [HOW_MANY]"""
+
+import sys
+from itertools import islice
+
+import loopline
+
+for pose in islice(loopline.Client(sys.argv[1]).stream(), int(sys.argv[2]) if sys.argv[2:] else None):
+    print(pose["stamp"], *pose["position"])
