@@ -17,7 +17,8 @@ from loopline_shared.messages import Cloud, Labels
 from loopline_shared.messages.backend import HEIGHT_STEP, MOVING
 from loopline_shared.visibility import FreeSpace
 
-_WITNESSES = (-10, -8, -6, -4, -3, -2, 2, 3, 4, 6, 8, 10)  # keyframes away; the very next has seen too little change
+# Keyframes away. The very next has seen too little change; the far ones look closely at what was 50 m off.
+_WITNESSES = (-20, -14, -9, -6, -4, -2, 2, 4, 6, 9, 14, 20)
 _HALF_SIDE = 64  # cells of a metre, each way
 _ON_GROUND, _TALLEST_MOVER = 0.15, 4.5  # metres
 _MARGIN = 0.25

@@ -92,15 +92,29 @@ def _read_las(path: Path) -> Array:
     if points_start > size or 54 * records > size:
         raise ValueError("its header claims more than the file holds")
     try:
-        with laspy.open(path, read_evlrs=False) as reader:
+        with laspy.open(path, read_evlrs=False, laz_backend=laspy.LazBackend.Lazrs) as reader:
             count = _checked(reader.header.point_count)
             if count * reader.header.point_format.size > size * (500 if reader.header.are_points_compressed else 1):
                 raise ValueError(f"its header claims {count} points, which its data does not hold")
+            if reader.header.are_points_compressed:
+                _check_chunk_table(path, points_start, count)
             points = reader.read_points(count)
-    except (laspy.LaspyException, RuntimeError, EOFError) as error:
-        raise ValueError(f"not a valid LAS file ({error})") from None
+    except BaseException as error:
+        # A panic of the LAZ decoder has a class that cannot be imported.
+        if isinstance(error, laspy.LaspyException | RuntimeError | EOFError) or "Panic" in type(error).__name__:
+            raise ValueError(f"not a valid LAS file ({error})") from None
+        raise
     names = ["x", "y", "z", "intensity", *["gps_time"] * ("gps_time" in points.point_format.dimension_names)]
     return structured({name: np.asarray(getattr(points, name)) for name in names})
+
+
+def _check_chunk_table(path: Path, points_start: int, count: int) -> None:
+    """The LAZ decoder allocates whatever this table claims, and aborts the process if it cannot."""
+    content = path.read_bytes()
+    (table,) = struct.unpack_from("<q", content, points_start)
+    (table,) = struct.unpack("<q", content[-8:]) if table == -1 else (table,)  # written as a stream
+    if not points_start < table <= len(content) - 8 or struct.unpack_from("<4xI", content, table)[0] > count + 1:
+        raise ValueError("its table of chunks is damaged or cut off")
 
 
 def read_kitti_bin(path: Path) -> Array:

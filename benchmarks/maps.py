@@ -1,0 +1,125 @@
+"""Using a map: tiles, localization from any start, and the removal of traffic."""
+
+import argparse
+
+import httpx
+import numpy as np
+from fleet import store_all
+from harness import course, recording, run, scratch, table
+from loops import mapped
+from support import scenes
+from support.processes import wait_for
+from support.site import Site
+from support.traffic import gone_and_kept
+
+from loopline_shared.geometry import invert, make_pose, nearest_rotation, transform
+from loopline_shared.messages import Keyframe
+
+STARTS = {
+    "campus": (50, 5, 20, 35, 70, 90, 110),
+    "town": (5, 22, 40, 58, 75, 92, 110),
+    "handheld": (3, 12, 21, 30, 39, 48),
+}
+
+
+def repeated(keyframes: list[Keyframe], times: int) -> list[Keyframe]:
+    """The same drive again and again, side by side."""
+    return [
+        each.model_copy(
+            update={
+                "index": copy * len(keyframes) + each.index,
+                "odom_from_lidar": (shift := make_pose(None, (copy % 4 * 200, copy // 4 * 200, 0)))
+                @ each.odom_from_lidar,
+                "scan_poses": shift @ each.scan_poses,
+            }
+        )
+        for copy in range(times)
+        for each in keyframes
+    ]
+
+
+def tile_times(keyframes: list[Keyframe]) -> dict[str, object]:
+    with scratch() as work, Site(work, **{"loops.enabled": False}) as site:
+        site.start_server("maps", "gateway")["gateway"].ready()
+        store_all(site, keyframes)
+        wait_for(lambda: site.read(lambda records: len(records.labelled_nodes()) >= len(keyframes) - 20), pause=0.5)
+        http, rng = (
+            httpx.Client(base_url=f"http://127.0.0.1:{site.ports['http']}", trust_env=False),
+            np.random.default_rng(0),
+        )
+        info, urls = http.get("/v1/map").json(), {}
+        for zoom in list(range(info["max_zoom"] + 1)) * 5:
+            x, y = keyframes[rng.integers(len(keyframes))].odom_from_lidar[:2, 3]
+            column, row = np.array([x - info["grid"]["west"], info["grid"]["north"] - y]) // (
+                info["grid"]["size"] / 2**zoom
+            )
+            urls[info["tile_url"].format(z=zoom, x=int(column), y=int(row))] = None
+        fresh, cached = (
+            [1e3 * http.get(url).raise_for_status().elapsed.total_seconds() for url in urls] for _ in range(2)
+        )
+    return {
+        "keyframes": len(keyframes),
+        "fresh, median": np.median(fresh),
+        "fresh, most": max(fresh),
+        "cached, median": np.median(cached),
+        "cached, most": max(cached),
+    }
+
+
+def tiles() -> None:
+    table(
+        "Milliseconds for a tile over HTTP, at all zooms",
+        [tile_times(repeated(mapped("campus")[0], n)) for n in (1, 10)],
+    )
+
+
+def true_positions(rows: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    return np.column_stack([np.interp(rows[:, 0], truth[:, 0], axis) for axis in truth[:, 1:4].T])
+
+
+def localize(name: str, begins: tuple[int, ...]) -> dict[str, object]:
+    with course(name) as folder, scratch() as work:
+        run(recording(folder), work / "map", "--no-gnss")
+        saved = np.loadtxt(work / "map/trajectory.tum")
+        ours, theirs = saved[:, 1:4], true_positions(saved, np.loadtxt(folder / "truth.tum"))
+        turn = nearest_rotation((theirs - theirs.mean(axis=0)).T @ (ours - ours.mean(axis=0)))
+        map_from_world = invert(make_pose(turn, theirs.mean(axis=0) - turn @ ours.mean(axis=0)))
+        fixes, errors, shares = [], [], []
+        for begin in begins:
+            with course(name, 1, "--begin", begin, "--seconds", 40 if begin == 50 else 6) as second:
+                summary = run(recording(second), work / "poses", "--map", work / "map", "--localize", "--no-gnss")
+                if summary["localized"]:
+                    rows = np.loadtxt(work / "poses/trajectory.tum")
+                    misses = rows[:, 1:4] - transform(
+                        map_from_world, true_positions(rows, np.loadtxt(second / "truth.tum"))
+                    )
+                    errors.append(np.sqrt((misses**2).sum(axis=1).mean()))
+                    fixes.append(summary["first_fix_seconds"])
+                    shares.append(summary["poses"] / summary["scans"])
+    row = {"course": name, "found": f"{len(fixes)} of {len(begins)}", "least share of scans with a pose": min(shares)}
+    return row | {
+        "first fix s, median": np.median(fixes),
+        "most": max(fixes),
+        "RMS m, median": np.median(errors),
+        "worst": max(errors),
+    }
+
+
+def localization() -> None:
+    table("Localization with no hint", [localize(name, begins) for name, begins in STARTS.items()])
+
+
+def traffic() -> None:
+    rows = []
+    for seed, beams, speed in ((4, 16, 4.0), (5, 32, 6.0), (6, 64, 10.0)):
+        gone, kept = gone_and_kept(scenes.with_traffic(scenes.street(seed, speed=speed, length=110, beams=beams)))
+        rows.append({"beams": beams, "m/s": speed, "moving points gone": gone, "static points kept": f"{kept:.4f}"})
+    table("Oncoming traffic", rows)
+
+
+if __name__ == "__main__":
+    parts = {"tiles": tiles, "localization": localization, "traffic": traffic}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    for part in parser.parse_args().only:
+        parts[part]()
