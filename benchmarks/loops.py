@@ -15,16 +15,16 @@ from loopline_graph.graph import PoseGraph
 from loopline_ingest.formats import open_recording
 from loopline_ingest.ordering import in_time_order
 from loopline_ingest.recording import Notes
+from loopline_loops.recognition.choice import make_recogniser
 from loopline_loops.recognition.places import INDEX_SLACK, Places
 from loopline_loops.recognition.prefix_index import PrefixIndex
-from loopline_loops.recognition.scan_context import RECOGNISERS
 from loopline_loops.submaps import Submaps
 from loopline_loops.warm_up import warm_up
 from loopline_shared.cloud_cache import CloudCache
 from loopline_shared.geometry import UP, from_row, make_pose, rotation_exp
 from loopline_shared.keyframe_log import KeyframeLog
 from loopline_shared.messages import Keyframe
-from loopline_shared.settings import InputSettings, Settings
+from loopline_shared.settings import InputSettings, LoopSettings, Settings
 
 PLACES = ("town", "ring", "campus", "corridor", "handheld", "nclt")
 
@@ -52,7 +52,7 @@ def first_guesses(name: str, descriptor: str, sequence: bool) -> Iterator[bool]:
     keyframes, truth = mapped(name)
     log, records, positions = KeyframeLog(keyframes), Records(keyframes), truth[:, :3, 3]
     submaps = Submaps(log, CloudCache(records.clouds))
-    places = Places(RECOGNISERS[descriptor](), log, submaps, records, sequence)
+    places = Places(make_recogniser(LoopSettings(descriptor=descriptor)), log, submaps, records, sequence)
     for node, position in enumerate(positions):
         before = int(np.searchsorted(log.travel, log.travel[node] - 30))
         distances = np.linalg.norm(positions[:before] - position, axis=1)
@@ -62,7 +62,14 @@ def first_guesses(name: str, descriptor: str, sequence: bool) -> Iterator[bool]:
 
 
 def recognition() -> None:
-    variants = [(descriptor, sequence) for descriptor in RECOGNISERS for sequence in (False, True)]
+    variants = [
+        ("hisc", False),
+        ("hisc", True),
+        ("sc-isc", True),
+        ("lpd-net", False),
+        ("lpd-net", True),
+        ("group-pairs", False),
+    ]
     rows = [
         {"descriptor": descriptor + " with sequences" * sequence}
         | {name: float(np.mean(list(first_guesses(name, descriptor, sequence)))) for name in PLACES}
@@ -96,7 +103,7 @@ def growth() -> None:
     keyframes, _ = mapped("campus")
     submaps, recogniser = (
         Submaps(KeyframeLog(keyframes), CloudCache(Records(keyframes).clouds)),
-        RECOGNISERS[Settings().loops.descriptor](),
+        make_recogniser(LoopSettings()),
     )
     images = [recogniser.describe(submaps.behind(node)) for node in range(len(keyframes))]
     rng, index, graph = np.random.default_rng(0), PrefixIndex(INDEX_SLACK), PoseGraph(Settings().graph)

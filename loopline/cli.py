@@ -214,6 +214,19 @@ def evaluate(
     )
 
 
+@app.command()
+def train(
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE.npz")],
+    results: Annotated[list[Path] | None, typer.Argument(metavar="[DIR]...", help="Saved maps to learn from.")] = None,
+    worlds: Annotated[int | None, typer.Option(min=0, help="Simulated ones.", show_default="60 if no DIR")] = None,
+    steps: Annotated[int, typer.Option(min=1)] = 600,
+) -> None:
+    """Train the place recogniser lpd-net. Needs the train extra."""
+    from loopline.commands.train import train
+
+    train(results or [], output, 60 * (not results) if worlds is None else worlds, steps)
+
+
 @app.command("config")
 def show_config(config: ConfigFile = None, preset: Preset = None, assignments: Assignments = None) -> None:
     """Print every setting, with its value and meaning, as YAML that --config reads."""

@@ -82,7 +82,11 @@ class Mapping(ExitStack):
         saved = self.enter_context(ResultFolder(earlier))
         theirs = saved.open()
         self.settings = self.settings.changed(
-            {"map.name": theirs.map.name, "loops.descriptor": theirs.loops.descriptor}
+            {
+                "map.name": theirs.map.name,
+                "loops.descriptor": theirs.loops.descriptor,
+                "loops.weights": self.settings.loops.weights or theirs.loops.weights,
+            }
         )
         return saved
 

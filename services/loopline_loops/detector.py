@@ -9,9 +9,9 @@ from typing import Protocol
 import numpy as np
 
 from loopline_loops.guests import Whereabouts
+from loopline_loops.recognition.choice import make_recogniser
 from loopline_loops.recognition.places import Places, Shelf
 from loopline_loops.recognition.reckoning import Reckoning
-from loopline_loops.recognition.scan_context import RECOGNISERS
 from loopline_loops.submaps import Submap, Submaps
 from loopline_loops.trial import Candidate, try_candidate
 from loopline_shared.arrays import Array
@@ -41,7 +41,7 @@ class Detector:
         self._submaps = Submaps(self._log, CloudCache(records.clouds))
         self._reckoning = Reckoning(self._log)
         self._whereabouts = Whereabouts(records)
-        self.places = Places(RECOGNISERS[settings.descriptor](), self._log, self._submaps, records, settings.sequence)
+        self.places = Places(make_recogniser(settings), self._log, self._submaps, records, settings.sequence)
 
     def search(self, node: int) -> LoopSearch:
         self._read_up_to(node)
@@ -137,10 +137,12 @@ class Detector:
         if self._log[old].run_id != self._log[node].run_id:
             return False
         metres = separation(self._log[old].odom_from_lidar, self._log[node].odom_from_lidar)[0]
-        return metres < min(60 + self._log.rank[node] / 100, _SAME_PLACE + self._drift(old, node))
+        if self._settings.gate == "none" or metres >= 60 + self._log.rank[node] / 100:
+            return self._settings.gate == "none"
+        return self._settings.gate == "adaptive" or metres < _SAME_PLACE + self._drift(old, node)
 
     def _drift(self, a: int, b: int) -> float:
         return GATE * math.sqrt(self._reckoning.relative(a, b)[1][3:, 3:].trace() / 2)
 
     def _try(self, candidate: Candidate, new: Submap, before: int) -> Loop | Refusal:
-        return try_candidate(candidate, self._submaps.around(candidate.a, before), new, self._settings.min_overlap)
+        return try_candidate(candidate, self._submaps.around(candidate.a, before), new, self._settings)

@@ -41,5 +41,5 @@ def serve(runtime: Runtime) -> None:
             runtime.counters["loops"] += len(found.loops)
             runtime.counters["search_seconds"] += time.thread_time() - began
 
-    warm_up()
+    warm_up(runtime.settings.loops)
     keep_serving(runtime, store, step)

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from loopline_loops.alignment.coarse import align_coarsely
+from loopline_loops.alignment.choice import propose
 from loopline_loops.alignment.fine import Alignment, align_finely, slide_by_intensity
 from loopline_loops.submaps import Submap
 from loopline_loops.verification import Demands, ambiguity, measure, misfit
@@ -12,6 +12,7 @@ from loopline_shared.drift import GATE, mahalanobis, pose_error
 from loopline_shared.geometry import adjoint, invert, separation
 from loopline_shared.messages import Loop, Refusal
 from loopline_shared.messages.backend import BY_RADIUS
+from loopline_shared.settings import LoopSettings
 
 _BACKED = (0.7, math.radians(2))  # within this of odometry, odometry vouches for an alignment
 _SURE_ALONG = 0.7  # metres of doubt within which odometry may stand in for a direction that the scene leaves free
@@ -24,16 +25,15 @@ class Candidate(NamedTuple):
     expected: tuple[Array, Array] | None  # a_from_b by odometry and its covariance, where odometry links the two
 
 
-def try_candidate(candidate: Candidate, old: Submap, new: Submap, min_overlap: float) -> Loop | Refusal:
+def try_candidate(candidate: Candidate, old: Submap, new: Submap, settings: LoopSettings) -> Loop | Refusal:
     a, b, found_by, expected = candidate
-    if expected and found_by == BY_RADIUS:
-        guesses = [old.level_from_lidar @ expected[0] @ invert(new.level_from_lidar)]
-    elif not (guesses := [each.old_from_new for each in align_coarsely(old, new)[:3]]):
+    odometry = old.level_from_lidar @ expected[0] @ invert(new.level_from_lidar) if expected else None
+    if not (guesses := propose(settings.aligner, old, new, odometry, found_by == BY_RADIUS)):
         return Refusal(node_a=a, reason="alignment: the two submaps have no shape in common", found_by=found_by)
     alignment = slide_by_intensity(old, new, align_finely(old, new, guesses[0]))
     a_from_b = invert(old.level_from_lidar) @ alignment.old_from_new @ new.level_from_lidar
     demands, measures = (
-        Demands(min_overlap) if expected else Demands(min_overlap).stricter(),
+        Demands(settings.min_overlap) if expected else Demands(settings.min_overlap).stricter(),
         measure(old, new, alignment),
     )
     metres, radians = separation(a_from_b, expected[0]) if expected else (math.inf, math.inf)

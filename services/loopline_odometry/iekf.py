@@ -55,32 +55,52 @@ def pose_covariance(jacobian: Array, covariance: Array, world_from_lidar: Array)
     return to_lidar @ covariance @ to_lidar.T
 
 
-def update(prediction: Prediction, local_map: LocalMap) -> Update:
-    jacobian = sweep_jacobian(prediction)
-    cross = prediction.covariance @ jacobian.T
-    prior = jacobian @ cross
+def _first_search(prior: Array) -> Search:
     variances = np.abs(prior.diagonal()).tolist()
     shift, turn = math.sqrt(sum(variances[_SHIFT]) / 3), math.sqrt(sum(variances[_TURN]) / 3)
-    search = Search(min(shift, _WIDEST.shift), min(turn, _WIDEST.turn), True)
-    state, moved = prediction.state, np.zeros(PARAMETERS)
-    for _ in range(_MOST_ITERATIONS):
-        evidence = local_map.linearise(prediction.poses(state), state.aim, search)
-        information, gradient = evidence.normal[:-1, :-1], evidence.normal[:-1, -1]
-        # In this form the prior is never inverted, so parts of the state can be held fixed.
-        gain = np.linalg.inv(_IDENTITY + information @ prior)
-        pull = gain @ (information @ moved - gradient)
-        state = prediction.state.corrected(cross @ pull)
-        step = prior @ pull - moved
-        moved = moved + step
-        turn, shift = math.hypot(*step[_TURN].tolist()), math.hypot(*step[_SHIFT].tolist())
-        change, width = shift + _TYPICAL_RANGE * turn, search.shift + _TYPICAL_RANGE * search.turn
-        if change < _SETTLED and width < 5 * _SETTLED:
-            break
-        # The search narrows only as fast as the steps do.
-        search = Search(
-            max(min(_NARROWING * search.shift, 2 * shift), search.shift / 3),
-            max(min(_NARROWING * search.turn, 2 * turn), search.turn / 3),
-            change > _SAME_MATCHES or search.shift > 0.1,
-        )
-    covariance = prediction.covariance - cross @ (gain @ information) @ cross.T
-    return Update(prediction, Belief(state, (covariance + covariance.T) / 2), evidence, jacobian)
+    return Search(min(shift, _WIDEST.shift), min(turn, _WIDEST.turn), True)
+
+
+def _narrowed(search: Search, step: Array) -> Search | None:
+    """It narrows only as fast as the steps do. None once the pose has settled."""
+    turn, shift = math.hypot(*step[_TURN].tolist()), math.hypot(*step[_SHIFT].tolist())
+    change, width = shift + _TYPICAL_RANGE * turn, search.shift + _TYPICAL_RANGE * search.turn
+    if change < _SETTLED and width < 5 * _SETTLED:
+        return None
+    return Search(
+        max(min(_NARROWING * search.shift, 2 * shift), search.shift / 3),
+        max(min(_NARROWING * search.turn, 2 * turn), search.turn / 3),
+        change > _SAME_MATCHES or search.shift > 0.1,
+    )
+
+
+class Filter:
+    """Also the seam of the estimators: the others settle an update in their own way."""
+
+    def update(self, prediction: Prediction, local_map: LocalMap) -> Update:
+        """May be tried several times for one scan."""
+        jacobian = sweep_jacobian(prediction)
+        cross = prediction.covariance @ jacobian.T
+        prior = jacobian @ cross
+        search, state, moved = _first_search(prior), prediction.state, np.zeros(PARAMETERS)
+        for _ in range(_MOST_ITERATIONS):
+            evidence = local_map.linearise(prediction.poses(state), state.aim, search)
+            information, gradient = evidence.normal[:-1, :-1], evidence.normal[:-1, -1]
+            # In this form the prior is never inverted, so parts of the state can be held fixed.
+            gain = np.linalg.inv(_IDENTITY + information @ prior)
+            pull = gain @ (information @ moved - gradient)
+            state = prediction.state.corrected(cross @ pull)
+            step = prior @ pull - moved
+            moved = moved + step
+            if (following := _narrowed(search, step)) is None:
+                break
+            search = following
+        covariance = prediction.covariance - cross @ (gain @ information) @ cross.T
+        return Update(prediction, Belief(state, (covariance + covariance.T) / 2), evidence, jacobian)
+
+    def settle(self, update: Update, seconds: float, local_map: LocalMap) -> Belief:
+        """What to go on from, once an update is accepted."""
+        return update.belief
+
+    def reset(self) -> None:
+        """After a scan that had no update."""

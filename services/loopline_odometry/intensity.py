@@ -10,10 +10,12 @@ from loopline_shared.intensity_calibration import IntensityCalibration
 from loopline_shared.intensity_grid import CELL, FILL, GRADIENT, VALUE, IntensityGrid, correlation
 from loopline_shared.kernels.intensity_grid import intensity_rows
 from loopline_shared.kernels.voxels import MATCH_VARIANCE
+from loopline_shared.messages import Scan
 
 _REACH = 25.0  # metres
 _EDGE = 0.15  # the change in log reflectance across one cell that makes a feature
 _SIGMA = 0.5  # of log reflectance at an edge, which the grid blurs
+_HELD_SIGMA = 3.0  # where shape holds the pose. A real unit's beams differ in gain, which drags the pose along
 _LEAST_FILL = 0.6  # of the cells around a point
 _FEWEST_FEATURES = 8
 _LEAST_CORRELATION = 0.5  # between the scan and the grid at the features; noise has none
@@ -23,8 +25,9 @@ _AWAKE_SCANS = 20  # after the geometry was last weak
 class PaintedPlaneMap:
     """A plane map, plus an intensity grid that speaks only along the directions which the planes leave free."""
 
-    def __init__(self, planes: PlaneMap) -> None:
-        self._planes = planes
+    def __init__(self, planes: PlaneMap, everywhere: bool = False) -> None:
+        """With `everywhere` it speaks in all directions, and never sleeps."""
+        self._planes, self._everywhere = planes, everywhere
         self._grid = IntensityGrid(horizon=HORIZON)
         self.clear()
 
@@ -34,6 +37,9 @@ class PaintedPlaneMap:
         self._calibration = IntensityCalibration()
         self._awake = 1  # the first sweep cannot know yet
 
+    def prepare(self, scan: Scan, kept: Array) -> Sweep:
+        return self._planes.prepare(scan, kept)
+
     def begin(self, sweep: Sweep) -> None:
         self._planes.begin(sweep)
         self._sweep = sweep
@@ -42,10 +48,12 @@ class PaintedPlaneMap:
 
     def linearise(self, poses: Array, aim: Array, search: Search) -> Evidence:
         evidence = self._planes.linearise(poses, aim, search)
-        if not evidence.unheld or not self._sweep.intensity.any():
+        if not (evidence.unheld or self._everywhere) or not self._sweep.intensity.any():
             return evidence
         self._awake = _AWAKE_SCANS
-        free = np.transpose(evidence.unheld) @ evidence.unheld
+        free, sigma = (
+            (np.transpose(evidence.unheld) @ evidence.unheld, _SIGMA) if evidence.unheld else (np.eye(3), _HELD_SIGMA)
+        )
         if self._features is None:
             self._features = self._find_features(self._sweep.place(poses, aim), free)
         sweep, measured = self._features
@@ -54,7 +62,7 @@ class PaintedPlaneMap:
         if len(measured) < _FEWEST_FEATURES or not correlation(grid[:, VALUE], measured) > _LEAST_CORRELATION:
             return evidence
         rows = intensity_rows(
-            placed.points, placed.times, placed.origin, grid[:, GRADIENT] @ free, grid[:, VALUE] - measured, _SIGMA
+            placed.points, placed.times, placed.origin, grid[:, GRADIENT] @ free, grid[:, VALUE] - measured, sigma
         )
         return evidence._replace(normal=evidence.normal + rows.T @ rows)
 

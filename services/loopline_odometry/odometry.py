@@ -8,13 +8,11 @@ from loopline_odometry import state as s
 from loopline_odometry.estimate import Estimate, Motion
 from loopline_odometry.imu_buffer import ImuBuffer
 from loopline_odometry.imu_supervisor import ImuSupervisor
-from loopline_odometry.intensity import PaintedPlaneMap
 from loopline_odometry.mount_check import HISTORY
-from loopline_odometry.planes import PlaneMap
+from loopline_odometry.parts import make_local_map, make_solver
 from loopline_odometry.start import Calibration
 from loopline_odometry.state import State
 from loopline_odometry.sweep import FEWEST_POINTS, SteeredCell, Sweep
-from loopline_odometry.terms import LocalMap
 from loopline_odometry.timing import Timing
 from loopline_odometry.tracker import Tracked, Tracker
 from loopline_shared.arrays import Array
@@ -33,8 +31,7 @@ class Odometry:
         self._budget = settings.points
         self._thinner = SteeredCell(0.08, 1.5, settings.min_range, settings.max_range)
         self._imu = ImuBuffer()
-        planes = PlaneMap(settings.points)
-        self._map: LocalMap = PaintedPlaneMap(planes) if settings.use_intensity else planes
+        self._map, self._solver = make_local_map(settings), make_solver(settings)
         mount = np.eye(4) if rig.imu_from_lidar is None else rig.imu_from_lidar
         known = State(imu_from_lidar=mount, aim=np.array([rig.elevation_correction, 0.0, 0.0]))
         self._calibration = Calibration(
@@ -56,7 +53,7 @@ class Odometry:
         self._imu.add(imu)
 
     def add_scan(self, scan: Scan) -> list[Estimate]:
-        sweep = Sweep.of(scan, self._thinner.thin(scan.points, self._budget))
+        sweep = self._map.prepare(scan, self._thinner.thin(scan.points, self._budget))
         if self._tracker is None:
             return self._hold(sweep)
         self._timing.watch(sweep, self._tracker)
@@ -73,6 +70,8 @@ class Odometry:
             return []
         tracker, tracked = self._timing.start(self._held, self._map, self._calibration)
         self._tracker, self._held = tracker, []
+        self._solver.reset()
+        tracker.solver = self._solver  # every estimator shares the filter's start
         self._place_run(tracked[0].world_from_lidar, tracker.belief.state)
         for each in tracked:
             self._supervisor.watch(each)

@@ -5,18 +5,16 @@ import math
 import numpy as np
 
 from loopline_odometry.sweep import Placed, SteeredCell, Sweep
-from loopline_odometry.terms import Evidence, Search
-from loopline_shared.agreement import Agreement
+from loopline_odometry.terms import Evidence, Search, evidence_from
 from loopline_shared.arrays import Array
-from loopline_shared.degeneracy import constrain
 from loopline_shared.kernels.residuals import plane_rows
+from loopline_shared.messages import Scan
 from loopline_shared.voxel_map import VoxelMap, level_of, size_of
 
 HORIZON = 150.0  # metres of travel after which an unseen voxel has drifted too far to be trusted
 _LEVELS = 3
 _SMALLEST_VOXEL = 0.25  # metres; in a smaller one, range noise hides the plane
 _MATCHED_SHARE, _MOST_MATCHED_SHARE = 0.33, 0.6  # of the point budget, and of a scan that falls short of it
-_TRUST = 0.2  # neighbouring points share their plane's error, so each counts for less than one
 
 
 class PlaneMap:
@@ -30,6 +28,9 @@ class PlaneMap:
         self._spacing = SteeredCell(0.1, 2.5)
         self._scale = 0.0
 
+    def prepare(self, scan: Scan, kept: Array) -> Sweep:
+        return Sweep.of(scan, kept)
+
     def begin(self, sweep: Sweep) -> None:
         self._spread = self._spacing.thin(sweep.points, min(self._wanted, _MOST_MATCHED_SHARE * len(sweep.points)))
         self._sweep = sweep.subset(self._spread)
@@ -38,12 +39,13 @@ class PlaneMap:
         self._matches = np.zeros(0)
 
     def linearise(self, poses: Array, aim: Array, search: Search) -> Evidence:
+        return evidence_from(len(self._spread), self.rows(poses, aim, search))
+
+    def rows(self, poses: Array, aim: Array, search: Search) -> list[tuple[Array, Array]]:
         placed = self._sweep.place(poses, aim)
         if search.rematch:
             self._matches = self.voxels.match(placed.points, search.shift)
-        rows, facing = plane_rows(*placed, self._matches, search.shift, search.turn)
-        normal, unheld = constrain(rows)
-        return Evidence(normal * _TRUST, Agreement.of(len(placed.points), facing), unheld)
+        return [plane_rows(*placed[:5], self._matches, search.shift, search.turn)]
 
     def learn(self, placed: Placed, odometer: float) -> None:
         self._follow_scale()

@@ -26,7 +26,7 @@ def serve(runtime: Runtime) -> None:
     sensors = Channel("pull", 32, runtime.settings).bind(runtime.settings.network.sensors)
     listeners = Channel("pub", 64, runtime.settings).bind(runtime.settings.network.poses)
     uplink = _Uplink(runtime)
-    warm_up()
+    warm_up(runtime.settings.odometry)
     uplink.start()
     runtime.ready()
     tracking = _Tracking(runtime, uplink, listeners)

@@ -1,6 +1,6 @@
 """A scan thinned to the point budget, and the same points placed in the world."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,12 @@ class Placed(NamedTuple):
     aiming: Array  # see kernels.voxels
     origin: Array  # the LiDAR at the sweep's end
     aim: Array
+    poses: Array
+
+    def subset(self, chosen: Array) -> "Placed":
+        return Placed(
+            self.points.take(chosen, axis=0), self.times.take(chosen), self.aiming.take(chosen, axis=0), *self[3:]
+        )
 
 
 class Sweep(NamedTuple):
@@ -28,6 +34,7 @@ class Sweep(NamedTuple):
     intensity: Array
     span: float
     stamp_if_deskewed: int | None = None
+    features: Any = None  # a local map's own notes on the points
 
     @classmethod
     def of(cls, scan: Scan, kept: Array) -> "Sweep":
@@ -46,7 +53,7 @@ class Sweep(NamedTuple):
 
     def place(self, poses: Array, aim: Array) -> Placed:
         points, aiming = place_points(self.points, self.times, poses, self.span, aim)
-        return Placed(points, self.times, aiming, poses[-1, :, 3].copy(), aim)
+        return Placed(points, self.times, aiming, poses[-1, :, 3].copy(), aim, poses)
 
 
 class SteeredCell:

@@ -1,10 +1,17 @@
 """The seam between features and the estimator: a local map turns a sweep into normal equations on its motion."""
 
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol
+
+import numpy as np
 
 from loopline_odometry.sweep import Placed, Sweep
 from loopline_shared.agreement import Agreement
 from loopline_shared.arrays import Array
+from loopline_shared.degeneracy import constrain
+from loopline_shared.messages import Scan
+
+_TRUST = 0.2  # neighbouring points share their plane's error, so each counts for less than one
 
 
 class Search(NamedTuple):
@@ -21,11 +28,21 @@ class Evidence(NamedTuple):
     unheld: list[Array]  # directions of translation that it says nothing about
 
 
+def evidence_from(points: int, parts: Sequence[tuple[Array, Array]]) -> Evidence:
+    """Each part is what plane_rows gives."""
+    rows, facing = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
+    normal, unheld = constrain(rows)
+    return Evidence(normal * _TRUST, Agreement.of(points, facing), unheld)
+
+
 class LocalMap(Protocol):
     def clear(self) -> None: ...
 
+    def prepare(self, scan: Scan, kept: Array) -> Sweep:
+        """The points that thinning kept, with any features. Once for each scan, however often it is tracked."""
+
     def begin(self, sweep: Sweep) -> None:
-        """Picks the sweep's features. The calls that follow are about this sweep."""
+        """The calls that follow are about this sweep."""
 
     def linearise(self, poses: Array, aim: Array, search: Search) -> Evidence:
         """`poses` are world_from_lidar, evenly through the sweep."""

@@ -70,7 +70,9 @@ class Timing:
 def _deskewed(sweep: Sweep) -> Sweep:
     if sweep.stamp_if_deskewed is None:
         return sweep
-    return Sweep(sweep.stamp_if_deskewed, sweep.points, np.zeros_like(sweep.times), sweep.intensity, 1e-3)
+    return sweep._replace(
+        stamp=sweep.stamp_if_deskewed, times=np.zeros_like(sweep.times), span=1e-3, stamp_if_deskewed=None
+    )
 
 
 def _smear(tracker: Tracker, sweep: Sweep) -> float:

@@ -43,7 +43,7 @@ class Tracker:
     def __init__(self, local_map: LocalMap, imu: ImuBuffer, belief: Belief, stamp: int, *, trusts_imu: bool) -> None:
         self._map, self._imu = local_map, imu
         self.belief, self.trusts_imu = belief, trusts_imu
-        self.surprises = Surprises()
+        self.surprises, self.solver = Surprises(), iekf.Filter()
         self._imu_stamp = stamp + to_nanoseconds(belief.state.time_offset)  # the state lives on the IMU's clock
         self._earlier = belief.state
         self._usual_score = 0.0
@@ -62,9 +62,10 @@ class Tracker:
             self._map.begin(sweep)
             update = self._register(prediction, sweep, seconds) if self._has_map else None
         if update:
-            prediction, self.belief = update.prediction, update.belief
+            prediction, self.belief = update.prediction, self.solver.settle(update, seconds, self._map)
             self._note_surprise(update)
         else:
+            self.solver.reset()
             self.belief = Belief(prediction.state, prediction.covariance if self._has_map else before.covariance)
         self._imu_stamp, self._earlier = end, before.state
         self._odometer += math.dist(before.state.position, self.belief.state.position)
@@ -81,7 +82,7 @@ class Tracker:
         if prediction.readings.rates is not None:  # should the gyro fail next, its last rate is the best guess
             self.belief = self.belief._replace(state=self.belief.state._replace(extra_rate=prediction.end_rate))
         jacobian = update.jacobian if update else iekf.sweep_jacobian(prediction)
-        covariance = iekf.pose_covariance(jacobian, self.belief.covariance, pose)
+        covariance = iekf.pose_covariance(jacobian, (update.belief if update else self.belief).covariance, pose)
         middle = poses[len(poses) // 2, :, :3]
         return Tracked(sweep, placed, pose, middle, covariance, self.belief, tracking, readings, seconds, evidence)
 
@@ -106,9 +107,9 @@ class Tracker:
         """None if the scan fits nowhere."""
 
         def attempt(belief: Belief) -> iekf.Update:
-            return iekf.update(predict(belief, NO_READINGS, seconds, sweep.span, Surprises.none()), self._map)
+            return self.solver.update(predict(belief, NO_READINGS, seconds, sweep.span, Surprises.none()), self._map)
 
-        update = iekf.update(prediction, self._map)
+        update = self.solver.update(prediction, self._map)
         agreement = update.evidence.agreement
         score, fit = agreement.score, agreement.worst_fit
         is_wild = prediction.covariance[s.ATTITUDE, s.ATTITUDE].trace() > 3 * _WILD**2

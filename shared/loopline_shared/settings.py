@@ -77,6 +77,18 @@ class OdometrySettings(Section):
     min_range: float = Field(default=0.7, ge=0, description="Metres. Nearer points are taken for the vehicle itself.")
     max_range: float = Field(default=100.0, gt=0, le=1000, description="Metres.")
     points: int = Field(default=6000, ge=500, le=200_000, description="How many points of a scan to keep.")
+    features: Literal["planes", "curvature", "groups", "primitives"] = Field(
+        default="planes", description="planes, curvature, groups or primitives."
+    )
+    estimator: Literal["iekf", "robot-centred", "window"] = Field(
+        default="iekf", description="iekf, robot-centred or window."
+    )
+    reflectance: Literal["none", "edges", "saliency"] = Field(
+        default="none", description="How intensity makes edge features: none, edges or saliency."
+    )
+    group_features: bool = Field(default=True, description="With groups: select and weight features by their groups.")
+    plane_factors: bool = Field(default=True, description="With primitives: match plane patches.")
+    intensity_everywhere: bool = Field(default=False, description="Use paint even where shape is enough.")
     use_intensity: bool = Field(default=True, description="Hold position by paint where shape cannot.")
     self_calibrate: bool = Field(default=True, description="Refine the mounting, time offset and beam aim.")
     keyframe_distance: PositiveFloat = Field(default=1.5, description="Metres of travel that make a keyframe.")
@@ -94,7 +106,16 @@ class OdometrySettings(Section):
 
 class LoopSettings(Section):
     enabled: bool = Field(default=True, description="False is --no-loops.")
-    descriptor: Literal["hisc", "sc-isc"] = Field(default="hisc", description="hisc or sc-isc; fixed for a map.")
+    descriptor: Literal["hisc", "sc-isc", "group-pairs", "lpd-net", "none"] = Field(
+        default="hisc", description="hisc, sc-isc, group-pairs, lpd-net or none; fixed for a map."
+    )
+    weights: str | None = Field(default=None, description="For lpd-net: a file from `loopline train`.")
+    aligner: Literal["pdsm", "features", "groups", "icp", "intensity-icp"] = Field(
+        default="pdsm", description="pdsm, features, groups, icp or intensity-icp."
+    )
+    gate: Literal["drift", "adaptive", "none"] = Field(
+        default="drift", description="How far off a recognised place may be: drift, adaptive (60 + k/100 m) or none."
+    )
     sequence: bool = Field(default=True, description="Rank places by the keyframes that lead up to them too.")
     search_radius: float = Field(default=8.0, ge=0, description="Metres, by odometry, within which a place is tried.")
     min_travel: PositiveFloat = Field(default=25.0, description="Metres of travel between the two ends of a loop.")

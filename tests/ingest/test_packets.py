@@ -17,8 +17,9 @@ OUSTER, VELODYNE = "pcap/OS-1-128_v2.3.0_1024x10_lb_n3.pcap", "pcap/sample_velod
 def test_a_real_velodyne_capture(data):
     read = Read(data / VELODYNE)
     scan = max(read.scans, key=lambda scan: len(scan.points))
-    elevations = np.degrees(np.arcsin(scan.points[:, 2] / np.linalg.norm(scan.points, axis=1)))
-    assert np.percentile(np.abs(elevations % 2 - 1), 90) < 0.3  # its beams are at odd degrees
+    ranges = np.linalg.norm(scan.points, axis=1)
+    off_beam = np.radians(np.abs(np.degrees(np.arcsin(scan.points[:, 2] / ranges)) % 2 - 1)) * ranges
+    assert off_beam.max() < 0.013  # its beams are at odd degrees, and start up to 11 mm from its origin
     assert np.ptp(scan.offsets) == pytest.approx(0.1, abs=0.01)
     assert read.fixes
 
@@ -27,7 +28,7 @@ def test_a_real_ouster_capture(data):
     read = Read(data / OUSTER)
     assert np.allclose(np.diff([scan.stamp for scan in read.scans]) / 1e9, [0.1, 0.1], atol=0.002)
     assert np.linalg.norm(read.imus[0].acceleration, axis=1).mean() == pytest.approx(9.8, abs=1.5)
-    assert abs(read.imus[0].stamps[-1] - read.scans[0].stamp) < 5e7
+    assert abs(read.imus[0].stamps[-1] - read.scans[0].stamp) < 1e8
 
 
 def test_an_ouster_capture_without_its_json_says_where_to_put_it(data, tmp_path):

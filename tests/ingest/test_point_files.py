@@ -111,7 +111,7 @@ def test_a_bad_cell_is_named_by_its_line(folder):
 
 
 def test_fixes_from_a_table_leave_out_rows_without_one(folder):
-    (folder / "gps.csv").write_text("Time;Longitude;Latitude;Alt\n100,0;0;0;0\n100,1;8,5;47,25;430\n")
+    (folder / "gps.csv").write_text("Time;Longitude;Latitude;Alt\n100,0;0;0;0\n100,05;8,5;47,25;430\n")
     assert [(fix.latitude, fix.longitude, fix.altitude) for fix in Read(folder).fixes] == [(47.25, 8.5, 430)]
 
 

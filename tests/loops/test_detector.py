@@ -10,7 +10,6 @@ from loopline.simulator.drives import along
 from loopline_loops.alignment.coarse import align_coarsely, stand_on_ground
 from loopline_loops.alignment.fine import align_finely, slide_by_intensity
 from loopline_loops.detector import Detector
-from loopline_loops.recognition.scan_context import RECOGNISERS
 from loopline_loops.submaps import Submap
 from loopline_loops.verification import Demands, ambiguity, measure, misfit
 from loopline_shared.geometry import UP, invert, make_pose, rotation_exp, transform
@@ -40,7 +39,7 @@ def lap():
     return keyframes, truth_of(drive, keyframes)
 
 
-@pytest.mark.parametrize("descriptor", RECOGNISERS)
+@pytest.mark.parametrize("descriptor", ["hisc", "sc-isc"])
 @pytest.mark.parametrize(
     "rig", [{"beams": 16, "elevations": (-15, 15)}, {"imu_from_lidar": TILTED}], ids=["16 beams", "tilted"]
 )

@@ -87,7 +87,7 @@ def test_the_measurement_jacobian_matches_finite_differences(imu, term):
 
     placed, base = sweep.place(prediction.poses(prediction.state), np.zeros(3)), distances(prediction.state)
     if term == "plane":
-        rows = plane_rows(*placed, np.c_[normals, base - 0.01, np.full(60, 0.01), np.zeros((60, 3))], 0.0, 0.0)[0]
+        rows = plane_rows(*placed[:5], np.c_[normals, base - 0.01, np.full(60, 0.01), np.zeros((60, 3))], 0.0, 0.0)[0]
     else:
         rows = intensity_rows(placed.points, times, placed.origin, normals, np.full(60, 0.01), 0.5)
     analytic = (rows[:, :RESIDUAL] * 0.01 / rows[:, RESIDUAL:]) @ sweep_jacobian(prediction)

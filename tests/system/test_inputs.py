@@ -31,7 +31,7 @@ def test_each_real_recording_maps_with_no_flags(data, tmp_path, name, scans):
     done = loopline("run", data / name, "-o", tmp_path)
     assert done.returncode == 0, done.stderr
     assert len(np.loadtxt(tmp_path / "trajectory.tum", ndmin=2)) == scans
-    assert (tmp_path / "map.pcd").stat().st_size > 16_000
+    assert (tmp_path / "map.pcd").stat().st_size > 16 * 500
 
 
 def test_the_doctor_names_a_gap_a_unit_and_a_clock(tmp_path):

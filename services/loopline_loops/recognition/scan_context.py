@@ -75,6 +75,3 @@ def _images(submap: Submap, points: Array, values: Array) -> Array:
     viewpoints = (submap.sideways[:2] * aside * step for aside in _ASIDE)
     images = [polar_maxima(points, values.astype(np.float32), x, y, radius) for x, y in viewpoints]
     return np.minimum(np.rint(images), 255).astype(np.uint8)
-
-
-RECOGNISERS: dict[str, type[Recogniser]] = {"hisc": HeightIntensityContext, "sc-isc": HeightAndIntensityContexts}

@@ -1,0 +1,65 @@
+"""Places to learn from, with where each truly is."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from loopline.launch.console import show_log
+from loopline.launch.saved import start_saved_store
+from loopline.launch.stack import Stack
+from loopline.results.folder import ResultFolder
+from loopline.simulator.drive import Drive
+from loopline.simulator.drives import along, streets
+from loopline_loops.recognition.lpd_features import Seen, see
+from loopline_loops.submaps import Submap, Submaps
+from loopline_shared.arrays import Array
+from loopline_shared.cloud_cache import CloudCache
+from loopline_shared.geometry import invert, transform
+from loopline_shared.map_view import MapView
+from loopline_shared.messages.backend import MAP_FRAME
+
+_SPEED, _EVERY = 5.0, 8  # m/s, and sweeps between two that are kept
+
+
+class Place(NamedTuple):
+    seen: Seen
+    position: Array
+
+
+def simulated_places(seed: int) -> Iterator[Place]:
+    """One street, there and back on another line with another sensor."""
+    rng = np.random.default_rng([seed, 1])
+    route = np.cumsum([(0, 0), (60, 0), 60 * np.array([np.cos(turn := rng.uniform(-1.5, 1.5)), np.sin(turn)])], axis=0)
+    world = streets(route, seed + 1_000_000)  # none that the tests or the demo use
+    for _ in range(rng.integers(0, 60)):  # trees, for what is not a street
+        foot = route[rng.integers(3)] + rng.uniform(-40, 40, 2)
+        if np.linalg.norm(np.concatenate([np.linspace(*route[:2]), np.linspace(*route[1:])]) - foot, axis=1).min() > 6:
+            world.box((*foot, 2), (0.4, 0.4, 4), 0.3)
+            for _ in range(5):
+                world.box(np.append(foot, 5) + rng.normal(0, 1, 3), (1.3, 1.3, 1.3), 0.25, *rng.uniform(0, 3, 2))
+    beams, elevations = ((16, (-15.0, 15.0)), (32, (-30.0, 10.0)), (32, (-16.0, 16.0)))[seed % 3]
+    for way in (route, route[::-1]):
+        drive = Drive(
+            world, along(way + rng.uniform(-2.5, 2.5, 2), _SPEED), seed, beams=beams, columns=450, elevations=elevations
+        )
+        recent: list[Array] = []
+        for index in range(0, drive.scan_count(), _EVERY):
+            scan = drive.sweep(index).scan
+            pose = drive.truth(np.array([scan.stamp]))[0]
+            recent = [transform(pose, scan.points), *recent[:1]]
+            yield Place(see(Submap.of_cloud(transform(invert(pose), np.concatenate(recent)))), pose[:3, 3])
+
+
+def saved_places(result: Path) -> list[Place]:
+    with ResultFolder(result) as folder:
+        settings = folder.open()
+        with Stack(settings.changed({"network.http_port": 0, "input.path": str(result)}), None, show_log) as stack:
+            start_saved_store(stack, folder)
+            stack.allow_interrupt()
+            view = MapView(stack.store.map(settings.map.name)).refresh()
+            submaps = Submaps(view.log, CloudCache(view.source.clouds))
+            return [
+                Place(see(submaps.behind(node)), view.poses[node, :3, 3]) for node in view.nodes_in(MAP_FRAME).tolist()
+            ]

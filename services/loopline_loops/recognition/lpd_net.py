@@ -1,0 +1,91 @@
+"""A compact LPD-Net: graph layers in feature space and in Cartesian space, then NetVLAD.
+
+The network is written once, on the operations that NumPy and PyTorch share. Only training needs PyTorch.
+"""
+
+import io
+import zipfile
+import zlib
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from loopline_loops.recognition.lpd_features import INPUTS, NEIGHBOURS, Seen, see
+from loopline_loops.submaps import Submap
+from loopline_shared.arrays import Array
+from loopline_shared.errors import InputError
+
+SHIPPED = Path(__file__).with_name("lpd_net.npz")
+_WIDTH, _WIDE, _CLUSTERS, _LENGTH = 24, 48, 24, 256
+SHAPES = {
+    "input": (INPUTS, _WIDTH),
+    "like": (_WIDTH, _WIDTH),
+    "own": (_WIDTH, _WIDTH),
+    "near": (_WIDTH, _WIDTH),
+    "edge": (3, _WIDTH),
+    "wide": (3 * _WIDTH, _WIDE),
+    "cluster": (_WIDE, _CLUSTERS),
+    "output": (_CLUSTERS * _WIDE, _LENGTH),
+}
+SHAPES |= {f"{name}_bias": shape[1:] for name, shape in SHAPES.items()} | {"centres_bias": (_CLUSTERS, _WIDE)}
+_BYTES_PER_UNIT = 500.0
+
+
+def embed(xp: Any, weights: Mapping[str, Any], seen: Seen, lowest: Callable[[Any], Any]) -> Any:
+    """Unit vectors for a batch of places. `lowest` gives the indices of each row's NEIGHBOURS lowest values."""
+
+    def layer(name: str, values: Any) -> Any:
+        return values @ weights[name] + weights[f"{name}_bias"]
+
+    def gathered(values: Any, indices: Any) -> Any:
+        return values.reshape(-1, values.shape[2])[indices + values.shape[1] * xp.arange(len(values))[:, None, None]]
+
+    def unit(values: Any) -> Any:
+        return values / xp.sqrt((values * values).sum(axis=-1, keepdims=True) + 1e-8)
+
+    first = layer("input", seen.inputs).clip(0)
+    like = lowest((first * first).sum(axis=-1)[:, None] - 2 * first @ first.swapaxes(1, 2))
+    second = (xp.amax(gathered(layer("like", first), like), axis=2) + layer("own", first)).clip(0)
+    third = xp.amax(gathered(layer("near", second), seen.near) + layer("edge", seen.edges), axis=2).clip(0)
+    points = unit(layer("wide", xp.concatenate([first, second, third], axis=-1)))
+    shares = xp.exp((8 * layer("cluster", points)).clip(-30, 30))
+    shares = shares / shares.sum(axis=-1, keepdims=True)
+    residuals = (
+        shares.swapaxes(1, 2) @ points - shares.sum(axis=1)[:, :, None] * weights["centres_bias"]
+    ) / points.shape[1]
+    rooted = residuals / ((residuals * residuals).sum(axis=-1, keepdims=True) + 1e-6) ** 0.25
+    return unit(layer("output", unit(rooted.reshape(len(points), -1))))
+
+
+def read_weights(path: Path) -> dict[str, Array]:
+    try:
+        with np.load(io.BytesIO(path.read_bytes())) as file:
+            weights = {name: file[name].astype(np.float32) for name in file}
+    except (OSError, ValueError, TypeError, EOFError, zipfile.BadZipFile) as error:
+        raise InputError(
+            f"cannot read the weights in {path}: {getattr(error, 'strerror', None) or 'not an .npz file'}"
+        ) from None
+    if {name: each.shape for name, each in weights.items()} != SHAPES:
+        raise InputError(f"{path} does not hold weights from `loopline train`")
+    return weights
+
+
+class LpdNet:
+    farthest = 0.55
+
+    def __init__(self, weights: str | None = None) -> None:
+        self._weights = read_weights(path := Path(weights).expanduser() if weights else SHIPPED)
+        self.name = f"lpd-net-{zlib.crc32(path.read_bytes()):08x}"  # a map's descriptors only go with their weights
+
+    def describe(self, submap: Submap) -> Array:
+        batch = Seen(*(each[None] for each in see(submap)))
+        vector = embed(np, self._weights, batch, lambda rows: np.argpartition(rows, NEIGHBOURS)[..., :NEIGHBOURS])
+        return np.rint(vector * _BYTES_PER_UNIT + 128).clip(0, 255).astype(np.uint8)[None]
+
+    def key(self, image: Array) -> Array:
+        return (image[0].astype(np.float32) - 128) / _BYTES_PER_UNIT
+
+    def distance(self, old: Array, new: Array) -> float:
+        return float(np.linalg.norm(self.key(old) - self.key(new))) / 2

@@ -1,0 +1,1 @@
+"""The papers' features and residuals, as local maps."""

@@ -1,0 +1,51 @@
+"""Ground points, edge points and plane patches (Chen et al.)."""
+
+import numpy as np
+
+from loopline_odometry.features.closest_points import PatchMap
+from loopline_odometry.features.edges import EdgePlaneMap
+from loopline_odometry.sweep import FEWEST_POINTS, Placed, SteeredCell, Sweep
+from loopline_odometry.terms import Search
+from loopline_shared.arrays import Array
+from loopline_shared.geometry import UP
+from loopline_shared.messages import Scan
+from loopline_shared.shapes.groups import PLANE, Thresholds, find_features, on_ground
+
+_UPRIGHT_POINTS, _SMALLEST_PATCH = 3000, 8
+
+
+class PrimitiveMap(EdgePlaneMap):
+    """Of the flat points, only the ground's are matched one by one. The features go on with the patches."""
+
+    def __init__(self, budget: int, reflectance: str, plane_factors: bool) -> None:
+        super().__init__(budget, reflectance)
+        self._plane_factors, self._up, self._upright = plane_factors, UP, SteeredCell(0.15, 1.0)
+
+    def clear(self) -> None:
+        super().clear()
+        self._patches = PatchMap()
+
+    def prepare(self, scan: Scan, kept: Array) -> Sweep:
+        sweep = super().prepare(scan, kept)
+        flat, edges = sweep.features
+        is_ground, plane = on_ground(sweep.points[flat], self._up)
+        self._up, upright = self._up if plane is None else plane[:3], flat[~is_ground]
+        self._upright.thin(points := sweep.points[upright], min(_UPRIGHT_POINTS, 0.9 * len(points)))
+        found = find_features(points, np.zeros(len(points), bool), self._up, self._upright.cell, Thresholds())
+        found = found.take(
+            np.flatnonzero((found.kinds == PLANE) & (found.group_sizes >= _SMALLEST_PATCH) & self._plane_factors)
+        )
+        patches = upright[found.chosen], np.unique(found.groups, return_inverse=True)[1]
+        return sweep._replace(features=(flat[is_ground] if is_ground.sum() >= FEWEST_POINTS else flat, edges, *patches))
+
+    def begin(self, sweep: Sweep) -> None:
+        super().begin(sweep)
+        self._members = sweep.features[2]
+        self._patches.begin(sweep.subset(self._members), sweep.features[3])
+
+    def rows(self, poses: Array, aim: Array, search: Search) -> list[tuple[Array, Array]]:
+        return [*super().rows(poses, aim, search), self._patches.rows(poses, aim, search)]
+
+    def learn(self, placed: Placed, odometer: float) -> None:
+        super().learn(placed, odometer)
+        self._patches.learn(placed.subset(self._members), odometer)

@@ -1,0 +1,1 @@
+"""The papers' estimators, beside the default filter in iekf.py."""

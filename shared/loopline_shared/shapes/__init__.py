@@ -1,0 +1,1 @@
+"""Planes, lines and their groups, found by the PCA of neighbourhoods."""

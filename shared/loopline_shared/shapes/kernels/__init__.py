@@ -1,0 +1,1 @@
+"""Compiled loops of the shapes. They have a folder of their own, so they compile only for a preset."""

@@ -1,0 +1,149 @@
+"""Every set of features and every estimator passes one test of accuracy, and their parts match plain NumPy."""
+
+import numpy as np
+import pytest
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from support import scenes
+from support.slam import Track
+
+from loopline_odometry import state as s
+from loopline_odometry.features.closest_points import Planes, closest_point_errors, moments_of
+from loopline_odometry.features.curvature import line_order
+from loopline_odometry.features.kernels.lines import peaks, roughness
+from loopline_odometry.solvers.robot_centred import composition
+from loopline_odometry.solvers.window import sweep_from_body
+from loopline_shared.geometry import make_pose, rotation_exp, rotation_log
+from loopline_shared.shapes.kernels.pca import COUNT, MEAN, NORMAL, SPREAD, connect, local_shapes
+from loopline_shared.shapes.rows import to_lines
+
+RNG = np.random.default_rng(0)
+
+
+@pytest.fixture(scope="module")
+def drive():
+    drive = scenes.lap(beams=16)
+    return drive, list(drive.messages(7.0))
+
+
+@pytest.mark.parametrize(
+    "parts",
+    [
+        {},
+        {"features": "curvature"},
+        {"features": "curvature", "reflectance": "edges"},
+        {"features": "curvature", "reflectance": "saliency", "intensity_everywhere": True},
+        {"features": "groups"},
+        {"features": "primitives"},
+        {"estimator": "robot-centred"},
+        {"estimator": "window"},
+    ],
+    ids=lambda parts: "-".join(map(str, parts.values())),
+)
+def test_each_variant_tracks_a_corner(drive, parts):
+    track = Track(*drive, self_calibrate=False, **parts)
+    assert (track.runs, "coasting" in track.tracking) == (1, False)
+    assert track.ate < 0.05
+
+
+@pytest.mark.parametrize("features", ["curvature", "groups", "primitives"])
+def test_each_set_of_features_survives_a_covered_sensor(drive, features):
+    messages = list(drive[1][:60])
+    for index in (1, 41, 43):
+        few = {name: getattr(messages[index], name)[: index - 1] for name in ("points", "intensity", "offsets")}
+        messages[index] = messages[index].model_copy(update=few)
+    assert Track(drive[0], messages, features=features, estimator="window").ate < 0.1
+
+
+def derivatives(function, count):
+    return np.stack([(function(step) - function(-step)) / 2e-5 for step in 1e-5 * np.eye(count)], axis=-1)
+
+
+def test_closest_point_jacobians():
+    origin, points = np.array([1.0, 2, 0.5]), RNG.uniform(-2, 2, (40, 3)) * [1, 1, 0.001] @ rotation_exp(np.ones(3)) + 6
+    theirs = Planes.of(moments_of(points + np.array([0.1, 0.05, 0]), np.zeros(40, int)))
+
+    def errors(step):
+        moved = (points - origin) @ rotation_exp(step[:3]).T + origin + step[3:]
+        return closest_point_errors(Planes.of(moments_of(moved, np.zeros(40, int))), theirs, origin + step[3:])
+
+    assert np.allclose(errors(np.zeros(6))[1], derivatives(lambda step: errors(step)[0], 6), atol=1e-4)
+
+
+def test_line_rows_measure_the_distance_and_its_derivatives():
+    point, origin, direction = np.array([[4.0, 1, 2]]), np.array([0.5, 0, 1]), np.array([[0.6, 0, 0.8]])
+    ties = to_lines(np.zeros(1, int), direction, np.array([[4.0, 1.02, 2]]), np.array([1e4]))
+
+    def rows(step):
+        moved = (point - origin) @ rotation_exp(step[:3]).T + origin + step[3:]
+        return 100 * ties.rows(moved, np.zeros(1, np.float32), origin, 0.0, 0.0)[0].astype(float)
+
+    assert np.linalg.norm(rows(np.zeros(6))[:, -1]) == pytest.approx(0.02, rel=1e-4)
+    assert np.allclose(rows(np.zeros(6))[:, :6], derivatives(lambda step: rows(step)[:, -1], 6), atol=1e-3)
+
+
+STATE = s.State(
+    rotation_exp(np.array([0.3, -0.2, 1])),
+    np.ones(3),
+    np.array([3.0, 1, 0]),
+    imu_from_lidar=make_pose(None, (1, 0.2, 0.5)),
+)
+
+
+def test_the_windows_jacobian():
+    def lidar(step):
+        body = make_pose(STATE.rotation, STATE.position) @ make_pose(rotation_exp(step[:3]), step[3:])
+        pose = body @ STATE.imu_from_lidar
+        return np.append(rotation_log(pose[:3, :3] @ STATE.rotation.T), pose[:3, 3])
+
+    assert np.allclose(sweep_from_body(STATE), derivatives(lidar, 6), atol=1e-6)
+
+
+def test_the_robot_centred_jacobian():
+    def relative(error):
+        true = STATE.corrected(error)
+        return np.ravel([STATE.rotation @ true.rotation.T @ each for each in (true.velocity, true.gravity)])
+
+    expected = derivatives(relative, s.SIZE)[:, :9]
+    assert np.allclose(
+        np.vstack([composition(STATE)[part, :9] for part in (s.VELOCITY, s.GRAVITY_VECTOR)]), expected, atol=1e-6
+    )
+
+
+def test_roughness_and_peaks():
+    points, intensity = RNG.normal(10, 0.2, (200, 3)).astype(np.float32), RNG.random(200, np.float32)
+    bends, steps = roughness(points, intensity)
+    ranges, inner = np.linalg.norm(points, axis=1), range(5, 195)
+    assert np.allclose(
+        bends[5:-5], [np.linalg.norm((points[i - 5 : i + 6] - points[i]).sum(axis=0)) / 10 for i in inner], atol=1e-5
+    )
+    sides = np.array([(intensity[i - 5 : i].sum(), intensity[i : i + 5].sum()) for i in inner])
+    assert np.allclose(steps[5:-5], np.ptp(sides, axis=1) / (sides.sum(axis=1) + 0.5), atol=1e-5)
+    ranges[100] = 5  # a pole, which shadows its neighbours
+    maxima = [i for i in inner if 3 * bends[i] > 1 and bends[i] == bends[i - 5 : i + 6].max() and abs(i - 100) > 5]
+    assert [i for i in peaks(3 * bends, ranges) if i != 100] == maxima
+
+
+def test_scan_lines_are_found_from_elevation(drive):
+    points = drive[1][1].points
+    ordered = points[line_order(points, np.linalg.norm(points, axis=1))]
+    elevations = np.degrees(np.arcsin(ordered[:, 2] / np.linalg.norm(ordered, axis=1)))
+    assert (np.abs(np.diff(elevations)) > 0.1).sum() == 15
+
+
+def test_local_shapes_and_groups():
+    points, neighbours = RNG.normal(50, [1, 0.5, 0.1], (90, 3)), RNG.integers(0, 100, (90, 8))
+    neighbours[:, 0] = np.arange(90)
+    for shape, row in zip(local_shapes(points, neighbours), neighbours, strict=True):
+        near = points[row[row < 90]]
+        values, vectors = np.linalg.eigh(np.cov(near.T, bias=True))
+        assert np.allclose(
+            [*shape[MEAN], *shape[SPREAD], shape[COUNT]], [*near.mean(axis=0), *values, len(near)], atol=1e-7
+        )
+        assert abs(shape[NORMAL] @ vectors[:, 0]) == pytest.approx(1, abs=1e-5)
+    kinds, axes = RNG.integers(0, 2, 90), np.eye(3)[RNG.integers(0, 3, 90)]
+    links = [(a, b) for a in range(90) for b in neighbours[a] if b < 90 and kinds[a] == kinds[b] and axes[a] @ axes[b]]
+    expected = connected_components(coo_array((np.ones(len(links)), np.transpose(links)), (90, 90)))[1]
+    assert np.array_equal(
+        np.unique(connect(neighbours, kinds, axes, np.full(2, 0.5)), return_inverse=True)[1], expected
+    )
