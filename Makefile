@@ -8,7 +8,7 @@ demo: setup
 	$(BIN)/loopline demo --force --output out/demo
 
 test: setup $(VENV)/.dev
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

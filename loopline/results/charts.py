@@ -19,7 +19,7 @@ def svg_points(x: Array, y: Array) -> str:
 
 
 def line_chart(title: str, x_label: str, x: Array, lines: Mapping[str, Array]) -> str:
-    ticks = _ticks(x), _ticks(np.concatenate(list(lines.values())))
+    ticks = _ticks(x, 9), _ticks(np.concatenate(list(lines.values())))
     return _chart(title, x_label, {name: (x, y) for name, y in lines.items()}, *ticks)
 
 
@@ -55,9 +55,9 @@ def _chart(title: str, x_label: str, lines: Mapping[str, tuple[Array, Array]], x
     return f"<figure><figcaption><b>{escape(title)}</b>{legend}</figcaption>{drawing}</figure>"
 
 
-def _ticks(values: Array) -> Array:
+def _ticks(values: Array, most: int = 5) -> Array:
     low, high = float(values.min()), float(values.max())
-    rough = max(high - low, 1e-3) / 5
+    rough = max(high - low, 1e-3) / most
     power = 10 ** math.floor(math.log10(rough))
     step = next(power * factor for factor in (1, 2, 5, 10) if power * factor >= rough)
     first = math.floor(low / step)

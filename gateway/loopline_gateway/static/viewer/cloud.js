@@ -4,7 +4,7 @@ import * as THREE from "three";
 import { request, session } from "./gateway.js";
 
 const MOST_SHOWN = 48, MOST_KEPT = 120, AT_ONCE = 3;
-const SPLIT_AT = 2.2; // pixels between a tile's points
+const SPLIT_AT = 1.3; // pixels between a tile's points
 
 const vertexShader = `
   attribute float intensity;
