@@ -6,8 +6,9 @@ from support import scenes
 from support.processes import loopline
 from support.slam import drifted, keyframes_of, loop_errors, search_all
 
-from loopline_loops.recognition.lpd_features import see
-from loopline_loops.recognition.lpd_net import SHIPPED, LpdNet, read_weights
+from loopline.training.places import simulated_places
+from loopline_loops.recognition.lpd_features import NEIGHBOURS, Seen, see
+from loopline_loops.recognition.lpd_net import SHIPPED, LpdNet, embed, read_weights
 from loopline_loops.submaps import Submap
 from loopline_shared.errors import InputError
 from loopline_shared.geometry import UP, make_pose, rotation_exp
@@ -32,20 +33,16 @@ def lap():
 )
 def test_each_variant_closes_the_lap(lap, parts):
     errors = loop_errors(search_all(lap[0], Settings().changed({"loops.search_radius": 0} | parts)), lap[1])
-    assert len(errors) >= 5
+    assert len(errors) >= 4  # the lap overlaps its start by eight keyframes, and every other one is searched
     assert (errors < [0.15, np.radians(0.5)]).all()
 
 
-@pytest.fixture(scope="module")
-def places():
-    drive = scenes.street(seed=7)
-    return [Submap.of_cloud(drive.sweep(index).scan.points) for index in (10, 12, 90)]
-
-
-def test_lpd_net_knows_a_place_from_any_heading(places):
-    net, turned = LpdNet(), Submap.of_cloud(places[1].points @ rotation_exp(UP * 2.0))
-    here, near, far = (net.describe(each)[0] for each in (places[0], turned, places[2]))
-    assert net.distance(here, near) < 0.7 * net.distance(here, far)
+def test_lpd_net_knows_the_way_back_in_a_world_it_has_not_seen():
+    seen, positions = map(list, zip(*simulated_places(1000), strict=True))
+    batch, half = Seen(*map(np.stack, zip(*seen, strict=True))), len(seen) // 2
+    vectors = embed(np, read_weights(SHIPPED), batch, lambda rows: np.argsort(rows)[..., :NEIGHBOURS])
+    best = (vectors[half:] @ vectors[:half].T).argmax(axis=1)
+    assert (np.linalg.norm(np.array(positions)[best] - positions[half:], axis=1) < 10).mean() > 0.7  # by chance, 0.17
     assert SHIPPED.stat().st_size < 5e6
 
 
@@ -57,12 +54,13 @@ def test_other_files_are_not_taken_for_weights(tmp_path):
             LpdNet(str(tmp_path / f"{name}.npz"))
 
 
-def test_pytorch_gives_the_same_vector_and_trains_on_a_saved_map(places, lap_result, tmp_path):
+def test_pytorch_gives_the_same_vector_and_trains_on_a_saved_map(lap_result, tmp_path):
     torch = pytest.importorskip("torch", reason="needs the train extra")
     from loopline.training.fitting import embed_batch
 
+    place = Submap.of_cloud(scenes.street(seed=7).sweep(10).scan.points)
     net, weights = LpdNet(), {name: torch.from_numpy(each) for name, each in read_weights(SHIPPED).items()}
-    assert np.allclose(embed_batch(weights, [see(places[0])])[0], net.key(net.describe(places[0])[0]), atol=0.003)
+    assert np.allclose(embed_batch(weights, [see(place)])[0], net.key(net.describe(place)[0]), atol=0.003)
     done = loopline("train", lap_result, "-o", tmp_path / "mine.npz", "--steps", 3)
     assert done.returncode == 0, done.stderr
     assert LpdNet(str(tmp_path / "mine.npz")).name != net.name

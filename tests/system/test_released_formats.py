@@ -17,7 +17,9 @@ def test_a_stored_map_opens_whole(version, tmp_path):
         http = server.http()
         served = np.array(http.get("/v1/trajectory?format=tum").text.split(), float).reshape(-1, 8)
         assert np.allclose(served, np.loadtxt(version / "map/trajectory.tum"), rtol=0, atol=1e-3)
-        assert len(http.get("/v1/loops").json()["loops"]) == len((version / "map/loops.csv").read_text().split()) - 1 > 0
+        assert (
+            len(http.get("/v1/loops").json()["loops"]) == len((version / "map/loops.csv").read_text().split()) - 1 > 0
+        )
         assert len(http.get("/v1/map/tiles/0/0/0.bin").content) > 16 * 3000
 
 

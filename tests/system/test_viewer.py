@@ -17,7 +17,9 @@ def page():
     if not (chromium := shutil.which("chromium") or shutil.which("google-chrome")):
         pytest.skip("needs Chromium")
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=chromium, args=["--enable-unsafe-swiftshader", "--disable-background-networking"])
+        browser = playwright.chromium.launch(
+            executable_path=chromium, args=["--enable-unsafe-swiftshader", "--disable-background-networking"]
+        )
         page = browser.new_page(viewport={"width": 900, "height": 600})
         page.set_default_timeout(120_000)
         page.errors, page.addresses = [], []

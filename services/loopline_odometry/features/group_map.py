@@ -12,7 +12,7 @@ from loopline_shared.kernels.thinning import thin
 from loopline_shared.messages import Scan
 from loopline_shared.shapes.groups import LINE, POINT, Features, on_their_shapes, summarise, tree_of
 from loopline_shared.shapes.kernels.pca import MAJOR, NORMAL, SPREAD
-from loopline_shared.shapes.rows import Ties, joined, to_lines
+from loopline_shared.shapes.rows import Ties, crossed, joined, to_lines
 
 _STRIDE, _RADIUS, _CELL, _REACH = 1.5, 60.0, 0.5, 1.2  # metres
 _MEMORY = 100.0  # metres of travel
@@ -58,7 +58,6 @@ class GroupMap:
         if search.rematch:
             self._ties, self._weights = self._match(placed.points, poses[-1, :, :3], _REACH + 2 * search.shift)
         rows, facing = self._ties.rows(placed.points, placed.times, placed.origin, search.shift, search.turn)
-        self._placed, self._rotation = placed, poses[-1, :, :3]
         return evidence_from(len(placed.points), [(rows * self._weights[self._ties.sources, None], facing)])
 
     def learn(self, placed: Placed, odometer: float) -> None:
@@ -99,7 +98,7 @@ class GroupMap:
             parts.append(to_lines(sources[line], each[line], theirs.points[line], 2 * variances[line]))
         if len(spot := np.flatnonzero(theirs.kinds == POINT)):
             shapes = found.shapes[sources[spot]]
-            own_axes = shapes[:, NORMAL], np.cross(shapes[:, NORMAL], shapes[:, MAJOR]), shapes[:, MAJOR]
+            own_axes = shapes[:, NORMAL], crossed(shapes[:, NORMAL], shapes[:, MAJOR]), shapes[:, MAJOR]
             for axis, spread in zip(own_axes, shapes[:, SPREAD].T, strict=True):
                 parts.append(Ties(sources[spot], axis @ rotation.T, theirs.points[spot], variances[spot] + 2 * spread))
         return joined(*parts), weights

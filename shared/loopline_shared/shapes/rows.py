@@ -11,6 +11,7 @@ from loopline_shared.kernels.voxels import AIMING_ROW, MATCH_OFFSET, MATCH_ROW, 
 from loopline_shared.shapes.kernels.pca import COUNT, MAJOR, MEAN, NORMAL, SPREAD, local_shapes
 
 _NO_AIMING, _NO_AIM = np.zeros((0, AIMING_ROW), np.float32), np.zeros(3)
+_NEXT, _LAST = np.array([1, 2, 0]), np.array([2, 0, 1])
 _NEAREST, _LINE_NOISE, _PLANE_NOISE = 5, 0.05, 0.025
 
 
@@ -34,10 +35,15 @@ def joined(*parts: Ties) -> Ties:
     return Ties(*map(np.concatenate, zip(*parts, strict=True)))
 
 
+def crossed(a: Array, b: Array) -> Array:
+    """np.cross, at a fifth of its overhead."""
+    return a.take(_NEXT, axis=1) * b.take(_LAST, axis=1) - a.take(_LAST, axis=1) * b.take(_NEXT, axis=1)
+
+
 def perpendiculars(directions: Array) -> tuple[Array, Array]:
-    first = np.cross(directions, np.eye(3)[np.abs(directions).argmin(axis=1)])
+    first = crossed(directions, np.eye(3)[np.abs(directions).argmin(axis=1)])
     first /= np.linalg.norm(first, axis=1, keepdims=True) + 1e-12
-    return first, np.cross(directions, first)
+    return first, crossed(directions, first)
 
 
 def to_lines(sources: Array, directions: Array, anchors: Array, variances: Array) -> Ties:
