@@ -4,7 +4,7 @@ import argparse
 import http.client
 import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 from harness import scratch, table
@@ -86,18 +86,25 @@ def poll(port: int, robot: str, stop: threading.Event, hertz: float) -> list[flo
     return waits
 
 
+def clients(port: int, robots: int, seconds: float) -> np.ndarray:
+    """In a process of their own, or the robots' threads would add to their waits."""
+    stop = threading.Event()
+    wait_for(lambda: get(Here, port, "/v1/pose?robot=r0"))
+    threading.Timer(seconds, stop.set).start()
+    with ThreadPoolExecutor(50) as pool:
+        return np.concatenate(list(pool.map(lambda number: poll(port, f"r{number % robots}", stop, 5), range(50))))
+
+
 def load(robots: int, seconds: float = 20) -> dict[str, object]:
-    keyframes, stop = mapped("campus")[0], threading.Event()
-    with scratch() as work, Site(work) as site, ThreadPoolExecutor(robots + 50) as pool:
+    keyframes = mapped("campus")[0]
+    with scratch() as work, Site(work) as site, ThreadPoolExecutor(robots) as pool, ProcessPoolExecutor(1) as apart:
         for service in list(site.start_server("maps", "loops", "graph", "gateway").values())[1:]:
             service.ready()
+        polling = apart.submit(clients, site.ports["http"], robots, seconds)
         starts = np.linspace(8, len(keyframes) - 60, robots).astype(int)
         driving = [pool.submit(replay, site, f"r{n}", keyframes[start:], seconds) for n, start in enumerate(starts)]
-        time.sleep(2)
-        clients = [pool.submit(poll, site.ports["http"], f"r{n % robots}", stop, 5) for n in range(50)]
         sent = sum(each.result() for each in driving)
-        stop.set()
-        waits, status = np.concatenate([each.result() for each in clients]), get(Here, site.ports["http"], "/v1/status")
+        waits, status = polling.result(), get(Here, site.ports["http"], "/v1/status")
     stored = status["maps"][0]
     row = {
         "robots": robots,

@@ -1,5 +1,6 @@
 """Serves HTTP, reading Redis and asking the map server."""
 
+import gc
 import queue
 import threading
 
@@ -29,6 +30,7 @@ def serve(runtime: Runtime) -> None:
     )
     server = uvicorn.Server(config)
     thread = threading.Thread(target=server.run, args=([listener],), daemon=True)
+    gc.freeze()  # a full collection would walk every imported module while a pose waits
     thread.start()
 
     def watch(seconds: float = 0.2) -> None:

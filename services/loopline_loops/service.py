@@ -1,5 +1,6 @@
 """Takes keyframes from the shared queue and writes what it finds. Any number of these may run, on any host."""
 
+import os
 import time
 
 from loopline_loops.detector import Detector
@@ -42,4 +43,5 @@ def serve(runtime: Runtime) -> None:
             runtime.counters["search_seconds"] += time.thread_time() - began
 
     warm_up(runtime.settings.loops)
+    os.nice(10)  # a loop can wait; on a shared host, poses cannot
     keep_serving(runtime, store, step)

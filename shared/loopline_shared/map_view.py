@@ -67,12 +67,13 @@ class MapView:
         versions = solution.block_versions if solution else []
         changed = [number for number, version in enumerate(versions) if known[number : number + 1] != [version]]
         blocks = self.source.pose_blocks(changed)
+        first_unplaced = len(self.log)
         if solution and (not self.solution or solution.version != self.solution.version):
-            self.corrections = self.source.corrections()
+            self.corrections, first_unplaced = self.source.corrections(), solution.nodes
         self.log.extend(self.source.keyframes(len(self.log)))  # last, so that it covers every block
         while len(self._poses) < len(self.log):
             self._poses.append(np.eye(4))
-        for node in range(solution.nodes if solution else 0, len(self.log)):
+        for node in range(first_unplaced, len(self.log)):
             correction = self.corrections.get(self.log[node].run_id)
             self.poses[node] = (correction.map_from_odom if correction else np.eye(4)) @ self.log[node].odom_from_lidar
         for block in blocks:
