@@ -1,13 +1,12 @@
 """What a server carries: bytes for each keyframe, more detectors, and many robots with many clients."""
 
-import argparse
 import http.client
 import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
-from harness import scratch, table
+from harness import run_parts, scratch, table
 from loops import mapped
 from support.hosts import Network
 from support.processes import wait_for
@@ -124,8 +123,4 @@ def robots() -> None:
 
 
 if __name__ == "__main__":
-    parts = {"sizes": sizes, "detectors": detectors, "robots": robots}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
-    for part in parser.parse_args().only:
-        parts[part]()
+    run_parts(__doc__, sizes, detectors, robots)

@@ -1,5 +1,6 @@
 """Public pose graphs through Loopline's graph, beside GTSAM's batch optimum, clean and with wrong loops added."""
 
+import sys
 from collections import defaultdict
 
 import gtsam
@@ -64,5 +65,5 @@ def measure(name: str) -> dict[str, object]:
 
 
 if __name__ == "__main__":
-    for name in ("parking-garage", "sphere2500"):
+    for name in sys.argv[1:] or ("parking-garage", "sphere2500"):
         table("Public pose graphs", [measure(name)])

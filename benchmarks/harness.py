@@ -1,11 +1,12 @@
 """What the benchmarks share: the proving ground, the command line, and tables."""
 
+import argparse
 import json
 import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -61,6 +62,15 @@ def run(source: Path, output: Path, *flags: object) -> dict[str, Any]:
 
 def score(folder: Path, result: Path, file: str = "trajectory.tum") -> dict[str, Any]:
     return ground("score.py", folder, result / file, result / "loops.csv")
+
+
+def run_parts(description: str | None, *parts: Callable[[], None]) -> None:
+    """All of them, or those named after --only."""
+    named = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--only", nargs="+", choices=named, default=list(named))
+    for name in parser.parse_args().only:
+        named[name]()
 
 
 def table(title: str, rows: Sequence[dict[str, Any]]) -> None:

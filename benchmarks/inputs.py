@@ -1,13 +1,12 @@
 """How fast ingest reads, how long a start takes, and how old a pose is when it reaches a client."""
 
-import argparse
 import subprocess
 import sys
 import threading
 import time
 
 import numpy as np
-from harness import KITTI, course, recording, scratch, table
+from harness import KITTI, course, recording, run_parts, scratch, table
 from support import scenes
 from support.bags import BagWriter
 from support.processes import Running, wait_for
@@ -93,8 +92,4 @@ def latency() -> None:
 
 
 if __name__ == "__main__":
-    parts = {"ingest": ingest, "start": start, "latency": latency}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
-    for part in parser.parse_args().only:
-        parts[part]()
+    run_parts(__doc__, ingest, start, latency)

@@ -1,13 +1,12 @@
 """Place recognition, the graph's optional factors, and the cost of both as a map grows."""
 
-import argparse
 import time
 from collections.abc import Iterator
 from functools import cache
 from typing import Any
 
 import numpy as np
-from harness import DATA, course, recording, table
+from harness import DATA, course, recording, run_parts, table
 from support.records import keyframe, loop
 from support.slam import Records, ate, keyframes_of, loop_errors, optimise, search_all
 
@@ -135,9 +134,5 @@ def growth() -> None:
 
 
 if __name__ == "__main__":
-    parts = {"recognition": recognition, "factors": factors, "growth": growth}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     warm_up()
-    for part in parser.parse_args().only:
-        parts[part]()
+    run_parts(__doc__, recognition, factors, growth)

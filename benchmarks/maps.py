@@ -1,11 +1,9 @@
 """Using a map: tiles, localization from any start, and the removal of traffic."""
 
-import argparse
-
 import httpx
 import numpy as np
 from fleet import store_all
-from harness import course, recording, run, scratch, table
+from harness import course, recording, run, run_parts, scratch, table
 from loops import mapped
 from support import scenes
 from support.processes import wait_for
@@ -118,8 +116,4 @@ def traffic() -> None:
 
 
 if __name__ == "__main__":
-    parts = {"tiles": tiles, "localization": localization, "traffic": traffic}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
-    for part in parser.parse_args().only:
-        parts[part]()
+    run_parts(__doc__, tiles, localization, traffic)

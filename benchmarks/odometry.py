@@ -1,13 +1,12 @@
 """Odometry on real recordings through the Python API, its latency, and whether it stays flat over a long run."""
 
-import argparse
 import resource
 import time
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from harness import DATA, KITTI, course, ground, recording, scratch, table
+from harness import DATA, KITTI, course, ground, recording, run_parts, scratch, table
 from support.bags import Read
 from support.slam import ate
 
@@ -96,9 +95,5 @@ def endurance() -> None:
 
 
 if __name__ == "__main__":
-    parts = {"endurance": endurance, "real": real, "latency": latency}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     warm_up()
-    for part in parser.parse_args().only:
-        parts[part]()
+    run_parts(__doc__, endurance, real, latency)

@@ -15,6 +15,7 @@ from loopline_shared.text import read_text
 
 T = TypeVar("T")
 
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]|##+[,;\t])")  # and not a spreadsheet's error in the first cell
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?|\d{4}-\d\d-\d\d[ T]\d.*")
 
 
@@ -56,11 +57,11 @@ def read_table(path: Path) -> Table:
     lines = [
         (number, line.strip()) for number, line in enumerate(read_text(path).split("\n"), 1) if line.strip(" \t,;|")
     ]
-    data = [line for _, line in lines if not line.startswith("#")]
+    data = [line for _, line in lines if not _COMMENT.match(line)]
     middle = data[len(data) // 2] if data else ""
     split = _splitter(middle)
     try:
-        cells = [(number, line.startswith("#"), split(line.lstrip("# "))) for number, line in lines]
+        cells = [(number, bool(_COMMENT.match(line)), split(line.lstrip("# "))) for number, line in lines]
     except csv.Error as error:
         raise InputError(f"{path} is not a table: {error}") from None
     first = next((at for at, (_, is_comment, row) in enumerate(cells) if not is_comment and _is_numeric(row)), None)

@@ -104,9 +104,10 @@ def test_an_imu_table_however_it_was_saved(folder, content):
     assert [*imus[-1].acceleration[-1], *imus[-1].angular_velocity[-1]] == [0.5, 0.25, 9.75, 0.125, 0, 0.75]
 
 
-def test_a_bad_cell_is_named_by_its_line(folder):
-    (folder / "imu.csv").write_text(TABLE.replace("0.75", "oops"))
-    with pytest.raises(InputError, match=r"line 3.*oops"):
+@pytest.mark.parametrize(("good", "bad"), [("0.75", "oops"), ("100.1", "#DIV/0!")])
+def test_a_bad_cell_is_named_by_its_line(folder, good, bad):
+    (folder / "imu.csv").write_text(TABLE.replace(good, bad))
+    with pytest.raises(InputError, match=f"line 3.*{bad[1:]}"):
         Read(folder)
 
 

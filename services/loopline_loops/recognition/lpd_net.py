@@ -19,7 +19,7 @@ from loopline_shared.errors import InputError
 
 SHIPPED = Path(__file__).with_name("lpd_net.npz")
 _WIDTH, _WIDE, _CLUSTERS, _LENGTH = 24, 48, 24, 256
-SHAPES = {
+SHAPES: dict[str, tuple[int, ...]] = {
     "input": (INPUTS, _WIDTH),
     "like": (_WIDTH, _WIDTH),
     "own": (_WIDTH, _WIDTH),
