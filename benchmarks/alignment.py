@@ -5,6 +5,7 @@ Needs the open3d extra. The two clouds are different scans, so no point has an e
 
 import time
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import open3d
@@ -14,6 +15,7 @@ from scipy.spatial.transform import Rotation
 from support.slam import Records
 
 from loopline_loops.alignment import coarse
+from loopline_loops.alignment.fine import align_finely
 from loopline_loops.submaps import Submap, Submaps
 from loopline_loops.warm_up import warm_up
 from loopline_shared.cloud_cache import CloudCache
@@ -30,12 +32,13 @@ OFFSETS = [
 ]
 
 
-def by_pdsm(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+def by_pdsm(old: np.ndarray, new: np.ndarray, finely: bool = False) -> np.ndarray:
     levels = [coarse.stand_on_ground(cloud) for cloud in (old, new)]
-    found = coarse.align_coarsely(
-        Submap.of_cloud(transform(levels[0], old)), Submap.of_cloud(transform(levels[1], new))
-    )
-    return invert(levels[0]) @ found[0].old_from_new @ levels[1] if found else np.eye(4)
+    submaps = [Submap.of_cloud(transform(level, cloud)) for level, cloud in zip(levels, (old, new), strict=True)]
+    if not (found := coarse.align_coarsely(*submaps)):
+        return np.eye(4)
+    best = align_finely(*submaps, found[0].old_from_new) if finely else found[0]
+    return invert(levels[0]) @ best.old_from_new @ levels[1]
 
 
 def by_open3d(old: np.ndarray, new: np.ndarray, voxel: float = 0.5) -> np.ndarray:
@@ -103,7 +106,7 @@ if __name__ == "__main__":
     warm_up()
     open3d.utility.random.seed(0)
     open3d.utility.set_verbosity_level(open3d.utility.VerbosityLevel.Error)
-    methods = {"PDSM": by_pdsm, "Open3D": by_open3d}
+    methods = {"PDSM": by_pdsm, "PDSM, then fine": partial(by_pdsm, finely=True), "Open3D": by_open3d}
     table(
         "Alignment with no guess",
         [
