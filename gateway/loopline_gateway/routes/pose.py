@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import Literal
 
 import numpy as np
-from fastapi import APIRouter, WebSocket, WebSocketDisconnect
+from fastapi import APIRouter, Response, WebSocket, WebSocketDisconnect
 from fastapi.concurrency import run_in_threadpool
 from pydantic import BaseModel, Field
 
@@ -71,12 +71,13 @@ def corrected(live: LivePose, correction: Correction | None) -> Pose:
     )
 
 
-@router.get("/v1/pose")
-def get_pose(backend: Services, map_name: MapName = None, robot: RobotName = None) -> Pose:
+@router.get("/v1/pose", response_model=Pose)
+def get_pose(backend: Services, map_name: MapName = None, robot: RobotName = None) -> Response:
     """Where the robot is now."""
     records = backend.store.map(backend.map_name(map_name))
     live = (robot and records.live_pose(robot)) or records.live_pose(choose("robot", robot, records.robots()))
-    return corrected(live, records.correction(live.run_id))
+    # As text, or FastAPI would validate it again, on a second trip to its threads.
+    return Response(corrected(live, records.correction(live.run_id)).model_dump_json(), media_type="application/json")
 
 
 @router.websocket("/v1/stream")
