@@ -46,4 +46,5 @@ def compare_with_papers(kitti: Path | None, mulran: Path | None) -> None:
                 for name, figure in figures.items()
                 if (root / inside / name).is_dir()
             ]
-            table(f"{root.name}: {measure}", rows)
+            if rows:
+                table(f"{root.name}, against {preset}'s paper: {measure}", rows)
