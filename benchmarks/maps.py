@@ -10,7 +10,7 @@ from support.processes import wait_for
 from support.site import Site
 from support.traffic import gone_and_kept
 
-from loopline_shared.geometry import invert, make_pose, nearest_rotation, transform
+from loopline_shared.geometry import fit_rigidly, make_pose, transform
 from loopline_shared.messages import Keyframe
 
 STARTS = {
@@ -80,8 +80,7 @@ def localize(name: str, begins: tuple[int, ...]) -> dict[str, object]:
         run(recording(folder), work / "map", "--no-gnss")
         saved = np.loadtxt(work / "map/trajectory.tum")
         ours, theirs = saved[:, 1:4], true_positions(saved, np.loadtxt(folder / "truth.tum"))
-        turn = nearest_rotation((theirs - theirs.mean(axis=0)).T @ (ours - ours.mean(axis=0)))
-        map_from_world = invert(make_pose(turn, theirs.mean(axis=0) - turn @ ours.mean(axis=0)))
+        map_from_world = fit_rigidly(ours, theirs)
         fixes, errors, shares = [], [], []
         for begin in begins:
             with course(name, 1, "--begin", begin, "--seconds", 40 if begin == 50 else 6) as second:

@@ -2,11 +2,9 @@
 
 from pathlib import Path
 
-from loopline.launch.console import console, show_log
-from loopline.launch.saved import start_saved_store
-from loopline.launch.stack import Stack
+from loopline.launch.console import console
+from loopline.launch.saved import reading_saved_map
 from loopline.results.files import finished_scenery, replacing
-from loopline.results.folder import ResultFolder
 from loopline_maps.exports import write_export
 from loopline_shared.errors import InputError
 from loopline_shared.messages.backend import MAP_FRAME
@@ -33,23 +31,19 @@ def export(
     for path in targets.values():
         if path.exists() and not force:
             raise InputError(f"{path} exists already; choose another name, or add --force")
-    with ResultFolder(result) as folder:
-        settings = folder.open()
-        with Stack(settings.changed({"network.http_port": 0, "input.path": str(result)}), None, show_log) as stack:
-            start_saved_store(stack, folder)
-            stack.allow_interrupt()
-            scenery = finished_scenery(stack.store.map(settings.map.name), settings)
-            runs = [run_id for run_id in scenery.view.frames()[MAP_FRAME] if robot in (None, run_id.partition("/")[0])]
-            if not runs:
-                raise InputError(f"the map has no run of a robot called {robot!r}")
-            try:
-                output.parent.mkdir(parents=True, exist_ok=True)
-                for name, path in targets.items():
-                    with replacing(path) as partial:
-                        if name in _TRAJECTORIES:
-                            partial.write_text(to_text(scenery.view.trajectory(runs), name, scenery.view.georeference))
-                        else:
-                            write_export(scenery, MAP_FRAME, name, partial, resolution, settings.map.resolution)
-                    console.print(f"Wrote {path}")
-            except OSError as error:
-                raise InputError(f"cannot write {output}: {error.strerror}") from None
+    with reading_saved_map(result) as (records, settings):
+        scenery = finished_scenery(records, settings)
+        runs = [run_id for run_id in scenery.view.frames()[MAP_FRAME] if robot in (None, run_id.partition("/")[0])]
+        if not runs:
+            raise InputError(f"the map has no run of a robot called {robot!r}")
+        try:
+            output.parent.mkdir(parents=True, exist_ok=True)
+            for name, path in targets.items():
+                with replacing(path) as partial:
+                    if name in _TRAJECTORIES:
+                        partial.write_text(to_text(scenery.view.trajectory(runs), name, scenery.view.georeference))
+                    else:
+                        write_export(scenery, MAP_FRAME, name, partial, resolution, settings.map.resolution)
+                console.print(f"Wrote {path}")
+        except OSError as error:
+            raise InputError(f"cannot write {output}: {error.strerror}") from None

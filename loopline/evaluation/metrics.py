@@ -5,7 +5,7 @@ from scipy.spatial.transform import Rotation
 
 from loopline.evaluation.pairing import Pair
 from loopline_shared.arrays import Array
-from loopline_shared.geometry import make_pose, nearest_rotation
+from loopline_shared.geometry import fit_rigidly
 
 LENGTHS = range(100, 900, 100)  # metres
 _EVERY = 10  # poses between the starts of two stretches
@@ -13,9 +13,7 @@ _EVERY = 10  # poses between the starts of two stretches
 
 def aligned(pair: Pair) -> Pair:
     """Rigidly, by least squares on the positions."""
-    theirs, ours = pair.truth[:, :3, 3], pair.estimate[:, :3, 3]
-    rotation = nearest_rotation((theirs - theirs.mean(axis=0)).T @ (ours - ours.mean(axis=0)))
-    return Pair(pair.truth, make_pose(rotation, theirs.mean(axis=0) - rotation @ ours.mean(axis=0)) @ pair.estimate)
+    return Pair(pair.truth, fit_rigidly(pair.truth[:, :3, 3], pair.estimate[:, :3, 3]) @ pair.estimate)
 
 
 def absolute_errors(pair: Pair) -> Array:

@@ -6,10 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from loopline.launch.console import show_log
-from loopline.launch.saved import start_saved_store
-from loopline.launch.stack import Stack
-from loopline.results.folder import ResultFolder
+from loopline.launch.saved import reading_saved_map
 from loopline.simulator.drive import Drive
 from loopline.simulator.drives import along, streets
 from loopline_loops.recognition.lpd_features import Seen, see
@@ -53,13 +50,7 @@ def simulated_places(seed: int) -> Iterator[Place]:
 
 
 def saved_places(result: Path) -> list[Place]:
-    with ResultFolder(result) as folder:
-        settings = folder.open()
-        with Stack(settings.changed({"network.http_port": 0, "input.path": str(result)}), None, show_log) as stack:
-            start_saved_store(stack, folder)
-            stack.allow_interrupt()
-            view = MapView(stack.store.map(settings.map.name)).refresh()
-            submaps = Submaps(view.log, CloudCache(view.source.clouds))
-            return [
-                Place(see(submaps.behind(node)), view.poses[node, :3, 3]) for node in view.nodes_in(MAP_FRAME).tolist()
-            ]
+    with reading_saved_map(result) as (records, _):
+        view = MapView(records).refresh()
+        submaps = Submaps(view.log, CloudCache(view.source.clouds))
+        return [Place(see(submaps.behind(node)), view.poses[node, :3, 3]) for node in view.nodes_in(MAP_FRAME).tolist()]

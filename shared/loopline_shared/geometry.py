@@ -116,3 +116,9 @@ def to_row(pose: Array) -> Array:
 def from_row(row: ArrayLike) -> Array:
     values = np.asarray(row, float)
     return make_pose(from_quaternion(values[3:]), values[:3])
+
+
+def fit_rigidly(old: Array, new: Array) -> Array:
+    """old_from_new, by least squares on paired points."""
+    rotation = nearest_rotation((old - old.mean(axis=0)).T @ (new - new.mean(axis=0)))
+    return make_pose(rotation, old.mean(axis=0) - rotation @ new.mean(axis=0))

@@ -4,7 +4,7 @@ import numpy as np
 
 from loopline_loops.submaps import Submap
 from loopline_shared.arrays import Array
-from loopline_shared.geometry import UP, make_pose, nearest_rotation, rotation_exp, transform
+from loopline_shared.geometry import UP, fit_rigidly, make_pose, rotation_exp, transform
 from loopline_shared.intensity_calibration import IntensityCalibration
 from loopline_shared.shapes.groups import LINE, Thresholds, find_features, on_ground, tree_of
 from loopline_shared.shapes.rows import joined, to_nearest_lines, to_nearest_planes
@@ -60,8 +60,3 @@ def by_icp(old: Submap, new: Submap, guesses: list[Array], *, with_intensity: bo
             pose = fit_rigidly(old.points[nearest[paired]].astype(np.float64), points[paired])
         poses.append(pose)
     return poses
-
-
-def fit_rigidly(old: Array, new: Array) -> Array:
-    rotation = nearest_rotation((old - old.mean(axis=0)).T @ (new - new.mean(axis=0)))
-    return make_pose(rotation, old.mean(axis=0) - rotation @ new.mean(axis=0))
