@@ -5,16 +5,20 @@ import pytest
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from support import scenes
-from support.slam import Track
+from support.slam import Track, scans_of
 
 from loopline_odometry import state as s
 from loopline_odometry.features.closest_points import Planes, closest_point_errors, moments_of
 from loopline_odometry.features.curvature import line_order
+from loopline_odometry.features.kernels import ties
 from loopline_odometry.features.kernels.lines import peaks, roughness
 from loopline_odometry.solvers.robot_centred import composition
 from loopline_odometry.solvers.window import sweep_from_body
 from loopline_shared.geometry import make_pose, rotation_exp, rotation_log
+from loopline_shared.kernels.voxels import MATCH_OFFSET, MATCH_VARIANCE
+from loopline_shared.shapes.groups import LINE, POINT
 from loopline_shared.shapes.kernels.pca import COUNT, MEAN, NORMAL, SPREAD, connect, local_shapes
+from loopline_shared.shapes.neighbours import Neighbours
 from loopline_shared.shapes.rows import to_lines
 
 RNG = np.random.default_rng(0)
@@ -53,6 +57,13 @@ def test_each_set_of_features_survives_a_covered_sensor(drive, features):
         few = {name: getattr(messages[index], name)[: index - 1] for name in ("points", "intensity", "offsets")}
         messages[index] = messages[index].model_copy(update=few)
     assert Track(drive[0], messages, features=features, estimator="window").ate < 0.1
+
+
+def test_feature_groups_follow_a_swung_scanner_with_no_imu():
+    drive = scenes.street(speed=1.5, sway=0.3)
+    track = Track(drive, scans_of(drive.messages(4.0)), features="groups", self_calibrate=False)
+    assert (track.runs, "coasting" in track.tracking) == (1, False)
+    assert track.ate < 0.05
 
 
 def derivatives(function, count):
@@ -147,3 +158,43 @@ def test_local_shapes_and_groups():
     assert np.array_equal(
         np.unique(connect(neighbours, kinds, axes, np.full(2, 0.5)), return_inverse=True)[1], expected
     )
+
+
+@pytest.mark.parametrize(
+    ("size", "spacing", "reach"), [(0, 1, 2), (5, 1, 30), (400, 0.05, 3), (400, 1, 3), (400, 50, 1)]
+)
+def test_neighbours_are_the_nearest(size, spacing, reach):
+    points, queries = RNG.normal(0, [8, 8, 1], (size, 3)), RNG.normal(0, [12, 12, 1], (200, 3))
+    queries[0] = np.nan
+    distances = np.hstack([np.linalg.norm(queries[:, None] - points, axis=2), np.full((200, 9), np.inf)])
+    expected = np.where(np.sort(distances)[:, :9] < reach, np.argsort(distances)[:, :9], size)
+    assert np.array_equal(Neighbours(points, spacing).nearest(queries, 9, reach), expected)
+
+
+@pytest.mark.parametrize("kind", range(4))
+def test_tied_features_cost_their_distances(kind):
+    ours, theirs = RNG.random((2, 40, ties.FEATURE_ROW))
+    points, nearest, turn = RNG.random((40, 3)), RNG.integers(0, 50, 40), rotation_exp(np.array([0.1, 0.2, 0.0]))
+    frames, others = (np.array([rotation_exp(each) for each in RNG.normal(0, 0.3, (40, 3))]) for _ in range(2))
+    ours[:, ties.AXIS : ties.SPREAD], ours[:, ties.KIND] = np.hstack([frames[:, 0], frames[:, 2]]), kind
+    theirs[:, ties.AXIS : ties.MAJOR] = others[:, 0]
+    matches, sources, likeness = ties.tie_features(ours, points, turn, theirs, nearest)
+    residuals = np.einsum("ij,ij->i", matches[:, :3], points[sources]) - matches[:, MATCH_OFFSET]
+    expected = np.zeros(40)
+    for index in np.flatnonzero(nearest < 40):
+        other, frame = theirs[nearest[index]], frames[index] @ turn.T
+        apart, axes = points[index] - other[:3], np.array([frame[0], others[nearest[index], 0]])
+        variance = ours[index, ties.VARIANCE] + other[ties.VARIANCE] + 0.02**2 * apart @ apart
+        if kind == POINT:
+            expected[index] = ((frame @ apart) ** 2 / (variance + 2 * ours[index, ties.SPREAD : ties.VARIANCE])).sum()
+        elif (cosine := abs(axes[0] @ axes[1])) > 0.85:
+            expected[index] = ((np.cross(axes, apart) if kind == LINE else axes @ apart) ** 2).sum() / (2 * variance)
+            assert np.allclose(likeness[sources == index], cosine)
+    assert np.count_nonzero(expected) > 10
+    assert np.allclose(np.bincount(sources, residuals**2 / matches[:, MATCH_VARIANCE], 40), expected)
+
+
+def test_consistency_is_the_largest_share_that_goes_to_one_group():
+    ours, theirs = RNG.integers(0, 30, 200), RNG.integers(0, 4, 200) << 30
+    expected = [np.unique(theirs[ours == group], return_counts=True)[1].max() / (ours == group).sum() for group in ours]
+    assert np.allclose(ties.consistency(ours, theirs), expected)

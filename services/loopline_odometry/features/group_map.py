@@ -1,37 +1,30 @@
 """A local map of feature groups, and the multi-class ICP against it (Xu et al.)."""
 
-from typing import NamedTuple
-
 import numpy as np
 
+from loopline_odometry.features.kernels import ties
+from loopline_odometry.features.kernels.ties import GROUP, KIND, ODOMETER, consistency, tie_features
 from loopline_odometry.features.selection import Selector
 from loopline_odometry.sweep import Placed, Sweep
 from loopline_odometry.terms import Evidence, Search, evidence_from
 from loopline_shared.arrays import Array
+from loopline_shared.kernels.residuals import plane_rows
 from loopline_shared.kernels.thinning import thin
 from loopline_shared.messages import Scan
-from loopline_shared.shapes.groups import LINE, POINT, Features, on_their_shapes, summarise, tree_of
-from loopline_shared.shapes.kernels.pca import MAJOR, NORMAL, SPREAD
-from loopline_shared.shapes.rows import Ties, crossed, joined, to_lines
+from loopline_shared.shapes.groups import LINE, POINT, Features, Groups, on_their_shapes, summarise
+from loopline_shared.shapes.kernels.pca import MAJOR, SPREAD
+from loopline_shared.shapes.neighbours import Neighbours
 
 _STRIDE, _RADIUS, _CELL, _REACH = 1.5, 60.0, 0.5, 1.2  # metres
 _MEMORY = 100.0  # metres of travel
-_MERGE_REACH = np.array([np.inf, 0.9, 0.8, 0.0])  # of two groups' radii, by kind
-_MERGE_LIKENESS, _LEAST_LIKENESS = 0.95, 0.85
+_STALE_TURN, _MOST_SELECTIONS = 0.03, 3  # radians by which the sweep's turn differs from the one that deskewed it
+_MERGE_REACH, _MERGE_LIKENESS = np.array([np.inf, 0.9, 0.8, 0.0]), 0.95  # of two groups' radii, by kind
 _NOISE = np.array([0.015, 0.015, 0.06, 0.12])  # metres, by kind
-_KINDS_APART = 1e3  # along a fourth axis, so that one tree keeps the kinds apart
-
-
-class _Stored(NamedTuple):
-    points: Array
-    kinds: Array
-    axes: Array
-    variances: Array
-    groups: Array
-    odometer: Array
-
-    def take(self, some: Array) -> "_Stored":
-        return _Stored(*(column.take(some, axis=0) for column in self))
+# What each kind counts for when a fit is judged. The number of features leaps from scan to scan; the verdict must not.
+_VOTES, _FEW = np.array([150, 250, 50, 50]), 15
+_KINDS_APART = np.array([0, 4 * _RADIUS, 0])  # so that one search keeps them apart
+_GROUPS_IN_A_SWEEP = 1 << 16
+_PLACE, _AXIS = (slice(at, at + 3) for at in (ties.PLACE, ties.AXIS))
 
 
 class GroupMap:
@@ -40,91 +33,99 @@ class GroupMap:
         self.clear()
 
     def clear(self) -> None:
-        self._stored: _Stored | None = None
+        self._stored = np.zeros((0, ties.FEATURE_ROW))
         self._odometer, self._sweeps = -np.inf, 0
 
     def prepare(self, scan: Scan, kept: Array) -> Sweep:
-        sweep = Sweep.of(scan, kept)
-        return sweep._replace(features=self._selector.select(sweep.points))
+        return Sweep.of(scan, kept)
 
     def begin(self, sweep: Sweep) -> None:
-        self._found: Features = sweep.features
-        self._sweep = sweep.subset(self._found.chosen)._replace(points=on_their_shapes(sweep.points, self._found))
-        spreads, kinds = self._found.shapes[:, SPREAD], self._found.kinds
-        self._variances = np.where(kinds == LINE, spreads[:, 1], spreads[:, 0]) + _NOISE[kinds] ** 2
+        self._whole, self._selections = sweep, 0
 
     def linearise(self, poses: Array, aim: Array, search: Search) -> Evidence:
+        if search.rematch:
+            self._select(poses, aim)
         placed = self._sweep.place(poses, aim)
         if search.rematch:
-            self._ties, self._weights = self._match(placed.points, poses[-1, :, :3], _REACH + 2 * search.shift)
-        rows, facing = self._ties.rows(placed.points, placed.times, placed.origin, search.shift, search.turn)
-        return evidence_from(len(placed.points), [(rows * self._weights[self._ties.sources, None], facing)])
+            self._match(placed, _REACH + 2 * search.shift)
+        points, times, _, origin, *_ = placed.subset(self._sources)
+        rows, facing = plane_rows(points, times, placed.aiming[:0], origin, aim, self._matches, *search[:2])
+        return evidence_from(int(_VOTES.sum()), [(rows * self._weights, facing * self._votes)])
 
     def learn(self, placed: Placed, odometer: float) -> None:
         self._sweeps += 1
         if odometer - self._odometer < _STRIDE and self._sweeps > 2:
             return
-        found, points = self._found, self._sweep.place(placed.poses, placed.aim).points
-        axes, when = found.axes @ placed.poses[-1, :, :3].T, np.full(len(points), odometer)
-        new = _Stored(points, found.kinds, axes, self._variances, found.groups + (self._sweeps << 20), when)
-        if (old := self._stored) is not None:
-            new = new._replace(groups=_merged(new, old)) if self._use_groups else new
-            new = _Stored(
-                *map(np.concatenate, zip(old.take(np.flatnonzero(old.odometer > odometer - _MEMORY)), new, strict=True))
-            )
+        self._selections = min(self._selections, 1)  # the map is worth one more
+        self._select(placed.poses, placed.aim)
+        new, old = self._features.copy(), self._stored[self._stored[:, ODOMETER] > odometer - _MEMORY]
+        new[:, _PLACE] = self._sweep.place(placed.poses, placed.aim).points
+        new[:, _AXIS] = new[:, _AXIS] @ placed.poses[-1, :, :3].T
+        new[:, GROUP], new[:, ODOMETER] = self._found.groups + self._sweeps * _GROUPS_IN_A_SWEEP, odometer
+        if self._use_groups:
+            new[:, GROUP] = _merged(new, old)
         # The older of two features in a cell stays, so that the map does not creep along.
-        near, parts = (
-            (new.points - placed.origin).astype(np.float32),
-            [np.flatnonzero(new.kinds == kind) for kind in range(4)],
+        both = np.concatenate([old, new])
+        near = (both[:, _PLACE] - placed.origin).astype(np.float32)
+        kinds = (np.flatnonzero(both[:, KIND] == kind) for kind in range(len(_NOISE)))
+        self._stored = both[np.concatenate([some[thin(near[some], _CELL, 0.0, _RADIUS)] for some in kinds])]
+        self._neighbours = Neighbours(_by_kind(self._stored[:, _PLACE], self._stored), _REACH)
+        self._odometer = odometer
+
+    def _select(self, poses: Array, aim: Array) -> None:
+        """From the deskewed sweep: where a turning sensor passes a wall twice, the raw one has two walls."""
+        turn = poses[-1, :, :3].T @ poses[0, :, :3]
+        if self._selections >= _MOST_SELECTIONS or (self._selections and np.abs(turn - self._turn).max() < _STALE_TURN):
+            return
+        self._turn: Array = turn
+        self._selections += 1
+        placed = self._whole.place(poses, aim)
+        cloud = ((placed.points - placed.origin) @ poses[-1, :, :3]).astype(np.float32)
+        self._found = found = self._selector.select(cloud)
+        chosen = self._whole.subset(found.chosen)
+        self._sweep = chosen._replace(points=chosen.points + on_their_shapes(cloud, found) - cloud[found.chosen])
+        self._features = _as_rows(found)
+        counts = np.bincount(found.kinds, minlength=len(_VOTES))
+        self._own_votes = np.sqrt(_VOTES / (counts + _FEW)).astype(np.float32)[found.kinds]
+
+    def _match(self, placed: Placed, reach: float) -> None:
+        nearest = self._neighbours.nearest(_by_kind(placed.points, self._features), 1, reach).ravel()
+        rotation = np.ascontiguousarray(placed.poses[-1, :, :3])
+        self._matches, self._sources, likeness = tie_features(
+            self._features, placed.points, rotation, self._stored, nearest
         )
-        self._stored = new.take(np.concatenate([some[thin(near[some], _CELL, 0.0, _RADIUS)] for some in parts]))
-        self._tree, self._odometer = tree_of(_by_kind(self._stored.points, self._stored.kinds)), odometer
-
-    def _match(self, points: Array, rotation: Array, reach: float) -> tuple[Ties, Array]:
-        assert self._stored is not None
-        found, weights = self._found, np.zeros(len(points), np.float32)
-        distances, nearest = self._tree.query(_by_kind(points, found.kinds), distance_upper_bound=reach)
-        sources = np.flatnonzero(distances < np.inf)
-        theirs, axes = self._stored.take(nearest[sources]), found.axes[sources] @ rotation.T
-        likeness = np.where(theirs.kinds == POINT, 1, np.abs(np.einsum("ij,ij->i", axes, theirs.axes)))
-        weights[sources] = likeness * np.sqrt(_consistency(found.groups[sources], theirs.groups))
-        variances = self._variances[sources] + theirs.variances + (0.02 * distances[sources]) ** 2
-        flat, line = (
-            np.flatnonzero(some & (likeness > _LEAST_LIKENESS)) for some in (theirs.kinds < LINE, theirs.kinds == LINE)
-        )
-        parts = []
-        for each in (axes, theirs.axes):  # both ways: each side's plane or line against the other's point
-            parts.append(Ties(sources[flat], each[flat], theirs.points[flat], 2 * variances[flat]))
-            parts.append(to_lines(sources[line], each[line], theirs.points[line], 2 * variances[line]))
-        if len(spot := np.flatnonzero(theirs.kinds == POINT)):
-            shapes = found.shapes[sources[spot]]
-            own_axes = shapes[:, NORMAL], crossed(shapes[:, NORMAL], shapes[:, MAJOR]), shapes[:, MAJOR]
-            for axis, spread in zip(own_axes, shapes[:, SPREAD].T, strict=True):
-                parts.append(Ties(sources[spot], axis @ rotation.T, theirs.points[spot], variances[spot] + 2 * spread))
-        return joined(*parts), weights
+        matched, shares = np.flatnonzero(nearest < len(self._stored)), np.zeros(len(nearest), np.float32)
+        shares[matched] = consistency(self._found.groups[matched], self._stored[nearest[matched], GROUP].astype(int))
+        self._weights = (likeness * np.sqrt(shares[self._sources]))[:, None]
+        self._votes = self._own_votes[self._sources, None]
 
 
-def _by_kind(points: Array, kinds: Array) -> Array:
-    return np.column_stack([points, kinds * _KINDS_APART])
+def _as_rows(found: Features) -> Array:
+    rows, spreads = np.zeros((len(found.kinds), ties.FEATURE_ROW)), found.shapes[:, SPREAD]
+    rows[:, _AXIS], rows[:, KIND] = found.axes, found.kinds
+    rows[:, ties.MAJOR : ties.MAJOR + 3], rows[:, ties.SPREAD : ties.SPREAD + 3] = found.shapes[:, MAJOR], spreads
+    rows[:, ties.VARIANCE] = np.where(found.kinds == LINE, spreads[:, 1], spreads[:, 0]) + _NOISE[found.kinds] ** 2
+    return rows
 
 
-def _consistency(ours: Array, theirs: Array) -> Array:
-    """For each match: of its group's matches, the largest share that goes to one group of the map."""
-    pairs, counts = np.unique(theirs * (1 << 20) + ours, return_counts=True)
-    largest = np.zeros(ours.max(initial=0) + 1)
-    np.maximum.at(largest, pairs % (1 << 20), counts)
-    return largest[ours] / np.bincount(ours)[ours]
+def _by_kind(points: Array, features: Array) -> Array:
+    return points + features[:, KIND, None] * _KINDS_APART
 
 
-def _merged(new: _Stored, old: _Stored) -> Array:
+def _groups_of(features: Array) -> tuple[Groups, Array]:
+    return summarise(features[:, _PLACE], features[:, KIND].astype(int), features[:, _AXIS], features[:, GROUP])
+
+
+def _merged(new: Array, old: Array) -> Array:
     """The new features' groups, where each takes the number of a near and like group of the map."""
-    old = old.take(np.flatnonzero(old.kinds != POINT))
-    if not (len(new.points) and len(old.points)):
-        return new.groups
-    (ours, rows), (theirs, _) = (summarise(each.points, each.kinds, each.axes, each.groups) for each in (new, old))
-    apart = np.linalg.norm(ours.centres[:, None] - theirs.centres, axis=2) / (
-        ours.radii[:, None] + theirs.radii + _CELL
-    )
+    old, numbers, shaped = old[old[:, KIND] != POINT], new[:, GROUP].copy(), new[:, KIND] != POINT
+    if not (shaped.any() and len(old)):
+        return numbers
+    (ours, rows), (theirs, _) = _groups_of(new[shaped]), _groups_of(old)
+    apart = np.linalg.norm(ours.centres[:, None] - theirs.centres, axis=2)
+    apart /= ours.radii[:, None] + theirs.radii + _CELL
     is_like = (ours.kinds[:, None] == theirs.kinds) & (np.abs(ours.axes @ theirs.axes.T) > _MERGE_LIKENESS)
     apart = np.where(is_like & (apart < _MERGE_REACH[ours.kinds, None]), apart, np.inf)
-    return np.where(np.isfinite(apart.min(axis=1))[rows], np.unique(old.groups)[apart.argmin(axis=1)][rows], new.groups)
+    nearest = np.unique(old[:, GROUP])[apart.argmin(axis=1)]
+    numbers[shaped] = np.where(np.isfinite(apart.min(axis=1))[rows], nearest[rows], numbers[shaped])
+    return numbers

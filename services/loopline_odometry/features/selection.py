@@ -5,10 +5,20 @@ import numpy as np
 from loopline_odometry.sweep import SteeredCell
 from loopline_shared.arrays import Array
 from loopline_shared.geometry import UP
-from loopline_shared.shapes.groups import GROUND, LINE, PLANE, POINT, Features, Thresholds, find_features, on_ground
+from loopline_shared.shapes.groups import (
+    GROUND,
+    LINE,
+    PLANE,
+    POINT,
+    Features,
+    Thresholds,
+    evenly,
+    find_features,
+    on_ground,
+)
 from loopline_shared.shapes.kernels.pca import COUNT, SPREAD
 
-_UPRIGHT_POINTS, _REACH = 1200, 45.0
+_UPRIGHT_POINTS, _GROUND_POINTS, _REACH = 1200, 600, 60.0
 _SMALLEST = np.array([1, 4, 3, 1])  # group, by kind
 _MOST = np.array([250, 60, 20, 1])  # features from one group
 _POOR, _REGULAR, _RICH = 20, 50, 100  # groups
@@ -29,7 +39,7 @@ class Selector:
         is_ground, plane = on_ground(points, self._up)
         self._up = self._up if plane is None else plane[:3]
         self._spacing.thin(upright := points[~is_ground], min(_UPRIGHT_POINTS, 0.8 * len(upright)))
-        found = find_features(points, is_ground, self._up, self._spacing.cell, self._limits)
+        found = find_features(points, is_ground, self._up, self._spacing.cell, self._limits, _GROUND_POINTS)
         order = np.arange(len(found.kinds))
         if not self._use_groups:
             return found._replace(groups=order).take(np.flatnonzero(found.kinds != POINT))
@@ -49,7 +59,7 @@ class Selector:
             * is_stable
             * (spare | (found.kinds != POINT))
         )
-        return found.take(np.flatnonzero(order * 0.618034 % 1 < chance))  # evenly, and the same on every run
+        return found.take(evenly(len(chance), chance))
 
     def _adapt(self, found: Features, planes: int) -> None:
         """Where planes abound, only the better half will do."""

@@ -6,9 +6,11 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from loopline_shared.arrays import Array
+from loopline_shared.geometry import UP, rotation_between
 from loopline_shared.ground import find_ground
 from loopline_shared.kernels.thinning import thin
 from loopline_shared.shapes.kernels.pca import COUNT, MAJOR, MEAN, NORMAL, SPREAD, connect, local_shapes
+from loopline_shared.shapes.neighbours import Neighbours
 
 GROUND, PLANE, LINE, POINT = range(4)
 NEIGHBOURS = 9
@@ -59,16 +61,19 @@ def on_ground(points: Array, up: Array) -> tuple[Array, Array | None]:
     return points @ plane[:3].astype(np.float32) + plane[3] < 0.15 + 0.012 * ranges, plane
 
 
-def find_features(points: Array, is_ground: Array, up: Array, cell: float, limits: Thresholds) -> Features:
+def find_features(
+    points: Array, is_ground: Array, up: Array, cell: float, limits: Thresholds, most_ground: float = np.inf
+) -> Features:
     low, high = np.flatnonzero(is_ground), np.flatnonzero(~is_ground)
     low, high = (some[thin(points[some], size, 0.0, 1e4)] for some, size in ((low, _GROUND_CELLS * cell), (high, cell)))
+    low = low[evenly(len(low), most_ground / max(len(low), 1))]
     chosen = np.concatenate([high, low])
     cloud, neighbours = points[chosen].astype(np.float64), np.full((len(chosen), NEIGHBOURS), len(chosen))
     # Far rings on the ground lie metres apart, and are neighbours only in polar coordinates.
-    ranges = np.linalg.norm(cloud[len(high) :], axis=1, keepdims=True)
-    polar = np.hstack([cloud[len(high) :] / ranges, 0.6 * np.log(ranges)])
-    for first, places, reach in ((0, cloud[: len(high)], 4 * cell), (len(high), polar, 1.0)):
-        found = tree_of(places).query(places, NEIGHBOURS, distance_upper_bound=reach)[1]
+    x, y, _ = (cloud[len(high) :] @ rotation_between(up, UP).T).T
+    polar = np.column_stack([np.arctan2(y, x), 0.3 * np.log(x * x + y * y + 1e-6), np.zeros(len(x))])
+    for first, places, spacing, reach in ((0, cloud[: len(high)], 1.5 * cell, 4 * cell), (len(high), polar, 0.15, 1.0)):
+        found = Neighbours(places, spacing).nearest(places, NEIGHBOURS, reach)
         neighbours[first : first + len(places)] = np.where(found < len(places), found + first, len(chosen))
     shapes, is_low = local_shapes(cloud, neighbours), np.arange(len(chosen)) >= len(high)
     thinnest, middle, long = shapes[:, SPREAD].T
@@ -83,6 +88,11 @@ def find_features(points: Array, is_ground: Array, up: Array, cell: float, limit
     axes *= np.where(facing < 0, -1.0, 1.0)[:, None]
     groups = connect(neighbours, kinds, axes, np.array([0.0, limits.plane_likeness, limits.line_likeness, 2.0]))
     return Features(chosen, kinds, axes, shapes, groups)
+
+
+def evenly(count: int, chances: Array | float) -> Array:
+    """Draws from range(count), the same on every run."""
+    return np.flatnonzero(np.arange(count) * 0.618034 % 1 < chances)
 
 
 def tree_of(points: Array) -> cKDTree:
