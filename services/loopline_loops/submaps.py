@@ -9,6 +9,7 @@ import numpy as np
 from loopline_shared.arrays import Array
 from loopline_shared.cloud_cache import CloudCache
 from loopline_shared.geometry import UP, invert, make_pose, rotation_between
+from loopline_shared.intensity_calibration import IntensityCalibration
 from loopline_shared.kernels.thinning import thin
 from loopline_shared.keyframe_log import KeyframeLog
 from loopline_shared.messages import Keyframe
@@ -52,6 +53,11 @@ class Submap:
         lowest = np.full(128 * 128, np.inf, np.float32)
         np.minimum.at(lowest, index, np.ascontiguousarray(self.points[:, 2]))
         return np.compress(self.points[:, 2] > lowest[index] + _ABOVE_GROUND, self.points, axis=0)
+
+    @cached_property
+    def reflectance(self) -> Array:
+        """Along a featureless passage incidence follows range, so range alone calibrates."""
+        return IntensityCalibration().reflectance(self.intensity, self.ranges, np.ones(len(self.ranges)))
 
     @cached_property
     def voxels(self) -> VoxelMap:

@@ -5,6 +5,7 @@ from support.bags import Read
 from support.slam import ate, scans_of
 
 import loopline
+from loopline_shared.transport import Channel
 
 
 def test_arrays_in_poses_out():
@@ -54,3 +55,16 @@ def test_the_real_kitti_drive(kitti, kitti_truth, use_imu, step):
     for scan in read.scans[::step]:
         poses += odometry.add_scan(scan.stamp / 1e9, scan.points, scan.offsets, scan.intensity)
     assert ate(np.array([pose.matrix[:3, 3] for pose in poses]), kitti_truth([pose.time for pose in poses])) < 0.25
+
+
+def test_a_sender_checks_a_fix_and_sends_it():
+    odometry = Channel("pull", 8)
+    port = odometry.socket.bind_to_random_port("tcp://127.0.0.1")
+    with loopline.Sender(f"tcp://127.0.0.1:{port}", live=False) as sender:
+        with pytest.raises(loopline.InputError, match="latitude"):
+            sender.send_fix(5.0, 147.0, 8.5, 430.0)
+        sender.send_fix(5.0, 47.0, 8.5, 430.0, antenna=(0, 0, 1))
+        fix = odometry.receive(10)
+    odometry.close()
+    assert (fix.stamp, fix.latitude, fix.longitude, fix.altitude) == (5_000_000_000, 47.0, 8.5, 430.0)
+    assert (fix.sigma.tolist(), fix.antenna.tolist()) == ([3, 3, 6], [0, 0, 1])

@@ -9,7 +9,6 @@ from loopline_shared.agreement import Agreement
 from loopline_shared.arrays import Array
 from loopline_shared.degeneracy import constrain
 from loopline_shared.geometry import make_pose, transform
-from loopline_shared.intensity_calibration import IntensityCalibration
 from loopline_shared.intensity_grid import FILL, VALUE, IntensityGrid, correlation
 from loopline_shared.registration import register
 
@@ -42,9 +41,9 @@ def slide_by_intensity(old: Submap, new: Submap, alignment: Alignment) -> Alignm
     if len(alignment.unheld) != 1 or not (old.intensity.any() and new.intensity.any()):
         return alignment
     axis, pose, grid = alignment.unheld[0], alignment.old_from_new, IntensityGrid(1 << 17)
-    grid.insert(old.points.astype(np.float64), _reflectance(old))
+    grid.insert(old.points.astype(np.float64), old.reflectance)
     step = max(len(new.points) // _POINTS, 1)
-    points, values = transform(pose, new.points[::step]), _reflectance(new)[::step]
+    points, values = transform(pose, new.points[::step]), new.reflectance[::step]
 
     def likeness(slide: float) -> float:
         readings = grid.read(points + slide * axis)
@@ -64,11 +63,6 @@ def slide_by_intensity(old: Submap, new: Submap, alignment: Alignment) -> Alignm
         alignment.agreement,
         [],
     )
-
-
-def _reflectance(submap: Submap) -> Array:
-    """Along a featureless passage incidence follows range, so range alone calibrates."""
-    return IntensityCalibration().reflectance(submap.intensity, submap.ranges, np.ones(len(submap.ranges)))
 
 
 def _information(normal: Array, pose: Array) -> Array:

@@ -5,7 +5,6 @@ import numpy as np
 from loopline_loops.submaps import Submap
 from loopline_shared.arrays import Array
 from loopline_shared.geometry import UP, fit_rigidly, make_pose, rotation_exp, transform
-from loopline_shared.intensity_calibration import IntensityCalibration
 from loopline_shared.shapes.groups import LINE, Thresholds, find_features, on_ground, tree_of
 from loopline_shared.shapes.rows import joined, to_nearest_lines, to_nearest_planes
 
@@ -42,12 +41,9 @@ def by_features(old: Submap, new: Submap, guesses: list[Array]) -> list[Array]:
 
 def by_icp(old: Submap, new: Submap, guesses: list[Array], *, with_intensity: bool = False) -> list[Array]:
     """Point to point. With intensity, a point's partner is the nearest in place and reflectance together."""
+    is_painted = with_intensity and old.intensity.any() and new.intensity.any()
     theirs, ours = (
-        _METRES_PER_REFLECTANCE
-        * IntensityCalibration().reflectance(each.intensity, each.ranges, np.ones(len(each.ranges)))
-        if with_intensity and old.intensity.any() and new.intensity.any()
-        else np.zeros(len(each.points))
-        for each in (old, new)
+        _METRES_PER_REFLECTANCE * each.reflectance if is_painted else np.zeros(len(each.points)) for each in (old, new)
     )
     some = slice(None, None, len(new.points) // _POINTS + 1)
     target, points, poses = tree_of(np.column_stack([old.points, theirs])), new.points[some].astype(np.float64), []

@@ -30,12 +30,7 @@ class PrimitiveMap(EdgePlaneMap):
         flat, edges = sweep.features
         is_ground, plane = on_ground(sweep.points[flat], self._up)
         self._up, upright = self._up if plane is None else plane[:3], flat[~is_ground]
-        self._upright.thin(points := sweep.points[upright], min(_UPRIGHT_POINTS, 0.9 * len(points)))
-        found = find_features(points, np.zeros(len(points), bool), self._up, self._upright.cell, Thresholds())
-        found = found.take(
-            np.flatnonzero((found.kinds == PLANE) & (found.group_sizes >= _SMALLEST_PATCH) & self._plane_factors)
-        )
-        patches = upright[found.chosen], np.unique(found.groups, return_inverse=True)[1]
+        patches = self._find_patches(sweep.points, upright) if self._plane_factors else (upright[:0], upright[:0])
         return sweep._replace(features=(flat[is_ground] if is_ground.sum() >= FEWEST_POINTS else flat, edges, *patches))
 
     def begin(self, sweep: Sweep) -> None:
@@ -49,3 +44,10 @@ class PrimitiveMap(EdgePlaneMap):
     def learn(self, placed: Placed, odometer: float) -> None:
         super().learn(placed, odometer)
         self._patches.learn(placed.subset(self._members), odometer)
+
+    def _find_patches(self, points: Array, upright: Array) -> tuple[Array, Array]:
+        """Their points, and the patch that each is in."""
+        self._upright.thin(points := points[upright], min(_UPRIGHT_POINTS, 0.9 * len(points)))
+        found = find_features(points, np.zeros(len(points), bool), self._up, self._upright.cell, Thresholds())
+        found = found.take(np.flatnonzero((found.kinds == PLANE) & (found.group_sizes >= _SMALLEST_PATCH)))
+        return upright[found.chosen], np.unique(found.groups, return_inverse=True)[1]
