@@ -26,8 +26,10 @@ class LatestPose:
     def live_poses(self) -> dict[str, LivePose]:
         return {self._pose.robot: self._pose} if self._pose else {}
 
-    def live_pose(self, robot: str) -> LivePose | None:
-        return self.live_poses().get(robot)
+    def current_pose(self, map_name: str | None, robot: str | None) -> tuple[LivePose, Correction | None] | None:
+        if (pose := self._pose) and map_name in (None, pose.map) and robot in (None, pose.robot):
+            return pose, self.correction(pose.run_id)
+        return None
 
     def robots(self) -> list[str]:
         return list(self.live_poses())

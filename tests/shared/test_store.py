@@ -6,7 +6,7 @@ from support.records import keyframe
 from loopline_shared.errors import InputError
 from loopline_shared.geometry import make_pose
 from loopline_shared.map_view import MapView
-from loopline_shared.messages import Correction, LoopSearch, PoseBlock, Solution, Upload
+from loopline_shared.messages import Correction, LivePose, LoopSearch, PoseBlock, Solution, Upload
 from loopline_shared.store import Store, WorkQueue, work
 
 
@@ -59,6 +59,28 @@ def test_a_view_places_new_keyframes_by_the_correction(redis_url):
     block = PoseBlock(map="default", first_node=0, map_from_lidar=[lifted])
     records.publish(solution, [block], [Correction(**keyframe(0).ids, map_from_odom=lifted)])
     assert view.refresh().trajectory(["robot/one"]).poses[:, :3, 3].tolist() == [[0, 0, 5], [1, 0, 5]]
+
+
+def test_the_current_pose_comes_with_its_own_runs_correction(redis_url):
+    store, lifted = Store(redis_url), make_pose(None, (0, 0, 5))
+
+    def report(**ids):
+        state = {"odom_from_lidar": np.eye(4), "covariance": np.eye(6), "velocity": np.zeros(3), "tracking": "good"}
+        store.write(poses=[LivePose(**keyframe(0).ids | ids, stamp=1, **state)])
+
+    assert store.current_pose(None, None) is None
+    report()
+    solution = Solution(map="default", version=1, nodes=0, vetoes=0, ended_runs=0, block_versions=[], rejected={})
+    store.map("default").publish(solution, [], [Correction(**keyframe(0).ids, map_from_odom=lifted)])
+    assert np.array_equal(store.current_pose(None, None)[1].map_from_odom, lifted)
+    report(run="two")
+    assert store.current_pose(None, None)[1] is None
+    report(robot="other")
+    assert store.current_pose(None, None) is store.current_pose(None, "nobody") is None
+    assert store.current_pose(None, "other")[0].robot == "other"
+    report(map="annex")
+    assert store.current_pose(None, "robot") is None
+    assert store.current_pose("annex", None)[0].map == "annex"
 
 
 def test_a_careless_server_and_a_newer_format_are_named(redis_url):

@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import Literal
 
 import numpy as np
-from fastapi import APIRouter, Response, WebSocket, WebSocketDisconnect
+from fastapi import APIRouter, HTTPException, Response, WebSocket, WebSocketDisconnect
 from fastapi.concurrency import run_in_threadpool
 from pydantic import BaseModel, Field
 
@@ -74,10 +74,13 @@ def corrected(live: LivePose, correction: Correction | None) -> Pose:
 @router.get("/v1/pose", response_model=Pose)
 def get_pose(backend: Services, map_name: MapName = None, robot: RobotName = None) -> Response:
     """Where the robot is now."""
-    records = backend.store.map(backend.map_name(map_name))
-    live = (robot and records.live_pose(robot)) or records.live_pose(choose("robot", robot, records.robots()))
+    if not (found := backend.store.current_pose(map_name, robot)):
+        map_name = backend.map_name(map_name)  # these two say what is wrong with the names
+        robot = choose("robot", robot, backend.store.map(map_name).robots())
+        if not (found := backend.store.current_pose(map_name, robot)):
+            raise HTTPException(404, f"robot {robot!r} has no pose yet")
     # As text, or FastAPI would validate it again, on a second trip to its threads.
-    return Response(corrected(live, records.correction(live.run_id)).model_dump_json(), media_type="application/json")
+    return Response(corrected(*found).model_dump_json(), media_type="application/json")
 
 
 @router.websocket("/v1/stream")

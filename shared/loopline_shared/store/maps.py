@@ -85,12 +85,10 @@ class MapStore:
     def put_live_pose(self, pose: LivePose) -> None:
         self._redis.sadd(MAPS, self.name)
         self._redis.hset(self.key("live"), pose.robot, to_record(pose))
+        self._redis.hset(self.key("live_runs"), pose.robot, pose.run_id)
 
     def forget_live_poses(self) -> None:
-        self._redis.delete(self.key("live"))
-
-    def live_pose(self, robot: str) -> LivePose | None:
-        return self._some("live", [robot], LivePose)[0]
+        self._redis.delete(self.key("live"), self.key("live_runs"))
 
     def robots(self) -> list[str]:
         return sorted(name.decode() for name in self._redis.hkeys(self.key("live")))
