@@ -1,44 +1,87 @@
 """The five papers' presets beside the default and the peers, and each paper's main claim with its part on and off."""
 
 import argparse
+import math
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from harness import DATA, course, recording, run, score, scratch, table
-from peers import COURSES, peer_ate
+from peers import COURSES, Row, peer_ate
 from published import compare_with_papers
-from support.slam import ate
+
+from loopline_shared.arrays import Array
+from loopline_shared.geometry import fit_rigidly, transform
 
 PRESETS = ("default", "iekf-hisc", "feature-groups", "hybrid-primitives", "intensity", "degraded-scenes")
+
+
+class Claim(NamedTuple):
+    preset: str
+    course: str
+    off: tuple[str, ...]
+    both: tuple[str, ...] = ()  # settings for on and off alike
+
+
 CLAIMS = {
-    "intensity": ("intensity", "tunnel", "odometry.use_intensity=false", "odometry.reflectance=none"),
-    "ground constraints": ("degraded-scenes", "ring", "graph.ground=false"),
-    "feature groups": ("feature-groups", "campus", "odometry.group_features=false"),
-    "plane factors": ("hybrid-primitives", "campus", "odometry.plane_factors=false"),
-    "the adaptive gate": ("iekf-hisc", "campus", "loops.gate=none"),
+    "intensity": Claim("intensity", "tunnel", ("odometry.use_intensity=false", "odometry.reflectance=none")),
+    "ground": Claim("degraded-scenes", "campus", ("graph.ground=false",), both=("loops.enabled=false",)),
+    "groups": Claim("feature-groups", "campus", ("odometry.group_features=false",)),
+    "planes": Claim("hybrid-primitives", "campus", ("odometry.plane_factors=false",)),
+    "gate": Claim("iekf-hisc", "campus", ("loops.gate=none",)),
 }
-_measured: dict[tuple, dict[str, Any]] = {}
 
 
-def measure(preset: str, name: str, seed: int, *changes: str) -> dict[str, Any]:
+@cache
+def measure(preset: str, name: str, seed: int, *changes: str) -> Row:
+    """A preset that loses track leaves several runs. Unless loops have joined them, it gets no figure."""
     flags = ["--no-gnss", "--preset", preset, *(word for change in changes for word in ("--set", change))]
-    if (key := (preset, name, seed, changes)) not in _measured:
-        with scratch() as result:
-            if name == "nclt":
-                summary, reference = run(DATA / "nclt/scans", result, *flags), np.loadtxt(DATA / "nclt/reference.tum")
-                ours = np.loadtxt(result / "trajectory.tum")[:, 1:4]
-                scores = {"ate_m": float(ate(ours, reference[:, 1:4])) if len(ours) == len(reference) else "lost"}
-            else:
-                with course(name, seed) as folder:
-                    summary, scores = run(recording(folder), result, *flags), score(folder, result)
-        _measured[key] = {
-            "ATE": scores["ate_m"] if summary["frames"] == 1 else "lost",
-            "loops": summary["loops"],
-            "false": scores.get("false_loops", ""),
-            "ms a scan": summary["odometry_cpu_ms_per_scan"],
-        }
-    return _measured[key]
+    with scratch() as result:
+        if name == "nclt":
+            summary, scores = run(DATA / "nclt/scans", result, *flags), {}
+            truth = np.loadtxt(DATA / "nclt/reference.tum")
+        else:
+            with course(name, seed) as folder:
+                summary, scores = run(recording(folder), result, *flags), score(folder, result)
+                truth = np.loadtxt(folder / "truth.tum")
+        errors = position_errors(np.loadtxt(result / "trajectory.tum"), truth)
+    is_whole = summary["frames"] == 1
+    return {
+        "ATE": scores.get("ate_m", math.sqrt((errors**2).sum(axis=1).mean())) if is_whole else math.inf,
+        "in height": errors[:, 2].std() if is_whole else math.inf,
+        "runs": summary["runs"],
+        "loops": summary["loops"],
+        "false": scores.get("false_loops", ""),
+        "ms a scan": summary["odometry_cpu_ms_per_scan"],
+    }
+
+
+def position_errors(ours: Array, truth: Array) -> Array:
+    """Of TUM rows, after a rigid alignment."""
+    theirs = np.column_stack([np.interp(ours[:, 0], truth[:, 0], axis) for axis in truth[:, 1:4].T])
+    return transform(fit_rigidly(theirs, ours[:, 1:4]), ours[:, 1:4]) - theirs
+
+
+def compare(name: str, seeds: list[int], presets: list[str], cached_peers: bool) -> Row:
+    """Prints each seed's table, and returns the means."""
+    for seed in seeds:
+        rows = [{"preset": preset} | measure(preset, name, seed) for preset in presets]
+        table(f"{name} {seed}", [*rows, {"preset": "the best peer", "ATE": best_peer(name, seed, cached_peers)}])
+    means = {preset: np.mean([measure(preset, name, seed)["ATE"] for seed in seeds]) for preset in presets}
+    best = min(means.values())
+    verdict = {"default within 10 % or 1 cm": means.get("default", math.inf) <= max(1.1 * best, best + 0.01)}
+    return {"course": name} | means | (verdict if "default" in means else {})
+
+
+def weigh(name: str, seeds: list[int]) -> None:
+    claim = CLAIMS[name]
+    rows = [
+        {"seed": seed, "part": part} | measure(claim.preset, claim.course, seed, *claim.both, *changes)
+        for seed in seeds
+        for part, changes in (("on", ()), ("off", claim.off))
+    ]
+    table(f"{name}: {claim.preset} on {claim.course}", rows)
 
 
 def best_peer(name: str, seed: int, cached_only: bool) -> object:
@@ -62,19 +105,14 @@ def main() -> None:
     parser.add_argument("--kitti", type=Path, help="KITTI odometry: the folder with sequences/ and poses/")
     parser.add_argument("--mulran", type=Path, help="MulRan: the folder with DCC01, KAIST01 and Riverside01")
     asked = parser.parse_args()
-    for name in asked.courses:
-        for seed in asked.seeds[: 1 if name in ("kitti", "nclt") else None]:
-            rows = [{"preset": preset} | measure(preset, name, seed) for preset in asked.presets]
-            table(
-                f"{name} {seed}", [*rows, {"preset": "the best peer", "ATE": best_peer(name, seed, asked.cached_peers)}]
-            )
-    for claim in asked.claims:
-        preset, name, *off = CLAIMS[claim]
-        rows = [
-            {"part": part} | measure(preset, name, asked.seeds[0], *changes)
-            for part, changes in (("on", ()), ("off", off))
-        ]
-        table(f"{claim}: {preset} on {name}", rows)
+    means = [
+        compare(name, asked.seeds[: 1 if name in ("kitti", "nclt") else None], asked.presets, asked.cached_peers)
+        for name in asked.courses
+    ]
+    if means:
+        table("Mean ATE in metres; inf is a map in pieces", means)
+    for name in asked.claims:
+        weigh(name, asked.seeds)
     compare_with_papers(asked.kitti, asked.mulran)
 
 
