@@ -12,6 +12,7 @@ from loopline_shared.messages import Scan
 
 _BIN, _LINE_GAP = np.radians(0.02), 9  # of elevation; two scan lines are at least so many bins apart
 _FLAT, _SHARP = (0.06, 0.005), (0.1, 0.01)  # metres of bend, and more for each metre of range
+_LINED = 0.4  # the share of flat points below which neighbours in the scan cannot be neighbours on a line
 _STEP = 0.3  # of intensity
 _EDGE_CELL, _EDGE_RANGES, _MOST_EDGES = 0.2, (1.5, 50.0), 500
 
@@ -45,7 +46,7 @@ def sort_points(scan: Scan, reflectance: str) -> Sorted:
         scores = np.maximum(scores, steps / _STEP) if reflectance == "edges" else scores + steps / _STEP
     is_flat = np.empty(len(order), bool)
     is_flat[order] = bends < _FLAT[0] + _FLAT[1] * ranges
-    if is_flat.sum() < len(order) / 5:  # it has no lines, as with a non-repeating or thinned scan
+    if is_flat.sum() < _LINED * len(order):  # it has no lines, as with a non-repeating or thinned scan
         return Sorted(np.ones(len(order), bool), np.zeros(0, np.int64))
     edges = order[peaks(scores, ranges)]
     edges = edges[thin(scan.points[edges], _EDGE_CELL, *_EDGE_RANGES)]

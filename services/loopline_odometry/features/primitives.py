@@ -31,7 +31,9 @@ class PrimitiveMap(EdgePlaneMap):
         is_ground, plane = on_ground(sweep.points[flat], self._up)
         self._up, upright = self._up if plane is None else plane[:3], flat[~is_ground]
         patches = self._find_patches(sweep.points, upright) if self._plane_factors else (upright[:0], upright[:0])
-        return sweep._replace(features=(flat[is_ground] if is_ground.sum() >= FEWEST_POINTS else flat, edges, *patches))
+        # A scan without lines has no edges, and patches alone do not hold it.
+        is_enough = is_ground.sum() >= FEWEST_POINTS and len(edges) > 0
+        return sweep._replace(features=(flat[is_ground] if is_enough else flat, edges, *patches))
 
     def begin(self, sweep: Sweep) -> None:
         super().begin(sweep)
