@@ -14,6 +14,8 @@ from loopline_shared.ground import find_ground
 from loopline_shared.messages import Fix, FromRun, Keyframe, PackedCloud
 from loopline_shared.settings import OdometrySettings
 
+_UNCALIBRATED = 4  # times the drift, where errors in the beams' aim and the mounting stay in
+
 
 class KeyframeMaker:
     """For one run."""
@@ -73,4 +75,5 @@ class KeyframeMaker:
     def _motion_covariance(self, motion: Motion, *, was_held: bool) -> Array:
         """While the map holds the pose, the filter's own doubt is jitter that the next scan takes back."""
         metres = separation(self._last.motion.odom_from_lidar, motion.odom_from_lidar)[0] if self._last else 0.0
-        return drift_covariance(metres + 0.1) + motion.covariance * (0.1 if was_held else 1.0)
+        drift = drift_covariance(metres + 0.1) * (1 if self._settings.self_calibrate else _UNCALIBRATED**2)
+        return drift + motion.covariance * (0.1 if was_held else 1.0)

@@ -4,14 +4,15 @@ import numpy as np
 import pytest
 from support import scenes
 from support.processes import loopline
-from support.slam import drifted, keyframes_of, loop_errors, search_all
+from support.slam import drifted, is_near, keyframes_of, loop_errors, search_all
 
 from loopline.training.places import simulated_places
 from loopline_loops.recognition.lpd_features import NEIGHBOURS, Seen, see
 from loopline_loops.recognition.lpd_net import SHIPPED, LpdNet, embed, read_weights
+from loopline_loops.recognition.scan_context import pose_by_context
 from loopline_loops.submaps import Submap
 from loopline_shared.errors import InputError
-from loopline_shared.geometry import UP, make_pose, rotation_exp
+from loopline_shared.geometry import UP, invert, make_pose, rotation_exp, transform
 from loopline_shared.settings import Settings
 
 
@@ -35,6 +36,13 @@ def test_each_variant_closes_the_lap(lap, parts):
     errors = loop_errors(search_all(lap[0], Settings().changed({"loops.search_radius": 0} | parts)), lap[1])
     assert len(errors) >= 4  # the lap overlaps its start by eight keyframes, and every other one is searched
     assert (errors < [0.15, np.radians(0.5)]).all()
+
+
+def test_a_scan_context_gives_the_heading_and_the_step_aside():
+    points = scenes.street().sweep(10).scan.points
+    old_from_new = make_pose(rotation_exp(UP * 2.0)) @ make_pose(None, (0, 2.5, 0))
+    found = pose_by_context(Submap.of_cloud(points), Submap.of_cloud(transform(invert(old_from_new), points)))
+    assert is_near(found, old_from_new, 0.3, 0.07)
 
 
 def test_lpd_net_knows_the_way_back_in_a_world_it_has_not_seen():

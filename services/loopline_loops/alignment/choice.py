@@ -2,9 +2,9 @@
 
 from loopline_loops.alignment.coarse import align_coarsely
 from loopline_loops.alignment.fine import align_finely
+from loopline_loops.recognition.scan_context import pose_by_context
 from loopline_loops.submaps import Submap
 from loopline_shared.arrays import Array
-from loopline_shared.geometry import make_pose
 
 
 def propose(aligner: str, old: Submap, new: Submap, odometry: Array | None, is_near: bool) -> list[Array]:
@@ -17,8 +17,8 @@ def propose(aligner: str, old: Submap, new: Submap, odometry: Array | None, is_n
         guesses = [odometry]
     elif aligner == "groups":
         guesses = hungarian.match_groups(old, new)
-    else:  # where odometry has drifted, its heading still holds at the place that was recognised
-        guesses = _by_pdsm(old, new)[:1] if odometry is None else [odometry, make_pose(odometry[:3, :3])]
+    else:
+        guesses = _by_pdsm(old, new)[:1] if odometry is None else [odometry, pose_by_context(old, new)]
     if not guesses:
         return []
     if aligner in ("features", "groups"):

@@ -7,6 +7,7 @@ import numpy as np
 from loopline_loops.kernels.polar import RINGS, column_distances, polar_maxima
 from loopline_loops.submaps import Submap
 from loopline_shared.arrays import Array
+from loopline_shared.geometry import UP, make_pose, rotation_exp
 from loopline_shared.kernels.thinning import thin
 
 _ASIDE = (0.0, -2.5, 2.5, -5.0, 5.0)  # metres; a polar image does not survive a step to the side, so take several
@@ -61,6 +62,15 @@ class HeightAndIntensityContexts(HeightIntensityContext):
         return float((by_height + by_intensity).min() / 2 if old[RINGS:].any() else by_height.min())
 
 
+def pose_by_context(old: Submap, new: Submap) -> Array:
+    """old_from_new, to the nearest sector and viewpoint."""
+    theirs, ours = (HeightIntensityContext().describe(each) for each in (old, new))
+    distances = np.array([column_distances(theirs[0], image) for image in ours])
+    view, shift = np.unravel_index(distances.argmin(), distances.shape)
+    turn = rotation_exp(UP * 2 * np.pi * shift / distances.shape[1])
+    return make_pose(turn, -turn @ _viewpoints(new)[view])
+
+
 def _columns(submap: Submap) -> tuple[Array, Array, Array]:
     kept = thin(submap.points, 1.5 * submap.cell, 0.0, 1e4)
     points = submap.points.take(kept, axis=0)
@@ -69,9 +79,16 @@ def _columns(submap: Submap) -> tuple[Array, Array, Array]:
     return points, np.maximum(points[:, 2] - floor, 0) + np.float32(0.3), submap.intensity[kept]
 
 
+def _is_wide(submap: Submap) -> bool:
+    """Scale goes in two steps only, so that two visits to a place seldom choose differently."""
+    return submap.scale > 6
+
+
+def _viewpoints(submap: Submap) -> Array:
+    return np.outer(_ASIDE, submap.sideways) * (1.0 if _is_wide(submap) else 0.2)
+
+
 def _images(submap: Submap, points: Array, values: Array) -> Array:
-    # In two steps only, so that two visits to a place seldom choose differently.
-    radius, step = (60.0, 1.0) if submap.scale > 6 else (20.0, 0.2)
-    viewpoints = (submap.sideways[:2] * aside * step for aside in _ASIDE)
-    images = [polar_maxima(points, values.astype(np.float32), x, y, radius) for x, y in viewpoints]
+    radius = 60.0 if _is_wide(submap) else 20.0
+    images = [polar_maxima(points, values.astype(np.float32), x, y, radius) for x, y, _ in _viewpoints(submap)]
     return np.minimum(np.rint(images), 255).astype(np.uint8)
