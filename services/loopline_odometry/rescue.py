@@ -32,7 +32,7 @@ def rescue(
     for part, sigma in ((s.VELOCITY, 0.5), (s.EXTRA_RATE, 0.05)):
         covariance[part] = covariance[:, part] = 0
         covariance[part, part] = (sigma / seconds) ** 2 * np.eye(3)
-    best, bar = first, first.evidence.agreement.score * _CLEARLY_BETTER
+    best, bar = first, first.evidence.agreement.score * (_CLEARLY_BETTER + first.evidence.chance)
     confirmations = 0
     for turn, shift in _motions(first, before.state, earlier):
         trial = attempt(Belief(before.state._replace(extra_rate=turn / seconds, velocity=shift / seconds), covariance))

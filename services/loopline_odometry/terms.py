@@ -26,6 +26,7 @@ class Evidence(NamedTuple):
     normal: Array  # [J r]^T [J r], over the sweep parameters of kernels.residuals
     agreement: Agreement
     unheld: list[Array]  # directions of translation that it says nothing about
+    chance: float = 0.0  # the share of the score that depends on which features happened to be picked
 
 
 def evidence_from(points: int, parts: Sequence[tuple[Array, Array]]) -> Evidence:

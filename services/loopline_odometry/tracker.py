@@ -114,7 +114,8 @@ class Tracker:
         score, fit = agreement.score, agreement.worst_fit
         is_wild = prediction.covariance[s.ATTITUDE, s.ATTITUDE].trace() > 3 * _WILD**2
         # With a sure IMU, a drop in the score is the view changing.
-        has_dropped = score < _SUSPECT_SCORE * self._usual_score and not self._is_sure(prediction)
+        least = (_SUSPECT_SCORE - update.evidence.chance) * self._usual_score
+        has_dropped = score < least and not self._is_sure(prediction)
         if has_dropped or fit < _SUSPECT_FIT or is_wild:
             good_enough = math.inf if is_wild or not self._usual_score else self._usual_score
             update = rescue(update, self.belief, self._earlier, seconds, good_enough, attempt)

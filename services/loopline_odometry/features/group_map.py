@@ -22,6 +22,7 @@ _MERGE_REACH, _MERGE_LIKENESS = np.array([np.inf, 0.9, 0.8, 0.0]), 0.95  # of tw
 _NOISE = np.array([0.015, 0.015, 0.06, 0.12])  # metres, by kind
 # What each kind counts for when a fit is judged. The number of features leaps from scan to scan; the verdict must not.
 _VOTES, _FEW = np.array([150, 250, 50, 50]), 15
+_CHANCE = 0.25  # else a pose nearer to where the map was last learnt often scores better than the true one
 _KINDS_APART = np.array([0, 4 * _RADIUS, 0])  # so that one search keeps them apart
 _GROUPS_IN_A_SWEEP = 1 << 16
 _PLACE, _AXIS = (slice(at, at + 3) for at in (ties.PLACE, ties.AXIS))
@@ -50,7 +51,8 @@ class GroupMap:
             self._match(placed, _REACH + 2 * search.shift)
         points, times, _, origin, *_ = placed.subset(self._sources)
         rows, facing = plane_rows(points, times, placed.aiming[:0], origin, aim, self._matches, *search[:2])
-        return evidence_from(int(_VOTES.sum()), [(rows * self._weights, facing * self._votes)])
+        evidence = evidence_from(int(_VOTES.sum()), [(rows * self._weights, facing * self._votes)])
+        return evidence._replace(chance=_CHANCE)
 
     def learn(self, placed: Placed, odometer: float) -> None:
         self._sweeps += 1
