@@ -1,10 +1,13 @@
 """Every set of features and every estimator passes one test of accuracy, and their parts match plain NumPy."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from support import scenes
+from support.bags import Read
 from support.slam import Track, scans_of
 
 from loopline_odometry import state as s
@@ -64,6 +67,14 @@ def test_feature_groups_follow_a_swung_scanner_with_no_imu():
     track = Track(drive, scans_of(drive.messages(4.0)), features="groups", self_calibrate=False)
     assert (track.runs, "coasting" in track.tracking) == (1, False)
     assert track.ate < 0.05
+
+
+def test_feature_groups_do_not_slip_on_the_real_kitti_drive(kitti, kitti_truth):
+    read, drive = Read(kitti), SimpleNamespace(truth=lambda stamps: kitti_truth(np.divide(stamps, 1e9)))
+    track = Track(drive, read.scans, read.recording.rig, features="groups", self_calibrate=False)
+    ours, theirs = (np.linalg.norm(np.diff(each, axis=0), axis=1) for each in (track.poses[:, :3, 3], track.truth))
+    assert np.abs(ours - theirs).max() < 0.2
+    assert track.ate < 0.4
 
 
 def derivatives(function, count):
