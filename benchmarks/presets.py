@@ -3,13 +3,12 @@
 import argparse
 import math
 from functools import cache
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from harness import DATA, course, recording, run, score, scratch, table
 from peers import COURSES, Row, peer_ate
-from published import compare_with_papers
+from published import MULRAN, compare_with_papers, folder_with
 
 from loopline_shared.arrays import Array
 from loopline_shared.geometry import fit_rigidly, transform
@@ -102,8 +101,8 @@ def main() -> None:
     parser.add_argument("--seeds", nargs="+", type=int, default=[1, 2, 3])
     parser.add_argument("--claims", nargs="*", default=list(CLAIMS), choices=CLAIMS)
     parser.add_argument("--cached-peers", action="store_true", help="run no peer")
-    parser.add_argument("--kitti", type=Path, help="KITTI odometry: the folder with sequences/ and poses/")
-    parser.add_argument("--mulran", type=Path, help="MulRan: the folder with DCC01, KAIST01 and Riverside01")
+    parser.add_argument("--kitti", type=folder_with("sequences"), help="KITTI odometry, with sequences/ and poses/")
+    parser.add_argument("--mulran", type=folder_with(*MULRAN[0][2]), help="MulRan, with DCC01, KAIST01 or Riverside01")
     asked = parser.parse_args()
     means = [
         compare(name, asked.seeds[: 1 if name in ("kitti", "nclt") else None], asked.presets, asked.cached_peers)

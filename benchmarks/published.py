@@ -1,5 +1,7 @@
 """The papers' own figures on KITTI odometry and MulRan, beside their presets' and the default's."""
 
+from argparse import ArgumentTypeError
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -34,6 +36,17 @@ def on_mulran(root: Path, name: str, preset: str) -> dict[str, float | None]:
         run(root / name, result, "--preset", preset, "--no-gnss")
         np.savetxt(result / "truth.tum", np.column_stack([rows[:, 0] / 1e9, [*map(to_row, poses)]]), "%.9f")
         return metrics.summarise(metrics.aligned(load_pair(result / "truth.tum", result, None, None, interpolate=True)))
+
+
+def folder_with(*names: str) -> Callable[[str], Path]:
+    """An argument's type, so that a wrong path shows at once and not after the courses."""
+
+    def check(text: str) -> Path:
+        if not any((Path(text) / name).is_dir() for name in names):
+            raise ArgumentTypeError(f"{text} has no folder {' or '.join(names)}")
+        return Path(text)
+
+    return check
 
 
 def compare_with_papers(kitti: Path | None, mulran: Path | None) -> None:
