@@ -12,7 +12,7 @@ from loopline_shared.messages import Keyframe, Loop
 
 _HUBER = 3.0  # loops are vetted before they enter; a kernel that gives up on large errors would ignore the best ones
 _GRAVITY_SIGMA = 0.02  # radians. Far more than one keyframe's error, because all of a street's share it
-_GROUND_SIGMAS = 0.002, 0.01  # radians and metres; any looser, and odometry's own factors drown it
+_GROUND_SIGMAS = 0.008, 0.04  # radians and metres, as on rolling ground; any tighter, and hills bend the map
 _SAME_GROUND = math.radians(1.5), 0.1
 
 
