@@ -24,7 +24,8 @@ _INPUT_HELP = (
     "A bag, a pcap, a dataset or a folder of scans; or velodyne://, ouster://, livox:// or ros2:// for a sensor."
 )
 ConfigFile = Annotated[Path | None, typer.Option("--config", help="A YAML file of settings.")]
-Preset = Annotated[str | None, typer.Option(help="A named set of settings.")]
+_PRESET_HELP = "A paper's method: iekf-hisc, feature-groups, hybrid-primitives, intensity or degraded-scenes."
+Preset = Annotated[str | None, typer.Option(metavar="NAME", help=_PRESET_HELP)]
 Assignments = Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="One setting; may repeat.")]
 NoImu = Annotated[bool, typer.Option("--no-imu", help="Use the LiDAR alone.")]
 NoGnss = Annotated[bool, typer.Option("--no-gnss", help="Ignore GNSS fixes.")]

@@ -45,5 +45,5 @@ def show_summary(summary: dict[str, Any], folder: Path) -> None:
         )
     for warning in summary["warnings"]:
         console.print(f"warning: {warning}", style="yellow")
-    serve = "" if "localized" in summary else f", or: loopline serve {shlex.quote(str(folder))}"
+    serve = "." if "localized" in summary else f", or: loopline serve {shlex.quote(str(folder))}"
     console.print(f"Results are in {folder}. Open report.html there{serve}")

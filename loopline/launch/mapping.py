@@ -81,6 +81,11 @@ class Mapping(ExitStack):
             raise InputError("--map is only read, so the result needs a folder of its own")
         saved = self.enter_context(ResultFolder(earlier))
         theirs = saved.open()
+        if theirs.loops.descriptor == "none" and self.settings.map.localize and not self.settings.map.hint:
+            raise InputError(
+                f"{earlier} was mapped with loops.descriptor=none, so no place in it can be recognised; "
+                "say where the run starts with --set 'map.hint=[x, y]', or map it again with the default preset"
+            )
         self.settings = self.settings.changed(
             {
                 "map.name": theirs.map.name,

@@ -80,8 +80,9 @@ def write_files(folder: Path, records: MapStore, settings: Settings, occasion: O
     if is_guest:
         summary |= _localization(view, runs, summary["warnings"])
     else:
+        cause = " (loops.descriptor is none)" * (settings.loops.descriptor == "none")
         summary["warnings"] += [
-            f"run {frame} shares no recognised place with the map, so it keeps a frame of its own, in {name}"
+            f"run {frame} shares no recognised place with the map{cause}, so it keeps a frame of its own, in {name}"
             for frame, name in separate.items()
         ]
     if occasion.began is not None:

@@ -2,8 +2,12 @@ import json
 
 import numpy as np
 import pytest
+from support import scenes
 from support.processes import loopline
 from support.slam import ate
+
+from loopline.simulator.bag import write_drive
+from loopline_shared.configuration import PRESETS
 
 
 @pytest.mark.parametrize("preset", ["iekf-hisc", "feature-groups", "hybrid-primitives", "intensity", "degraded-scenes"])
@@ -13,3 +17,20 @@ def test_each_preset_maps_the_lap_through_the_services(lap_bag, tmp_path, preset
     ours, truth = (np.loadtxt(file)[:, 1:4] for file in (tmp_path / "trajectory.tum", lap_bag.with_name("truth.tum")))
     assert ate(ours, truth) < 0.15
     assert json.loads((tmp_path / "summary.json").read_text())["loops"] > 0
+
+
+def test_the_help_names_every_preset():
+    text = loopline("run", "--help").stdout
+    assert all(file.stem in text for file in PRESETS.glob("*.yaml") if file.stem != "default")
+
+
+def test_a_map_without_descriptors_asks_for_a_hint(tmp_path):
+    write_drive(scenes.lap(), tmp_path, 4.0)
+    run, site = ("run", tmp_path / "recording.bag"), tmp_path / "site"
+    assert loopline(*run, "-o", site, "--preset", "degraded-scenes").returncode == 0
+    localize = (*run, "--map", site, "--localize", "-o", tmp_path / "poses")
+    refused = loopline(*localize)
+    assert (refused.returncode, "map.hint" in refused.stderr) == (2, True)
+    assert loopline(*localize, "--set", "map.hint=[0, 0]").returncode == 0
+    ours, theirs = (np.loadtxt(each / "trajectory.tum")[-1, 1:4] for each in (tmp_path / "poses", site))
+    assert np.allclose(ours, theirs, atol=0.1)
