@@ -1,5 +1,7 @@
 """Assembles the routes and the viewer."""
 
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from importlib.metadata import version
 from pathlib import Path
 
@@ -17,7 +19,8 @@ _STATIC = Path(__file__).parent / "static"
 
 
 def make_app(backend: Backend) -> FastAPI:
-    app = FastAPI(title="Loopline", version=version("loopline"), summary="Poses, trajectories and map tiles.")
+    summary = "Poses, trajectories and map tiles."
+    app = FastAPI(title="Loopline", version=version("loopline"), summary=summary, lifespan=_closing_poses)
     app.state.backend = backend
     settings = backend.settings
     app.add_middleware(Guard, tokens=Tokens.of(settings), is_local=is_loopback(settings.network.http_host))
@@ -37,6 +40,12 @@ def make_app(backend: Backend) -> FastAPI:
         return FileResponse(_STATIC / "index.html")
 
     return app
+
+
+@asynccontextmanager
+async def _closing_poses(app: FastAPI) -> AsyncIterator[None]:
+    yield
+    await app.state.backend.poses.close()
 
 
 def _store_is_away(request: Request, error: Exception) -> JSONResponse:

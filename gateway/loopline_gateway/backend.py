@@ -16,8 +16,10 @@ from loopline_shared.wire import M, Message
 
 
 class Backend:
-    def __init__(self, settings: Settings, store: Any, ask_map_server: Callable[[Message], Message | None]) -> None:
-        self.settings, self.store, self._ask = settings, store, ask_map_server
+    def __init__(
+        self, settings: Settings, store: Any, poses: Any, ask_map_server: Callable[[Message], Message | None]
+    ) -> None:
+        self.settings, self.store, self.poses, self._ask = settings, store, poses, ask_map_server
         self._views: dict[str, MapView] = {}
         self._lock = threading.Lock()
         self._asking = threading.Semaphore(TILES_IN_FLIGHT)

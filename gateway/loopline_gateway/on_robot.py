@@ -26,10 +26,13 @@ class LatestPose:
     def live_poses(self) -> dict[str, LivePose]:
         return {self._pose.robot: self._pose} if self._pose else {}
 
-    def current_pose(self, map_name: str | None, robot: str | None) -> tuple[LivePose, Correction | None] | None:
+    async def find(self, map_name: str | None, robot: str | None) -> tuple[LivePose, Correction | None] | None:
         if (pose := self._pose) and map_name in (None, pose.map) and robot in (None, pose.robot):
             return pose, self.correction(pose.run_id)
         return None
+
+    async def close(self) -> None:
+        """It has no connection."""
 
     def robots(self) -> list[str]:
         return list(self.live_poses())

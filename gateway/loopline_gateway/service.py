@@ -14,6 +14,7 @@ from loopline_shared.ports import listen
 from loopline_shared.runtime import Runtime
 from loopline_shared.settings import Settings
 from loopline_shared.store import Store, keep_serving
+from loopline_shared.store.current_poses import CurrentPoses
 from loopline_shared.transport import Channel
 from loopline_shared.wire import Message
 
@@ -23,7 +24,8 @@ _CONNECT_SECONDS, _ANSWER_SECONDS = 2.0, 15.0
 def serve(runtime: Runtime) -> None:
     settings, network = runtime.settings, runtime.settings.network
     store = LatestPose() if network.on_robot else Store.of(settings)
-    app = make_app(Backend(settings, store, _MapServer(settings).ask))
+    poses = store if network.on_robot else CurrentPoses(network.redis)
+    app = make_app(Backend(settings, store, poses, _MapServer(settings).ask))
     listener = listen(network.http_host, network.http_port)
     config = uvicorn.Config(
         app, log_config=None, log_level="warning", access_log=False, timeout_graceful_shutdown=2, ws_max_size=4096

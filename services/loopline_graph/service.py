@@ -1,5 +1,6 @@
 """Follows each map's keyframes, loops and vetoes, and publishes the solution. A restart rebuilds it from Redis."""
 
+import os
 import time
 
 from loopline_graph.optimizer import Optimizer, Placement
@@ -13,6 +14,7 @@ _REST_SECONDS, _LONGEST_STEP = 0.2, 1.0
 
 
 def serve(runtime: Runtime) -> None:
+    os.nice(5)  # on a shared host, poses go first
     store = Store.of(runtime.settings)
     followers: dict[str, _Follower] = {}
 

@@ -1,5 +1,6 @@
 """Stores what robots send and acknowledges it. Other threads label points and answer the gateway."""
 
+import os
 import threading
 import time
 from contextlib import suppress
@@ -122,6 +123,7 @@ class _Labelling(threading.Thread):
         return {node for node in nodes if node in self._labellers[name][1].done} if name in self._labellers else set()
 
     def run(self) -> None:
+        os.nice(5)  # on Linux, of this thread alone
         while not self._runtime.stopping.wait(0.3):
             with suppress(*StoreUnavailable, StoreRefuses):  # the keeper reports these
                 for name in self._store.map_names():

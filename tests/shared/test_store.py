@@ -1,3 +1,5 @@
+import asyncio
+
 import numpy as np
 import pytest
 from support.processes import wait_for
@@ -8,6 +10,7 @@ from loopline_shared.geometry import make_pose
 from loopline_shared.map_view import MapView
 from loopline_shared.messages import Correction, LivePose, LoopSearch, PoseBlock, Solution, Upload
 from loopline_shared.store import Store, WorkQueue, work
+from loopline_shared.store.current_poses import CurrentPoses
 
 
 def upload(store, *keyframes):
@@ -61,6 +64,16 @@ def test_a_view_places_new_keyframes_by_the_correction(redis_url):
     assert view.refresh().trajectory(["robot/one"]).poses[:, :3, 3].tolist() == [[0, 0, 5], [1, 0, 5]]
 
 
+def current_pose(url, map_name, robot):
+    async def find():
+        poses = CurrentPoses(url)
+        found = await poses.find(map_name, robot)
+        await poses.close()
+        return found
+
+    return asyncio.run(find())
+
+
 def test_the_current_pose_comes_with_its_own_runs_correction(redis_url):
     store, lifted = Store(redis_url), make_pose(None, (0, 0, 5))
 
@@ -68,19 +81,19 @@ def test_the_current_pose_comes_with_its_own_runs_correction(redis_url):
         state = {"odom_from_lidar": np.eye(4), "covariance": np.eye(6), "velocity": np.zeros(3), "tracking": "good"}
         store.write(poses=[LivePose(**keyframe(0).ids | ids, stamp=1, **state)])
 
-    assert store.current_pose(None, None) is None
+    assert current_pose(redis_url, None, None) is None
     report()
     solution = Solution(map="default", version=1, nodes=0, vetoes=0, ended_runs=0, block_versions=[], rejected={})
     store.map("default").publish(solution, [], [Correction(**keyframe(0).ids, map_from_odom=lifted)])
-    assert np.array_equal(store.current_pose(None, None)[1].map_from_odom, lifted)
+    assert np.array_equal(current_pose(redis_url, None, None)[1].map_from_odom, lifted)
     report(run="two")
-    assert store.current_pose(None, None)[1] is None
+    assert current_pose(redis_url, None, None)[1] is None
     report(robot="other")
-    assert store.current_pose(None, None) is store.current_pose(None, "nobody") is None
-    assert store.current_pose(None, "other")[0].robot == "other"
+    assert current_pose(redis_url, None, None) is current_pose(redis_url, None, "nobody") is None
+    assert current_pose(redis_url, None, "other")[0].robot == "other"
     report(map="annex")
-    assert store.current_pose(None, "robot") is None
-    assert store.current_pose("annex", None)[0].map == "annex"
+    assert current_pose(redis_url, None, "robot") is None
+    assert current_pose(redis_url, "annex", None)[0].map == "annex"
 
 
 def test_a_careless_server_and_a_newer_format_are_named(redis_url):

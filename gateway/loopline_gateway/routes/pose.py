@@ -72,15 +72,19 @@ def corrected(live: LivePose, correction: Correction | None) -> Pose:
 
 
 @router.get("/v1/pose", response_model=Pose)
-def get_pose(backend: Services, map_name: MapName = None, robot: RobotName = None) -> Response:
+async def get_pose(backend: Services, map_name: MapName = None, robot: RobotName = None) -> Response:
     """Where the robot is now."""
-    if not (found := backend.store.current_pose(map_name, robot)):
-        map_name = backend.map_name(map_name)  # these two say what is wrong with the names
-        robot = choose("robot", robot, backend.store.map(map_name).robots())
-        if not (found := backend.store.current_pose(map_name, robot)):
+    if not (found := await backend.poses.find(map_name, robot)):
+        map_name, robot = await run_in_threadpool(_checked_names, backend, map_name, robot)
+        if not (found := await backend.poses.find(map_name, robot)):
             raise HTTPException(404, f"robot {robot!r} has no pose yet")
-    # As text, or FastAPI would validate it again, on a second trip to its threads.
+    # As text, or FastAPI would validate it again.
     return Response(corrected(*found).model_dump_json(), media_type="application/json")
+
+
+def _checked_names(backend: Backend, map_name: str | None, robot: str | None) -> tuple[str, str]:
+    map_name = backend.map_name(map_name)
+    return map_name, choose("robot", robot, backend.store.map(map_name).robots())
 
 
 @router.websocket("/v1/stream")

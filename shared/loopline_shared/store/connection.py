@@ -12,7 +12,7 @@ from redis.retry import Retry
 from loopline_shared.clock import SECOND
 from loopline_shared.errors import InputError
 from loopline_shared.keys import refuse_if_open
-from loopline_shared.messages import Correction, Heartbeat, LivePose, Upload
+from loopline_shared.messages import Heartbeat, LivePose, Upload
 from loopline_shared.runtime import Runtime
 from loopline_shared.settings import Settings
 from loopline_shared.store.maps import MAPS, MapStore
@@ -20,31 +20,18 @@ from loopline_shared.wire import FORMAT_VERSION, from_record, to_record
 
 StoreUnavailable = (redis.ConnectionError, redis.TimeoutError)
 StoreRefuses = redis.ResponseError  # as when its memory or its disk is full
+CLIENT_OPTIONS: dict[str, Any] = {"protocol": 2, "socket_timeout": 20, "socket_connect_timeout": 2}
 
 _FORMAT, _HEARTBEATS = "loopline:format", "loopline:heartbeats"
 _DURABLE = {"appendonly": "yes", "appendfsync": "always", "maxmemory-policy": "noeviction"}
 _FORGET_SERVICE_AFTER = 600 * SECOND
-# One trip and not four, because each may wait behind a sync of the disk.
-_CURRENT_POSE = """
-local function named(given, command, key)
-    if given ~= '' then return given end
-    local all = redis.call(command, key)
-    return #all == 1 and all[1] or ''
-end
-local map = 'loopline:map:' .. named(ARGV[1], 'SMEMBERS', KEYS[1])
-local robot = named(ARGV[2], 'HKEYS', map .. ':live')
-local run = redis.call('HGET', map .. ':live_runs', robot)
-return run and {redis.call('HGET', map .. ':live', robot), redis.call('HGET', map .. ':corrections', run)}
-"""
 
 
 class Store:
     def __init__(self, url: str) -> None:
         try:
             # Callers retry whole steps. One retry here only replaces a pooled connection that has died.
-            self.redis: Any = redis.Redis.from_url(
-                url, protocol=2, socket_timeout=20, socket_connect_timeout=2, retry=Retry(NoBackoff(), 1)
-            )
+            self.redis: Any = redis.Redis.from_url(url, retry=Retry(NoBackoff(), 1), **CLIENT_OPTIONS)
         except ValueError:  # its text could quote the password
             raise InputError("network.redis is not a URL like redis://:PASSWORD@HOST:6379") from None
 
@@ -75,12 +62,6 @@ class Store:
 
     def map_names(self) -> list[str]:
         return sorted(name.decode() for name in self.redis.smembers(MAPS))
-
-    def current_pose(self, map_name: str | None, robot: str | None) -> tuple[LivePose, Correction | None] | None:
-        """None if there is no such pose, or if a name is left out where there are several."""
-        if not (found := self.redis.eval(_CURRENT_POSE, 1, MAPS, map_name or "", robot or "")):
-            return None
-        return from_record(found[0], LivePose), from_record(found[1], Correction) if found[1] else None
 
     def write(
         self, uploads: Sequence[Upload] = (), poses: Sequence[LivePose] = (), heartbeats: Sequence[Heartbeat] = ()
