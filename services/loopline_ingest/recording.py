@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from loopline_shared.arrays import Array
 from loopline_shared.errors import InputError
-from loopline_shared.messages import Fix, Rig, Scan
+from loopline_shared.messages import Fix, Problem, Rig, Scan
 
 log = logging.getLogger("ingest")
 
@@ -75,6 +75,7 @@ class Notes:
     def __init__(self) -> None:
         self.choices: dict[str, Choice] = {}
         self.skipped: Counter[str] = Counter()
+        self.problems: dict[str, Problem] = {}  # by code
         self._first_cause: dict[str, str] = {}
         self._warnings: list[str] = []
 
@@ -87,6 +88,12 @@ class Notes:
         if warning not in self._warnings and len(self._warnings) < 100:
             self._warnings.append(warning)
             log.warning(warning)
+
+    def doubt(self, problem: Problem) -> None:
+        """Records a fault that was not corrected, and so counts in the verdict. It replaces one with its code."""
+        if problem.code not in self.problems:
+            log.warning(problem.message)
+        self.problems[problem.code] = problem
 
     def skip(self, what: str, cause: object) -> None:
         """Counts a dropped reading; `what` is a plural such as 'unreadable scans'."""

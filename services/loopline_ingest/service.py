@@ -64,7 +64,8 @@ def _follow_sensor(runtime: Runtime, odometry: Channel, notes: Notes) -> None:
         if beat := runtime.pulse():
             odometry.send(beat)
     dropped = [f"{queued.dropped} scans were dropped because odometry was away"] * bool(queued.dropped)
-    odometry.send(EndOfInput(warnings=[*notes.warnings, *dropped]), timeout=1)
+    end = EndOfInput(warnings=[*notes.warnings, *dropped], problems=list(notes.problems.values()))
+    odometry.send(end, timeout=1)
     odometry.close(linger=2)
     flush_and_close_all()
 
@@ -115,7 +116,7 @@ def _replay(runtime: Runtime, odometry: Channel, notes: Notes) -> None:
         if beat := runtime.pulse():
             deliver(beat)
     deliver(runtime.heartbeat("finished"))
-    deliver(EndOfInput(warnings=notes.warnings))
+    deliver(EndOfInput(warnings=notes.warnings, problems=list(notes.problems.values())))
     odometry.close(linger=60 if runtime.running else 2)
     flush_and_close_all()
 

@@ -12,6 +12,7 @@ from loopline_shared.messages.backend import (
     Solution,
 )
 from loopline_shared.messages.cloud import Cloud, PackedCloud
+from loopline_shared.messages.problems import Problem
 from loopline_shared.messages.queries import (
     ExportPiece,
     ExportRequest,
@@ -47,6 +48,7 @@ __all__ = [
     "OutlineRequest",
     "PackedCloud",
     "PoseBlock",
+    "Problem",
     "Refusal",
     "Refused",
     "Rig",

@@ -7,6 +7,7 @@ from pydantic import Field, model_validator
 
 from loopline_shared.arrays import PerPoint, Points, Pose, Stamps, Vector, Vectors
 from loopline_shared.limits import SCAN_POINTS
+from loopline_shared.messages.problems import Problem
 from loopline_shared.wire import Message
 
 Stamp = Annotated[int, Field(gt=-(2**62), lt=2**62)]
@@ -66,3 +67,4 @@ class Fix(Message):
 
 class EndOfInput(Message):
     warnings: list[str] = Field(default_factory=list)
+    problems: list[Problem] = Field(default_factory=list)

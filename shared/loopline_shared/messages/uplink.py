@@ -6,6 +6,7 @@ from pydantic import Field, model_validator
 
 from loopline_shared.arrays import Plane, Pose, PoseMatrix, Poses, Stamps, Vector
 from loopline_shared.messages.cloud import PackedCloud
+from loopline_shared.messages.problems import Problem
 from loopline_shared.messages.sensors import Fix, Stamp
 from loopline_shared.wire import Message
 
@@ -63,6 +64,7 @@ class EndOfRun(FromRun):
     scans: int
     cpu_seconds: float
     warnings: list[str]
+    problems: list[Problem] = Field(default_factory=list)
 
 
 class Upload(Message):

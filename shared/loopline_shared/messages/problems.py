@@ -1,0 +1,15 @@
+"""A reason not to trust a result, or a stretch of it."""
+
+from pydantic import Field
+
+from loopline_shared.wire import Message
+
+
+class Problem(Message):
+    """A fault that was corrected is a warning instead. docs/verdict.md lists the codes."""
+
+    code: str = Field(pattern=r"^[a-z_]{1,40}$")
+    message: str  # the cause, then after a semicolon the fix
+    start: int | None = None  # stamps on the LiDAR's clock; None for the whole input
+    end: int | None = None
+    is_fatal: bool = False  # the result is known to be wrong, and not only in doubt
