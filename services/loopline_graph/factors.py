@@ -13,6 +13,7 @@ from loopline_shared.messages import Keyframe, Loop
 _HUBER = 3.0  # loops are vetted before they enter; a kernel that gives up on large errors would ignore the best ones
 _GRAVITY_SIGMA = 0.02  # radians. Far more than one keyframe's error, because all of a street's share it
 _GROUND_SIGMAS = 0.008, 0.04  # radians and metres, as on rolling ground; any tighter, and hills bend the map
+_HEIGHT_SIGMAS = 1e6, 1e6, 0.01  # metres east, north and up; any looser in height, and the solver finds it singular
 _SAME_GROUND = math.radians(1.5), 0.1
 
 
@@ -53,6 +54,11 @@ def position(node: int, place: Array, arm: Array, sigmas: Array) -> Factor:
         gtsam.noiseModel.mEstimator.Cauchy.Create(3.0), gtsam.noiseModel.Diagonal.Sigmas(sigmas)
     )
     return gtsam.GPSFactorArm(node, place, arm, noise)
+
+
+def height(node: int, pose: Array) -> Factor:
+    """Holds a node at its height, which horizontal fixes leave free."""
+    return gtsam.GPSFactor(node, pose[:3, 3], gtsam.noiseModel.Diagonal.Sigmas(np.array(_HEIGHT_SIGMAS)))
 
 
 def shared_ground(a: int, b: int, earlier: Keyframe, later: Keyframe) -> Factor | None:

@@ -12,7 +12,7 @@ from loopline_graph.jury import Jury
 from loopline_graph.solver import Factor, Solver
 from loopline_shared.arrays import Array
 from loopline_shared.drift import GATE
-from loopline_shared.geometry import UP, invert, make_pose, rotation_between, separation
+from loopline_shared.geometry import UP, invert, make_pose, rotation_between, separation, transform
 from loopline_shared.keyframe_log import KeyframeLog
 from loopline_shared.messages import Keyframe, Loop
 from loopline_shared.settings import GraphSettings
@@ -97,6 +97,9 @@ class PoseGraph:
         keyframe = self.log[node]
         sightings = self.receiver.sightings(node, keyframe, None if previous is None else self.log[previous])
         group = self.group[keyframe.run_id]
+        if group in self.on_earth and any(each.has_altitude for each in sightings) and not self.has_altitude(group):
+            self._raise_to_first_altitude(keyframe.run_id, sightings)
+            return
         if sightings and group in self.on_earth:
             pose = self.solver.pose(node)
             sightings = [each for each in sightings if not self.receiver.is_multipath(keyframe.run_id, each, pose)]
@@ -104,6 +107,18 @@ class PoseGraph:
         self._sightings[keyframe.run_id] += sightings
         if sightings and group not in self.on_earth:
             self._try_to_place(keyframe.run_id)
+
+    def has_altitude(self, group: str) -> bool:
+        """Whether a fix has given the group its height on the Earth."""
+        runs = (run_id for run_id, its_group in self.group.items() if its_group == group)
+        return any(each.has_altitude for run_id in runs for each in reversed(self._sightings[run_id]))
+
+    def _raise_to_first_altitude(self, run_id: str, sightings: Sequence[Sighting]) -> None:
+        """A group that was placed by horizontal fixes moves up or down as a whole, and does not bend."""
+        first = next(each for each in sightings if each.has_altitude)
+        rise = first.place[2] - transform(self.solver.pose(first.node), first.arm)[2]
+        self._sightings[run_id].append(first)
+        self._rebuild(self._moved(self.group[run_id], make_pose(None, UP * rise)))
 
     def _try_to_place(self, run_id: str) -> None:
         recent = self._sightings[run_id][-300:]
@@ -167,14 +182,23 @@ class PoseGraph:
             first = self.log.runs[run_id][0]
             if group in self.on_earth:
                 found += [factors.position(*each) for each in self._sightings[run_id]]
+                if group == run_id and not self.has_altitude(group):
+                    found.append(factors.height(first, start[first]))
             if group == run_id:
                 found.append(self._anchor(first, start[first]))
         self.solver.solve(found, start)
 
     def _joined(self, loop: Loop, group_a: str, group_b: str) -> Array:
-        """The group that is on the Earth stays where it is; else the earlier one."""
+        """The group that is on the Earth stays where it is, or the one with an altitude; else the earlier one."""
         b_to_a = self.solver.pose(loop.node_a) @ loop.a_from_b @ invert(self.solver.pose(loop.node_b))
-        order = {group: (group not in self.on_earth, self.log.runs[group][0]) for group in (group_a, group_b)}
+        order = {
+            group: (
+                group not in self.on_earth,
+                not (group in self.on_earth and self.has_altitude(group)),
+                self.log.runs[group][0],
+            )
+            for group in (group_a, group_b)
+        }
         return self._moved(group_b, b_to_a) if order[group_a] < order[group_b] else self._moved(group_a, invert(b_to_a))
 
     def _levelled(self, node: int) -> Array | None:

@@ -100,7 +100,13 @@ class Optimizer:
         if earth and main in graph.on_earth:
             origin = poses[log.runs[main][0], :3, 3].copy()
             longitude, latitude, altitude = to_geodetic(earth, origin).tolist()
-            earth = Georeference(latitude=latitude, longitude=longitude, altitude=altitude)
+            has_altitude = graph.has_altitude(main)
+            earth = Georeference(
+                latitude=latitude,
+                longitude=longitude,
+                altitude=altitude if has_altitude else 0.0,
+                has_altitude=has_altitude,
+            )
             placed = np.concatenate(
                 [log.runs[run_id] for run_id, group in graph.group.items() if group in graph.on_earth]
             )
@@ -123,6 +129,10 @@ class Optimizer:
             found.append(
                 "GNSS fixes came, but too few or too close together to show the heading; the map is not georeferenced"
             )
+        if not all(map(graph.has_altitude, graph.on_earth)):
+            found.append("the GNSS fixes have no altitude; they are used horizontally, and heights are the map's own")
+        if graph.receiver.too_vague:
+            found.append(f"skipped GNSS fixes whose sigma is too large to be of use: {graph.receiver.too_vague}")
         if graph.solver.failures:
             found.append(f"the graph solver failed {graph.solver.failures} times; the last good poses were kept")
         return found

@@ -23,6 +23,7 @@ def to_kitti(trajectory: Trajectory) -> str:
 
 def to_geojson(trajectory: Trajectory, origin: Georeference) -> str:
     places = to_geodetic(origin, trajectory.poses[:, :3, 3]).round(9).tolist() if len(trajectory.poses) else []
+    places = places if origin.has_altitude else [place[:2] for place in places]
     line = {"type": "LineString", "coordinates": places * 2 if len(places) == 1 else places}  # a line needs two
     feature = {"type": "Feature", "geometry": line, "properties": {"times": (trajectory.stamps / SECOND).tolist()}}
     return json.dumps({"type": "FeatureCollection", "features": [feature] if places else []})
@@ -32,7 +33,10 @@ def to_csv(trajectory: Trajectory, origin: Georeference | None) -> str:
     lines = [line.replace(" ", ",") for line in to_tum(trajectory).splitlines()]
     if origin and lines:
         places = to_geodetic(origin, trajectory.poses[:, :3, 3])
-        lines = [f"{line},{lat:.9f},{lon:.9f},{alt:.3f}" for line, (lon, lat, alt) in zip(lines, places, strict=True)]
+        lines = [
+            f"{line},{lat:.9f},{lon:.9f}," + f"{alt:.3f}" * origin.has_altitude
+            for line, (lon, lat, alt) in zip(lines, places, strict=True)
+        ]
     return "\n".join(["time,x,y,z,qx,qy,qz,qw" + ",latitude,longitude,altitude" * bool(origin), *lines, ""])
 
 

@@ -60,7 +60,7 @@ def corrected(live: LivePose, correction: Correction | None) -> Pose:
         status="localized" if localized else "not localized",
         latitude=latitude,
         longitude=longitude,
-        altitude=altitude,
+        altitude=altitude if earth and earth.has_altitude else None,
         position=pose[:3, 3].tolist(),
         orientation=to_quaternion(pose[:3, :3]).tolist(),
         covariance=(to_frame @ live.covariance @ to_frame.T).tolist(),

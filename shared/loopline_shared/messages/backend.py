@@ -3,7 +3,7 @@
 from typing import Annotated
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, field_serializer
 
 from loopline_shared.arrays import Array, Pose, PoseMatrix, Poses, shaped
 from loopline_shared.messages.uplink import FromRun, Name
@@ -72,6 +72,11 @@ class Georeference(Message):
     latitude: float
     longitude: float
     altitude: float
+    has_altitude: bool = Field(default=True, exclude=True)  # False if no fix had one; `altitude` is then 0
+
+    @field_serializer("altitude")
+    def _null_if_unknown(self, altitude: float) -> float | None:
+        return altitude if self.has_altitude else None
 
 
 class Correction(FromRun):

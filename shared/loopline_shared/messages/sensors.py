@@ -11,6 +11,7 @@ from loopline_shared.messages.problems import Problem
 from loopline_shared.wire import Message
 
 Stamp = Annotated[int, Field(gt=-(2**62), lt=2**62)]
+NO_ALTITUDE_SIGMA = 1000.0  # metres; a fix whose vertical sigma is this or more has no altitude
 
 
 class Rig(Message):
@@ -63,6 +64,10 @@ class Fix(Message):
     altitude: float
     sigma: Vector  # metres east, north and up
     antenna: Vector = Field(default_factory=lambda: np.zeros(3))  # in the LiDAR frame
+
+    @property
+    def has_altitude(self) -> bool:
+        return bool(self.sigma[2] < NO_ALTITUDE_SIGMA)
 
 
 class EndOfInput(Message):
