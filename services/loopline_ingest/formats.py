@@ -10,7 +10,9 @@ from loopline_ingest.ros import containers
 from loopline_shared.errors import InputError
 from loopline_shared.settings import InputSettings
 
-_KNOWN = "ROS 1 and ROS 2 bags, pcap files, KITTI, MulRan and NCLT, and folders of PCD, PLY, LAS or KITTI bin scans"
+_KNOWN = (
+    "ROS 1 and ROS 2 bags, pcap files, KITTI, MulRan and NCLT, and folders of PCD, PLY, LAS, CSV or KITTI bin scans"
+)
 
 
 def open_recording(settings: InputSettings, notes: Notes) -> Recording:

@@ -1,19 +1,30 @@
 """File names in natural order, and files of times."""
 
+import math
 import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from decimal import Decimal, InvalidOperation
 from itertools import pairwise
 from pathlib import Path
+from statistics import median_low
 
 import numpy as np
 
 from loopline_ingest.point_times import UNITS
+from loopline_ingest.recording import Notes
 from loopline_shared.clock import SECOND
 from loopline_shared.errors import InputError
 from loopline_shared.tables import decimal_point
 from loopline_shared.text import read_lines
+
+UNIX_TIMES = range(10**9 * SECOND, 2**62)  # from 2001 on; earlier stamps count from a boot
+_SLOWEST_SCANS = 30.0  # seconds between scans; whole numbers that would give more are in a smaller unit
+_SLOWEST_UNIX = 900.0  # seconds; beyond this, what looks like Unix time is a count of smaller ticks
+_DATE = re.compile(
+    r"(?P<day>\d{4}[-/]\d\d[-/]\d\d)[ T](?P<clock>\d\d(:\d\d){0,2})(?P<fraction>\.\d+)?"
+    r" ?(Z|UTC|(?P<sign>[-+])(?P<hours>\d\d):?(?P<minutes>\d\d)?)?"
+)
 
 
 def natural_order(paths: Iterable[Path]) -> list[Path]:
@@ -46,20 +57,47 @@ def beside(folder: Path, *names: str) -> Path | None:
 
 def read_times(path: Path, count: int, *, rising: bool = True) -> list[int]:
     """One time a line, as a number or a date (taken as UTC), for `count` files. Titles above them are passed over."""
+    if len(stamps := _read_all_times(path, rising=rising)) != count:
+        raise InputError(f"{path} has {len(stamps)} times for {count} files")
+    return stamps
+
+
+def read_times_of(path: Path, files: Sequence[Path], notes: Notes, *, rising: bool = True) -> list[int]:
+    """The same, but there may be more times than files if the files' names are row numbers."""
+    stamps = _read_all_times(path, rising=rising)
+    if len(stamps) == len(files):
+        return stamps
+    rows = [int(numbers[-1]) for file in files if (numbers := re.findall(r"\d+", file.stem))]
+    is_numbered = len(rows) == len(files) and all(a < b for a, b in pairwise(rows))
+    first = int(is_numbered and rows[0] > 0 and rows[-1] == len(stamps))
+    if not is_numbered or rows[-1] - first >= len(stamps):
+        raise InputError(
+            f"{path} has {len(stamps)} times for {len(files)} files; give one time for each, or name the files by row"
+        )
+    notes.chose(f"rows of {path.name}", f"{len(files)} of {len(stamps)}, by the files' numbers counted from {first}")
+    if rows[0] == 1 and not first:
+        notes.warn(
+            f"{files[0].name} is given the second time in {path.name}, as if file 0 were missing; "
+            "if the files count from 1, remove the surplus times"
+        )
+    return [stamps[row - first] for row in rows]
+
+
+def _read_all_times(path: Path, *, rising: bool) -> list[int]:
     times: list[Decimal] = []
+    title = ""
     for number, line in read_lines(path):
         try:
             time = parse_time(line)
         except ValueError:
             if not times and re.match(r"\W*[^\W\d]", line):
+                title = line
                 continue
             raise InputError(f"{path}, line {number}: {line[:60]!r} is not a time") from None
         if rising and times and time <= times[-1]:
             raise InputError(f"{path}, line {number}: {line!r} is not later than the time before it")
         times.append(time)
-    if len(times) != count:
-        raise InputError(f"{path} has {len(times)} times for {count} files")
-    return to_stamps(times)
+    return to_stamps(times, title if re.match(r"(?i)\W*(t\b|time|stamp)", title) else "")
 
 
 def times_in_names(files: Sequence[Path]) -> list[int] | None:
@@ -75,8 +113,10 @@ def times_in_names(files: Sequence[Path]) -> list[int] | None:
 def parse_time(text: str) -> Decimal:
     """Exactly, which a float would not be; in seconds if it is a date."""
     text = text.strip(" \t,;\"'")
-    if re.match(r"\d{4}-\d\d-\d\d[ T]\d", text):
-        return Decimal(int(np.datetime64(decimal_point(text).removesuffix("Z"), "ns").astype(np.int64))) / SECOND
+    if date := _DATE.fullmatch(decimal_point(text)):
+        whole = int(np.datetime64(f"{date['day'].replace('/', '-')}T{date['clock']}", "s").astype(np.int64))
+        zone = (int(date["hours"]) * 3600 + int(date["minutes"] or 0) * 60) if date["sign"] else 0
+        return whole + (zone if date["sign"] == "-" else -zone) + Decimal(f"0{date['fraction'] or ''}")
     try:
         if (time := Decimal(decimal_point(text))).is_finite() and time.copy_abs() < 2**62:
             return time
@@ -86,10 +126,23 @@ def parse_time(text: str) -> Decimal:
 
 
 def to_stamps(times: Sequence[Decimal], heading: str = "") -> list[int]:
-    """The unit is the heading's, else the one that makes them Unix times, else seconds."""
-    named = re.search(r"[\[(_ ](ms|us|ns)\b", heading.replace("\u00b5", "u"))
-    largest = max(map(abs, times), default=0)
-    scale = UNITS[named[1]] if named else next(each for each in UNITS.values() if largest * each < 2**62)
-    if largest * scale >= 2**62:
+    """The unit is the heading's, else the one that the times suggest."""
+    named = re.search(r"[\[(_ ](s|ms|us|ns)\b", heading.replace("\u00b5", "u"))
+    are_ticks = all(time == int(time) for time in times)
+    scale = UNITS[named[1] if named else unit_of_times(times, _SLOWEST_SCANS if are_ticks else math.inf)]
+    if (largest := max(map(abs, times), default=0)) * scale >= 2**62:
         raise InputError(f"{largest} is not a time in the unit that {heading!r} names")
     return [int(time * scale) for time in times]
+
+
+def unit_of_times(times: Sequence[Decimal], slowest: float) -> str:
+    """The unit that makes them Unix times, else the largest that puts them at most `slowest` seconds apart."""
+    largest, step = max(map(abs, times), default=0), usual_step(times)
+    possible = [name for name, scale in UNITS.items() if largest * scale < 2**62]
+    if int(largest * UNITS[possible[0]]) in UNIX_TIMES:
+        slowest = max(slowest, _SLOWEST_UNIX)
+    return next((name for name in possible if step * UNITS[name] / SECOND <= slowest), possible[0])
+
+
+def usual_step(times: Sequence[Decimal]) -> Decimal:
+    return median_low([abs(b - a) for a, b in pairwise(times) if a != b] or [Decimal(0)])

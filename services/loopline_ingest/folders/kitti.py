@@ -8,13 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from loopline_ingest.azimuth import kitti_fraction
-from loopline_ingest.folders.files import beside, files_in, read_times
+from loopline_ingest.folders.files import beside, files_in, read_times_of
 from loopline_ingest.folders.point_files import read_kitti_bin, read_kitti_text, structured
 from loopline_ingest.folders.scan_folder import merged, open_scans, read_clouds
 from loopline_ingest.folders.sensor_tables import fix_arrivals, imu_arrivals
 from loopline_ingest.recording import IMU, Arrival, Feed, Notes
 from loopline_shared.arrays import Array
-from loopline_shared.clock import to_seconds
+from loopline_shared.clock import SECOND, to_seconds
 from loopline_shared.errors import InputError
 from loopline_shared.geometry import invert, make_pose, nearest_rotation
 from loopline_shared.messages import Rig
@@ -22,6 +22,8 @@ from loopline_shared.settings import InputSettings
 from loopline_shared.text import read_lines, read_text
 
 _ELEVATION_CORRECTION = math.radians(0.205)  # the dataset's one HDL-64E reports every beam this much too low
+_SWEEP = SECOND // 10  # nominal
+_SWEEP_TOLERANCE = SECOND // 50  # a step that is farther from that spans missing sweeps
 _CALIBRATION = "calib_imu_to_velo.txt"
 
 
@@ -42,7 +44,7 @@ def _open_raw(drive: Path, settings: InputSettings, notes: Notes) -> Feed:
     files = files_in(folder, ".bin") or files_in(folder, ".txt") if folder.is_dir() else []
     if not files:
         raise InputError(f"{folder} holds no scans")
-    starts, ends = (read_times(folder.parent / f"timestamps_{edge}.txt", len(files)) for edge in ("start", "end"))
+    starts, ends = _sweep_edges(folder.parent, files, notes)
     spans = {file: to_seconds(end - start) for file, start, end in zip(files, starts, ends, strict=True)}
 
     def read(file: Path) -> Array:
@@ -53,7 +55,7 @@ def _open_raw(drive: Path, settings: InputSettings, notes: Notes) -> Feed:
         )
 
     oxts = files_in(drive / "oxts/data", ".txt") if (drive / "oxts/data").is_dir() else []
-    stamps = read_times(drive / "oxts/timestamps.txt", len(oxts), rising=False) if oxts else []
+    stamps = read_times_of(drive / "oxts/timestamps.txt", oxts, notes, rising=False) if oxts else []
     notes.chose(IMU, f"{len(oxts)} OXTS rows" if oxts else "none")
     mount = _read_mount(drive)
     return Feed(
@@ -67,6 +69,23 @@ def _open_raw(drive: Path, settings: InputSettings, notes: Notes) -> Feed:
         mount_source=_CALIBRATION,
         lidar_from_antenna=None if mount is None else invert(mount),  # OXTS reports the place of its IMU
     )
+
+
+def _sweep_edges(folder: Path, files: Sequence[Path], notes: Notes) -> tuple[list[int], list[int]]:
+    """Each sweep's start and end, from whichever files of times there are. timestamps.txt has the middles."""
+    shares = {"timestamps_start.txt": 0.0, "timestamps_end.txt": 1.0, "timestamps.txt": 0.5}  # of the sweep
+    if not (names := [name for name in shares if (folder / name).is_file()][:2]):
+        raise InputError(f"{folder} has no timestamps.txt")
+    notes.chose("scan times", " and ".join(names))
+    known = [np.array(read_times_of(folder / name, files, notes)) for name in names]
+    if len(known) == 2:
+        sweeps = np.rint((known[1] - known[0]) / (shares[names[1]] - shares[names[0]])).astype(np.int64)
+    else:
+        steps = np.diff(known[0])
+        steps = steps[np.abs(steps - _SWEEP) < _SWEEP_TOLERANCE]
+        sweeps = np.full(len(files), int(np.median(steps)) if len(steps) else _SWEEP)
+    starts = known[0] - np.rint(sweeps * shares[names[0]]).astype(np.int64)
+    return starts.tolist(), (starts + sweeps).tolist()
 
 
 def _evened(stamps: Sequence[int]) -> list[int]:
@@ -87,7 +106,8 @@ def _read_oxts(
             if row.size != 30:
                 raise ValueError(f"{row.size} columns instead of 30")
             yield from imu_arrivals([stamp], row[:, 11:14], row[:, 17:20], settings)
-            yield from fix_arrivals([stamp], row[:, :3], row[:, 23:24] * [1, 1, 2])
+            if settings.use_gnss:
+                yield from fix_arrivals([stamp], row[:, :3], row[:, 23:24] * [1, 1, 2], notes)
         except ValueError as error:
             notes.skip("unreadable OXTS rows", f"{path.name}: {error}")
 

@@ -33,8 +33,9 @@ def open_if_present(path: Path, settings: InputSettings, notes: Notes) -> Feed |
             streams.append(imu_arrivals(stamps_of(table), table.numbers(11, 12, 13), table.numbers(8, 9, 10), settings))
         else:
             notes.warn(f"{file.name} has attitude only; odometry uses the LiDAR alone")
-    if (file := beside(folder, "gps.csv")) and (table := read_table(file)).width >= 13:
-        streams.append(fix_arrivals(stamps_of(table), table.numbers(1, 2, 3), np.sqrt(np.abs(table.numbers(4, 8, 12)))))
+    if settings.use_gnss and (file := beside(folder, "gps.csv")) and (table := read_table(file)).width >= 13:
+        sigmas = np.sqrt(np.abs(table.numbers(4, 8, 12)))
+        streams.append(fix_arrivals(stamps_of(table), table.numbers(1, 2, 3), sigmas, notes))
     clouds = read_clouds(files, [int(file.stem) for file in files], notes, _read)
     return Feed(
         merged(clouds, *streams),

@@ -43,9 +43,9 @@ def open_if_present(path: Path, settings: InputSettings, notes: Notes) -> Feed |
     if (imu := beside(path, "ms25.csv")) and (table := read_table(imu)).width >= 10:
         streams.append(imu_arrivals(stamps_of(table), table.numbers(4, 5, 6), table.numbers(7, 8, 9), settings))
     has_imu = bool(streams)
-    if (gps := beside(path, "gps.csv")) and (table := read_table(gps)).width >= 6:
+    if settings.use_gnss and (gps := beside(path, "gps.csv")) and (table := read_table(gps)).width >= 6:
         places = table.numbers(3, 4, 5) * [180 / np.pi, 180 / np.pi, 1]
-        streams.append(fix_arrivals(stamps_of(table), places, np.zeros_like(places)))
+        streams.append(fix_arrivals(stamps_of(table), places, np.zeros_like(places), notes))
     return Feed(
         merged(clouds, *streams),
         len(files),

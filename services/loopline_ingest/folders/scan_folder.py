@@ -2,27 +2,35 @@
 
 import heapq
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from loopline_ingest.folders import sensor_tables
-from loopline_ingest.folders.files import beside, files_in, read_times, times_in_names
+from loopline_ingest.folders.files import beside, files_in, read_times_of, times_in_names
+from loopline_ingest.folders.point_clock import find_clock
 from loopline_ingest.folders.point_files import READERS, read_points
+from loopline_ingest.folders.tables.points import describe_csv_points, is_scan_name, read_csv_points
+from loopline_ingest.folders.tables.times import Span
 from loopline_ingest.recording import LIDAR, Arrival, Feed, Notes, RawCloud
 from loopline_shared.arrays import Array
-from loopline_shared.clock import format_seconds, to_nanoseconds
+from loopline_shared.clock import to_nanoseconds
 from loopline_shared.settings import InputSettings
 
 
 def scan_files(path: Path, notes: Notes) -> list[Path]:
     """Of the commonest kind."""
     if not path.is_dir():
-        return [path] if path.suffix.lower() in READERS else []
+        suffix = path.suffix.lower()
+        return [path] if suffix in READERS or (suffix == ".csv" and is_scan_name(path)) else []
     kinds = sorted((files_in(path, suffix) for suffix in READERS), key=len, reverse=True)
+    # Beside other scans, CSV files are labels or logs.
+    if not any(map(_is_numbered, kinds[0])) and len(tables := _csv_scans(path)) > len(kinds[0]):
+        return tables
     if kinds[1]:
         others = ", ".join(files[0].suffix for files in kinds[1:] if files)
         notes.warn(f"{path} holds several kinds of cloud; using the {kinds[0][0].suffix} files, and not {others}")
     # A map or a preview that lies among numbered scans is not one of them.
-    numbered = [file for file in kinds[0] if any(letter.isdigit() for letter in file.stem)]
+    numbered = [file for file in kinds[0] if _is_numbered(file)]
     if 1 < len(numbered) < len(kinds[0]):
         notes.warn(
             f"{min(set(kinds[0]) - set(numbered)).name} has no number, unlike the scans; such files are left out"
@@ -30,33 +38,47 @@ def scan_files(path: Path, notes: Notes) -> list[Path]:
     return numbered if len(numbered) > 1 else kinds[0]
 
 
+def _csv_scans(folder: Path) -> list[Path]:
+    return [file for file in files_in(folder, ".csv") if is_scan_name(file) and _is_numbered(file)]
+
+
+def _is_numbered(file: Path) -> bool:
+    return any(letter.isdigit() for letter in file.stem)
+
+
 def open_scans(files: Sequence[Path], settings: InputSettings, notes: Notes) -> Feed:
+    tables = {Path(each).expanduser().resolve() for each in (settings.imu_csv, settings.gnss_csv) if each}
+    files = [file for file in files if not tables or file.resolve() not in tables] or files
     notes.chose(LIDAR, f"{len(files)} {files[0].suffix} files, {files[0].name} to {files[-1].name}")
-    folder, has_times = files[0].parent, True
+    read = read_csv_points if files[0].suffix.lower() == ".csv" else read_points
+    if read is read_csv_points:
+        with suppress(ValueError):  # counted when its turn comes
+            notes.chose("scan columns", describe_csv_points(files[0]), "the header")
+    stated = _stated_times(files, settings, notes)
+    stamps = stated or [to_nanoseconds(index / settings.scan_rate) for index in range(len(files))]
+    clouds, span = read_clouds(files, stamps, notes, read), Span(stamps[0], stamps[-1])
+    if not stated and (clock := find_clock(files, read, settings)):
+        clouds, span = clock.stamped(clouds), clock.span
+        notes.chose("scan times", f"the points' own, in field {clock.field!r}")
+    elif not stated and len(files) > 1:
+        notes.warn(
+            "no times.txt, and the names are not times; "
+            f"scans are taken to be {settings.scan_rate:g} Hz (input.scan_rate)"
+        )
+    imu, gnss = sensor_tables.read_beside(files[0].parent, span, settings, notes)
+    return Feed(
+        merged(clouds, imu, gnss), len(files), bool(imu), mount_source="a folder of scans", has_real_stamps=bool(stated)
+    )
+
+
+def _stated_times(files: Sequence[Path], settings: InputSettings, notes: Notes) -> list[int] | None:
     is_single = Path(settings.path or "").expanduser() == files[0]
-    if not is_single and (times := beside(folder, "times.txt", "timestamps.txt")):
-        stamps = read_times(times, len(files))
+    if not is_single and (times := beside(files[0].parent, "times.txt", "timestamps.txt")):
         notes.chose("scan times", times.name)
-    elif named := times_in_names(files):
-        stamps = named
+        return read_times_of(times, files, notes)
+    if named := times_in_names(files):
         notes.chose("scan times", "the files' names")
-    else:
-        stamps, has_times = [to_nanoseconds(index / settings.scan_rate) for index in range(len(files))], False
-        if len(files) > 1:
-            notes.warn(
-                "no times.txt, and the names are not times; "
-                f"scans are taken to be {settings.scan_rate:g} Hz (input.scan_rate)"
-            )
-    imu, gnss = sensor_tables.read_beside(folder, settings, notes)
-    for arrivals in filter(None, (imu, gnss)):
-        if has_times and (arrivals[0].time > stamps[-1] or arrivals[-1].time < stamps[0]):
-            notes.warn(
-                f"the {arrivals[0].sensor} times start at {format_seconds(arrivals[0].time)} and miss the scans', "
-                "which "
-                f"start at {format_seconds(stamps[0])}; put them on one clock, or for an IMU set input.imu_clock_offset"
-            )
-    arrivals_in_order = merged(read_clouds(files, stamps, notes), imu, gnss)
-    return Feed(arrivals_in_order, len(files), bool(imu), mount_source="a folder of scans", has_real_stamps=has_times)
+    return named
 
 
 def read_clouds(

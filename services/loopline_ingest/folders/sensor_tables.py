@@ -1,31 +1,47 @@
-"""IMU samples and GNSS fixes from CSV files."""
+"""IMU samples and GNSS fixes from the tables beside a folder of scans."""
 
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from loopline_ingest.folders.files import beside, parse_time, to_stamps
+from loopline_ingest.folders.files import UNIX_TIMES, beside, parse_time, to_stamps
+from loopline_ingest.folders.tables import columns
+from loopline_ingest.folders.tables.gnss import read_gnss
+from loopline_ingest.folders.tables.imu import read_imu
+from loopline_ingest.folders.tables.times import Span, Times, read_stamps
 from loopline_ingest.recording import GNSS, IMU, Arrival, ImuSample, Notes
 from loopline_shared.arrays import Array
-from loopline_shared.clock import to_nanoseconds
+from loopline_shared.clock import SECOND, format_seconds, to_nanoseconds, to_seconds
 from loopline_shared.errors import InputError
 from loopline_shared.messages import Fix
+from loopline_shared.messages.sensors import NO_ALTITUDE_SIGMA
 from loopline_shared.settings import InputSettings
 from loopline_shared.tables import Table, read_table
 
 UNKNOWN_FIX_SIGMA = np.array([3.0, 3.0, 6.0])  # a receiver without corrections
-_TIME = r"t|ts|.*time.*|.*stamp.*|s|sec|secs|seconds"
-_FORCE, _RATE = r"(a|ars+|.*acc\w*?){}", r"(g|w|wrs+|.*gyr\w*?|.*ang\w*?vel\w*?|.*omega|.*rate){}"
+DROPPED_FIXES = "GNSS readings without a fix"
+_SLOWEST_IMU = 0.5  # seconds between rows; if times would give more, they are in a smaller unit
+_SLOWEST_GNSS = 15.0  # seconds, likewise
+_SAME_LENGTH = 5 * SECOND  # two logs whose lengths differ by less were started and stopped together
 
 
-def read_beside(folder: Path, settings: InputSettings, notes: Notes) -> tuple[list[Arrival], list[Arrival]]:
+def read_beside(
+    folder: Path, scans: Span, settings: InputSettings, notes: Notes
+) -> tuple[list[Arrival], list[Arrival]]:
     imu = settings.imu_csv or beside(folder, "imu.csv")
     gnss = settings.gnss_csv or beside(folder, "gnss.csv", "gps.csv")
-    samples = _read_imu(read_table(Path(imu).expanduser()), settings) if imu and settings.use_imu else []
-    fixes = _read_gnss(read_table(Path(gnss).expanduser())) if gnss and settings.use_gnss else []
+    samples = _read_samples(_read(imu), scans, settings, notes) if imu and settings.use_imu else []
+    fixes = _read_fixes(_read(gnss), scans, notes) if gnss and settings.use_gnss else []
     for sensor, file, found in ((IMU, imu, samples), (GNSS, gnss, fixes)):
         notes.chose(sensor, f"{file}, {len(found)} rows" if found else "none", f"input.{sensor.lower()}_csv")
+        if found and not Span(found[0].time, found[-1].time).overlaps(scans):
+            notes.warn(
+                f"the {sensor} times start at {format_seconds(found[0].time)} and miss the scans', which start at "
+                f"{format_seconds(scans.first)}; put them on one clock"
+                + ", or set input.imu_clock_offset"
+                * (sensor == IMU)
+            )
     return samples, fixes
 
 
@@ -35,69 +51,94 @@ def imu_arrivals(stamps: Sequence[int], forces: Array, rates: Array, settings: I
     return [Arrival(stamp + offset, IMU, ImuSample(stamp, tuple(force), tuple(rate))) for stamp, force, rate in rows]
 
 
-def fix_arrivals(stamps: Sequence[int], places: Array, sigmas: Array) -> list[Arrival]:
-    """Rows without a fix are left out."""
-    valid = (
-        np.isfinite(places).all(axis=1) & places[:, :2].any(axis=1) & (np.abs(places[:, :2]) <= [90, 360]).all(axis=1)
-    )
+def fix_arrivals(
+    stamps: Sequence[int], places: Array, sigmas: Array, notes: Notes | None = None, has_fix: Array | None = None
+) -> list[Arrival]:
+    """Rows without a fix are left out and counted. A row without an altitude gives a horizontal fix.
+
+    `places` is (n, 3) in degrees and metres, `sigmas` (n, 3) in metres, and `has_fix` (n,) the receiver's own word.
+    """
     sigmas = np.where((sigmas > 0) & (sigmas < np.inf), sigmas, UNKNOWN_FIX_SIGMA)
-    return [
-        Arrival(
-            stamps[row],
-            GNSS,
-            Fix(
-                stamp=stamps[row],
-                latitude=places[row, 0],
-                longitude=places[row, 1],
-                altitude=places[row, 2],
-                sigma=sigmas[row],
-            ),
-        )
-        for row in np.flatnonzero(valid).tolist()
-    ]
+    arrivals = []
+    for row, (stamp, (latitude, longitude, altitude)) in enumerate(zip(stamps, places.tolist(), strict=True)):
+        if cause := _why_no_fix(latitude, longitude, has_fix is None or bool(has_fix[row])):
+            if notes:
+                notes.skip(DROPPED_FIXES, f"{cause} at {format_seconds(stamp)}")
+            continue
+        if not np.isfinite(altitude):
+            altitude, sigmas[row, 2] = 0.0, NO_ALTITUDE_SIGMA
+        fix = Fix(stamp=stamp, latitude=latitude, longitude=longitude, altitude=altitude, sigma=sigmas[row])
+        arrivals.append(Arrival(stamp, GNSS, fix))
+    return arrivals
 
 
 def stamps_of(table: Table) -> list[int]:
-    column = table.find(_TIME) or 0
-    times = table.column(column, parse_time, "a time")
-    stamps = to_stamps(times, table.names[column] if table.names else "")
+    """Of a data set's table, whose first column is the time."""
+    stamps = to_stamps(table.column(0, parse_time, "a time"), table.names[0] if table.names else "")
     if len(stamps) > 3 and len(set(stamps)) < len(stamps) / 2:
         raise InputError(f"{table.path}: most of its times repeat, as if a spreadsheet had rounded them")
     return stamps
 
 
-def _read_imu(table: Table, settings: InputSettings) -> list[Arrival]:
-    if not table.names and table.width == 7:  # the triple that feels gravity is the accelerometer
-        triples = table.numbers(1, 2, 3), table.numbers(4, 5, 6)
-        forces, rates = sorted(
-            triples,
-            key=lambda values: (
-                np.nanstd(norms := np.linalg.norm(values, axis=1)) / (np.nanmean(norms) + 1e-9)
-                + (not 0.7 < np.nanmedian(norms) < 15)
-            ),
+def _why_no_fix(latitude: float, longitude: float, has_fix: bool) -> str:
+    if not has_fix:
+        return "the status says no fix"
+    if not np.isfinite(latitude + longitude):
+        return "no position"
+    is_on_earth = abs(latitude) <= 90 and -180 <= longitude <= 360
+    return "" if is_on_earth and (latitude or longitude) else f"position {latitude:g}/{longitude:g}"
+
+
+def _read(path: Path | str) -> Table:
+    """ArduPilot interleaves the rows of several sensors; the first one's are kept."""
+    table = read_table(Path(path).expanduser())
+    names = columns.plain_names(table)[: table.width]
+    if "timeus" in names and "i" in names:
+        instances = table.cells(names.index("i"))
+        first = min(instances)
+        return table.only([each == first for each in instances])
+    return table
+
+
+def _timed_rows(table: Table, times: Times, what: str, notes: Notes) -> tuple[list[int], list[int]]:
+    """The rows that have a time, oldest first if the table is newest first, and their stamps."""
+    timed = {row: stamp for row, stamp in enumerate(times.stamps) if stamp is not None}
+    for row in sorted(set(range(len(table.rows))) - timed.keys()):
+        notes.skip(what, f"no time on line {table.lines[row]} of {table.path.name}")
+    rows, stamps = list(timed), list(timed.values())
+    return (rows[::-1], stamps[::-1]) if stamps == sorted(stamps, reverse=True) else (rows, stamps)
+
+
+def _read_samples(table: Table, scans: Span, settings: InputSettings, notes: Notes) -> list[Arrival]:
+    table, forces, rates, taken = read_imu(table, settings, notes)
+    offset = to_nanoseconds(settings.imu_clock_offset or 0)
+    on_its_clock = Span(scans.first - offset, scans.last - offset)
+    times = read_stamps(table, on_its_clock, _SLOWEST_IMU, {column.at for column in taken})
+    force, rate = (", ".join(map(str, triple)) for triple in (taken[:3], taken[3:]))
+    notes.chose("IMU columns", f"time {times.finding}; acceleration {force}; angular velocity {rate}", "the header")
+    rows, stamps = _timed_rows(table, times, "IMU rows without a time", notes)
+    if settings.imu_clock_offset is None and _is_on_its_own_clock(times.span, scans):
+        shift = scans.first - stamps[0]
+        stamps = [stamp + shift for stamp in stamps]
+        notes.warn(
+            f"{table.path.name} is on its own clock, so its first sample is lined up with the first scan "
+            f"({to_seconds(shift):+.3f} s); if they did not start together, set input.imu_clock_offset"
         )
-    else:
-        wanted = [kind.format(axis) for kind in (_FORCE, _RATE) for axis in "xyz"]
-        values = table.numbers(*_columns(table, wanted, "time, ax, ay, az, gx, gy, gz"))
-        forces, rates = values[:, :3], values[:, 3:]
-    return imu_arrivals(stamps_of(table), forces, rates, settings)
+    return imu_arrivals(stamps, forces[rows], rates[rows], settings)
 
 
-def _read_gnss(table: Table) -> list[Arrival]:
-    wanted = ("(field)?lat.*", "(field)?(lon|lng).*", "(field)?(alt.*|height|h|ele.*)")
-    plain = not table.names and table.width == 4
-    places = table.numbers(*((1, 2, 3) if plain else _columns(table, wanted, "time, latitude, longitude, altitude")))
-    if (beyond := np.flatnonzero(np.abs(places[:, 0]) > 90)).size:
-        raise InputError(
-            f"{table.path}, line {table.lines[beyond[0]]}: {places[beyond[0], 0]} is not a latitude in degrees"
-        )
-    accuracy = table.find("sigma|.*accuracy|hacc|eph|std")
-    sigmas = np.zeros_like(places) if accuracy is None else table.numbers(accuracy) * [1, 1, 2]
-    return fix_arrivals(stamps_of(table), places, sigmas)
+def _is_on_its_own_clock(imu: Span, scans: Span) -> bool:
+    """Two logs in Unix time that lie apart and differ in length are more likely two recordings."""
+    is_as_long = abs((imu.last - imu.first) - (scans.last - scans.first)) < _SAME_LENGTH
+    return not imu.overlaps(scans) and (is_as_long or imu.first not in UNIX_TIMES or scans.first not in UNIX_TIMES)
 
 
-def _columns(table: Table, patterns: Sequence[str], example: str) -> list[int]:
-    found = [index for pattern in patterns if (index := table.find(pattern)) is not None]
-    if len(found) < len(patterns):
-        raise InputError(f"{table.path} needs a header like `{example}`; it has: {', '.join(table.names) or 'none'}")
-    return found
+def _read_fixes(table: Table, scans: Span, notes: Notes) -> list[Arrival]:
+    table, places, sigmas, has_fix, taken = read_gnss(table, notes)
+    times = read_stamps(table, scans, _SLOWEST_GNSS, {column.at for each in taken.values() for column in each})
+    findings = [f"{what} {', '.join(map(str, each)) or 'none'}" for what, each in taken.items()]
+    notes.chose("GNSS columns", "; ".join([f"time {times.finding}", *findings]), "the header")
+    for line in table.empty_lines:
+        notes.skip(DROPPED_FIXES, f"line {line} of {table.path.name} is empty")
+    rows, stamps = _timed_rows(table, times, DROPPED_FIXES, notes)
+    return fix_arrivals(stamps, places[rows], sigmas[rows], notes, has_fix[rows])

@@ -68,7 +68,7 @@ def open_bag(bag: Container, name: Path, settings: InputSettings, notes: Notes) 
     gnss, words = choose_beside(main, bag.topics, decoding.FIX_TYPES, settings.gnss_topic, "input.gnss_topic")
     notes.chose(GNSS, words if settings.use_gnss else "not used", "input.gnss_topic, --no-gnss")
     if gnss := gnss if settings.use_gnss else None:
-        routes[gnss.name] = _Route(GNSS, lambda data, topic=gnss: decoding.decode_fix(topic, data))  # type: ignore[misc]
+        routes[gnss.name] = _Route(GNSS, lambda data, topic=gnss: decoding.decode_fix(topic, data, notes))  # type: ignore[misc]
 
     return Feed(
         _arrivals(bag, routes, [ouster] if ouster else [], names[main], notes),

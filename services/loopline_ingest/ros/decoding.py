@@ -10,7 +10,7 @@ from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 from rosbags.typesys.store import Typestore
 
 from loopline_ingest.folders.sensor_tables import fix_arrivals
-from loopline_ingest.recording import ImuSample, Raw, RawCloud
+from loopline_ingest.recording import ImuSample, Notes, Raw, RawCloud
 from loopline_ingest.ros.storage import Buffer, Topic
 from loopline_shared.arrays import Array
 from loopline_shared.clock import SECOND
@@ -105,12 +105,12 @@ def decode_imu(topic: Topic, data: Buffer) -> ImuSample:
     return ImuSample(stamp.sec * SECOND + stamp.nanosec, (force.x, force.y, force.z), (rate.x, rate.y, rate.z))
 
 
-def decode_fix(topic: Topic, data: Buffer) -> list[Raw]:
-    """Empty if the receiver had no fix."""
+def decode_fix(topic: Topic, data: Buffer, notes: Notes | None = None) -> list[Raw]:
+    """Empty, and counted, if the receiver had no fix."""
     message = _deserialize(data, topic.type, topic.ros1)
     place = np.array([[message.latitude, message.longitude, message.altitude]])
-    found = fix_arrivals([read_header(topic, data)[0]], place, np.sqrt(np.abs(message.position_covariance[None, ::4])))
-    return [arrival.data for arrival in found if message.status.status >= 0]
+    sigma, has_fix = np.sqrt(np.abs(message.position_covariance[None, ::4])), np.array([message.status.status >= 0])
+    return [arrival.data for arrival in fix_arrivals([read_header(topic, data)[0]], place, sigma, notes, has_fix)]
 
 
 def decode_bytes(data: Buffer) -> bytes:
