@@ -7,6 +7,7 @@ import pytest
 from support.records import keyframe
 from support.slam import optimise
 
+from loopline_graph.gnss import Sighting, fit_to_earth
 from loopline_shared.clock import SECOND
 from loopline_shared.geodesy import to_geodetic, to_local
 from loopline_shared.geometry import UP, make_pose, rotation_exp
@@ -59,3 +60,11 @@ def test_horizontal_fixes_place_the_map_and_claim_no_altitude():
 
 def test_fixes_that_are_too_vague_are_counted():
     assert drive_up_the_hill(lambda index: True, sigma=50)[0].warnings[0].endswith(": 80")
+
+
+def test_the_first_fit_takes_its_height_from_the_fixes_that_have_one():
+    places, sigmas = ON_EARTH[:, :3, 3] * [1, 1, 0], np.tile([0.1, 0.1, 1e6], (80, 1))
+    places[-1, 2], sigmas[-1, 2] = 430 + HILL[-1, 2, 3], 0.2
+    sightings = [Sighting(node, places[node], np.zeros(3), sigmas[node]) for node in range(80)]
+    enu_from_map, agree = fit_to_earth(sightings, HILL)
+    assert (enu_from_map[2, 3], agree.all()) == (pytest.approx(430), True)
