@@ -8,6 +8,7 @@ import numpy as np
 from loopline_ingest.azimuth import find_pattern
 from loopline_ingest.point_times import PointClock, infer_clock
 from loopline_ingest.recording import LIDAR, Arrival, Feed, Notes, RawCloud
+from loopline_ingest.slices import Slicing, find_slicing
 from loopline_shared.arrays import Array
 from loopline_shared.clock import to_nanoseconds, to_seconds
 from loopline_shared.errors import InputError
@@ -32,8 +33,12 @@ class CloudReader:
             "" if name == LIDAR else f" of {name}",
         )
         clouds = [arrival.data for arrival in first if isinstance(arrival.data, RawCloud)]
+        self.slicing = _slicing(clouds)
+        if self.slicing:
+            notes.chose(f"slices{self._of}", str(self.slicing))
         gaps = np.diff([cloud.stamp for cloud in clouds])
         self._period = abs(to_seconds(int(np.median(gaps)))) or 0.1 if len(gaps) else 0.1
+        self._period = self.slicing.period if self.slicing else self._period
         # A scan is published once its sweep is over, so a header that is a whole sweep old marks the start.
         delay = to_seconds(int(np.median([arrival.time - arrival.data.stamp for arrival in first]))) if first else 0
         self._starts_at_header = settings.time_origin == "start" or (
@@ -62,7 +67,10 @@ class CloudReader:
                 raise ValueError(f"its point times span {-offsets.min():.3g} s")
         elif self._pattern and len(points) > 2:
             stamp += to_nanoseconds(self._period) * self._starts_at_header
-            offsets = (self._pattern(points) - 1) * np.float32(self._period)
+            fraction = self._pattern(points)
+            if self.slicing:  # its own span of azimuth takes the whole period
+                fraction = (fraction - fraction.min()) / max(np.ptp(fraction), 1e-6)
+            offsets = (fraction - 1) * np.float32(self._period)
             stamp_if_deskewed = cloud.stamp if self._settings.untimed_scans == "auto" else None
         return Scan(
             stamp=stamp, points=points, intensity=intensity, offsets=offsets, stamp_if_deskewed=stamp_if_deskewed
@@ -109,11 +117,16 @@ class CloudReader:
         settings, subject = self._settings, f"point times{self._of}"
         if self._time:
             header, period = stamp if self._feed.has_real_stamps else None, min(max(self._period, 0.05), 0.2)
-            self._clock = infer_clock(fields[self._time], header, period, settings.time_unit, settings.time_origin)
+            share = self._period / period if self.slicing else 1.0
+            self._clock = infer_clock(
+                fields[self._time], header, period, settings.time_unit, settings.time_origin, share
+            )
         if self._clock:
             return self._notes.chose(
                 subject, f"field {self._time!r}, {self._clock}", "input.time_field, input.time_unit, input.time_origin"
             )
+        if self.slicing and settings.untimed_scans != "raw":
+            return self._notes.chose(subject, "none; each slice is taken at its header's stamp", "input.untimed_scans")
         if self._time:
             self._notes.warn(
                 f"field {self._time!r} does not hold the times of a sweep (all equal, or an epoch in float32); "
@@ -129,6 +142,14 @@ class CloudReader:
             else "none; taken as deskewed"
         )
         return self._notes.chose(subject, finding, "input.untimed_scans, input.time_origin")
+
+
+def _slicing(clouds: Sequence[RawCloud]) -> Slicing | None:
+    try:
+        returns = [points[seen] for points, seen in (_returns(cloud.fields) for cloud in clouds)]
+    except ValueError:  # reported when the layout is learnt
+        return None
+    return find_slicing([cloud.stamp for cloud in clouds], returns)
 
 
 def _returns(fields: Array) -> tuple[Array, Array]:

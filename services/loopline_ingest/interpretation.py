@@ -12,13 +12,18 @@ from loopline_ingest.imu_units import ImuUnits
 from loopline_ingest.merging import Merger
 from loopline_ingest.mounting import choose_antenna, choose_mount
 from loopline_ingest.recording import GNSS, IMU, Arrival, Feed, ImuSample, Notes, RawCloud, Reading, Recording
+from loopline_ingest.slices import Joiner
 from loopline_shared.arrays import Array
+from loopline_shared.clock import SECOND
 from loopline_shared.errors import InputError
 from loopline_shared.messages import Scan
 from loopline_shared.settings import InputSettings
 
 _CLOUDS, _SAMPLES = 5, 100  # enough to learn from
 _MOST_CLOUDS, _MOST_ARRIVALS = 30, 100_000  # held while waiting for a sensor that starts late
+_SPAN = 35 * SECOND // 100  # of the first clouds, so that slices show a turn and most of the next at 5 Hz
+_UNTIMED_CLOUDS = 20  # the same where stamps are made up
+_MOST_POINTS, _MOST_SLICES = 2_000_000, 5000  # held for that, should the stamps not advance
 
 
 def interpret(feed: Feed, settings: InputSettings, notes: Notes) -> Recording:
@@ -29,16 +34,20 @@ def interpret(feed: Feed, settings: InputSettings, notes: Notes) -> Recording:
     )
     unwanted = {sensor for sensor, wanted in ((IMU, has_imu), (GNSS, settings.use_gnss)) if not wanted}
     arrivals = (arrival for arrival in feed.arrivals if arrival is None or arrival.sensor not in unwanted)
-    readings = _readings(arrivals, feed, has_imu, settings, notes)
+    recording = Recording(rig, feed.scan_count, has_imu, iter(()), feed.link)
+    readings = _readings(arrivals, feed, recording, settings, notes)
     # A recording's faults show now, before anything is started or written. A live source cannot be waited for.
     first = [] if rig.live else [next(readings, None)]
-    return Recording(rig, feed.scan_count, has_imu, chain(first, readings), feed.link)
+    recording.readings = chain(first, readings)
+    return recording
 
 
 def _readings(
-    arrivals: Iterator[Arrival | None], feed: Feed, has_imu: bool, settings: InputSettings, notes: Notes
+    arrivals: Iterator[Arrival | None], feed: Feed, recording: Recording, settings: InputSettings, notes: Notes
 ) -> Iterator[Reading | None]:
+    """Also corrects the recording's count of scans, if messages turn out to be slices."""
     head: list[Arrival] = []
+    has_imu, span = recording.has_imu, _Span(_CLOUDS if feed.has_real_stamps else _UNTIMED_CLOUDS)
     by_sensor: dict[str, list[Arrival]] = defaultdict(list)
     main, most = next(iter(feed.lidars)), _CLOUDS if feed.rig.live else _MOST_CLOUDS
     for arrival in arrivals:
@@ -50,17 +59,46 @@ def _readings(
         if len(head) < _MOST_ARRIVALS or arrival.sensor == main:
             head.append(arrival)
             by_sensor[arrival.sensor].append(arrival)
+        if arrival.sensor == main and isinstance(arrival.data, RawCloud):
+            span.add(arrival.data)
         has_all = (
             all(len(by_sensor[name]) >= _CLOUDS for name in feed.lidars) and len(by_sensor[IMU]) >= _SAMPLES * has_imu
         )
-        if has_all or len(by_sensor[main]) >= most:
+        if span.is_enough and (has_all or span.sweeps >= most):
             break
     if not by_sensor[main]:
         raise InputError("; ".join([f"{settings.path} holds no scan that can be read", *notes.warnings]))
     converter = _Converter(feed, by_sensor, settings, notes)
+    recording.scan_count //= converter.messages_per_scan
     for arrival in chain(_drained(head), arrivals):
         yield from converter.convert(arrival) if arrival else (None,)
-    yield from converter.merger.flush()
+    yield from converter.flush()
+
+
+class _Span:
+    """How much of the main LiDAR has been seen."""
+
+    def __init__(self, fewest: int) -> None:
+        self._fewest, self._first = fewest, 0
+        self._clouds = self._points = self._nanoseconds = 0
+
+    def add(self, cloud: RawCloud) -> None:
+        self._first = self._first if self._clouds else cloud.stamp
+        self._clouds, self._points = self._clouds + 1, self._points + len(cloud.fields)
+        self._nanoseconds = abs(cloud.stamp - self._first)
+
+    @property
+    def is_enough(self) -> bool:
+        return self._clouds >= self._fewest and (self._nanoseconds >= _SPAN or self._is_full)
+
+    @property
+    def sweeps(self) -> int:
+        """Slices count by their time, as sweeps at 40 Hz."""
+        return self._clouds if self._is_full else min(self._clouds, 1 + 40 * self._nanoseconds // SECOND)
+
+    @property
+    def _is_full(self) -> bool:
+        return self._points > _MOST_POINTS or self._clouds > _MOST_SLICES
 
 
 def _drained(head: list[Arrival]) -> Iterator[Arrival]:
@@ -82,7 +120,10 @@ class _Converter:
                 sensor,
                 [(arrival.time, stamp) for arrival in first[sensor] if (stamp := self._stamp_of(arrival)) is not None],
             )
-        self.merger = Merger(feed.lidars)
+        self._joiners = {name: Joiner(reader.slicing) for name, reader in self._clouds.items() if reader.slicing}
+        slicing = self._clouds[next(iter(feed.lidars))].slicing
+        self.messages_per_scan = slicing.per_scan if slicing else 1
+        self._merger = Merger(feed.lidars)
         first.clear()
 
     def convert(self, arrival: Arrival) -> Iterator[Reading]:
@@ -91,7 +132,9 @@ class _Converter:
             try:
                 scan = self._clouds[arrival.sensor].to_scan(data)
                 if (shift := self._clocks.shift(arrival.sensor, arrival.time, scan.stamp)) is not None:
-                    yield from self.merger.add(arrival.sensor, _shifted(scan, shift))
+                    scan, joiner = _shifted(scan, shift), self._joiners.get(arrival.sensor)
+                    for whole in joiner.add(scan) if joiner else (scan,):
+                        yield from self._merger.add(arrival.sensor, whole)
             except InputError:
                 raise
             except (ValueError, OverflowError) as error:
@@ -105,6 +148,12 @@ class _Converter:
             if self._antenna is None:
                 self._antenna = choose_antenna(self._feed.lidar_from_antenna, self._settings, self._notes)
             yield data.model_copy(update={"stamp": data.stamp + shift, "antenna": np.array(self._antenna)})
+
+    def flush(self) -> Iterator[Scan]:
+        for name, joiner in self._joiners.items():
+            for whole in joiner.flush():
+                yield from self._merger.add(name, whole)
+        yield from self._merger.flush()
 
     def _stamp_of(self, arrival: Arrival) -> int | None:
         try:

@@ -38,10 +38,10 @@ class Merger:
         if not self._others:
             return scan
         span = min(to_seconds(scan.stamp - self._previous), _LONGEST_SWEEP) if self._previous is not None else 0.1
-        self._previous, parts = scan.stamp, [_columns(scan)]
+        self._previous, parts = scan.stamp, [columns(scan)]
         for name, scans in self._others.items():
             for other in (other for other in scans if to_seconds(scan.stamp - other.stamp) < span):
-                points, intensity, offsets = _columns(other)
+                points, intensity, offsets = columns(other)
                 offsets = offsets + np.float32(to_seconds(other.stamp - scan.stamp))
                 kept = (offsets > -span) & (offsets <= 0) & (np.einsum("ij,ij->i", points, points) > _OWN_BODY**2)
                 parts.append(
@@ -51,7 +51,8 @@ class Merger:
         return Scan(stamp=scan.stamp, points=points, intensity=intensity, offsets=offsets)
 
 
-def _columns(scan: Scan) -> tuple[Array, Array, Array]:
+def columns(scan: Scan) -> tuple[Array, Array, Array]:
+    """Points, intensities and offsets, with zeros for what the scan lacks."""
     zeros = np.zeros(len(scan.points), np.float32)
     return (
         scan.points,

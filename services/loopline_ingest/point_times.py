@@ -38,16 +38,19 @@ class PointClock:
 
 
 def infer_clock(
-    values: Array, header: int | None, period: float, unit: str = "auto", origin: str = "auto"
+    values: Array, header: int | None, period: float, unit: str = "auto", origin: str = "auto", share: float = 1.0
 ) -> PointClock | None:
-    """None if the values cannot be the times of one sweep: all equal, say, or an epoch in float32."""
+    """None if the values cannot be the times of one sweep: all equal, say, or an epoch in float32.
+
+    `share` is how much of the period one message lasts.
+    """
     first, last = float(values.min()), float(values.max())
     if not 1e-30 < last - first < math.inf or (
         values.itemsize == 4 and values.dtype.kind == "f" and abs(last) > 1e5 * (last - first)
     ):
         return None
     if unit == "auto":
-        unit = min(UNITS, key=lambda name: abs(math.log((last - first) * UNITS[name] / SECOND / (period / 2))))
+        unit = min(UNITS, key=lambda name: abs(math.log((last - first) * UNITS[name] / SECOND / (share * period / 2))))
     first, last = first * UNITS[unit] / SECOND, last * UNITS[unit] / SECOND
     if last - first > 4 * period:
         return None
