@@ -62,9 +62,6 @@ def _open_dds(domain: str, settings: InputSettings, notes: Notes, waiting: Calla
         waiting()
         time.sleep(0.1)
         graph.discover()
-        if any(
-            topic.type in decoding.CLOUD_TYPES + decoding.VELODYNE_TYPES + decoding.OUSTER_TYPES
-            for topic in graph.topics
-        ):
+        if any(topic.type in decoding.LIDAR_TYPES for topic in graph.topics):
             until = min(until, time.monotonic() + _DISCOVERY_SECONDS)
     return bag.open_bag(graph, Path(f"ROS domain {domain}"), settings, notes)

@@ -9,6 +9,7 @@ from rosbags.serde import SerdeError
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 from rosbags.typesys.store import Typestore
 
+from loopline_ingest.folders.point_files import structured
 from loopline_ingest.folders.sensor_tables import fix_arrivals
 from loopline_ingest.recording import ImuSample, Notes, Raw, RawCloud
 from loopline_ingest.ros.storage import Buffer, Topic
@@ -18,10 +19,12 @@ from loopline_shared.geometry import from_row
 
 CLOUD_TYPES = ("sensor_msgs/PointCloud2", "livox_ros_driver/CustomMsg", "livox_ros_driver2/CustomMsg",
                "livox_interfaces/CustomMsg")  # fmt: skip
+PLANAR_TYPES = ("sensor_msgs/LaserScan",)
 IMU_TYPES = ("sensor_msgs/Imu",)
 FIX_TYPES = ("sensor_msgs/NavSatFix",)
 VELODYNE_TYPES = ("velodyne_msgs/VelodyneScan",)
 OUSTER_TYPES = ("ouster_ros/PacketMsg", "ouster_sensor_msgs/PacketMsg", "ouster_msgs/PacketMsg")
+LIDAR_TYPES = CLOUD_TYPES + VELODYNE_TYPES + OUSTER_TYPES + PLANAR_TYPES
 TF_TYPES = ("tf2_msgs/TFMessage", "tf/tfMessage")
 
 FIELD_TYPES = dict(enumerate(("i1", "u1", "i2", "u2", "i4", "u4", "f4", "f8", "i8", "u8", "u1"), start=1))
@@ -59,6 +62,8 @@ def read_header(topic: Topic, data: Buffer) -> tuple[int, str, int]:
 def decode_cloud(topic: Topic, data: Buffer) -> RawCloud:
     if topic.type.startswith("livox"):
         return _decode_livox(topic, data)
+    if topic.type in PLANAR_TYPES:
+        return _decode_laser_scan(topic, data)
     message = _deserialize(data, topic.type, topic.ros1)
     fields = {field.name: field for field in message.fields if field.datatype in FIELD_TYPES}
     order = ">" if message.is_bigendian else "<"
@@ -81,6 +86,25 @@ def decode_cloud(topic: Topic, data: Buffer) -> RawCloud:
     except (TypeError, OverflowError) as error:
         raise ValueError(f"its fields do not describe its points ({error})") from None
     return RawCloud(read_header(topic, data)[0], rows.reshape(-1))
+
+
+def _decode_laser_scan(topic: Topic, data: Buffer) -> RawCloud:
+    """Points with z = 0. The header stamps the first ray."""
+    message = _deserialize(data, topic.type, topic.ros1)
+    ranges = message.ranges
+    if not np.isfinite([message.angle_min, message.angle_increment]).all() or not message.angle_increment:
+        raise ValueError(f"its rays start at {message.angle_min} rad and are {message.angle_increment} rad apart")
+    # Some drivers mark a miss with range_max itself, and some leave the limits unset.
+    farthest = message.range_max if message.range_max > 0 else np.inf
+    ray = np.arange(len(ranges))
+    ranges = np.where((ranges > 0) & (ranges < farthest) & ~(ranges < message.range_min), ranges, np.nan)
+    azimuth = message.angle_min + ray * message.angle_increment
+    columns = {"x": ranges * np.cos(azimuth), "y": ranges * np.sin(azimuth), "z": np.zeros(len(ray))}
+    if len(message.intensities) == len(ray):
+        columns["intensity"] = message.intensities
+    if 0 < abs(message.time_increment) < np.inf:
+        columns["time"] = ray * message.time_increment
+    return RawCloud(read_header(topic, data)[0], structured(columns))
 
 
 def _decode_livox(topic: Topic, data: Buffer) -> RawCloud:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
-from loopline_ingest.ros.decoding import CLOUD_TYPES, OUSTER_TYPES, VELODYNE_TYPES
+from loopline_ingest.ros.decoding import CLOUD_TYPES, LIDAR_TYPES, OUSTER_TYPES, PLANAR_TYPES, VELODYNE_TYPES
 from loopline_ingest.ros.storage import Topic
 from loopline_shared.errors import InputError
 
@@ -10,19 +10,19 @@ from loopline_shared.errors import InputError
 def choose_lidars(
     topics: Sequence[Topic], wanted: str | None, source: str, on_one_rig: Callable[[list[Topic]], bool]
 ) -> list[Topic]:
-    """Clouds go before the packets that they were made from."""
+    """Clouds go before the packets that they were made from, and both before 2D scans."""
     packets = [topic for topic in topics if topic.type in VELODYNE_TYPES + OUSTER_TYPES and "imu" not in topic.name]
     clouds = [topic for topic in topics if topic.type in CLOUD_TYPES]
-    types = CLOUD_TYPES + VELODYNE_TYPES + OUSTER_TYPES
+    planar = [topic for topic in topics if topic.type in PLANAR_TYPES]
     named = [
-        _candidates(clouds + packets, types, name.strip(), "input.lidar_topic")[0]
+        _candidates(clouds + packets + planar, LIDAR_TYPES, name.strip(), "input.lidar_topic")[0]
         for name in (wanted or "").split(",")
         if name
     ]
-    chosen = named or sorted(clouds or packets, key=lambda topic: topic.name)
+    chosen = named or sorted(clouds or packets or planar, key=lambda topic: topic.name)
     if not chosen:
         raise InputError(
-            f"{source} has no LiDAR: no topic holds point clouds or LiDAR packets. It has: {listed(topics)}"
+            f"{source} has no LiDAR: no topic holds point clouds, laser scans or LiDAR packets. It has: {listed(topics)}"
         )
     if len(chosen) > 1 and not on_one_rig(chosen):
         raise InputError(
