@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from loopline_ingest.azimuth import find_pattern
+from loopline_ingest.fixed_frames.guard import fixed_frame_problem
 from loopline_ingest.point_times import PointClock, infer_clock
 from loopline_ingest.recording import LIDAR, Arrival, Feed, Notes, RawCloud
 from loopline_ingest.slices import Slicing, find_slicing
@@ -20,6 +21,10 @@ _INTENSITY_NAMES = ("intensity", "reflectivity", ".*intens.*", ".*refl.*", "i|si
 _SENSOR_HEIGHT = 1.5
 _SLOWEST_SWEEP = 0.25  # seconds; scans that are farther apart have been picked, and so processed
 _WIDEST = 500.0  # metres
+_REACH = 500.0  # metres; survey LiDARs on drones see 450
+_NEAR = 80.0  # metres; a cloud nearer to its origin shows its frame only by motion
+_FAR, _VERY_FAR = 4.0, 8.0  # spreads from the origin; a 38 degree field of view puts a wall at about 6
+_AHEAD, _ALONG_AXIS = 0.75, 0.96  # cosines; a narrow field looks along x, or along any axis of a rig's frame
 
 
 class CloudReader:
@@ -89,6 +94,8 @@ class CloudReader:
             _full_scale(fields[self._intensity]) if self._intensity else 1.0
         )
         self._time = _field(fields, _TIME_NAMES, settings.time_field, "input.time_field")
+        if self._feed.is_deskewed and settings.untimed_scans != "raw" and not settings.time_field:
+            self._time = None  # left over from before the scan was deskewed
         self._clock: PointClock | None = None
         self._pattern: Callable[[Array], Array] | None = None
         if len(points):
@@ -105,13 +112,19 @@ class CloudReader:
                 f"half of the points{self._of} are over {spread:.0f} m from their middle; a scan must be one sweep, "
                 "in metres"
             )
-        if is_placed := distance > max(4 * spread, 80):
-            self._notes.warn(
-                f"the points{self._of} lie {distance:.0f} m from their frame's origin, "
-                "so that is not the sensor's frame; "
-                "each scan is taken from its own middle, and its pose is that middle's"
-            )
-        return is_placed
+        if distance <= max(_FAR * spread, _NEAR):
+            return False
+        could_be_seen = middle[0] > _AHEAD * distance or np.abs(middle).max() > _ALONG_AXIS * distance
+        if distance < _REACH and (could_be_seen or distance < _VERY_FAR * spread):
+            return False
+        evidence = f"the points{self._of} lie {distance:.0f} m from their frame's origin"
+        self._notes.warn(
+            f"{evidence}, so that is not the sensor's frame; "
+            "each scan is taken from its own middle, and its pose is that middle's"
+        )
+        if self._feed.scan_count != 1:  # the middle does not move as the sensor does
+            self._notes.doubt(fixed_frame_problem(evidence))
+        return True
 
     def _learn_times(self, points: Array, fields: Array, stamp: int) -> None:
         settings, subject = self._settings, f"point times{self._of}"

@@ -8,6 +8,7 @@ import numpy as np
 
 from loopline_ingest.clocks import Clocks
 from loopline_ingest.clouds import CloudReader
+from loopline_ingest.fixed_frames.guard import guarded
 from loopline_ingest.imu_units import ImuUnits
 from loopline_ingest.merging import Merger
 from loopline_ingest.mounting import choose_antenna, choose_mount
@@ -35,7 +36,7 @@ def interpret(feed: Feed, settings: InputSettings, notes: Notes) -> Recording:
     unwanted = {sensor for sensor, wanted in ((IMU, has_imu), (GNSS, settings.use_gnss)) if not wanted}
     arrivals = (arrival for arrival in feed.arrivals if arrival is None or arrival.sensor not in unwanted)
     recording = Recording(rig, feed.scan_count, has_imu, iter(()), feed.link)
-    readings = _readings(arrivals, feed, recording, settings, notes)
+    readings = guarded(_readings(arrivals, feed, recording, settings, notes), notes, live=rig.live)
     # A recording's faults show now, before anything is started or written. A live source cannot be waited for.
     first = [] if rig.live else [next(readings, None)]
     recording.readings = chain(first, readings)

@@ -51,7 +51,7 @@ class Feed:
     mount_source: str = "the recording"  # where imu_from_lidar is, or should have been
     lidar_from_antenna: Array | None = None
     has_real_stamps: bool = True  # and not just file numbers
-    is_deskewed: bool = False  # known from the format
+    is_deskewed: bool = False  # known from the format, or because the scans came in a fixed frame
     link: Any = None  # a live ROS graph that results can be published to
 
 

@@ -32,6 +32,9 @@ class Section(BaseModel):
 class InputSettings(Section):
     path: str | None = Field(default=None, description="The recording or sensor; INPUT on the command line.")
     lidar_topic: str | None = Field(default=None, description="One topic, or several with commas to merge them.")
+    lidar_frame: str | None = Field(
+        default=None, description="For clouds in a frame such as odom: the TF frame to move them back to."
+    )
     imu_topic: str | None = Field(default=None, description="Found from the bag unless given.")
     gnss_topic: str | None = Field(default=None, description="Found from the bag unless given.")
     imu_csv: str | None = Field(default=None, description="For a folder of scans. Unless given, imu.csv beside them.")

@@ -11,6 +11,7 @@ from loopline_ingest.folders.point_clock import find_clock
 from loopline_ingest.folders.point_files import READERS, read_points
 from loopline_ingest.folders.tables.points import describe_csv_points, is_scan_name, read_csv_points
 from loopline_ingest.folders.tables.times import Span
+from loopline_ingest.folders.viewpoints import are_placed_by_viewpoints, read_from_viewpoint
 from loopline_ingest.recording import LIDAR, Arrival, Feed, Notes, RawCloud
 from loopline_shared.arrays import Array
 from loopline_shared.clock import to_nanoseconds
@@ -51,7 +52,9 @@ def open_scans(files: Sequence[Path], settings: InputSettings, notes: Notes) -> 
     files = [file for file in files if not tables or file.resolve() not in tables] or files
     notes.chose(LIDAR, f"{len(files)} {files[0].suffix} files, {files[0].name} to {files[-1].name}")
     read = read_csv_points if files[0].suffix.lower() == ".csv" else read_points
-    if read is read_csv_points:
+    if is_placed := are_placed_by_viewpoints(files, notes):
+        read = read_from_viewpoint
+    elif read is read_csv_points:
         with suppress(ValueError):  # counted when its turn comes
             notes.chose("scan columns", describe_csv_points(files[0]), "the header")
     stated = _stated_times(files, settings, notes)
@@ -67,7 +70,12 @@ def open_scans(files: Sequence[Path], settings: InputSettings, notes: Notes) -> 
         )
     imu, gnss = sensor_tables.read_beside(files[0].parent, span, settings, notes)
     return Feed(
-        merged(clouds, imu, gnss), len(files), bool(imu), mount_source="a folder of scans", has_real_stamps=bool(stated)
+        merged(clouds, imu, gnss),
+        len(files),
+        bool(imu),
+        mount_source="a folder of scans",
+        has_real_stamps=bool(stated),
+        is_deskewed=is_placed,
     )
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
@@ -12,6 +12,7 @@ from loopline_ingest.packets.velodyne import Velodyne
 from loopline_ingest.recording import GNSS, IMU, LIDAR, Arrival, Feed, Notes, Raw
 from loopline_ingest.ros import decoding
 from loopline_ingest.ros.frames import FrameTree
+from loopline_ingest.ros.placed_clouds import CloudPoses, find_placement, is_world, tf_topics
 from loopline_ingest.ros.storage import Buffer, Container, Logged, Topic
 from loopline_ingest.ros.topics import choose_beside, choose_lidars, listed
 from loopline_shared.messages import Rig
@@ -44,6 +45,8 @@ def open_bag(bag: Container, name: Path, settings: InputSettings, notes: Notes) 
     def on_one_rig(topics: list[Topic]) -> bool:
         names = [frame_of(topic) for topic in topics]
         is_distinct = settings.lidar_topic is not None or len(set(names)) == len(names)
+        # While the rig stands still, odom looks like one of its frames.
+        is_distinct = is_distinct and (len(set(names)) == 1 or not any(map(is_world, names)))
         return is_distinct and all(frames.lookup(names[0], other) is not None for other in names)
 
     main, *others = lidars = choose_lidars(bag.topics, settings.lidar_topic, str(name), on_one_rig)
@@ -51,6 +54,13 @@ def open_bag(bag: Container, name: Path, settings: InputSettings, notes: Notes) 
     names = {topic: topic.name if others else LIDAR for topic in lidars}
     ouster = _ouster(bag, name, settings) if any(topic.type in decoding.OUSTER_TYPES for topic in lidars) else None
     routes = {topic.name: _Route(names[topic], _lidar_decoder(topic, ouster, settings)) for topic in lidars}
+
+    lidar_frame, poses = frame_of(main), None
+    if not others and (placement := find_placement(bag, main, lidar_frame, frames, settings.lidar_frame)):
+        finding = f"{lidar_frame!r}, a fixed one; moved back to {placement.lidar_frame!r} through TF"
+        notes.chose("frame of the scans", finding, "input.lidar_frame")
+        lidar_frame, poses = placement.lidar_frame, CloudPoses(placement)
+        routes |= {topic.name: _Route("TF", partial(poses.hear, topic)) for topic in tf_topics(bag)}
 
     own_imu = [topic for topic in bag.topics if ouster and topic.type in decoding.OUSTER_TYPES and "imu" in topic.name]
     imu, words = choose_beside(main, bag.topics, decoding.IMU_TYPES, settings.imu_topic, "input.imu_topic")
@@ -61,8 +71,8 @@ def open_bag(bag: Container, name: Path, settings: InputSettings, notes: Notes) 
     elif imu and settings.use_imu:
         routes[imu.name] = _Route(IMU, lambda data: [decoding.decode_imu(imu, data)])
         mount, mount_source = (
-            frames.lookup(frame_of(imu), frame_of(main)),
-            f"TF between {frame_of(imu)!r} and {frame_of(main)!r}",
+            frames.lookup(frame_of(imu), lidar_frame),
+            f"TF between {frame_of(imu)!r} and {lidar_frame!r}",
         )
     notes.chose(IMU, words if settings.use_imu else "not used", "input.imu_topic, --no-imu")
     gnss, words = choose_beside(main, bag.topics, decoding.FIX_TYPES, settings.gnss_topic, "input.gnss_topic")
@@ -70,18 +80,20 @@ def open_bag(bag: Container, name: Path, settings: InputSettings, notes: Notes) 
     if gnss := gnss if settings.use_gnss else None:
         routes[gnss.name] = _Route(GNSS, lambda data, topic=gnss: decoding.decode_fix(topic, data, notes))  # type: ignore[misc]
 
+    arrivals = _arrivals(bag, routes, [ouster] if ouster else [], names[main], notes)
     return Feed(
-        _arrivals(bag, routes, [ouster] if ouster else [], names[main], notes),
+        poses.moved_back(arrivals, notes) if poses else arrivals,
         scan_count=0 if ouster else main.count,
         has_imu=any(route.sensor == IMU for route in routes.values()),
         lidars={
             names[main]: None,
-            **{names[topic]: frames.lookup(frame_of(main), frame_of(topic)) for topic in others},
+            **{names[topic]: frames.lookup(lidar_frame, frame_of(topic)) for topic in others},
         },
         rig=Rig(imu_from_lidar=mount),
         mount_source=mount_source,
-        lidar_from_antenna=frames.lookup(frame_of(main), frame_of(gnss)) if gnss else None,
-        link=Link(bag, frames, frame_of(main)),
+        lidar_from_antenna=frames.lookup(lidar_frame, frame_of(gnss)) if gnss else None,
+        is_deskewed=poses is not None,
+        link=Link(bag, frames, lidar_frame),
     )
 
 
@@ -127,6 +139,6 @@ def _read_frames(bag: Container) -> FrameTree:
     for topic in (topic for topic in bag.topics if topic.type in decoding.TF_TYPES):
         for message in _first(bag, topic, 200 if topic.count else 5):
             with suppress(ValueError):
-                for link in decoding.decode_transforms(topic, message.data):
-                    tree.add(*link, static=topic.name.endswith("static"))
+                for _, parent, child, pose in decoding.decode_transforms(topic, message.data):
+                    tree.add(parent, child, pose, static=topic.name.endswith("static"))
     return tree

@@ -153,11 +153,12 @@ def decode_velodyne_packets(topic: Topic, data: Buffer) -> list[tuple[int, bytes
     return [(seconds * SECOND + nanoseconds, packet) for seconds, nanoseconds, packet in packets]
 
 
-def decode_transforms(topic: Topic, data: Buffer) -> list[tuple[str, str, Array]]:
-    """Parent frame, child frame and parent_from_child."""
+def decode_transforms(topic: Topic, data: Buffer) -> list[tuple[int, str, str, Array]]:
+    """Stamp, parent frame, child frame and parent_from_child."""
     links = []
     for link in _deserialize(data, TF_TYPES[0], topic.ros1).transforms:
         t, q = link.transform.translation, link.transform.rotation
         pose = from_row([t.x, t.y, t.z, q.x, q.y, q.z, q.w])
-        links.append((link.header.frame_id.strip("/"), link.child_frame_id.strip("/"), pose))
+        stamp = link.header.stamp.sec * SECOND + link.header.stamp.nanosec
+        links.append((stamp, link.header.frame_id.strip("/"), link.child_frame_id.strip("/"), pose))
     return links

@@ -22,7 +22,8 @@ def choose_lidars(
     chosen = named or sorted(clouds or packets or planar, key=lambda topic: topic.name)
     if not chosen:
         raise InputError(
-            f"{source} has no LiDAR: no topic holds point clouds, laser scans or LiDAR packets. It has: {listed(topics)}"
+            f"{source} has no LiDAR: no topic holds point clouds, laser scans or LiDAR packets. "
+            f"It has: {listed(topics)}"
         )
     if len(chosen) > 1 and not on_one_rig(chosen):
         raise InputError(
