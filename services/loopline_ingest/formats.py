@@ -41,11 +41,18 @@ def _open(path: Path, settings: InputSettings, notes: Notes) -> Feed:
         return capture.open_capture(path, settings, notes)
     if files := scan_folder.scan_files(path, notes):
         return scan_folder.open_scans(files, settings, notes)
+    if path.suffix.lower() == ".osf":
+        raise InputError(
+            f"{path} is an Ouster OSF file, which Loopline does not read; "
+            f"convert it with: ouster-cli source {path.name} save {path.stem}.pcap"
+        )
     raise InputError(f"{path} is not a recording that Loopline knows. It reads {_KNOWN}.{_hint(path)}")
 
 
 def _hint(path: Path) -> str:
     marks = ("velodyne_points", "velodyne", "metadata.yaml", "0*.pcd")
     inside = [found.parent for depth in ("*/", "*/*/") for mark in marks for found in path.glob(depth + mark)]
-    inside += path.glob("*.pcap*")
+    inside += [*path.glob("*.pcap*"), *path.glob("*.osf")]
+    if path.suffix.lower() == ".json":  # an Ouster's metadata lies beside its capture
+        inside += [each for each in path.parent.glob("*.pcap*") if each.stem.startswith(path.stem.removesuffix("_0"))]
     return f" Did you mean {min(inside)}?" if inside else ""

@@ -5,7 +5,8 @@ from itertools import chain
 from typing import NamedTuple, Protocol
 
 from loopline_ingest.packets.livox import Livox, is_livox
-from loopline_ingest.packets.ouster import IMU_PACKET, Ouster
+from loopline_ingest.packets.ouster import Ouster
+from loopline_ingest.packets.ouster_imu import is_imu_packet
 from loopline_ingest.packets.velodyne import DATA_BYTES, POSITION_BYTES, Velodyne
 from loopline_ingest.recording import GNSS, IMU, LIDAR, Arrival, Feed, ImuSample, Notes, Raw, RawCloud
 from loopline_shared.arrays import Array
@@ -47,6 +48,11 @@ def open_datagrams(
         if sensor := _recognise(first, ouster, settings):
             break
     else:
+        if early and 2 * sum(is_imu_packet(datagram.payload) for datagram in early) > len(early):
+            raise InputError(
+                f"{settings.path} has no LiDAR: it holds an Ouster's IMU packets, but none of its LiDAR packets; "
+                "record again with udp_port_lidar set, and with that port in the capture's filter"
+            )
         raise InputError(
             f"{settings.path} has no LiDAR: none of its UDP packets is a Velodyne's, an Ouster's or a Livox's"
         )
@@ -85,7 +91,8 @@ def _arrivals(
                     )
             elif (
                 datagram.port == first.port
-                or len(datagram.payload) in (POSITION_BYTES, IMU_PACKET.size)
+                or len(datagram.payload) == POSITION_BYTES
+                or is_imu_packet(datagram.payload)
                 or is_livox(datagram.payload)
             ):
                 yield from _labelled(time := datagram.time, sensor.feed(datagram.payload))

@@ -2,21 +2,19 @@
 
 import json
 import math
-import struct
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from loopline_ingest.folders.point_files import structured
-from loopline_ingest.recording import ImuSample, Raw, RawCloud
+from loopline_ingest.packets.ouster_imu import imu_samples, is_imu_packet
+from loopline_ingest.recording import Raw, RawCloud
 from loopline_shared.arrays import Array
 from loopline_shared.errors import InputError
-from loopline_shared.geometry import GRAVITY, invert, make_pose
+from loopline_shared.geometry import invert, make_pose
 from loopline_shared.settings import InputSettings
 from loopline_shared.text import read_text
-
-IMU_PACKET = struct.Struct("<8xQQ6f")
 
 
 class _Profile(NamedTuple):
@@ -29,25 +27,24 @@ class _Profile(NamedTuple):
 _PROFILES = {
     "LEGACY": _Profile(12, 0xFFFFF, 1, 4),
     "RNG19_RFL8_SIG16_NIR16": _Profile(12, 0x7FFFF, 1, 4),
+    "RNG19_RFL8_SIG16_NIR16_ZONE16": _Profile(12, 0x7FFFF, 1, 4),
     "RNG19_RFL8_SIG16_NIR16_DUAL": _Profile(16, 0x7FFFF, 1, 3),
     "RNG15_RFL8_NIR8": _Profile(4, 0x7FFF, 8, 2),
+    "RNG15_RFL8_WIN8": _Profile(4, 0x7FFF, 8, 2),
+    "RNG15_RFL8_NIR8_ZONE16": _Profile(8, 0x7FFF, 8, 2),
     "RNG15_RFL8_NIR8_DUAL": _Profile(8, 0x7FFF, 8, 2),
     "FUSA_RNG15_RFL8_NIR8_DUAL": _Profile(8, 0x7FFF, 8, 2),
 }
 
 
 def find_metadata(recording: Path, settings: InputSettings) -> "Ouster":
-    folder = recording.parent
-    candidates = [Path(settings.metadata).expanduser()] if settings.metadata else [recording.with_suffix(".json")]
-    if not settings.metadata and not candidates[0].exists():  # else the one whose name the recording's starts with
-        candidates = sorted(
-            (path for path in folder.glob("*.json") if recording.stem.startswith(path.stem)), reverse=True
-        )
+    """NAME.json, or NAME_0.json as ouster-cli saves it, or else the JSON whose name the recording's starts with."""
+    own = recording.with_suffix(".json")
+    shorter = (path for path in recording.parent.glob("*.json") if recording.stem.startswith(path.stem))
+    beside = [path for path in (own, own.with_stem(f"{own.stem}_0"), *sorted(shorter, reverse=True)) if path.exists()]
+    candidates = [Path(settings.metadata).expanduser()] if settings.metadata else beside
     if not candidates:
-        raise InputError(
-            f"Ouster packets need the sensor's metadata: put it at {recording.with_suffix('.json')}, "
-            "or set input.metadata"
-        )
+        raise InputError(f"Ouster packets need the sensor's metadata: put it at {own}, or set input.metadata")
     return Ouster(read_text(candidates[0]), str(candidates[0]))
 
 
@@ -107,14 +104,8 @@ class Ouster:
         )
 
     def feed(self, packet: bytes) -> list[Raw]:
-        if len(packet) in (IMU_PACKET.size, IMU_PACKET.size + 1):  # the ROS 1 driver adds a byte
-            accel_time, gyro_time, ax, ay, az, *rate = IMU_PACKET.unpack_from(packet)
-            wx, wy, wz = map(math.radians, rate)
-            return [
-                ImuSample(
-                    (accel_time + gyro_time) // 2 % 2**62, (ax * GRAVITY, ay * GRAVITY, az * GRAVITY), (wx, wy, wz)
-                )
-            ]
+        if len(packet) < self.packet_size and is_imu_packet(packet):
+            return [*imu_samples(packet)]
         if len(packet) not in (self.packet_size, self.packet_size + 1):
             raise ValueError(
                 f"a packet has {len(packet)} bytes, where the Ouster's metadata implies {self.packet_size}"
