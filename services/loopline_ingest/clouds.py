@@ -7,7 +7,7 @@ import numpy as np
 
 from loopline_ingest.azimuth import find_pattern
 from loopline_ingest.fixed_frames.guard import fixed_frame_problem
-from loopline_ingest.point_times import PointClock, infer_clock
+from loopline_ingest.point_times import TIME_NAMES, PointClock, infer_clock
 from loopline_ingest.recording import LIDAR, Arrival, Feed, Notes, RawCloud
 from loopline_ingest.slices import Slicing, find_slicing
 from loopline_shared.arrays import Array
@@ -16,7 +16,6 @@ from loopline_shared.errors import InputError
 from loopline_shared.messages import Scan
 from loopline_shared.settings import InputSettings
 
-_TIME_NAMES = ("t", "time", "timestamp", "offset_time", ".*time.*", ".*stamp.*", "ts|dt|.*offset.*")
 _INTENSITY_NAMES = ("intensity", "reflectivity", ".*intens.*", ".*refl.*", "i|signal|remission|amplitude|echo.*")
 _SENSOR_HEIGHT = 1.5
 _SLOWEST_SWEEP = 0.25  # seconds; scans that are farther apart have been picked, and so processed
@@ -93,8 +92,8 @@ class CloudReader:
         self._full_scale = settings.intensity_scale or (
             _full_scale(fields[self._intensity]) if self._intensity else 1.0
         )
-        self._time = _field(fields, _TIME_NAMES, settings.time_field, "input.time_field")
-        if self._feed.is_deskewed and settings.untimed_scans != "raw" and not settings.time_field:
+        self._time = _field(fields, TIME_NAMES, settings.time_field, "input.time_field")
+        if self._feed.is_moved_back and settings.untimed_scans != "raw" and not settings.time_field:
             self._time = None  # left over from before the scan was deskewed
         self._clock: PointClock | None = None
         self._pattern: Callable[[Array], Array] | None = None
@@ -145,7 +144,8 @@ class CloudReader:
                 f"field {self._time!r} does not hold the times of a sweep (all equal, or an epoch in float32); "
                 "it is ignored"
             )
-        is_processed = self._feed.is_deskewed or self._is_placed or self._period > _SLOWEST_SWEEP
+        is_placed = self._is_placed or self._feed.is_moved_back
+        is_processed = self._feed.is_deskewed or is_placed or self._period > _SLOWEST_SWEEP
         if settings.untimed_scans == "raw" or (settings.untimed_scans == "auto" and not is_processed):
             self._pattern = find_pattern(points)
         edge = "start" if self._starts_at_header else "end"

@@ -8,6 +8,7 @@ import numpy as np
 from loopline_shared.arrays import Array
 from loopline_shared.clock import SECOND
 
+TIME_NAMES = ("t", "time", "timestamp", "offset_time", ".*time.*", ".*stamp.*", "ts|dt|.*offset.*")
 UNITS = {"s": SECOND, "ms": 1_000_000, "us": 1_000, "ns": 1}  # nanoseconds in each
 
 

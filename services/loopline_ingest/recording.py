@@ -51,7 +51,8 @@ class Feed:
     mount_source: str = "the recording"  # where imu_from_lidar is, or should have been
     lidar_from_antenna: Array | None = None
     has_real_stamps: bool = True  # and not just file numbers
-    is_deskewed: bool = False  # known from the format, or because the scans came in a fixed frame
+    is_deskewed: bool = False  # known from the format
+    is_moved_back: bool = False  # from a fixed frame, and so deskewed whatever time field is left
     link: Any = None  # a live ROS graph that results can be published to
 
 

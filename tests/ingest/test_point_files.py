@@ -157,6 +157,7 @@ def test_nclt(tmp_path, is_synced):
     (scan,) = Read(tmp_path).scans
     assert scan.stamp == start * 1000
     assert np.allclose(scan.points, POINTS * [1, -1, -1], atol=0.003)
+    assert (scan.offsets is not None) == (tmp_path / "velodyne_hits.bin").exists()
 
 
 def test_kitti_unsynced_text_scans_equal_the_binary_ones(kitti, tmp_path):

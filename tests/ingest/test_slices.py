@@ -113,3 +113,9 @@ def test_real_livox_slices_become_scans_of_a_tenth_of_a_second(data):
     assert read.recording.scan_count == pytest.approx(len(read.scans), rel=0.25)
     assert all(len(np.unique(scan.offsets)) > 1 for scan in read.scans)
     assert read.warnings == ""
+
+
+def test_a_folder_of_sectors_without_times_is_joined_too(tmp_path, sweeps):
+    for index, part in enumerate(sliced(sweeps, 6)):
+        np.column_stack([part.points, part.intensity]).astype("<f4").tofile(tmp_path / f"{index}.bin")
+    assert [len(scan.points) for scan in Read(tmp_path).scans] == [len(sweep.points) for sweep in sweeps]

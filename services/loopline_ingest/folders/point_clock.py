@@ -10,13 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from loopline_ingest.folders.tables.times import Span
-from loopline_ingest.point_times import UNITS, PointClock, infer_clock
+from loopline_ingest.point_times import TIME_NAMES, UNITS, PointClock, infer_clock
 from loopline_ingest.recording import Arrival, RawCloud
 from loopline_shared.arrays import Array
 from loopline_shared.clock import SECOND
 from loopline_shared.settings import InputSettings
 
-_TIME_NAMES = ("t", "time", "timestamp", "offset_time", ".*time.*", ".*stamp.*", "ts|dt|.*offset.*")
 _SCANS = 4  # enough to see the times run on
 _LEAST_ADVANCE = 0.5  # of a sweep's length, from one scan to the next
 _NEAR_ZERO = SECOND  # times that start below this would be taken for offsets from the stamp
@@ -53,7 +52,7 @@ def find_clock(files: Sequence[Path], read: Callable[[Path], Array], settings: I
         return None
     first = list(islice(_readable(files[: 5 * _SCANS], read), _SCANS))
     names = first[0].dtype.names or () if first else ()
-    named = (name for pattern in _TIME_NAMES for name in names if re.fullmatch(pattern, name.lower()))
+    named = (name for pattern in TIME_NAMES for name in names if re.fullmatch(pattern, name.lower()))
     field = settings.time_field or next(named, "")
     if not (sweeps := [values for cloud in first if len(values := _times(cloud, field))]):
         return None

@@ -75,7 +75,7 @@ def open_scans(files: Sequence[Path], settings: InputSettings, notes: Notes) -> 
         bool(imu),
         mount_source="a folder of scans",
         has_real_stamps=bool(stated),
-        is_deskewed=is_placed,
+        is_moved_back=is_placed,
     )
 
 

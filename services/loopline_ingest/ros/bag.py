@@ -92,7 +92,7 @@ def open_bag(bag: Container, name: Path, settings: InputSettings, notes: Notes) 
         rig=Rig(imu_from_lidar=mount),
         mount_source=mount_source,
         lidar_from_antenna=frames.lookup(lidar_frame, frame_of(gnss)) if gnss else None,
-        is_deskewed=poses is not None,
+        is_moved_back=poses is not None,
         link=Link(bag, frames, lidar_frame),
     )
 
