@@ -70,6 +70,7 @@ def run(
     earlier: EarlierMap = None,
     localize: Localize = False,
     force: Force = False,
+    strict: Annotated[bool, typer.Option("--strict", help="Exit with status 3 unless the verdict is good.")] = False,
 ) -> None:
     """Map a recording, write the results, and exit."""
     from loopline.commands.run import map_recording
@@ -85,7 +86,7 @@ def run(
         no_loops=no_loops,
         localize=localize or None,
     )
-    raise typer.Exit(map_recording(settings, Folders(output, earlier, force)))
+    raise typer.Exit(map_recording(settings, Folders(output, earlier, force), strict=strict))
 
 
 @app.command()
@@ -144,7 +145,7 @@ def doctor(
     config: ConfigFile = None,
     assignments: Assignments = None,
 ) -> None:
-    """Look at the start of an input: sensors, rates, gaps, units, clocks and transforms, each with a verdict."""
+    """Look at the start of an input: sensors, rates, gaps, units, clocks and transforms, and a few seconds tracked."""
     from loopline.commands.doctor import examine
 
     examine(_settings(config, None, assignments, source=source))

@@ -5,10 +5,10 @@ from loopline.launch.mapping import Folders, Mapping
 from loopline_shared.errors import InputError
 from loopline_shared.settings import Settings
 
-_INTERRUPTED = 130
+_NOT_GOOD, _INTERRUPTED = 3, 130  # exit statuses
 
 
-def map_recording(settings: Settings, folders: Folders) -> int:
+def map_recording(settings: Settings, folders: Folders, *, strict: bool = False) -> int:
     if not settings.input.path:
         raise InputError("INPUT is empty")
     with Mapping(settings, folders, {"input.speed": settings.input.speed or 0, "network.http_port": 0}) as mapping:
@@ -22,7 +22,9 @@ def map_recording(settings: Settings, folders: Folders) -> int:
         show_summary(summary, folders.output)
     elif not was_interrupted:
         raise InputError("; ".join([f"{settings.input.path} holds no scan that can be used", *mapping.causes]))
-    return _INTERRUPTED if was_interrupted else 0
+    if was_interrupted:
+        return _INTERRUPTED
+    return _NOT_GOOD if strict and summary and summary["verdict"] != "good" else 0
 
 
 def _follow(mapping: Mapping) -> None:

@@ -7,7 +7,11 @@ from typing import Any
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
+from loopline.results.problem_text import describe
 from loopline_shared.runtime import READY
+
+_VERDICT_COLOURS = {"good": "green", "doubtful": "yellow", "failed": "red"}
+_MOST_PROBLEMS = 8  # that are printed
 
 console = Console(highlight=False, markup=False, emoji=False, soft_wrap=True)
 
@@ -26,14 +30,18 @@ def progress_bars() -> Progress:
 
 
 def show_summary(summary: dict[str, Any], folder: Path) -> None:
+    colour = _VERDICT_COLOURS[summary["verdict"]]
+    console.print(f"Verdict: {summary['verdict']}.", style=f"bold {colour}")
+    for problem in summary["problems"][:_MOST_PROBLEMS]:
+        console.print(f"  {describe(problem, summary)}", style=colour)
+    if (more := len(summary["problems"]) - _MOST_PROBLEMS) > 0:
+        console.print(f"  and {more} more in summary.json", style=colour)
     if "localized" not in summary:
         counts = f"{summary['keyframes']} keyframes, {summary['loops']} loops, {summary['map_points']:,} points"
-        console.print(
-            f"Mapped {summary['scans']} scans over {summary['distance_m']:.0f} m: {counts}.", style="bold green"
-        )
+        console.print(f"Mapped {summary['scans']} scans over {summary['distance_m']:.0f} m: {counts}.", style="bold")
     elif summary["localized"]:
         first = f"the first fix took {summary['first_fix_seconds']:.1f} s of data"
-        console.print(f"Localized {summary['poses']} of {summary['scans']} scans; {first}.", style="bold green")
+        console.print(f"Localized {summary['poses']} of {summary['scans']} scans; {first}.", style="bold")
     else:
         console.print(
             f"Not localized: none of the {summary['scans']} scans was recognised in the map.", style="bold yellow"

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from loopline.results.report import Overview, make_report
+from loopline.results.verdict import empty_map, find_problems, to_summary
 from loopline_maps.assembly import map_blocks
 from loopline_maps.encodings import pcd_header
 from loopline_maps.exports import write_rows
@@ -85,6 +86,8 @@ def write_files(folder: Path, records: MapStore, settings: Settings, occasion: O
             f"run {frame} shares no recognised place with the map{cause}, so it keeps a frame of its own, in {name}"
             for frame, name in separate.items()
         ]
+    problems = find_problems(view, runs, ends) + ([] if is_guest else empty_map(points))
+    summary = to_summary(problems, int(odometry.stamps[0]), int(odometry.stamps[-1])) | summary
     if occasion.began is not None:
         summary["wall_seconds"] = round(time.monotonic() - occasion.began, 2)
     _write_text(folder / "summary.json", json.dumps(summary, indent=2) + "\n")
@@ -124,6 +127,7 @@ def _summary(view: MapView, runs: list[str], ends: list[EndOfRun], stamps: Any) 
         "run_ids": runs,
         "frames": len(view.frames()),
         "distance_m": round(sum(view.log.travel[view.log.runs[run_id][-1]] for run_id in runs), 2),
+        "first_time": to_seconds(int(stamps[0])),
         "recording_seconds": round(to_seconds(int(stamps[-1] - stamps[0])), 2),
         "odometry_cpu_ms_per_scan": round(
             1e3 * sum(end.cpu_seconds for end in ends) / max(sum(end.scans for end in ends), 1), 3

@@ -9,6 +9,7 @@ import numpy as np
 
 from loopline.results.charts import line_chart, svg_points
 from loopline.results.page import page
+from loopline.results.problem_text import describe
 from loopline_maps.encodings import colour_heights, highest, to_png
 from loopline_maps.scenery import REACH
 from loopline_shared.arrays import Array
@@ -60,14 +61,36 @@ def make_report(
     }
     warnings = "".join(f'<p class="warning">{escape(warning)}</p>' for warning in summary["warnings"])
     body = (
-        f'{warnings}{_map_figure(view, loops, overview)}<div class="charts">{_charts(view, runs)}</div>'
+        f"{warnings}{_map_figure(view, loops, overview, _doubtful_marks(summary, view, runs, overview))}"
+        f'<div class="charts">{_charts(view, runs)}</div>'
         f"{_loop_table(view, loops)}"
         f"<details><summary>Settings</summary><pre>{escape(to_yaml(settings))}</pre></details>"
     )
-    return page("Loopline report", settings.input.path or "live input", figures, body)
+    return page("Loopline report", settings.input.path or "live input", figures, body, _verdict_banner(summary))
 
 
-def _map_figure(view: MapView, loops: list[Loop], overview: Overview) -> str:
+def _verdict_banner(summary: dict[str, Any]) -> str:
+    items = "".join(f"<li>{escape(describe(problem, summary))}</li>" for problem in summary["problems"])
+    verdict, problems = summary["verdict"], f"<ol>{items}</ol>" if items else ""
+    return f'<div class="verdict {verdict}"><b>Verdict: {verdict}</b>{problems}</div>'
+
+
+def _doubtful_marks(summary: dict[str, Any], view: MapView, runs: list[str], overview: Overview) -> str:
+    """A broad line under the path for each problem. A stretch without motion shows as a dot."""
+    marks = []
+    for stamps, poses in (view.trajectory([run_id]) for run_id in runs if view.frame_of(run_id) == MAP_FRAME):
+        for problem in summary["problems"]:
+            during = np.abs(stamps / SECOND - (problem["start"] + problem["end"]) / 2)
+            if len(places := poses[during <= (problem["end"] - problem["start"]) / 2 + 1e-3, :2, 3]):
+                marks.append(
+                    f'<polyline class="doubtful-stretch" points="{svg_points(*overview.to_pixels(places))}" '
+                    'fill="none" stroke="#f97316" stroke-width="12" stroke-linecap="round" stroke-linejoin="round" '
+                    f'vector-effect="non-scaling-stroke"><title>{escape(describe(problem, summary))}</title></polyline>'
+                )
+    return "".join(marks)
+
+
+def _map_figure(view: MapView, loops: list[Loop], overview: Overview, marks: str) -> str:
     image = base64.b64encode(to_png(colour_heights(overview.heights))).decode()
     height, width = overview.heights.shape
     x, y = overview.to_pixels(view.poses[:, :2, 3])
@@ -88,9 +111,9 @@ def _map_figure(view: MapView, loops: list[Loop], overview: Overview) -> str:
     return (
         f'<figure><svg class="map" viewBox="{left:.0f} {top:.0f} {right - left:.0f} {bottom - top:.0f}">'
         f'<image href="data:image/png;base64,{image}" width="{width}" height="{height}"/>'
-        f'{paths}<path d="{links}" stroke="#f43f5e" {line}/></svg>'
+        f'{marks}{paths}<path d="{links}" stroke="#f43f5e" {line}/></svg>'
         f"<figcaption>The map from above, {(right - left) * overview.pixel:.0f} m across and coloured by height. "
-        "The path is white and loops are red.</figcaption></figure>"
+        "The path is white, loops are red, and doubtful stretches are orange.</figcaption></figure>"
     )
 
 

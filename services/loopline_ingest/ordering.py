@@ -10,7 +10,8 @@ from loopline_ingest.recording import ImuSample, Notes, Reading
 from loopline_shared.clock import SECOND, format_seconds
 from loopline_shared.messages import Fix, Imu, Scan
 
-_LOOKAHEAD = SECOND // 20  # IMU beyond the scan's end, which odometry needs if the two clocks differ
+_LOOKAHEAD = SECOND // 10  # IMU beyond the scan's end, which odometry needs if the two clocks differ
+_LONGEST_OFFSET = 5 * SECOND  # that odometry looks for
 _MOST_WAITING_SCANS = 8  # then the IMU is taken to have a gap
 _MOST_WAITING_SAMPLES = 5000
 
@@ -44,6 +45,10 @@ class Sequencer:
     def flush(self) -> Iterator[Scan | Imu | Fix]:
         while self._scans:
             yield from self._release(self._scans.popleft())
+
+    def last_samples(self) -> Iterator[Imu | Fix]:
+        """Those just after the last scan, which cover it if the IMU's clock is ahead."""
+        yield from self._others_until(self._newest.get(Scan, -(2**62)) + _LONGEST_OFFSET)
 
     def _is_usable(self, reading: Reading) -> bool:
         kind = type(reading)
@@ -84,3 +89,4 @@ def in_time_order(
         if reading:
             yield from sequencer.add(reading)
     yield from sequencer.flush()
+    yield from sequencer.last_samples()

@@ -92,7 +92,7 @@ def _publish_to_ros(runtime: Runtime, recording: Recording) -> None:
 def _replay(runtime: Runtime, odometry: Channel, notes: Notes) -> None:
     """Held back when odometry is busy, so nothing is lost."""
     recording = open_recording(runtime.settings.input, notes)
-    rig = recording.rig.model_copy(update={"session": uuid.uuid4().hex})
+    rig = recording.rig.model_copy(update={"session": uuid.uuid4().hex, "hindsight": runtime.settings.input.speed == 0})
     runtime.counters["scans_expected"] = recording.scan_count
     runtime.ready()
 

@@ -3,7 +3,7 @@
 from typing import NamedTuple, Protocol
 
 from loopline_shared.arrays import Array
-from loopline_shared.messages import Imu, Scan, Tracking
+from loopline_shared.messages import Imu, Problem, Scan, Tracking
 
 
 class Motion(NamedTuple):
@@ -12,6 +12,10 @@ class Motion(NamedTuple):
     velocity: Array  # in the odom frame
     covariance: Array  # against the local map: rotation then translation, in the LiDAR frame
     tracking: Tracking
+
+    def turned(self, new_from_odom: Array) -> "Motion":
+        pose, velocity = new_from_odom @ self.odom_from_lidar, new_from_odom[:3, :3] @ self.velocity
+        return self._replace(odom_from_lidar=pose, velocity=velocity)
 
 
 class Estimate(NamedTuple):
@@ -28,7 +32,17 @@ class Estimate(NamedTuple):
 
 
 class Estimator(Protocol):
-    warnings: dict[str, str]  # by subject
+    @property
+    def warnings(self) -> dict[str, str]:
+        """Faults that were corrected or bridged, by subject."""
+
+    @property
+    def problems(self) -> list[Problem]:
+        """Reasons to doubt the poses."""
+
+    @property
+    def latest(self) -> Motion | None:
+        """At the newest scan that was tracked, even if its estimate is still held back."""
 
     def add_imu(self, imu: Imu) -> None: ...
 

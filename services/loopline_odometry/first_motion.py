@@ -1,36 +1,83 @@
-"""The motion between the first two scans, with no prior but the gyro's."""
+"""The motion between the first two sweeps, with no prior but the gyro's."""
 
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 
 from loopline_odometry.sweep import SteeredCell, Sweep
 from loopline_shared.arrays import Array
-from loopline_shared.clock import to_seconds
-from loopline_shared.geometry import UP, make_pose, rotation_between, rotation_exp
-from loopline_shared.registration import register
+from loopline_shared.clock import to_nanoseconds, to_seconds
+from loopline_shared.geometry import UP, make_pose, rotation_between, rotation_exp, separation
+from loopline_shared.registration import Registration, register
 from loopline_shared.voxel_map import VoxelMap, level_of
 
-_FASTEST = 32.0  # metres per second
+_FASTEST = 46.0  # metres per second
 _STEP = 1.5  # metres between starts, about twice what one of them reaches
-_MOST_STEPS = 4
+_MOST_STEPS = 6  # the fastest speed at 5 Hz
+_TURNS = (0.0, 0.15, -0.15, 0.3, -0.3, 0.45, -0.45)  # radians about the vertical
+_SCREENED_POINTS, _COMPARED_POINTS = 450, 1500
+_FINALISTS = 6  # distinct poses that are registered finely
+_ALIKE = 0.93  # of the best score, within which two motions cannot be told apart by one pair of sweeps
+_POSSIBLE = 0.7  # of the best score; traffic that keeps pace, or a sparse sweep, can make the true motion this poor
+_NOISE = 0.1, 1.0  # metres between which two sparse sweeps can show a motion that is not there
+_APART = 0.3, 0.03  # metres and radians between two poses that are not the same
+_OVERLAP = 0.1  # of a sweep, from which two scans repeat each other's points
 
 
-def first_motion(first: Sweep, second: Sweep, turn: Array | None, up: Array) -> Array:
-    """first_from_second. Both sweeps are bent alike, so they are matched as they are, from many starts."""
+def second_sweep(sweeps: Sequence[Sweep]) -> Sweep:
+    """The sweep that follows the first. Scans published faster than the sensor turns share points, which never move."""
+    first, second = sweeps[0], sweeps[:2][-1]
+    if to_seconds(second.stamp - first.stamp) > (1 - _OVERLAP) * first.span or second is first:
+        return second
+    end, covered, parts = first.stamp + to_nanoseconds(first.span), first.stamp, []
+    for sweep in sweeps[1:]:
+        times = sweep.times + np.float32(to_seconds(sweep.stamp - end))
+        is_new = (times > to_seconds(covered - end)) & (times <= 0)
+        parts.append((sweep.points[is_new], times[is_new], sweep.intensity[is_new]))
+        covered = sweep.stamp
+    points, times, intensity = map(np.concatenate, zip(*parts, strict=True))
+    return Sweep(end, points, times, intensity, first.span)
+
+
+def first_motions(first: Sweep, second: Sweep, turn: Array | None, up: Array) -> list[Array]:
+    """Candidates for first_from_second: the smallest motion that may be right, larger ones that fit better, and rest.
+
+    Both sweeps are bent alike, so they are matched as they are, from many starts. `turn` is the gyro's rotation
+    between them, and `up` is in the LiDAR frame.
+    """
     spacing = SteeredCell(0.1, 2.5)
-    few = second.points[spacing.thin(second.points, min(900, len(second.points) / 2))]
+    spread = second.points[spacing.thin(second.points, min(900, len(second.points) / 2))]
     finest = level_of(min(max(0.6 * spacing.cell, 0.5), 1.0))
     target = VoxelMap(range(finest, finest + 4), 1 << 16)
     target.insert(first.points.astype(np.float64))
 
-    steps = min(int(_FASTEST * to_seconds(second.stamp - first.stamp) / _STEP), _MOST_STEPS)
+    few, more = (spread[:: max(len(spread) // count, 1)] for count in (_SCREENED_POINTS, _COMPARED_POINTS))
+    guesses = _guesses(to_seconds(second.stamp - first.stamp), turn, up)
+    screened = [register(few, target, guess, (0.6, 0.25, 0.08)) for guess in guesses]
+    finalists = _distinct([screened[0], *sorted(screened, key=lambda trial: -trial.agreement.score)])[:_FINALISTS]
+    trials = [register(more, target, trial.map_from_cloud, (0.25, 0.08, 0.02)) for trial in finalists]
+    best = max(trials, key=lambda trial: trial.agreement.score)
+    # Along a corridor every start fits alike, and then the smallest motion is the best bet.
+    by_size = sorted(trials, key=lambda trial: float(np.linalg.norm(trial.map_from_cloud[:3, 3])))
+    bars = (share * best.agreement.score for share in (_POSSIBLE, _ALIKE, 1.0))
+    rivals = _distinct([next(trial for trial in by_size if trial.agreement.score >= bar) for bar in bars])
+    motions = [register(second.points, target, trial.map_from_cloud, (0.05, 0.0)).map_from_cloud for trial in rivals]
+    may_rest = _NOISE[0] < np.linalg.norm(motions[0][:3, 3]) < _NOISE[1]
+    return [*motions, make_pose(turn)] if may_rest else motions
+
+
+def _guesses(seconds: float, turn: Array | None, up: Array) -> list[Array]:
+    steps = min(max(round(_FASTEST * seconds / _STEP), 1), _MOST_STEPS)
     level = rotation_between(UP, up)[:, :2]
     shifts = sorted(itertools.product(range(-steps, steps + 1), repeat=2), key=np.linalg.norm)
     guesses = [make_pose(turn, level @ shift * _STEP) for shift in shifts if np.linalg.norm(shift) <= steps + 0.5]
-    guesses += [make_pose(rotation_exp(up * angle)) for angle in (0.0, 0.15, -0.15, 0.3, -0.3, 0.45, -0.45)]
-    trials = [register(few, target, guess, (0.6, 0.25, 0.08, 0.02)) for guess in guesses]
-    # Along a corridor every start fits alike, and then the smallest motion is the best bet.
-    best = max(trial.agreement.score for trial in trials)
-    chosen = next(trial for trial in trials if trial.agreement.score >= 0.93 * best)
-    return register(second.points, target, chosen.map_from_cloud, (0.05, 0.0)).map_from_cloud
+    return guesses + [make_pose(rotation_exp(up * angle)) for angle in _TURNS]
+
+
+def _distinct(trials: list[Registration]) -> list[Registration]:
+    kept: list[Registration] = []
+    for trial in trials:
+        if all(np.greater(separation(trial.map_from_cloud, other.map_from_cloud), _APART).any() for other in kept):
+            kept.append(trial)
+    return kept

@@ -66,6 +66,9 @@ class PaintedPlaneMap:
         )
         return evidence._replace(normal=evidence.normal + rows.T @ rows)
 
+    def review_motion(self, placed: Placed, is_sure: bool) -> float:
+        return self._planes.review_motion(placed, is_sure)
+
     def learn(self, placed: Placed, odometer: float) -> None:
         self._planes.learn(placed, odometer)
         self._grid.odometer = odometer

@@ -1,142 +1,246 @@
 """Scans and IMU samples in, poses out: starts a run, tracks it, and starts another if it is lost."""
 
 import math
+from collections import deque
+from typing import NamedTuple
 
 import numpy as np
 
 from loopline_odometry import state as s
 from loopline_odometry.estimate import Estimate, Motion
+from loopline_odometry.health import Health
 from loopline_odometry.imu_buffer import ImuBuffer
+from loopline_odometry.imu_fit import LONGEST_OFFSET
+from loopline_odometry.imu_model import ImuModel
 from loopline_odometry.imu_supervisor import ImuSupervisor
-from loopline_odometry.mount_check import HISTORY
+from loopline_odometry.imu_warnings import imu_warnings
+from loopline_odometry.levelling import up_by_scene
+from loopline_odometry.lidar_motion import HISTORY
 from loopline_odometry.parts import make_local_map, make_solver
-from loopline_odometry.start import Calibration
+from loopline_odometry.planar import PlanarMap, is_planar
+from loopline_odometry.planes import PlaneMap
+from loopline_odometry.start import Calibration, Started
 from loopline_odometry.state import State
 from loopline_odometry.sweep import FEWEST_POINTS, SteeredCell, Sweep
 from loopline_odometry.timing import Timing
 from loopline_odometry.tracker import Tracked, Tracker
 from loopline_shared.arrays import Array
-from loopline_shared.clock import SECOND, format_seconds, to_nanoseconds
-from loopline_shared.geometry import GRAVITY, UP, invert, make_pose, rotation_between
-from loopline_shared.messages import Imu, Rig, Scan
+from loopline_shared.clock import SECOND, format_seconds, to_nanoseconds, to_seconds
+from loopline_shared.geometry import GRAVITY, UP, invert, make_pose, rotation_between, rotation_exp
+from loopline_shared.messages import Imu, Problem, Rig, Scan
 from loopline_shared.settings import OdometrySettings
 
 _START_SCANS = 10  # or one second, if that is at least three
 _LOST_AFTER = 10  # scans in a row that have points and fit nowhere
+_LATE_IMU = 0.1  # seconds of clock offset from which a scan comes before the samples that cover it
+_PATIENCE = 0.5  # seconds that a scan waits for them beyond that offset
+_IMU_MEMORY = HISTORY + to_nanoseconds(LONGEST_OFFSET + 1)
+
+
+class Findings(NamedTuple):
+    """What only tracking shows of an input, and a second attempt can start from."""
+
+    imu: ImuModel
+    is_deskewed: bool | None = None  # of scans without point times; None while that is open
+
+    @classmethod
+    def assumed(cls, rig: Rig) -> "Findings":
+        return cls(ImuModel(np.eye(3) if rig.imu_from_lidar is None else rig.imu_from_lidar[:3, :3]))
 
 
 class Odometry:
-    def __init__(self, settings: OdometrySettings, rig: Rig) -> None:
-        self.warnings: dict[str, str] = {}
-        self._budget = settings.points
+    """Gives each pose as soon as it can, and never takes one back."""
+
+    def __init__(
+        self, settings: OdometrySettings, rig: Rig, findings: Findings | None = None, *, levels_by_scene: bool = False
+    ) -> None:
+        """Without an accelerometer, the odom frame has the first scan's axes unless `levels_by_scene`."""
+        model, is_deskewed = findings or Findings.assumed(rig)
+        self._rig, self._budget, self._levels_by_scene = rig, settings.points, levels_by_scene
         self._thinner = SteeredCell(0.08, 1.5, settings.min_range, settings.max_range)
-        self._imu = ImuBuffer()
+        self._imu, self._health = ImuBuffer(), Health()
         self._map, self._solver = make_local_map(settings), make_solver(settings)
-        mount = np.eye(4) if rig.imu_from_lidar is None else rig.imu_from_lidar
-        known = State(imu_from_lidar=mount, aim=np.array([rig.elevation_correction, 0.0, 0.0]))
-        self._calibration = Calibration(
-            known,
-            rig.imu_from_lidar is not None,
-            settings.self_calibrate,
-            lever_is_known=rig.imu_from_lidar is not None and rig.lever_is_known,
-            one_lidar=rig.lidars == 1,
-        )
-        self._supervisor = ImuSupervisor(self._calibration, self._imu, self.warnings)
-        self._timing = Timing(self._imu, settings.points)
-        self._held: list[Sweep] = []
+        self._calibration = Calibration.of(rig, model, settings.self_calibrate)
+        self.supervisor = ImuSupervisor(self._calibration, self._imu, model)
+        self.timing = Timing(self._imu, self._scratch_map, is_deskewed)
+        self.latest: Motion | None = None
+        self._waiting: deque[Sweep] = deque()  # for a late IMU
+        self._held: list[Sweep] = []  # for the start
         self._tracker: Tracker | None = None
+        self._tracked: Tracked | None = None
         self._odom_from_world = np.eye(4)
-        self._last: Motion | None = None
         self._misfits = 0
+        self._warnings: dict[str, str] = {}
 
     def add_imu(self, imu: Imu) -> None:
         self._imu.add(imu)
 
     def add_scan(self, scan: Scan) -> list[Estimate]:
-        sweep = self._map.prepare(scan, self._thinner.thin(scan.points, self._budget))
-        if self._tracker is None:
-            return self._hold(sweep)
-        self._timing.watch(sweep, self._tracker)
-        tracked = self._tracker.step(self._timing.resolve(sweep))
-        self._supervisor.watch(tracked)
-        estimate = self._estimate(tracked, self._tracker, starts_run=False)
-        self._supervisor.advise(self._tracker, tracked)
-        self._check_if_lost(tracked)
-        self._imu.forget_before(scan.stamp - HISTORY - SECOND)
-        return [estimate]
+        return self.add_sweep(self.prepare(scan))
+
+    def prepare(self, scan: Scan) -> Sweep:
+        return self._map.prepare(scan, self._thinner.thin(scan.points, self._budget))
+
+    def add_sweep(self, sweep: Sweep) -> list[Estimate]:
+        self._waiting.append(sweep)
+        estimates = []
+        while self._waiting and not self._awaits_imu(self._waiting[0], sweep.stamp):
+            estimates += self._take(self._waiting.popleft())
+        return estimates
 
     def finish(self) -> list[Estimate]:
-        if not self._held:
-            return []
-        tracker, tracked = self._timing.start(self._held, self._map, self._calibration)
-        self._tracker, self._held = tracker, []
-        self._solver.reset()
-        tracker.solver = self._solver  # every estimator shares the filter's start
-        self._place_run(tracked[0].world_from_lidar, tracker.belief.state)
-        for each in tracked:
-            self._supervisor.watch(each)
-        return [self._estimate(each, tracker, starts_run=each is tracked[0]) for each in tracked]
+        estimates = []
+        while self._waiting:
+            estimates += self._take(self._waiting.popleft())
+        estimates += self._start() if self._held else []
+        if self._tracker and self._tracked:
+            self.supervisor.finish(self._tracker, self._tracked)
+            self._health.note_disagreements(self.supervisor.disagreements)
+        return estimates
 
     def newest_motion(self) -> Motion | None:
         stamp = self._imu.newest
-        if not (self._tracker and self._last and stamp is not None and (state := self._tracker.state_at(stamp))):
+        if not (self._tracker and self.latest and stamp is not None and (state := self._tracker.state_at(stamp))):
             return None
         stamp -= to_nanoseconds(state.time_offset)
-        return self._last._replace(
+        return self.latest._replace(
             stamp=stamp,
             odom_from_lidar=self._odom_from_world @ state.world_from_lidar,
             velocity=self._odom_from_world[:3, :3] @ state.velocity,
-            tracking="coasting" if stamp - self._last.stamp > SECOND // 2 else self._last.tracking,
+            tracking="coasting" if stamp - self.latest.stamp > SECOND // 2 else self.latest.tracking,
         )
+
+    def turn_frame(self, new_from_odom: Array) -> None:
+        """Only for a caller that has given out no pose yet, and turns those that it holds alike."""
+        self._odom_from_world = new_from_odom @ self._odom_from_world
+        self.latest = self.latest and self.latest.turned(new_from_odom)
 
     @property
     def calibration(self) -> State:
         return self._tracker.belief.state if self._tracker else self._calibration.state
 
+    @property
+    def warnings(self) -> dict[str, str]:
+        return self._warnings | imu_warnings(self.supervisor, self.calibration, self._rig)
+
+    @property
+    def problems(self) -> list[Problem]:
+        return self._health.problems
+
+    def _awaits_imu(self, sweep: Sweep, newest_scan: int) -> bool:
+        if (offset := self.calibration.time_offset) < _LATE_IMU or (newest := self._imu.newest) is None:
+            return False
+        return newest < sweep.stamp + to_nanoseconds(offset) > newest_scan - to_nanoseconds(_PATIENCE)
+
+    def _take(self, sweep: Sweep) -> list[Estimate]:
+        if self._tracker is None:
+            return self._hold(sweep)
+        if again := self.timing.watch(sweep, self._tracker, self._map):
+            self._go_on_from(again)
+        tracked = self._tracker.step(self.timing.resolve(sweep))
+        self.supervisor.watch(tracked)
+        is_new = self.latest is None or tracked.sweep.stamp > self.latest.stamp  # else the timing has just changed
+        estimates = [self._estimate(tracked, self._tracker, starts_run=False)] if is_new else []
+        corrections = self.supervisor.corrections
+        self.supervisor.advise(self._tracker, tracked)
+        if self.supervisor.corrections > corrections:
+            self.timing.forget_stretch()
+        self._health.note_disagreements(self.supervisor.disagreements)
+        self._check_if_lost(tracked)
+        self._imu.forget_before(sweep.stamp - _IMU_MEMORY)
+        return estimates
+
     def _hold(self, sweep: Sweep) -> list[Estimate]:
         if not self._held and len(sweep.points) < FEWEST_POINTS:
-            self.warnings["empty"] = (
+            self._warnings["empty"] = (
                 f"scans with fewer than {FEWEST_POINTS} points in range came before a start, and have no pose"
             )
-            self._imu.forget_before(sweep.stamp - SECOND)
+            self._imu.forget_before(sweep.stamp - _IMU_MEMORY)
             return []
         self._held.append(sweep)
         is_enough = len(self._held) >= 3 and sweep.stamp - self._held[0].stamp >= SECOND
-        return self.finish() if is_enough or len(self._held) >= _START_SCANS else []
+        return self._start() if is_enough or len(self._held) >= _START_SCANS else []
 
-    def _place_run(self, world_from_first: Array, state: State) -> None:
+    def _start(self) -> list[Estimate]:
+        if is_planar(self._held[0].points) and not isinstance(self._map, PlanarMap):
+            self._map, self._calibration = PlanarMap(self._budget), self._calibration._replace(one_lidar=False)
+        self.supervisor.begin_run()
+        self.supervisor.check_gravity(self._held[0].stamp, self._held[-1].stamp)
+        self.timing.forget_stretch()
+        started, self._held = self.timing.start(self._held, self._map, self._calibration), []
+        self._use(started.tracker)
+        self._place_run(started)
+        for each in started.tracked:
+            self.supervisor.watch(each)
+        first = started.tracked[0]
+        return [self._estimate(each, started.tracker, starts_run=each is first) for each in started.tracked]
+
+    def _use(self, tracker: Tracker) -> None:
+        self._tracker = tracker
+        self._solver.reset()
+        tracker.solver = self._solver  # every estimator shares the filter's start
+
+    def _scratch_map(self) -> PlaneMap:
+        return (PlanarMap if isinstance(self._map, PlanarMap) else PlaneMap)(self._budget)
+
+    def _place_run(self, started: Started) -> None:
         """Level, with its origin at the first pose; a later run goes on from about where the last one was lost."""
-        level = rotation_between(-state.gravity @ world_from_first[:3, :3], UP)
-        if self._last:
-            lost = self._last.odom_from_lidar
+        world_from_first, up = started.tracked[0].world_from_lidar, -started.tracker.belief.state.gravity
+        if started.tracked[-1].readings.forces is None or not started.tracker.trusts_imu:
+            up = world_from_first[:3, 2]
+            if self._levels_by_scene:
+                clouds, poses = zip(*((t.placed.points, t.world_from_lidar) for t in started.tracked), strict=True)
+                up = up_by_scene(clouds, poses)
+        level = rotation_between(up @ world_from_first[:3, :3], UP)
+        if self.latest:
+            lost = self.latest.odom_from_lidar
             first = make_pose(rotation_between(lost[:3, :3] @ level[2], UP) @ lost[:3, :3], lost[:3, 3])
         else:
             first = make_pose(level)
         self._odom_from_world = first @ invert(world_from_first)
 
+    def _go_on_from(self, again: Started) -> None:
+        """Joins a stretch that was tracked anew to the last pose given, so that no step is lost."""
+        assert self.latest is not None
+        last = again.tracked[-1]
+        seconds, state = to_seconds(self.latest.stamp - last.sweep.stamp), last.belief.state
+        then = state._replace(
+            rotation=state.rotation @ rotation_exp(state.extra_rate * seconds),
+            position=state.position + state.velocity * seconds,
+        )
+        self._odom_from_world = self.latest.odom_from_lidar @ invert(then.world_from_lidar)
+        self._use(again.tracker)
+        self.supervisor.begin_run()
+        self._health.forget_motion()
+
     def _check_if_lost(self, tracked: Tracked) -> None:
         is_blind = len(tracked.sweep.points) < FEWEST_POINTS
         if is_blind:
-            self.warnings["blind"] = "some scans had almost no points, as if the LiDAR was covered; odometry coasted"
+            self._warnings["blind"] = "some scans had almost no points, as if the LiDAR was covered; odometry coasted"
         self._misfits = self._misfits + (not is_blind) if tracked.tracking == "coasting" else 0
         if self._misfits >= _LOST_AFTER:
             when = format_seconds(tracked.sweep.stamp)[:-7]
-            self.warnings[f"lost {when}"] = f"tracking was lost at {when}; a new run begins there"
-            if self._supervisor.epoch:
+            self._warnings[f"lost {when}"] = f"tracking was lost at {when}; a new run begins there"
+            self._health.note_loss()
+            if self.supervisor.corrections:
                 self._calibration = self._calibration._replace(state=tracked.belief.state)
             self._tracker, self._misfits = None, 0
 
     def _estimate(self, tracked: Tracked, tracker: Tracker, *, starts_run: bool) -> Estimate:
         pose, (state, covariance) = tracked.world_from_lidar, tracked.belief
-        self._last = Motion(
-            tracked.sweep.stamp,
-            self._odom_from_world @ pose,
-            self._odom_from_world[:3, :3] @ state.velocity,
-            tracked.pose_covariance,
-            tracked.tracking,
+        self._health.watch(tracked)
+        self._tracked, self.latest = (
+            tracked,
+            Motion(
+                tracked.sweep.stamp,
+                self._odom_from_world @ pose,
+                self._odom_from_world[:3, :3] @ state.velocity,
+                tracked.pose_covariance,
+                tracked.tracking,
+            ),
         )
         feels_gravity = tracked.readings.forces is not None and tracker.trusts_imu
         up = state.gravity @ pose[:3, :3] / -GRAVITY if feels_gravity else None
         up_sigma = math.sqrt(abs(covariance[s.GRAVITY_VECTOR, s.GRAVITY_VECTOR].trace()) / 2) / GRAVITY
         points, intensity = tracked.placed.points, tracked.sweep.intensity
-        return Estimate(self._last, starts_run, up, up_sigma, self._supervisor.epoch, points, pose, intensity)
+        return Estimate(self.latest, starts_run, up, up_sigma, self.supervisor.epoch, points, pose, intensity)

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from loopline_odometry.movers import Movers
 from loopline_odometry.sweep import Placed, SteeredCell, Sweep
 from loopline_odometry.terms import Evidence, Search, evidence_from
 from loopline_shared.arrays import Array
@@ -27,6 +28,7 @@ class PlaneMap:
         self.voxels.clear()
         self._spacing = SteeredCell(0.1, 2.5)
         self._scale = 0.0
+        self._movers = Movers()
 
     def prepare(self, scan: Scan, kept: Array) -> Sweep:
         return Sweep.of(scan, kept)
@@ -36,7 +38,7 @@ class PlaneMap:
         self._sweep = sweep.subset(self._spread)
         # The finest voxel is as large as the matched points are apart; a sparse scan needs larger ones to fill them.
         self._sparseness = max(len(self._spread) / (_MATCHED_SHARE * len(sweep.points)), 1.0) ** 0.8
-        self._matches = np.zeros(0)
+        self._matches = self._static = np.zeros(0)
 
     def linearise(self, poses: Array, aim: Array, search: Search) -> Evidence:
         return evidence_from(len(self._spread), self.rows(poses, aim, search))
@@ -45,7 +47,12 @@ class PlaneMap:
         placed = self._sweep.place(poses, aim)
         if search.rematch:
             self._matches = self.voxels.match(placed.points, search.shift)
-        return [plane_rows(*placed[:5], self._matches, search.shift, search.turn)]
+            self._static = self._movers.left_out(placed.points, self._matches)
+        return [plane_rows(*placed[:5], self._static, search.shift, search.turn)]
+
+    def review_motion(self, placed: Placed, is_sure: bool) -> float:
+        points, voxel = placed.points.take(self._spread, axis=0), size_of(self.voxels.levels[0])
+        return self._movers.review(points, self._matches, placed.origin, placed.aim, voxel, is_sure)
 
     def learn(self, placed: Placed, odometer: float) -> None:
         self._follow_scale()

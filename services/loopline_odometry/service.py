@@ -5,6 +5,7 @@ import queue
 import threading
 import time
 from collections import deque
+from collections.abc import Sequence
 from pathlib import Path
 
 from loopline_odometry.outbox import Outbox
@@ -13,7 +14,19 @@ from loopline_odometry.spool import Spool, Spooled
 from loopline_odometry.warm_up import warm_up
 from loopline_shared.errors import LooplineError
 from loopline_shared.inbox import Inbox
-from loopline_shared.messages import Ack, Correction, EndOfInput, Fix, Heartbeat, Imu, Keyframe, LivePose, Rig, Scan
+from loopline_shared.messages import (
+    Ack,
+    Correction,
+    EndOfInput,
+    Fix,
+    Heartbeat,
+    Imu,
+    Keyframe,
+    LivePose,
+    Problem,
+    Rig,
+    Scan,
+)
 from loopline_shared.runtime import Runtime
 from loopline_shared.settings import Settings
 from loopline_shared.transport import Channel, wait_for_any
@@ -67,7 +80,7 @@ class _Tracking:
             self._uplink.tell(message)
         elif isinstance(message, EndOfInput):
             self._session = self._session or Session(self._runtime.settings, Rig())
-            self.end_input(message.warnings)
+            self.end_input(message.warnings, message.problems)
         else:
             sensors.refuse(f"odometry takes no {type(message).__name__}")
 
@@ -95,7 +108,7 @@ class _Tracking:
             self._runtime.counters["sensor_stops"] += 1
             self._send(self._session.settle(), self._session)
 
-    def end_input(self, warnings: list[str]) -> None:
+    def end_input(self, warnings: list[str], problems: Sequence[Problem] = ()) -> None:
         if self._session:
             counts = {
                 "scans were dropped because odometry was behind": "dropped_scans",
@@ -103,7 +116,7 @@ class _Tracking:
                 "times the LiDAR stopped sending": "sensor_stops",
             }
             losses = [f"{count:.0f} {what}" for what, name in counts.items() if (count := self._runtime.counters[name])]
-            self._send(self._session.end([*warnings, *losses]), self._session)
+            self._send(self._session.end([*warnings, *losses], problems), self._session)
         self._session, self._last_scan, self._is_silent = None, float("inf"), False
         self._warned.clear()
 
@@ -120,7 +133,7 @@ class _Tracking:
                 self._publish(output)
             else:
                 self._uplink.keep(output, live=session.rig.live)
-        for subject, warning in session.odometry.warnings.items():
+        for subject, warning in session.odometry.warnings.items() if outputs else ():
             if subject not in self._warned:
                 self._warned.add(subject)
                 self._runtime.log.warning(warning)

@@ -6,9 +6,10 @@ from collections import deque
 from collections.abc import Iterable
 
 from loopline_odometry.estimate import Estimate, Estimator, Motion
+from loopline_odometry.hindsight import Hindsight
 from loopline_odometry.keyframes import KeyframeMaker
 from loopline_odometry.odometry import Odometry
-from loopline_shared.messages import EndOfRun, Fix, FromRun, Imu, Keyframe, LivePose, Rig, Scan
+from loopline_shared.messages import EndOfRun, Fix, FromRun, Imu, Keyframe, LivePose, Problem, Rig, Scan
 from loopline_shared.settings import Settings
 
 Output = Keyframe | EndOfRun | LivePose
@@ -20,7 +21,12 @@ class Session:
             settings = settings.changed({"odometry.keyframe_interval": min(settings.odometry.keyframe_interval, 0.5)})
         self.rig, self._settings = rig, settings
         self._hint = (settings.map.hint[0], settings.map.hint[1]) if settings.map.hint else None
-        self.odometry: Estimator = Odometry(settings.odometry, rig)
+        self.odometry: Estimator = (
+            Hindsight(settings.odometry, rig)
+            if rig.hindsight
+            else Odometry(settings.odometry, rig, levels_by_scene=True)
+        )
+        self._told: int | None = None  # the stamp of the last live pose
         self._fixes: deque[Fix] = deque(maxlen=10_000)
         self._cpu_told = 0.0
         self._begin_run()
@@ -42,23 +48,27 @@ class Session:
         outputs = self._report(self.odometry.finish())
         return [*outputs, self._completed(last)] if (last := self._keyframes.flush()) else outputs
 
-    def end(self, warnings: Iterable[str]) -> list[Output]:
+    def end(self, warnings: Iterable[str], problems: Iterable[Problem] = ()) -> list[Output]:
         began = time.thread_time()
         outputs = self._report(self.odometry.finish())
         self._cpu_seconds += time.thread_time() - began
-        return outputs + self._end_run(True, [*warnings, *self.odometry.warnings.values()])
+        warnings = [*warnings, *self.odometry.warnings.values()]
+        return outputs + self._end_run(True, warnings, [*problems, *self.odometry.problems])
 
     def _report(self, estimates: list[Estimate]) -> list[Output]:
         outputs: list[Output] = []
         for estimate in estimates:
             if estimate.starts_run and self._scans:
-                outputs += self._end_run(False, [])
+                outputs += self._end_run(False, [], [])
                 self._begin_run()
                 self._hint = None
             self._scans += 1
             if keyframe := self._keyframes.add(estimate):
                 outputs.append(self._completed(keyframe))
-        return outputs + [self._live_pose(estimate.motion) for estimate in estimates[-1:]]
+        if (latest := self.odometry.latest) and latest.stamp != self._told:
+            self._told = latest.stamp
+            outputs.append(self._live_pose(latest))
+        return outputs
 
     def _completed(self, keyframe: Keyframe) -> Keyframe:
         spent, self._cpu_told = self._cpu_seconds - self._cpu_told, self._cpu_seconds
@@ -80,7 +90,7 @@ class Session:
         self._keyframes = KeyframeMaker(self._settings.odometry, self._run, self._fixes)
         self._scans, self._cpu_seconds, self._cpu_told = 0, 0.0, 0.0
 
-    def _end_run(self, input_ended: bool, warnings: list[str]) -> list[Output]:
+    def _end_run(self, input_ended: bool, warnings: list[str], problems: list[Problem]) -> list[Output]:
         last = self._keyframes.flush()
         end = EndOfRun(
             **self._run.ids,
@@ -88,5 +98,6 @@ class Session:
             scans=self._scans,
             cpu_seconds=self._cpu_seconds,
             warnings=warnings,
+            problems=problems,
         )
         return [self._completed(last), end] if last else [end]

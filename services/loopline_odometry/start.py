@@ -10,26 +10,43 @@ from typing import NamedTuple
 import numpy as np
 
 from loopline_odometry import state as s
-from loopline_odometry.first_motion import first_motion
+from loopline_odometry.first_motion import first_motions, second_sweep
 from loopline_odometry.imu_buffer import ImuBuffer
+from loopline_odometry.imu_model import ImuModel
 from loopline_odometry.prediction import reckon
 from loopline_odometry.state import Belief, State, across
-from loopline_odometry.sweep import Sweep
+from loopline_odometry.sweep import FEWEST_POINTS, Sweep
 from loopline_odometry.terms import LocalMap
 from loopline_odometry.tracker import Tracked, Tracker
 from loopline_shared.arrays import Array
 from loopline_shared.clock import to_nanoseconds, to_seconds
-from loopline_shared.geometry import GRAVITY, UP, invert, rotation_exp, rotation_log
+from loopline_shared.geometry import GRAVITY, UP, invert, make_pose, rotation_exp, rotation_log
+from loopline_shared.ground import dominant_plane
+from loopline_shared.messages import Rig
+
+_CLEARLY_BETTER = 1.03  # times the first second's score, for a larger first motion to replace a smaller one
+_GROUND_TOLERANCE = 0.15  # metres
+_STEEPEST_GROUND = 0.7  # the cosine of its angle to the LiDAR's own plane
+_BETTER_ALONE = 1.1  # the same, for the LiDAR alone to replace an IMU, which is then mounted or timed wrongly
 
 
 class Calibration(NamedTuple):
     """What is known of the rig before a run, and how far it may be refined."""
 
     state: State
-    is_measured: bool  # the mounting was given, and is not just assumed
     refine: bool
     lever_is_known: bool
     one_lidar: bool  # else the beams share no origin, and their aim cannot be modelled
+
+    @classmethod
+    def of(cls, rig: Rig, model: ImuModel, refine: bool) -> "Calibration":
+        lever_arm = np.zeros(3) if rig.imu_from_lidar is None else rig.imu_from_lidar[:3, 3]
+        state = State(
+            imu_from_lidar=make_pose(model.rotation, lever_arm),
+            aim=np.array([rig.elevation_correction, 0.0, 0.0]),
+            time_offset=model.time_offset,
+        )
+        return cls(state, refine, rig.imu_from_lidar is not None and rig.lever_is_known, rig.lidars == 1)
 
     def sigmas(self, has_imu: bool) -> Array:
         sigma = np.zeros(s.SIZE)
@@ -58,18 +75,23 @@ def start(sweeps: Sequence[Sweep], local_map: LocalMap, imu: ImuBuffer, calibrat
         return Started(tracker, [tracker.step(sweep) for sweep in sweeps])
 
     def settle(state: State, trusts_imu: bool) -> tuple[State, float]:
-        for _ in range(2):
+        for _ in range(2 if trusts_imu and has_imu else 1):  # without the IMU, a second pass would repeat the first
             trial = track(state, _rough_sigmas(), trusts_imu)
             state = _better_start(state, trial, imu, begin)
         return state, trial.score
 
-    guess = _first_guess(sweeps, imu, calibration.state)
-    has_imu = imu.newest is not None
-    state, score = settle(guess, True)
+    def best_start(trusts_imu: bool) -> tuple[State, float]:
+        best = settle(guesses[0], trusts_imu)
+        for rival in (settle(guess, trusts_imu) for guess in guesses[1:]):
+            best = rival if rival[1] > _CLEARLY_BETTER * best[1] else best
+        return best
+
+    guesses, has_imu = _first_guesses(sweeps, imu, calibration.state), imu.newest is not None
+    state, score = best_start(True)
     trusts_imu = True
     if has_imu:
-        alone, score_alone = settle(guess, False)
-        if score_alone > 1.1 * score:  # as with a wrong mounting
+        alone, score_alone = best_start(False)
+        if score_alone > _BETTER_ALONE * score:
             state, trusts_imu = alone, False
     sigmas = calibration.sigmas(has_imu) + _rough_sigmas()
     sigmas[s.VELOCITY], sigmas[s.GRAVITY_VECTOR] = 0.1, 0.3 if trusts_imu else 3.0
@@ -91,19 +113,29 @@ def _rough_sigmas() -> Array:
     return sigma
 
 
-def _first_guess(sweeps: Sequence[Sweep], imu: ImuBuffer, known: State) -> State:
+def _first_guesses(sweeps: Sequence[Sweep], imu: ImuBuffer, known: State) -> list[State]:
     """The world is the IMU's frame at the start, whichever way that leans."""
-    mount, first, second = known.imu_from_lidar, sweeps[0], sweeps[:2][-1]
-    readings = imu.between(first.stamp, second.stamp)
+    mount, first, second = known.imu_from_lidar, sweeps[0], second_sweep(sweeps)
+    shift = to_nanoseconds(known.time_offset)
+    readings = imu.between(first.stamp + shift, second.stamp + shift)
     force = np.zeros(3) if readings.forces is None else readings.forces.mean(axis=0)
-    up = force / np.linalg.norm(force) if np.linalg.norm(force) > 1 else mount[:3, :3] @ UP
+    up = force / np.linalg.norm(force) if np.linalg.norm(force) > 1 else mount[:3, :3] @ _up_by_ground(first)
     state = State(gravity=-GRAVITY * up, imu_from_lidar=mount, aim=known.aim, time_offset=known.time_offset)
-    if second is first:
-        return state
+    if second is first or len(second.points) < FEWEST_POINTS:
+        return [state]
     seconds = to_seconds(second.stamp - first.stamp)
     turn = None if readings.rates is None else rotation_exp(readings.rates.mean(axis=0) @ mount[:3, :3] * seconds)
-    motion = mount @ first_motion(first, second, turn, up @ mount[:3, :3]) @ invert(mount)
-    return state._replace(velocity=motion[:3, 3] / seconds, extra_rate=rotation_log(motion[:3, :3]) / seconds)
+    motions = [mount @ motion @ invert(mount) for motion in first_motions(first, second, turn, up @ mount[:3, :3])]
+    return [
+        state._replace(velocity=motion[:3, 3] / seconds, extra_rate=rotation_log(motion[:3, :3]) / seconds)
+        for motion in motions
+    ]
+
+
+def _up_by_ground(sweep: Sweep) -> Array:
+    """In the LiDAR frame. A rig moves along its ground, so that is where a tilted LiDAR's first motion is sought."""
+    found = dominant_plane(sweep.points, _GROUND_TOLERANCE, UP, _STEEPEST_GROUND)
+    return UP if found is None else found[0][:3]
 
 
 def _better_start(state: State, trial: Started, imu: ImuBuffer, begin: int) -> State:
@@ -112,7 +144,8 @@ def _better_start(state: State, trial: Started, imu: ImuBuffer, begin: int) -> S
     state = state._replace(gravity=last.gravity, gyro_bias=last.gyro_bias)
     if len(early) < 2 or not trial.tracker.trusts_imu or early[-1].readings.forces is None:
         return state
-    stamps = [each.sweep.stamp for each in (early[0], early[-1])]
+    shift = to_nanoseconds(state.time_offset)
+    begin, stamps = begin + shift, [each.sweep.stamp + shift for each in (early[0], early[-1])]
     ends = [reckon(state, imu.between(begin, stamp), to_seconds(stamp - begin)).state.position for stamp in stamps]
     miss = (early[-1].belief.state.position - early[0].belief.state.position) - (ends[1] - ends[0])
     return state._replace(velocity=state.velocity + miss / to_seconds(stamps[1] - stamps[0]))

@@ -48,5 +48,8 @@ class LocalMap(Protocol):
     def linearise(self, poses: Array, aim: Array, search: Search) -> Evidence:
         """`poses` are world_from_lidar, evenly through the sweep."""
 
+    def review_motion(self, placed: Placed, is_sure: bool) -> float:
+        """After an update: notes surfaces that have moved, and gives the background's shift; see movers.py."""
+
     def learn(self, placed: Placed, odometer: float) -> None:
         """Adds the sweep, now that its place is known."""

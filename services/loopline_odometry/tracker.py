@@ -16,6 +16,7 @@ from loopline_odometry.sweep import FEWEST_POINTS, Placed, Sweep
 from loopline_odometry.terms import Evidence, LocalMap
 from loopline_shared.arrays import Array
 from loopline_shared.clock import to_nanoseconds, to_seconds
+from loopline_shared.geometry import rotation_log
 from loopline_shared.messages import Tracking
 
 _SUSPECT_SCORE = 0.8  # of the usual one
@@ -23,6 +24,8 @@ _SUSPECT_FIT, _WRONG_FIT = 0.45, 0.25
 _WILD = 0.1  # radians of doubt in the predicted attitude, from which every other motion is tried
 _LEAST_SHARE = 0.05  # of points that must agree with the map
 _SURE = 0.15  # m/s of doubt in the velocity, within which the IMU's prediction is taken at its word
+_FEWEST_MISSING, _MOST_MISSING = 1.7, 12.0  # scan intervals that a long step may have taken
+_STEADY_RATE = 0.08  # rad/s; in a faster turn, a real rig's errors of calibration make walls seem to move
 _LAST_ROW = np.array([[0.0, 0.0, 0.0, 1.0]])
 
 
@@ -30,13 +33,15 @@ class Tracked(NamedTuple):
     sweep: Sweep
     placed: Placed
     world_from_lidar: Array
-    middle_rotation: Array  # of the LiDAR, half way through the sweep
+    middle_pose: Array  # 3 x 4 world_from_lidar, half way through the sweep
     pose_covariance: Array
     belief: Belief
     tracking: Tracking
     readings: Readings  # what the IMU gave, whether or not it was trusted
     seconds: float
     evidence: Evidence | None
+    fit: float  # the evidence's worst fit; 0 without any
+    background_shift: float  # sigmas by which distant surfaces miss their planes in one direction
 
 
 class Tracker:
@@ -46,7 +51,7 @@ class Tracker:
         self.surprises, self.solver = Surprises(), iekf.Filter()
         self._imu_stamp = stamp + to_nanoseconds(belief.state.time_offset)  # the state lives on the IMU's clock
         self._earlier = belief.state
-        self._usual_score = 0.0
+        self._usual_score = self._fit = 0.0
         self._odometer = 0.0
         self._has_map = False
         local_map.clear()
@@ -72,6 +77,8 @@ class Tracker:
 
         poses = prediction.poses(self.belief.state)
         placed = sweep.place(poses, self.belief.state.aim)
+        is_steady = self._is_sure(prediction) and math.hypot(*prediction.end_rate) < _STEADY_RATE
+        shift = self._map.review_motion(placed, is_steady) if update else 0.0
         tracking: Tracking = "degenerate" if update and update.evidence.unheld else "good"
         if not is_blind and (update or not self._has_map or self._is_sure(prediction)):
             self._map.learn(placed, self._odometer)
@@ -83,8 +90,11 @@ class Tracker:
             self.belief = self.belief._replace(state=self.belief.state._replace(extra_rate=prediction.end_rate))
         jacobian = update.jacobian if update else iekf.sweep_jacobian(prediction)
         covariance = iekf.pose_covariance(jacobian, (update.belief if update else self.belief).covariance, pose)
-        middle = poses[len(poses) // 2, :, :3]
-        return Tracked(sweep, placed, pose, middle, covariance, self.belief, tracking, readings, seconds, evidence)
+        fit = self._fit if update else 0.0
+        middle = poses[len(poses) // 2]
+        return Tracked(
+            sweep, placed, pose, middle, covariance, self.belief, tracking, readings, seconds, evidence, fit, shift
+        )
 
     @property
     def stamp(self) -> int:
@@ -119,12 +129,30 @@ class Tracker:
         if has_dropped or fit < _SUSPECT_FIT or is_wild:
             good_enough = math.inf if is_wild or not self._usual_score else self._usual_score
             update = rescue(update, self.belief, self._earlier, seconds, good_enough, attempt)
+            update = self._after_missing_scans(update, sweep, seconds)
             agreement = update.evidence.agreement
             score, fit = agreement.score, agreement.worst_fit
         if agreement.share < _LEAST_SHARE or fit < _WRONG_FIT or not np.isfinite(update.belief.covariance.sum()):
             return None
         self._usual_score += 0.3 * (score - self._usual_score)
+        self._fit = fit
         return update
+
+    def _after_missing_scans(self, update: iekf.Update, sweep: Sweep, seconds: float) -> iekf.Update:
+        """Where times were made up, a missing scan looks like a leap in speed, which would deskew the sweep wrongly."""
+        before, after = self.belief.state, update.belief.state
+        speed, step = math.hypot(*before.velocity), after.position - before.position
+        intervals = float(step @ before.velocity) / (speed**2 * seconds + 1e-9)
+        is_untimed = self._imu.newest is None and sweep.span > seconds / 2
+        if not (is_untimed and speed > _SURE and _FEWEST_MISSING < intervals < _MOST_MISSING):
+            return update
+        longer = seconds * intervals
+        steady = before._replace(
+            velocity=step / longer, extra_rate=rotation_log(before.rotation.T @ after.rotation) / longer
+        )
+        prediction = predict(Belief(steady, self.belief.covariance), NO_READINGS, longer, sweep.span, self.surprises)
+        slower = self.solver.update(prediction, self._map)
+        return slower if slower.evidence.agreement.score > update.evidence.agreement.score else update
 
     def _note_surprise(self, update: iekf.Update) -> None:
         predicted, found = update.prediction.state, update.belief.state

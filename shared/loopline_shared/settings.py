@@ -78,7 +78,7 @@ class InputSettings(Section):
 
 class OdometrySettings(Section):
     min_range: float = Field(default=0.7, ge=0, description="Metres. Nearer points are taken for the vehicle itself.")
-    max_range: float = Field(default=100.0, gt=0, le=1000, description="Metres.")
+    max_range: float = Field(default=300.0, gt=0, le=1000, description="Metres.")
     points: int = Field(default=6000, ge=500, le=200_000, description="How many points of a scan to keep.")
     features: Literal["planes", "curvature", "groups", "primitives"] = Field(
         default="planes", description="planes, curvature, groups or primitives."

@@ -40,6 +40,10 @@ class VoxelMap:
             chosen = everything if spread is None or level == self.levels[0] else spread
             voxels.insert_points(self._keys, self._rows, points, aiming, chosen, level, self.odometer, self._oldest)
 
+    def insert_at(self, level: int, points: Array) -> None:
+        everything = np.arange(len(points))
+        voxels.insert_points(self._keys, self._rows, points, _NO_AIMING, everything, level, self.odometer, self._oldest)
+
     def match(self, points: Array, width: float = 0.0) -> Array:
         """Voxels that are small beside `width`, the error in the points' places, are passed over."""
         finest = min(max(level_of(max(3 * width, 1e-3)), self.levels[0]), self.levels[-1])

@@ -9,7 +9,7 @@ from loopline_shared.kernels.jit import kernel, leaf
 from loopline_shared.kernels.voxels import triple
 
 _LONGEST_STEP = 0.005  # seconds; a slow IMU is interpolated
-_SMALLEST_FORCE_RANGE, _SMALLEST_RATE_RANGE = 15.0, 1.5  # just under the narrowest ranges that IMUs are sold with
+SMALLEST_FORCE_RANGE, SMALLEST_RATE_RANGE = 15.0, 1.5  # just under the narrowest ranges that IMUs are sold with
 
 
 @leaf
@@ -96,7 +96,7 @@ def stuck_channels(values: Array, first: int) -> int:
     stuck = 0
     for channel in range(6):
         peak, repeats = np.abs(values[:, channel]).max(), 1
-        is_large = peak > (_SMALLEST_FORCE_RANGE if channel < 3 else _SMALLEST_RATE_RANGE)
+        is_large = peak > (SMALLEST_FORCE_RANGE if channel < 3 else SMALLEST_RATE_RANGE)
         for row in range(1, len(values)):
             value = values[row, channel]
             repeats = repeats + 1 if value == values[row - 1, channel] else 1

@@ -19,6 +19,7 @@ class Rig(Message):
 
     session: str = ""  # changes when another input begins
     live: bool = False  # a live input cannot be held back, so scans may be dropped
+    hindsight: bool = False  # nobody waits for poses, so odometry may hold the first ones back and redo them
     imu_from_lidar: Pose | None = None
     lever_is_known: bool = True  # False if only the rotation of imu_from_lidar is
     lidars: int = 1  # merged into each scan

@@ -1,0 +1,73 @@
+"""The verdict on a result: good, doubtful or failed, with the problems that it rests on."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from loopline.results.map_checks import check_map
+from loopline_shared.clock import to_seconds
+from loopline_shared.map_view import MapView
+from loopline_shared.messages import Cloud, EndOfRun, Problem
+
+_FEWEST_MAP_POINTS = 100
+
+
+def find_problems(view: MapView, runs: list[str], ends: Sequence[EndOfRun]) -> list[Problem]:
+    """What the robot reported of these runs, and what their map shows."""
+    problems = [problem for end in ends for problem in end.problems]
+    for nodes in (view.log.runs[run_id] for run_id in runs):
+
+        def fetch(indices: Sequence[int], nodes: list[int] = nodes) -> list[Cloud | None]:
+            return view.source.clouds([nodes[index] for index in indices])
+
+        if not view.log[nodes[0]].is_guest:
+            problems += check_map([view.log[node] for node in nodes], view.poses[nodes], fetch)
+    return problems + list(_unplaced_runs(view, runs))
+
+
+def empty_map(map_points: int) -> list[Problem]:
+    if map_points >= _FEWEST_MAP_POINTS:
+        return []
+    message = (
+        f"the map has {map_points} points, as the scans hold almost none in range; check that they are in metres, "
+        "and odometry.min_range and odometry.max_range"
+    )
+    return [Problem(code="empty_map", message=message, is_fatal=True)]
+
+
+def verdict_of(problems: Sequence[Problem]) -> str:
+    return "failed" if any(problem.is_fatal for problem in problems) else "doubtful" if problems else "good"
+
+
+def to_summary(problems: Sequence[Problem], first: int, last: int) -> dict[str, Any]:
+    """The head of summary.json. `first` and `last` are the input's stamps. Fatal problems go first."""
+    listed = [
+        {
+            "code": problem.code,
+            "start": to_seconds(first if problem.start is None else min(max(problem.start, first), last)),
+            "end": to_seconds(last if problem.end is None else min(max(problem.end, first), last)),
+            "message": problem.message,
+        }
+        for problem in sorted(problems, key=lambda problem: (not problem.is_fatal, problem.start or first))
+    ]
+    return {"verdict": verdict_of(problems), "problems": listed}
+
+
+def _unplaced_runs(view: MapView, runs: list[str]) -> Iterator[Problem]:
+    located = view.solution.located if view.solution else {}
+    main = view.frame_of(next(iter(view.log.runs)))
+    for run_id in runs:
+        first, last = (view.log[view.log.runs[run_id][at]] for at in (0, -1))
+        if first.is_guest and run_id not in located:
+            code, outcome = "not_localized", "has no pose"
+        elif not first.is_guest and view.frame_of(run_id) != main:
+            code, outcome = "not_joined", "keeps a frame of its own"
+        else:
+            continue
+        yield Problem(
+            code=code,
+            message=f"no place of this stretch was recognised in the map, so it {outcome}; it must overlap the map "
+            "for some tens of metres",
+            start=int(first.scan_stamps[0]),
+            end=last.stamp,
+            is_fatal=first.is_guest and not located.keys() & runs,
+        )
