@@ -1,5 +1,6 @@
 """The pose graph of one map. It takes keyframes in order, each with its loops, so it can be replayed exactly."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
@@ -33,6 +34,7 @@ class PoseGraph:
         self.group: dict[str, str] = {}  # by run
         self.on_earth: set[str] = set()  # groups that GNSS has placed
         self._sightings: dict[str, list[Sighting]] = defaultdict(list)  # by run
+        self._up_epochs: dict[str, int] = {}  # by run, that of its newest keyframe with an `up`
         self._vetoes: set[str] = set()
         self._unconfirmed: dict[str, Loop] = {}
 
@@ -50,13 +52,16 @@ class PoseGraph:
         else:
             motion = invert(self.log[previous].odom_from_lidar) @ keyframe.odom_from_lidar
             self.solver.add(self._own_factors(node), self.solver.pose(previous) @ motion)
-        is_remounted = previous is not None and keyframe.up_epoch != self.log[previous].up_epoch
-        if is_remounted or (self.solver.is_broken and node % _RETRY_EVERY == 0):
-            self._rebuild(self._levelled(node) if is_remounted else None)
+        if keyframe.up is not None and self._up_epochs.get(keyframe.run_id) != keyframe.up_epoch:
+            self._up_epochs[keyframe.run_id] = keyframe.up_epoch
+            if previous is not None:
+                self._level(node, keyframe.up)
+        elif self.solver.is_broken and node % _RETRY_EVERY == 0:
+            self._rebuild()
         self._add_fixes(node, previous)
         for loop in loops:
             if loop.id not in self._vetoes:
-                self._consider(loop if self._settings.degrees_of_freedom == 6 else _without_tilt(loop, keyframe))
+                self._consider(loop if self._settings.degrees_of_freedom == 6 else self._without_tilt(loop))
 
     def veto(self, loop_ids: set[str]) -> None:
         self._vetoes = loop_ids
@@ -78,9 +83,10 @@ class PoseGraph:
         """All that depends on no other run and no loop."""
         keyframe, run, previous = self.log[node], self.log.run_of(node), self.log.previous(node)
         found = [] if previous is None else [factors.odometry(previous, node, self.log[previous], keyframe)]
-        if self._settings.degrees_of_freedom == 4:
+        epoch = self.log[run[-1]].up_epoch
+        if self._settings.degrees_of_freedom == 4 and epoch == self.log[run[0]].up_epoch:  # else odom is not level
             found.append(factors.attitude(node, keyframe.odom_from_lidar[2, :3], 1e-5))
-        elif self._settings.gravity and keyframe.up is not None and keyframe.up_epoch == self.log[run[-1]].up_epoch:
+        elif self._settings.gravity and keyframe.up is not None and keyframe.up_epoch == epoch:
             found.append(factors.gravity(node, keyframe.up, keyframe.up_sigma))
         if self._settings.ground and self.log.rank[node] >= _GROUND_SPAN:
             earlier = run[self.log.rank[node] - _GROUND_SPAN]
@@ -90,8 +96,14 @@ class PoseGraph:
     def _anchor(self, node: int, pose: Array) -> Factor:
         if self.log[node].run_id in self.on_earth:  # only keeps the problem well posed
             return factors.anchor(node, pose, 0.03, 1.0, 100.0)
-        feels_gravity = self._settings.gravity and any(self.log[each].up is not None for each in self.log.run_of(node))
-        return factors.anchor(node, pose, _FREE_TILT if feels_gravity else _FIXED, _FIXED, _FIXED)
+        return factors.anchor(node, pose, _FREE_TILT if self._feels_gravity(node) else _FIXED, _FIXED, _FIXED)
+
+    def _feels_gravity(self, node: int) -> bool:
+        """Whether its run has an `up` that still holds."""
+        run = self.log.run_of(node)
+        epoch = self.log[run[-1]].up_epoch
+        ups = (self.log[each].up for each in run if self.log[each].up_epoch == epoch)
+        return self._settings.gravity and any(up is not None for up in ups)
 
     def _add_fixes(self, node: int, previous: int | None) -> None:
         keyframe = self.log[node]
@@ -201,11 +213,21 @@ class PoseGraph:
         }
         return self._moved(group_b, b_to_a) if order[group_a] < order[group_b] else self._moved(group_a, invert(b_to_a))
 
-    def _levelled(self, node: int) -> Array | None:
-        up, group = self.log[node].up, self.group[self.log[node].run_id]
-        if up is None or not self._settings.gravity or group in self.on_earth:
-            return None
-        return self._moved(group, make_pose(rotation_between(self.solver.pose(node)[:3, :3] @ up, UP)))
+    def _level(self, node: int, up: Array) -> None:
+        """Solves again by a run's first `up` of an epoch. The solver cannot turn a map over, so that is done for it."""
+        group = self.group[self.log[node].run_id]
+        first, map_up = self.log.runs[group][0], self.solver.pose(node)[:3, :3] @ up
+        if map_up @ UP > math.cos(_LARGE[1]) or not self._feels_gravity(first):
+            self._rebuild()
+            return
+        # The first pose keeps its place, and gets the heading that a right start would have given it.
+        pose = self.solver.pose(first)
+        upright = make_pose(rotation_between(map_up @ pose[:3, :3], UP), pose[:3, 3])
+        self.on_earth.discard(group)  # its heading on the Earth was fitted to the overturned map
+        self._rebuild(self._moved(group, upright @ invert(pose)))
+        for run_id in [run_id for run_id, each in self.group.items() if each == group]:
+            if group not in self.on_earth:
+                self._try_to_place(run_id)
 
     def _moved(self, group: str, change: Array) -> Array:
         poses = self.solver.poses()
@@ -219,8 +241,7 @@ class PoseGraph:
     def _are_near(self, a: int, b: int, keyframes: int) -> bool:
         return self.log[a].run_id == self.log[b].run_id and abs(self.log.rank[a] - self.log.rank[b]) <= keyframes
 
-
-def _without_tilt(loop: Loop, keyframe: Keyframe) -> Loop:
-    covariance, up = np.linalg.inv(loop.information), keyframe.odom_from_lidar[2, :3]
-    covariance[:3, :3] += _FREE_TILT**2 * (np.eye(3) - np.outer(up, up))
-    return loop.model_copy(update={"information": np.linalg.inv(covariance)})
+    def _without_tilt(self, loop: Loop) -> Loop:
+        covariance, up = np.linalg.inv(loop.information), self.solver.pose(loop.node_b)[2, :3]
+        covariance[:3, :3] += _FREE_TILT**2 * (np.eye(3) - np.outer(up, up))
+        return loop.model_copy(update={"information": np.linalg.inv(covariance)})

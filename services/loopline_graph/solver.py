@@ -122,6 +122,9 @@ def _finite(values: Array) -> Array:
 
 def _new_isam() -> Any:
     parameters = gtsam.ISAM2Params()
+    # Until gravity is known, the far end of a long run is free by metres in height and held to millimetres across.
+    # GTSAM's Cholesky takes pivots that far apart for a singular system, and throws.
+    parameters.setFactorization("QR")
     parameters.setRelinearizeThreshold(0.05)
     parameters.relinearizeSkip = 10
     parameters.enablePartialRelinearizationCheck = True
