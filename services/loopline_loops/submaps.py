@@ -19,6 +19,7 @@ from loopline_shared.voxel_map import VoxelMap, level_of
 _BEHIND = 4  # keyframes before the newest that join its submap
 _AROUND = 5  # keyframes on each side of an old one
 _RADIUS = 70.0
+_BIN_DEGREES = 3.0  # of free space; wider than the 2 degrees between the beams of a 16-beam LiDAR
 _ABOVE_GROUND = 0.4  # metres above the lowest point near it, from which a point counts as upright
 
 
@@ -31,6 +32,7 @@ class Submap:
     level_from_lidar: Array
     scale: float  # the median range, in metres
     sideways: Array  # level, across the way travelled
+    neighbours: Sequence[tuple[Array, Array]] = ()  # each other keyframe's origin and points, in the level frame
 
     @classmethod
     def of_cloud(cls, points: Array, intensity: Array | None = None) -> "Submap":
@@ -68,7 +70,18 @@ class Submap:
 
     @cached_property
     def free_space(self) -> FreeSpace:
-        return FreeSpace(self.own_points, 3.0)
+        return FreeSpace(self.own_points, _BIN_DEGREES)
+
+    def is_transient(self, points: Array) -> Array:
+        """Which of these points (N x 3, level frame) a keyframe of this same visit saw through, as it does traffic."""
+        found = self.free_space.test(points, self.cell)[0]
+        for origin, free_space in self._neighbours_free_space if len(points) else ():
+            found |= free_space.test(points - origin, self.cell)[0]
+        return found
+
+    @cached_property
+    def _neighbours_free_space(self) -> list[tuple[Array, FreeSpace]]:
+        return [(origin, FreeSpace(points - origin, _BIN_DEGREES)) for origin, points in self.neighbours]
 
 
 class Submaps:
@@ -98,9 +111,9 @@ class Submaps:
         intensity = np.concatenate([cloud.intensity for cloud in clouds])
         sideways = np.cross(UP, poses[min(1, len(others))][:3, 3])
         sideways = sideways / np.linalg.norm(sideways) if np.linalg.norm(sideways) > 0.3 else np.array([0.0, 1.0, 0.0])
-        return Submap(
-            points.take(kept, axis=0), intensity[kept], ranges[kept], parts[0], level_from_lidar, scale, sideways
-        )
+        neighbours = [(pose[:3, 3], part) for pose, part in zip(poses[1:], parts[1:], strict=True)]
+        points, intensity, ranges = points.take(kept, axis=0), intensity[kept], ranges[kept]
+        return Submap(points, intensity, ranges, parts[0], level_from_lidar, scale, sideways, neighbours)
 
 
 def levelling(keyframe: Keyframe) -> Array:

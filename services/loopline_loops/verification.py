@@ -29,7 +29,7 @@ class Demands(NamedTuple):
 class Measures(NamedTuple):
     overlap: float  # the share of the new submap's upright points that lie on the old one
     fit: float
-    conflicts: float  # the share of either's upright points that the other's beams went through
+    conflicts: float  # the share of either's lasting upright points that the other's beams went through
 
 
 def measure(old: Submap, new: Submap, alignment: Alignment) -> Measures:
@@ -38,9 +38,18 @@ def measure(old: Submap, new: Submap, alignment: Alignment) -> Measures:
         return Measures(0.0, 0.0, 0.0)
     new_in_old, old_in_new = transform(pose, _sample(new.upright)), transform(invert(pose), _sample(old.upright))
     overlap = float((old.voxels.counts(new_in_old, old.voxels.levels[1]) > 0).mean())
-    tests = old.free_space.test(new_in_old, old.cell), new.free_space.test(old_in_new, old.cell)
-    seen_through, seen = (sum(int(test[part].sum()) for test in tests) for part in (0, 1))
-    return Measures(overlap, alignment.agreement.worst_fit, seen_through / (seen + 10))
+    conflicts, seen = np.add(_conflicts(old, new, new_in_old, old.cell), _conflicts(new, old, old_in_new, old.cell))
+    return Measures(overlap, alignment.agreement.worst_fit, float(conflicts / (seen + 10)))
+
+
+def _conflicts(viewer: Submap, owner: Submap, placed: Array, margin: float) -> tuple[int, int]:
+    """How many of `owner`'s sampled points, `placed` in `viewer`'s frame, it saw through; and how many it could judge.
+
+    Traffic leaves trails in a submap, close by and in plain view. They say nothing about the place, and do not count.
+    """
+    through, seen = viewer.free_space.test(placed, margin)
+    transient = int(owner.is_transient(_sample(owner.upright)[through]).sum())
+    return int(through.sum()) - transient, int(seen.sum()) - transient
 
 
 def misfit(measures: Measures, demands: Demands) -> str | None:
