@@ -55,7 +55,7 @@ def write_files(folder: Path, records: MapStore, settings: Settings, occasion: O
     _write_text(folder / "trajectory.tum", to_tum(trajectory))
     _write_text(folder / "odometry.tum", to_tum(odometry))
     _write_text(folder / "loops.csv", _loops_csv(loops, view))
-    overview, points = Overview(view.poses[view.nodes_in(MAP_FRAME), :2, 3]), 0
+    overview, points = Overview(scenery), 0
     separate = {
         frame: f"map-separate-{number}.pcd"
         for number, frame in enumerate((f for f in view.frames() if f != MAP_FRAME), 1)

@@ -11,7 +11,7 @@ from loopline.results.charts import line_chart, svg_points
 from loopline.results.page import page
 from loopline.results.problem_text import describe
 from loopline_maps.encodings import colour_heights, highest, to_png
-from loopline_maps.scenery import REACH
+from loopline_maps.scenery import Scenery
 from loopline_shared.arrays import Array
 from loopline_shared.clock import SECOND
 from loopline_shared.configuration import to_yaml
@@ -26,9 +26,11 @@ _PIXELS = 1400
 class Overview:
     """A top view of the whole map, drawn as its blocks pass on their way to map.pcd."""
 
-    def __init__(self, positions: Array) -> None:
-        low, high = positions.min(axis=0) - REACH, positions.max(axis=0) + REACH
-        self.corner = np.array([low[0], high[1], 0.0])
+    def __init__(self, scenery: Scenery) -> None:
+        nodes = scenery.view.nodes_in(MAP_FRAME)
+        positions, reaches = scenery.view.poses[nodes, :2, 3], scenery.reaches(nodes)[:, None]
+        low, high = (positions - reaches).min(axis=0), (positions + reaches).max(axis=0)
+        self.corner = np.array([low[0], high[1], scenery.base_height(int(nodes[0]))])
         self.pixel = float((high - low).max()) / _PIXELS
         width, height = np.ceil((high - low) / self.pixel).astype(int)
         self.heights = np.full((height, width), -np.inf, np.float32)

@@ -14,7 +14,7 @@ from loopline_shared.messages import Cloud
 
 MOST_KEYFRAMES = 4000  # memory and time grow with the count
 _POINTS_PER_KEYFRAME, _PLANES_PER_KEYFRAME = 2000, 25
-_REACH = 35.0  # metres
+_REACH = 35.0  # metres, for a ground vehicle
 _FEWEST_POINTS, _THICKEST = 15, 0.08
 _POINT_SIGMA = 0.1  # far more than the noise, because a keyframe's points share their errors
 _LEAST_GAIN = 0.002  # in thickness, on points that the adjustment did not see
@@ -39,7 +39,7 @@ def refine(
     log: KeyframeLog, poses: Array, nodes: Sequence[int], fetch: Callable[[Sequence[int]], list[Cloud | None]]
 ) -> Array | None:
     """New poses for a group's `nodes`, whose first stays fixed; None unless the map's planes get thinner."""
-    sample = _sample(nodes, fetch)
+    sample = _sample(log, nodes, fetch)
     if len(sample.nodes) < 1000:
         return None
     cell = float(np.clip(np.median(np.linalg.norm(sample.points[::50], axis=1)) / 8, 0.5, 2.0))
@@ -54,12 +54,13 @@ def refine(
     return refined if after < (1 - _LEAST_GAIN) * before else None
 
 
-def _sample(nodes: Sequence[int], fetch: Callable[[Sequence[int]], list[Cloud | None]]) -> _Sample:
+def _sample(log: KeyframeLog, nodes: Sequence[int], fetch: Callable[[Sequence[int]], list[Cloud | None]]) -> _Sample:
     owners, points = [np.zeros(0, int)], [np.zeros((0, 3), np.float32)]
     for first in range(0, len(nodes), 200):
         for node, cloud in zip(nodes[first : first + 200], fetch(nodes[first : first + 200]), strict=True):
             if cloud is not None:
-                near = cloud.points[np.einsum("ij,ij->i", cloud.points, cloud.points) < _REACH**2]
+                reach = _REACH * log[node].range_scale
+                near = cloud.points[np.einsum("ij,ij->i", cloud.points, cloud.points) < reach**2]
                 points.append(near[:: max(len(near) // _POINTS_PER_KEYFRAME, 1)])
                 owners.append(np.full(len(points[-1]), node))
     return _Sample(np.concatenate(owners), np.concatenate(points))

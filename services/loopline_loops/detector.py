@@ -145,4 +145,5 @@ class Detector:
         return GATE * math.sqrt(self._reckoning.relative(a, b)[1][3:, 3:].trace() / 2)
 
     def _try(self, candidate: Candidate, new: Submap, before: int) -> Loop | Refusal:
-        return try_candidate(candidate, self._submaps.around(candidate.a, before), new, self._settings)
+        old = self._submaps.around(candidate.a, before, candidate.b)
+        return try_candidate(candidate, old, new, self._settings)

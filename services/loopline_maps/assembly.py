@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 
 from loopline_maps.encodings import one_per_voxel, to_rows
-from loopline_maps.scenery import REACH, Scenery, joined
+from loopline_maps.scenery import Scenery, joined
 from loopline_maps.tiles import within
 from loopline_shared.arrays import Array
 
@@ -20,7 +20,8 @@ def map_blocks(scenery: Scenery, frame: str, resolution: float) -> Iterator[Arra
     size = min(_BLOCK_VOXELS, _LARGEST_BLOCK // resolution) * resolution
     seen_from: dict[tuple[int, int], list[int]] = defaultdict(list)
     for node in scenery.view.nodes_in(frame).tolist():
-        low, high = ((scenery.view.poses[node, :2, 3] + sign * REACH) // size for sign in (-1, 1))
+        reach = scenery.view.log[node].reach
+        low, high = ((scenery.view.poses[node, :2, 3] + sign * reach) // size for sign in (-1, 1))
         for block in product(range(int(low[0]), int(high[0]) + 1), range(int(low[1]), int(high[1]) + 1)):
             seen_from[block[0], block[1]].append(node)
     for (east, north), nodes in sorted(seen_from.items()):

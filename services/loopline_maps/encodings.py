@@ -8,7 +8,7 @@ from PIL import Image
 from loopline_maps.scenery import Points
 from loopline_shared.arrays import Array
 
-_HEIGHTS = (-3.0, -1.0, 1.0, 4.0, 9.0, 18.0)  # metres above the map's origin
+_HEIGHTS = (-3.0, -1.0, 1.0, 4.0, 9.0, 18.0)  # metres above the map's base height
 _COLOURS = np.array([(38, 56, 99), (47, 98, 140), (58, 160, 150), (150, 205, 95), (247, 208, 70), (250, 130, 70)])
 
 

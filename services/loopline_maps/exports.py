@@ -77,7 +77,9 @@ def _write_laz(path: Path, blocks: Iterable[Array], earth: Georeference | None) 
 def _write_occupancy(scenery: Scenery, frame: str, path: Path, pixel: float, *, image: bool) -> None:
     nodes = scenery.view.nodes_in(frame)
     positions = scenery.view.poses[nodes, :3, 3]
-    low, high = np.floor(positions[:, :2].min(axis=0) - _GRID_MARGIN), positions[:, :2].max(axis=0) + _GRID_MARGIN
+    scales = [scenery.view.log[node].range_scale for node in nodes.tolist()]
+    margin = _GRID_MARGIN * max(scales)
+    low, high = np.floor(positions[:, :2].min(axis=0) - margin), positions[:, :2].max(axis=0) + margin
     width, height = (math.ceil(side / pixel) for side in high - low)
     if width * height > _MOST_CELLS:
         raise InputError(
@@ -97,8 +99,8 @@ def _write_occupancy(scenery: Scenery, frame: str, path: Path, pixel: float, *, 
         )
         return
     grid, corner = Occupancy((height, width), pixel), np.array([low[0], low[1] + height * pixel, 0.0])
-    for node, position in zip(nodes.tolist(), positions, strict=True):
-        grid.add(position - corner, scenery.placed([node], corner)[0])
+    for node, position, scale in zip(nodes.tolist(), positions, scales, strict=True):
+        grid.add(position - corner, scenery.placed([node], corner)[0], scale)
     path.write_bytes(f"P5\n{width} {height}\n255\n".encode() + grid.shades().tobytes())
 
 

@@ -8,7 +8,8 @@ from loopline_shared.arrays import Array
 
 OCCUPIED, UNKNOWN, FREE = 0, 205, 254  # the shades that Nav2's map server expects
 _LOWEST, _HIGHEST = 0.25, 1.8  # metres above the ground that block the way
-_REACH = 25.0
+_REACH = 25.0  # metres, for a ground vehicle
+_PATCH = 0.25  # metres each way that a return from the ground shows to be free; less than a robot's width in all
 _BINS = 240
 
 
@@ -18,12 +19,13 @@ class Occupancy:
         self._pixel, self._image = pixel, Image.new("L", shape[::-1], UNKNOWN)
         self._hits = np.zeros(shape, np.uint8)
 
-    def add(self, sensor: Array, points: Points) -> None:
+    def add(self, sensor: Array, points: Points, range_scale: float = 1.0) -> None:
+        farthest_block = _REACH * range_scale
         x, y = points.xyz[0] - np.float32(sensor[0]), points.xyz[1] - np.float32(sensor[1])
         ranges, bins = np.hypot(x, y), (np.arctan2(y, x) * (_BINS / (2 * np.pi)) + _BINS).astype(np.int32) % _BINS
         is_low = points.heights < _HIGHEST
-        blocks = is_low & (points.heights >= _LOWEST) & (ranges < _REACH)
-        nearest, farthest = np.full(_BINS, _REACH, np.float32), np.zeros(_BINS, np.float32)
+        blocks = is_low & (points.heights >= _LOWEST) & (ranges < farthest_block)
+        nearest, farthest = np.full(_BINS, farthest_block, np.float32), np.zeros(_BINS, np.float32)
         np.minimum.at(nearest, bins[blocks], ranges[blocks])
         np.maximum.at(farthest, bins[is_low], ranges[is_low])
         # A thinned cloud leaves some directions empty; those take the nearer of their neighbours.
@@ -33,7 +35,14 @@ class Occupancy:
         outline = (
             np.column_stack([sensor[0] + reach * np.cos(angles), -sensor[1] - reach * np.sin(angles)]) / self._pixel
         )
-        ImageDraw.Draw(self._image).polygon((outline - 0.5).ravel().tolist(), fill=FREE)
+        draw = ImageDraw.Draw(self._image)
+        draw.polygon((outline - 0.5).ravel().tolist(), fill=FREE)
+
+        if range_scale > 1:  # from above, the ground behind an obstacle is seen too
+            ground = points.xyz[:2, (points.heights < _LOWEST) & (ranges < farthest_block)].T * [1, -1]
+            patches = np.hstack([ground - _PATCH, ground + _PATCH]) / self._pixel
+            for patch in patches[((patches[:, 2:] > 0) & (patches[:, :2] < self._image.size)).all(axis=1)].tolist():
+                draw.rectangle(patch, fill=FREE)
 
         column, row = (np.floor(axis[blocks] / self._pixel).astype(int) for axis in (points.xyz[0], -points.xyz[1]))
         inside = (row >= 0) & (row < self._hits.shape[0]) & (column >= 0) & (column < self._hits.shape[1])

@@ -10,7 +10,8 @@ from loopline_shared.cloud_cache import NO_CLOUD, NodeCache
 from loopline_shared.map_view import MapView
 from loopline_shared.messages.backend import HEIGHT_STEP, MOVING
 
-REACH = 60.0  # metres from its keyframe, beyond which a point is too sparse and too uncertain to draw
+_LOW_GROUND = 10  # percentile of the heights that a keyframe sees
+_SENSOR_HEIGHT = 2.0  # metres from the ground to a ground vehicle's first pose, about
 
 
 class Points(NamedTuple):
@@ -42,6 +43,17 @@ class Scenery:
             for part, turn, shift in zip(parts, turns, shifts, strict=True)
         ]
 
+    def reaches(self, nodes: Array) -> Array:
+        """Metres from each keyframe within which its points are drawn."""
+        return np.array([self.view.log[node].reach for node in nodes.tolist()])
+
+    def base_height(self, first: int) -> float:
+        """The z that a frame's colours count from: 0, unless its `first` keyframe is high above the ground."""
+        if self.view.log[first].range_scale == 1:
+            return 0.0
+        heights = self.placed([first], self.view.poses[first, :3, 3] * [1, 1, 0])[0].xyz[2]
+        return round(float(np.percentile(heights, _LOW_GROUND)) + _SENSOR_HEIGHT) if len(heights) else 0.0
+
     def relabelled(self, nodes: set[int]) -> set[int]:
         """Which of these, now labelled, were drawn without."""
         stale = self.unlabelled & nodes
@@ -54,7 +66,8 @@ class Scenery:
         loaded, source = [], self.view.source
         for node, found, labels in zip(nodes, source.clouds(nodes), source.labels(nodes), strict=True):
             xyz, intensity = np.ascontiguousarray((found or NO_CLOUD).points.T), (found or NO_CLOUD).intensity
-            kept, ground = xyz[0] ** 2 + xyz[1] ** 2 + xyz[2] ** 2 < REACH**2, self.view.log[node].ground
+            keyframe = self.view.log[node]
+            kept, ground = xyz[0] ** 2 + xyz[1] ** 2 + xyz[2] ** 2 < keyframe.reach**2, keyframe.ground
             if labels and len(labels.values) == len(intensity):
                 heights = np.where(labels.values == MOVING, 1, labels.values * np.float32(HEIGHT_STEP))
                 kept &= (labels.values != MOVING) | (not self._remove_moving)

@@ -3,6 +3,7 @@
 import os
 import threading
 import time
+from collections import deque
 from contextlib import suppress
 from itertools import takewhile
 from pathlib import Path
@@ -122,6 +123,11 @@ class _Labelling(threading.Thread):
     def labelled(self, name: str, nodes: set[int]) -> set[int]:
         return {node for node in nodes if node in self._labellers[name][1].done} if name in self._labellers else set()
 
+    def redone(self, name: str) -> set[int]:
+        """The nodes whose labels were replaced since the last call."""
+        nodes = self._labellers[name][1].redone if name in self._labellers else deque()
+        return {nodes.popleft() for _ in range(len(nodes))}
+
     def run(self) -> None:
         os.nice(5)  # on Linux, of this thread alone
         while not self._runtime.stopping.wait(0.3):
@@ -177,6 +183,7 @@ class _Answerer(threading.Thread):
             return self._exports.answer(request, scenery.view.version)
         if not isinstance(request, TileRequest):
             return maker.outline(request.frame)
+        scenery.unlabelled |= self._labelling.redone(request.map)
         maker.relabelled(self._labelling.labelled(request.map, scenery.unlabelled))
         tile = maker.tile(request)
         self._runtime.counters["tiles_built"] = sum(maker.builds for _, maker in self._makers.values())

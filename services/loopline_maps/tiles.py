@@ -9,7 +9,7 @@ import numpy as np
 from loopline_maps import encodings
 from loopline_maps.occupancy import UNKNOWN, Occupancy
 from loopline_maps.pyramid import PIXELS, Square, root_square
-from loopline_maps.scenery import REACH, Points, Scenery, joined
+from loopline_maps.scenery import Points, Scenery, joined
 from loopline_shared.arrays import Array
 from loopline_shared.messages import MapOutline, Tile, TileRequest
 from loopline_shared.messages.backend import MAP_FRAME
@@ -29,6 +29,7 @@ class _Frame(NamedTuple):
     version: int
     nodes: Array
     positions: Array
+    reaches: Array
     outline: MapOutline
 
 
@@ -53,7 +54,8 @@ class TileMaker:
         if built is None or built.version != frame.version:
             nodes = _keyframes_for(square, frame)
             poses = self.view.poses[nodes]
-            if built and np.array_equal(built.nodes, nodes) and _shift(built.poses, poses) < square.pixel / 2:
+            is_same = built and np.array_equal(built.nodes, nodes)
+            if built and is_same and _shift(built.poses, poses, self._scenery.reaches(nodes)) < square.pixel / 2:
                 built = built._replace(version=frame.version)
             else:
                 content = self._draw(square, nodes.tolist(), request)
@@ -80,12 +82,12 @@ class TileMaker:
         version = self.view.version
         if name not in self._frames or self._frames[name].version != version:
             nodes = self.view.nodes_in(name)
-            positions = self.view.poses[nodes, :3, 3]
+            positions, reaches = self.view.poses[nodes, :3, 3], self._scenery.reaches(nodes)
             # Around the path by as far as some of the keyframes see, which in a building is not far.
-            some = nodes[np.unique(np.linspace(0, len(nodes) - 1, 4).astype(int))].tolist()
+            some = nodes[np.union1d(np.linspace(0, len(nodes) - 1, 4).astype(int), reaches.argmax())].tolist()
             seen = [self._scenery.placed([node], self.view.poses[node, :3, 3])[0].xyz for node in some]
             margin = np.abs(np.hstack(seen)).max(axis=1, initial=1.0)
-            margin[:2] = min(1.5 * margin[:2].max(), REACH)
+            margin[:2] = min(1.5 * margin[:2].max(), reaches.max())
             low, high = positions.min(axis=0) - margin, positions.max(axis=0) + margin
             root = root_square(low, high)
             outline = MapOutline(
@@ -93,7 +95,7 @@ class TileMaker:
                 root_size=root.size, tile_pixels=PIXELS, max_zoom=root.max_zoom, frames=self.view.frames(),
                 georeference=self.view.georeference if name == MAP_FRAME else None,
             )  # fmt: skip
-            self._frames[name] = _Frame(version, nodes, positions, outline)
+            self._frames[name] = _Frame(version, nodes, positions, reaches, outline)
         return self._frames[name]
 
     def _draw(self, square: Square, nodes: list[int], request: TileRequest) -> bytes:
@@ -108,7 +110,7 @@ class TileMaker:
         if request.format == "png" and request.layer == "occupancy":
             grid = Occupancy(shape, square.pixel)
             for node, part in zip(nodes, parts, strict=True):
-                grid.add(self.view.poses[node, :3, 3] - corner, part)
+                grid.add(self.view.poses[node, :3, 3] - corner, part, self.view.log[node].range_scale)
             return encodings.to_png(encodings.grey(shades := grid.shades(), shades != UNKNOWN))
         points = joined([within(part, square.size) for part in parts])
         if request.format != "png":
@@ -116,7 +118,8 @@ class TileMaker:
             return encodings.ply_header(len(rows)) * (request.format == "ply") + rows.astype("<f4").tobytes()
         if request.layer == "intensity":
             return encodings.to_png(encodings.mean_intensity(points, square.pixel, shape))
-        return encodings.to_png(encodings.colour_heights(encodings.highest(points.xyz, square.pixel, shape)))
+        base = self._scenery.base_height(int(self._frame(request.frame).nodes[0]))
+        return encodings.to_png(encodings.colour_heights(encodings.highest(points.xyz, square.pixel, shape) - base))
 
 
 def within(points: Points, size: float) -> Points:
@@ -129,9 +132,9 @@ def _keyframes_for(square: Square, frame: _Frame) -> Array:
     """Those that see the square; of many, the first in each cell of a grid that coarsens with distance."""
     beyond = np.maximum(np.abs(frame.positions[:, :2] - square.centre) - square.size / 2, 0)
     outside = np.hypot(beyond[:, 0], beyond[:, 1])
-    chosen, spacing = np.flatnonzero(outside < REACH), max(square.pixel, 0.5)
+    chosen, spacing = np.flatnonzero(outside < frame.reaches), max(square.pixel, 0.5)
     while len(chosen) > _MOST_KEYFRAMES:
-        coarseness = np.floor(outside[chosen] / 20)
+        coarseness = np.floor(outside[chosen] / (frame.reaches[chosen] / 3))
         cells = (
             np.floor(frame.positions[chosen] / (spacing * 2 ** coarseness[:, None])) @ [1.0, 1e5, 1e10]
             + coarseness / 16
@@ -141,10 +144,10 @@ def _keyframes_for(square: Square, frame: _Frame) -> Array:
     return frame.nodes[chosen]
 
 
-def _shift(before: Array, after: Array) -> float:
+def _shift(before: Array, after: Array, reaches: Array) -> float:
     """About how far any drawn point has moved."""
     change = np.abs(before - after)
-    return float((change[:, :3, 3].max(axis=1) + REACH * change[:, :3, :3].max(axis=(1, 2))).max(initial=0))
+    return float((change[:, :3, 3].max(axis=1) + reaches * change[:, :3, :3].max(axis=(1, 2))).max(initial=0))
 
 
 def _weight(built: _Built) -> int:

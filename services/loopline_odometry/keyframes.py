@@ -12,6 +12,7 @@ from loopline_shared.drift import drift_covariance
 from loopline_shared.geometry import invert, separation, transform
 from loopline_shared.ground import find_ground
 from loopline_shared.messages import Fix, FromRun, Keyframe, PackedCloud
+from loopline_shared.reach import reach_of
 from loopline_shared.settings import OdometrySettings
 
 _UNCALIBRATED = 4  # times the drift, where errors in the beams' aim and the mounting stay in
@@ -54,6 +55,7 @@ class KeyframeMaker:
             degenerate_scans=tracking.count("degenerate"),
             coasting_scans=tracking.count("coasting"),
             ground=find_ground(points, up),
+            reach=reach_of(points),
             fixes=fixes,
             scan_stamps=np.array(stamps),
             scan_poses=np.array(poses),

@@ -14,7 +14,7 @@ _CONVINCING = 0.04  # the share of pairs at which the walls' answer needs no sec
 
 def align_coarsely(old: Submap, new: Submap) -> list[Hypothesis]:
     """Poses between the two level frames, the likeliest first."""
-    cell, grounds = (old.cell + new.cell) / 2, [find_ground(submap.points, UP) for submap in (old, new)]
+    cell, grounds = (old.cell + new.cell) / 2, [_ground_of(submap) for submap in (old, new)]
     # Gravity levels better than a patch of ground, so only the ground's height is used.
     heights = [0.0, 0.0] if grounds[0] is None or grounds[1] is None else [grounds[0][3], grounds[1][3]]
     clouds = [
@@ -27,6 +27,12 @@ def align_coarsely(old: Submap, new: Submap) -> list[Hypothesis]:
         found = distinct(found + match_by_votes(pairs, tolerance), tolerance)
     lifts = [make_pose(None, UP * height) for height in heights]
     return [Hypothesis(votes, invert(lifts[0]) @ pose @ lifts[1]) for votes, pose in found]
+
+
+def _ground_of(submap: Submap) -> Array | None:
+    """From the air, no ground is near, and all that is seen is searched."""
+    plane = find_ground(submap.points, UP)
+    return find_ground(submap.points, UP, np.inf) if plane is None and submap.range_scale > 1 else plane
 
 
 def stand_on_ground(points: Array) -> Array:

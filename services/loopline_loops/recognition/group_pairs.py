@@ -16,7 +16,7 @@ _WEIGHTS = np.array([0.05, 0.4, 0.4, 0.7, 0.7, 1.0, 4.0, 4.0, 4.0]) * _STEPS
 
 def describe_groups(submap: Submap) -> tuple[Groups, Array]:
     """The largest planes and lines, and a row of bytes for each ordered pair of them."""
-    points = submap.points[np.einsum("ij,ij->i", submap.points, submap.points) < _REACH**2]
+    points = submap.points[np.einsum("ij,ij->i", submap.points, submap.points) < (_REACH * submap.range_scale) ** 2]
     is_ground, plane = on_ground(points, UP)
     found = find_features(points, is_ground, UP, 0.6 if submap.scale > 6 else 0.3, Thresholds())
     groups = summarise(points[found.chosen], found.kinds, found.axes, found.groups)[0]

@@ -1,5 +1,6 @@
 """Scan contexts: polar images of a place, which shift along their columns as the sensor turns."""
 
+import bisect
 from typing import Protocol
 
 import numpy as np
@@ -12,6 +13,7 @@ from loopline_shared.kernels.thinning import thin
 
 _ASIDE = (0.0, -2.5, 2.5, -5.0, 5.0)  # metres; a polar image does not survive a step to the side, so take several
 _TALLEST = 25.5  # metres that fit in a byte
+_ZOOM_STEPS = (2.3, 6.0)  # range scales that double the image: at heights of about 65 and 165 m, between usual ones
 
 
 class Recogniser(Protocol):
@@ -74,7 +76,7 @@ def pose_by_context(old: Submap, new: Submap) -> Array:
 def _columns(submap: Submap) -> tuple[Array, Array, Array]:
     kept = thin(submap.points, 1.5 * submap.cell, 0.0, 1e4)
     points = submap.points.take(kept, axis=0)
-    near = points[np.abs(points[:, :2]).max(axis=1) < 12, 2]
+    near = points[np.abs(points[:, :2]).max(axis=1) < 12 * _zoom(submap), 2]
     floor = np.partition(near, len(near) // 10)[len(near) // 10] if len(near) else np.float32(0)
     return points, np.maximum(points[:, 2] - floor, 0) + np.float32(0.3), submap.intensity[kept]
 
@@ -84,11 +86,16 @@ def _is_wide(submap: Submap) -> bool:
     return submap.scale > 6
 
 
+def _zoom(submap: Submap) -> float:
+    """How much wider the image is for a sensor high above the ground; in steps too."""
+    return 2.0 ** bisect.bisect(_ZOOM_STEPS, submap.range_scale)
+
+
 def _viewpoints(submap: Submap) -> Array:
-    return np.outer(_ASIDE, submap.sideways) * (1.0 if _is_wide(submap) else 0.2)
+    return np.outer(_ASIDE, submap.sideways) * (_zoom(submap) if _is_wide(submap) else 0.2)
 
 
 def _images(submap: Submap, points: Array, values: Array) -> Array:
-    radius = 60.0 if _is_wide(submap) else 20.0
+    radius = 60.0 * _zoom(submap) if _is_wide(submap) else 20.0
     images = [polar_maxima(points, values.astype(np.float32), x, y, radius) for x, y, _ in _viewpoints(submap)]
     return np.minimum(np.rint(images), 255).astype(np.uint8)

@@ -23,6 +23,7 @@ class Labels(FromRun):
 
     node: int
     values: Annotated[Array, shaped(np.uint8, -1, finite=False)]
+    up_epoch: int = 0  # whose `up` they were made by; 0 if by the odom frame's z axis
 
 
 class Loop(Message):

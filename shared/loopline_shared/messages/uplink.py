@@ -8,6 +8,7 @@ from loopline_shared.arrays import Plane, Pose, PoseMatrix, Poses, Stamps, Vecto
 from loopline_shared.messages.cloud import PackedCloud
 from loopline_shared.messages.problems import Problem
 from loopline_shared.messages.sensors import Fix, Stamp
+from loopline_shared.reach import GROUND_REACH, LONGEST_REACH
 from loopline_shared.wire import Message
 
 Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$")]  # safe in keys, paths and pages
@@ -39,6 +40,7 @@ class Keyframe(FromRun):
     up_sigma: float = 0.0  # radians
     up_epoch: int = 0  # rises when the IMU's mounting turns out wrong, and with it the run's earlier `up`s
     ground: Plane | None = None  # in the LiDAR frame
+    reach: float = Field(default=GROUND_REACH, ge=GROUND_REACH, le=LONGEST_REACH)  # metres to which its cloud is used
     is_guest: bool = False  # it is only to be localized, and never becomes part of the map
     hint: tuple[float, float] | None = None  # about where in the map a guest's run began
     cpu_seconds: float = 0.0  # spent on its scans
@@ -54,6 +56,11 @@ class Keyframe(FromRun):
         if not 0 < len(self.scan_stamps) == len(self.scan_poses):
             raise ValueError("a keyframe needs a pose for each scan")
         return self
+
+    @property
+    def range_scale(self) -> float:
+        """What ranges that suit a ground vehicle are multiplied by."""
+        return self.reach / GROUND_REACH
 
     def without_cloud(self) -> Self:
         return self.model_copy(update={"cloud": None})
