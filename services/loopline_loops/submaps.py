@@ -20,6 +20,9 @@ from loopline_shared.voxel_map import VoxelMap, level_of
 _BEHIND = 4  # keyframes before the newest that join its submap
 _AROUND = 5  # keyframes on each side of an old one
 _RADIUS = 70.0  # metres, for a ground vehicle
+_STREET_CELL = 0.7  # metres, the coarsest detail for a ground vehicle
+_AERIAL_CELL = 0.23  # metres for each unit of range scale: half a degree, as far points lie apart
+_LARGEST_CELL = 2.0  # metres; the voxel map has no room for more
 _BIN_DEGREES = 3.0  # of free space; wider than the 2 degrees between the beams of a 16-beam LiDAR
 _ABOVE_GROUND = 0.4  # metres above the lowest point near it, from which a point counts as upright
 
@@ -47,7 +50,8 @@ class Submap:
     @property
     def cell(self) -> float:
         """The size of detail that matters in this scene."""
-        return min(max(self.scale / 25, 0.2), 0.7)
+        largest = min(max(_STREET_CELL, _AERIAL_CELL * self.range_scale), _LARGEST_CELL)
+        return min(max(self.scale / 25, 0.2), largest)
 
     @cached_property
     def upright(self) -> Array:

@@ -15,6 +15,8 @@ from loopline_shared.arrays import Array
 _WAY_RADIUS = 0.5  # metres around the sensor's path that nothing thin lasts in
 _LIGHT = 4  # floating points in the way, for keyframes in a row; traffic and walkers on KITTI and NCLT leave 2
 _HEAVY = 12  # the same, for one keyframe alone; they leave 4 at most
+_DENSE = 60  # the same, where dust stops most beams; stopping a tenth of KITTI's leaves 40
+_GOOD_VIEW = 25.0  # metres within which a keyframe maps a place well
 _FARTHEST = 15.0  # metres; the echo of so small a thing is weak, and farther off there are more leaves than flakes
 _MARGIN = 0.15  # metres that a beam must go past a point; over the noise of range and pose
 _SAME_SPOT = 0.2  # metres within which another keyframe's return is the same thing; about a cell of its thinning
@@ -23,7 +25,7 @@ _MOST_CHANCE = 0.04  # of a return from dust within that spot, above which a key
 _SAME_FOLIAGE = 0.4  # metres; sparse beams seldom strike the same leaf twice
 _FOLIAGE_RETURNS = 2  # keyframes that must return from there
 _MOST_FOLIAGE_CHANCE = 0.1  # of a return from dust within that
-_CLEARANCE = 2.0  # metres from the sensor's path, outside which a point may be foliage
+_CLEARANCE = 2.0  # metres from the sensor's path, within which no leaves are expected
 
 
 def is_obscured(own: Witness, adjacent: Sequence[Witness], way: DrivenWay) -> bool:
@@ -44,7 +46,8 @@ def find_airborne(own: Witness, suspects: Array, others: Sequence[Witness], way:
         through, seen = other.backdrop.test(placed, _MARGIN)
         balance += through
         balance -= seen & ~through & (other.chance_of_return(placed, _SAME_SPOT) < _MOST_CHANCE)
-    suspects = suspects[balance > 0]
+    is_unproven = (balance == 0) | way.is_within(points + own.origin, _CLEARANCE)
+    suspects = suspects[(balance > 0) | (is_unproven & _is_in_passing_cloud(own, points, others, way))]
     suspects = suspects[_returns(own, suspects, others, _SAME_SPOT, _MOST_CHANCE) < _RETURNS]
 
     points = own.points[suspects]
@@ -52,6 +55,15 @@ def find_airborne(own: Witness, suspects: Array, others: Sequence[Witness], way:
     doubtful = suspects[is_thin_air & ~way.is_within(points + own.origin, _CLEARANCE)]
     foliage = doubtful[_returns(own, doubtful, others, _SAME_FOLIAGE, _MOST_FOLIAGE_CHANCE) >= _FOLIAGE_RETURNS]
     return np.setdiff1d(suspects, foliage)
+
+
+def _is_in_passing_cloud(own: Witness, points: Array, others: Sequence[Witness], way: DrivenWay) -> Array:
+    """Which points were seen in dense dust, at a place that others saw in better air. Little is lost with these."""
+    views = np.zeros(len(points), int)
+    for other in others if _floating_in_way(own, way) >= _DENSE else ():
+        if _floating_in_way(other, way) < _DENSE:
+            views += np.linalg.norm(other.from_origin(points, own.origin), axis=1) < _GOOD_VIEW
+    return views >= _RETURNS
 
 
 def _floating_in_way(witness: Witness, way: DrivenWay) -> int:

@@ -10,6 +10,7 @@ LONGEST_REACH = 1000.0  # metres, the largest `odometry.max_range`
 _NEAREST = 5  # percentile of range that is the nearest surface: 4 to 7 m on KITTI and NCLT, 17 m on a motorway
 _PAST_NEAREST = 2.5  # times that; from the air, it takes in the ground to 66 degrees from straight down
 _PAST_MEDIAN = 1.25  # times the median range, so that a mast close to a drone does not hide the ground
+_OPEN_ROAD = 80.0  # metres that these do not reach for a car on a real motorway, whose map stays as sharp as any
 
 
 def reach_of(points: Array) -> float:
@@ -19,4 +20,4 @@ def reach_of(points: Array) -> float:
         return GROUND_REACH
     ranges = np.sort(np.linalg.norm(some, axis=1))
     reach = max(_PAST_NEAREST * ranges[len(ranges) * _NEAREST // 100], _PAST_MEDIAN * ranges[len(ranges) // 2])
-    return min(max(float(reach), GROUND_REACH), LONGEST_REACH)
+    return min(float(reach), LONGEST_REACH) if reach > _OPEN_ROAD else GROUND_REACH
