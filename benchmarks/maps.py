@@ -1,9 +1,12 @@
 """Using a map: tiles, localization from any start, and the removal of traffic."""
 
+import shutil
+from pathlib import Path
+
 import httpx
 import numpy as np
 from fleet import store_all
-from harness import course, recording, run, run_parts, scratch, table
+from harness import DATA, KITTI, course, recording, run, run_parts, scratch, table
 from loops import mapped
 from support import scenes
 from support.processes import wait_for
@@ -106,6 +109,48 @@ def localization() -> None:
     table("Localization with no hint", [localize(name, begins) for name, begins in STARTS.items()])
 
 
+def half_of_kitti(folder: Path, first: int) -> Path:
+    """Every other sweep, with all of the IMU."""
+    drive = shutil.copytree(KITTI.parent, folder / KITTI.parent.name, copy_function=shutil.copyfile) / KITTI.name
+    for scan in sorted(drive.glob("velodyne_points/data/*"))[1 - first :: 2]:
+        scan.unlink()
+    for number, scan in enumerate(sorted(drive.glob("velodyne_points/data/*"))):
+        scan.rename(scan.with_stem(f"{number:010d}"))
+    for times in drive.glob("velodyne_points/timestamps*.txt"):
+        times.write_text("".join(times.read_text().splitlines(keepends=True)[first::2]))
+    return drive
+
+
+def part_of(scans: Path, folder: Path, chosen: slice) -> Path:
+    folder.mkdir()
+    for scan in sorted(scans.glob("*.pcd"), key=lambda path: int(path.stem))[chosen]:
+        (folder / scan.name).symlink_to(scan)
+    (folder / "times.txt").write_text("".join((scans / "times.txt").read_text().splitlines(keepends=True)[chosen]))
+    return folder
+
+
+def real_localization() -> None:
+    with scratch() as work:
+        kitti00, hilti, nclt = (DATA / name / "scans" for name in ("kitti00", "hilti", "nclt"))
+        forward, back = part_of(nclt, work / "forward", slice(250, 473)), part_of(nclt, work / "back", slice(473, 623))
+        cases = {
+            "KITTI in itself": (KITTI, KITTI),
+            "KITTI, odd sweeps in even": (half_of_kitti(work / "even", 0), half_of_kitti(work / "odd", 1)),
+            "KITTI 00 in itself": (kitti00, kitti00),
+            "Hilti in itself": (hilti, hilti),
+            "NCLT, the way back": (forward, back),
+            "another place: KITTI 00 in KITTI": (KITTI, kitti00),
+        }
+        rows = []
+        for name, (first, second) in cases.items():
+            run(first, work / "map", "--no-gnss")
+            located = run(second, work / "poses", "--map", work / "map", "--localize", "--no-gnss")
+            joined = run(second, work / "joined", "--map", work / "map", "--no-gnss")
+            row = {"case": name, "scans with a pose": f"{located['poses']} of {located['scans']}"}
+            rows.append(row | {"first fix s": located["first_fix_seconds"], "maps when added": joined["frames"]})
+    table("Real recordings, localized in a map and added to it", rows)
+
+
 def traffic() -> None:
     rows = []
     for seed, beams, speed in ((4, 16, 4.0), (5, 32, 6.0), (6, 64, 10.0)):
@@ -115,4 +160,4 @@ def traffic() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, tiles, localization, traffic)
+    run_parts(__doc__, tiles, localization, real_localization, traffic)
