@@ -9,7 +9,6 @@ from loopline_shared.arrays import Array
 OCCUPIED, UNKNOWN, FREE = 0, 205, 254  # the shades that Nav2's map server expects
 _LOWEST, _HIGHEST = 0.25, 1.8  # metres above the ground that block the way
 _REACH = 25.0  # metres, for a ground vehicle
-_PATCH = 0.25  # metres each way that a return from the ground shows to be free; less than a robot's width in all
 _BINS = 240
 
 
@@ -35,14 +34,7 @@ class Occupancy:
         outline = (
             np.column_stack([sensor[0] + reach * np.cos(angles), -sensor[1] - reach * np.sin(angles)]) / self._pixel
         )
-        draw = ImageDraw.Draw(self._image)
-        draw.polygon((outline - 0.5).ravel().tolist(), fill=FREE)
-
-        if range_scale > 1:  # from above, the ground behind an obstacle is seen too
-            ground = points.xyz[:2, (points.heights < _LOWEST) & (ranges < farthest_block)].T * [1, -1]
-            patches = np.hstack([ground - _PATCH, ground + _PATCH]) / self._pixel
-            for patch in patches[((patches[:, 2:] > 0) & (patches[:, :2] < self._image.size)).all(axis=1)].tolist():
-                draw.rectangle(patch, fill=FREE)
+        ImageDraw.Draw(self._image).polygon((outline - 0.5).ravel().tolist(), fill=FREE)
 
         column, row = (np.floor(axis[blocks] / self._pixel).astype(int) for axis in (points.xyz[0], -points.xyz[1]))
         inside = (row >= 0) & (row < self._hits.shape[0]) & (column >= 0) & (column < self._hits.shape[1])

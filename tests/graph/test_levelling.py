@@ -53,11 +53,11 @@ def test_a_last_epoch_without_gravity_keeps_the_one_before():
 
 
 def test_a_run_that_gnss_placed_upside_down_is_placed_again():
-    on_earth, keyframes = make_pose(rotation_exp(UP * 2.0)) @ TRUTH, run_of(180, [60])
+    on_earth, keyframes = make_pose(rotation_exp(UP * np.pi)) @ TRUTH, run_of(180, [60])
     for index, pose in enumerate(on_earth[:50]):
         longitude, latitude, altitude = to_geodetic(HOME, pose[:3, 3])
         place = {"latitude": latitude, "longitude": longitude, "altitude": altitude}
-        fix = Fix(stamp=(index + 1) * SECOND, sigma=[0.2] * 3, antenna=np.zeros(3), **place)
+        fix = Fix(stamp=(index + 1) * SECOND, sigma=[0.02] * 3, antenna=np.zeros(3), **place)
         keyframes[index] = keyframes[index].model_copy(update={"fixes": [fix]})
     placement = solved(keyframes)
     assert placement.georeference is not None

@@ -68,6 +68,9 @@ def test_a_loop_reaches_back_to_where_the_run_was_upside_down():
     keyframes = started_wrong(level, make_pose(rotation_exp(np.array([np.pi, 0, 0]))), found_at=30)
     assert np.allclose(submaps_of(keyframes).around(5, 11, 40).level_from_lidar[:3, :3] @ level[5].up, UP)
     assert np.allclose(submaps_of(keyframes).behind(5).level_from_lidar[:3, :3] @ level[5].up, -UP)  # not known yet
-    errors = loop_errors(search_all(keyframes), np.array([each.odom_from_lidar for each in level]))
+    searches = search_all(keyframes)
+    overlaps = [[loop.overlap for each in found for loop in each.loops] for found in (searches, search_all(level))]
+    assert overlaps[0][-5:] == pytest.approx(overlaps[1][-5:], abs=0.02)
+    errors = loop_errors(searches, np.array([each.odom_from_lidar for each in level]))
     assert len(errors) >= 8
     assert (errors < [0.1, np.radians(0.3)]).all()

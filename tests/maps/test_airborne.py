@@ -57,7 +57,7 @@ def is_pole(points):
 )
 def test_weather_leaves_the_way_and_the_street_stays(density_at):
     points, is_weather, gone = labelled(posed_keyframes(street(), SCANS, spoil=weather(density_at)))
-    in_way = (np.abs(points[:, 1]) < 1.2) & (np.abs(points[:, 2] - 1.4) < 1) & (np.abs(points[:, 0] - 27) < 27)
+    in_way = (np.abs(points[:, 1]) < 1.2) & (np.abs(points[:, 2] - 1.3) < 1.15) & (np.abs(points[:, 0] - 27) < 27)
     assert in_way.sum() > 2000
     assert (in_way & ~gone).sum() < 50
     assert gone[is_weather].mean() > 0.85
