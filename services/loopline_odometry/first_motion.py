@@ -16,7 +16,7 @@ _FASTEST = 46.0  # metres per second
 _STEP = 1.5  # metres between starts, about twice what one of them reaches
 _MOST_STEPS = 6  # the fastest speed at 5 Hz
 _TURNS = (0.0, 0.15, -0.15, 0.3, -0.3, 0.45, -0.45)  # radians about the vertical
-_SCREENED_POINTS, _COMPARED_POINTS = 450, 1500
+_SCREENED_POINTS, _COMPARED_POINTS, _FINAL_POINTS = 450, 1500, 6000
 _FINALISTS = 6  # distinct poses that are registered finely
 _ALIKE = 0.93  # of the best score, within which two motions cannot be told apart by one pair of sweeps
 _POSSIBLE = 0.7  # of the best score; traffic that keeps pace, or a sparse sweep, can make the true motion this poor
@@ -43,28 +43,42 @@ def second_sweep(sweeps: Sequence[Sweep]) -> Sweep:
 def first_motions(first: Sweep, second: Sweep, turn: Array | None, up: Array) -> list[Array]:
     """Candidates for first_from_second: the smallest motion that may be right, larger ones that fit better, and rest.
 
-    Both sweeps are bent alike, so they are matched as they are, from many starts. `turn` is the gyro's rotation
-    between them, and `up` is in the LiDAR frame.
+    `turn` is the gyro's rotation between the sweeps, and `up` is in the LiDAR frame.
     """
-    spacing = SteeredCell(0.1, 2.5)
-    spread = second.points[spacing.thin(second.points, min(900, len(second.points) / 2))]
-    finest = level_of(min(max(0.6 * spacing.cell, 0.5), 1.0))
-    target = VoxelMap(range(finest, finest + 4), 1 << 16)
-    target.insert(first.points.astype(np.float64))
-
-    few, more = (spread[:: max(len(spread) // count, 1)] for count in (_SCREENED_POINTS, _COMPARED_POINTS))
-    guesses = _guesses(to_seconds(second.stamp - first.stamp), turn, up)
-    screened = [register(few, target, guess, (0.6, 0.25, 0.08)) for guess in guesses]
+    pair = _Pair(first, second)
+    screened = [pair.align(guess, _SCREENED_POINTS, (0.6, 0.25, 0.08)) for guess in _guesses(pair.seconds, turn, up)]
     finalists = _distinct([screened[0], *sorted(screened, key=lambda trial: -trial.agreement.score)])[:_FINALISTS]
-    trials = [register(more, target, trial.map_from_cloud, (0.25, 0.08, 0.02)) for trial in finalists]
+    trials = [pair.align(trial.map_from_cloud, _COMPARED_POINTS, (0.25, 0.08, 0.02)) for trial in finalists]
     best = max(trials, key=lambda trial: trial.agreement.score)
     # Along a corridor every start fits alike, and then the smallest motion is the best bet.
     by_size = sorted(trials, key=lambda trial: float(np.linalg.norm(trial.map_from_cloud[:3, 3])))
     bars = (share * best.agreement.score for share in (_POSSIBLE, _ALIKE, 1.0))
     rivals = _distinct([next(trial for trial in by_size if trial.agreement.score >= bar) for bar in bars])
-    motions = [register(second.points, target, trial.map_from_cloud, (0.05, 0.0)).map_from_cloud for trial in rivals]
+    motions = [pair.align(trial.map_from_cloud, _FINAL_POINTS, (0.08, 0.02, 0.0)).map_from_cloud for trial in rivals]
     may_rest = _NOISE[0] < np.linalg.norm(motions[0][:3, 3]) < _NOISE[1]
     return [*motions, make_pose(turn)] if may_rest else motions
+
+
+class _Pair:
+    """Registers the second sweep to the first, with both deskewed by the speed that the guess implies.
+
+    A spinning scanner bends both alike, but a non-repeating one scatters each by the whole step.
+    """
+
+    def __init__(self, first: Sweep, second: Sweep) -> None:
+        self._first, self._second, self.seconds = first, second, to_seconds(second.stamp - first.stamp)
+        spacing = SteeredCell(0.1, 2.5)
+        self._spread = second.subset(spacing.thin(second.points, min(900, len(second.points) / 2)))
+        finest = level_of(min(max(0.6 * spacing.cell, 0.5), 1.0))
+        self._target = VoxelMap(range(finest, finest + 4), 1 << 16)
+
+    def align(self, guess: Array, count: int, widths: Sequence[float]) -> Registration:
+        velocity, source = guess[:3, 3] / self.seconds, self._second if count >= _FINAL_POINTS else self._spread
+        self._target.clear()
+        self._target.insert(self._first.points + self._first.times[:, None] * velocity)
+        step = max(len(source.points) // count, 1)
+        points = source.points[::step] + source.times[::step, None] * (velocity @ guess[:3, :3])
+        return register(points, self._target, guess, widths)
 
 
 def _guesses(seconds: float, turn: Array | None, up: Array) -> list[Array]:

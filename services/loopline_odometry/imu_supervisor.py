@@ -43,7 +43,8 @@ class ImuSupervisor:
         self.begin_run()
 
     def begin_run(self) -> None:
-        self._motion, self._last_step = LidarMotion(), None
+        self._motion = LidarMotion()
+        self._last_step: Step | None = None
         self._gyro_miss = self._steady_miss = 0.0  # squared and smoothed: against the gyro, and against the last rate
         self._checked = 0
 

@@ -9,6 +9,7 @@ from loopline_odometry.sweep import Placed, SteeredCell, Sweep
 from loopline_odometry.terms import Evidence, Search, evidence_from
 from loopline_shared.arrays import Array
 from loopline_shared.kernels.residuals import plane_rows
+from loopline_shared.kernels.voxels import MATCH_VARIANCE
 from loopline_shared.messages import Scan
 from loopline_shared.voxel_map import VoxelMap, level_of, size_of
 
@@ -16,6 +17,10 @@ HORIZON = 150.0  # metres of travel after which an unseen voxel has drifted too 
 _LEVELS = 3
 _SMALLEST_VOXEL = 0.25  # metres; in a smaller one, range noise hides the plane
 _MATCHED_SHARE, _MOST_MATCHED_SHARE = 0.33, 0.6  # of the point budget, and of a scan that falls short of it
+# Near the sensor a real surface gives a thin plane. A thick one there is dust or spray, which travels with the rig.
+_THICKEST, _THICKEST_A_METRE = 0.03, 0.012  # metres of sigma, and more for each metre of range
+_THICK_PENALTY = 100.0  # times its variance
+_THIN_FROM = 0.05  # metres of doubt in the pose, within which coarse planes are no longer needed to pull it in
 
 
 class PlaneMap:
@@ -38,6 +43,8 @@ class PlaneMap:
         self._sweep = sweep.subset(self._spread)
         # The finest voxel is as large as the matched points are apart; a sparse scan needs larger ones to fill them.
         self._sparseness = max(len(self._spread) / (_MATCHED_SHARE * len(sweep.points)), 1.0) ** 0.8
+        ranges = np.sqrt(np.einsum("ij,ij->i", self._sweep.points, self._sweep.points))
+        self._thickest = (_THICKEST + _THICKEST_A_METRE * ranges) ** 2
         self._matches = self._static = np.zeros(0)
 
     def linearise(self, poses: Array, aim: Array, search: Search) -> Evidence:
@@ -47,6 +54,9 @@ class PlaneMap:
         placed = self._sweep.place(poses, aim)
         if search.rematch:
             self._matches = self.voxels.match(placed.points, search.shift)
+            if search.shift < _THIN_FROM:
+                variances = self._matches[:, MATCH_VARIANCE]
+                variances[variances > self._thickest] *= _THICK_PENALTY
             self._static = self._movers.left_out(placed.points, self._matches)
         return [plane_rows(*placed[:5], self._static, search.shift, search.turn)]
 

@@ -26,6 +26,8 @@ _LEAST_SHARE = 0.05  # of points that must agree with the map
 _SURE = 0.15  # m/s of doubt in the velocity, within which the IMU's prediction is taken at its word
 _FEWEST_MISSING, _MOST_MISSING = 1.7, 12.0  # scan intervals that a long step may have taken
 _STEADY_RATE = 0.08  # rad/s; in a faster turn, a real rig's errors of calibration make walls seem to move
+_QUEUE_SPEED = 4.0  # m/s; any faster, and the traffic around is too fast to stay on its planes
+_OVERRULING_FIT = 0.6  # that another motion needs to overrule a sure IMU; dust fits anywhere, but worse
 _LAST_ROW = np.array([[0.0, 0.0, 0.0, 1.0]])
 
 
@@ -77,8 +79,7 @@ class Tracker:
 
         poses = prediction.poses(self.belief.state)
         placed = sweep.place(poses, self.belief.state.aim)
-        is_steady = self._is_sure(prediction) and math.hypot(*prediction.end_rate) < _STEADY_RATE
-        shift = self._map.review_motion(placed, is_steady) if update else 0.0
+        shift = self._map.review_motion(placed, self._can_tell_movers(prediction)) if update else 0.0
         tracking: Tracking = "degenerate" if update and update.evidence.unheld else "good"
         if not is_blind and (update or not self._has_map or self._is_sure(prediction)):
             self._map.learn(placed, self._odometer)
@@ -128,8 +129,9 @@ class Tracker:
         has_dropped = score < least and not self._is_sure(prediction)
         if has_dropped or fit < _SUSPECT_FIT or is_wild:
             good_enough = math.inf if is_wild or not self._usual_score else self._usual_score
-            update = rescue(update, self.belief, self._earlier, seconds, good_enough, attempt)
-            update = self._after_missing_scans(update, sweep, seconds)
+            rescued = rescue(update, self.belief, self._earlier, seconds, good_enough, attempt)
+            if not self._is_sure(prediction) or rescued.evidence.agreement.worst_fit > _OVERRULING_FIT:
+                update = self._after_missing_scans(rescued, sweep, seconds)
             agreement = update.evidence.agreement
             score, fit = agreement.score, agreement.worst_fit
         if agreement.share < _LEAST_SHARE or fit < _WRONG_FIT or not np.isfinite(update.belief.covariance.sum()):
@@ -160,6 +162,10 @@ class Tracker:
             self.surprises = self.surprises._replace(without_imu=self.surprises.without_imu.after(predicted, found))
         else:
             self.surprises = self.surprises._replace(with_imu=self.surprises.with_imu.after(predicted, found))
+
+    def _can_tell_movers(self, prediction: Prediction) -> bool:
+        speed, rate = math.hypot(*prediction.state.velocity), math.hypot(*prediction.end_rate)
+        return speed < _QUEUE_SPEED and rate < _STEADY_RATE and self._is_sure(prediction)
 
     def _is_sure(self, prediction: Prediction) -> bool:
         has_imu = prediction.readings.rates is not None and prediction.readings.forces is not None
