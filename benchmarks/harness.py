@@ -21,13 +21,18 @@ os.environ |= {"OPENBLAS_NUM_THREADS": "1"}
 sys.path.insert(0, str(ROOT / "tests"))  # for tests/support
 
 
-def ground(script: str, *arguments: object) -> dict[str, Any]:
-    """Runs a script of the proving ground in an environment of its own, and returns the JSON that it prints."""
+def peers_python() -> Path:
+    """The proving ground's own environment, which is made the first time."""
     python = WORK / "peers/bin/python"
     if not python.exists():
         subprocess.run([sys.executable, "-m", "venv", WORK / "peers"], check=True)
         subprocess.run([python, "-m", "pip", "install", "--quiet", "-r", GROUND / "requirements.txt"], check=True)
-    command = [python, "-B", GROUND / script, *map(str, arguments)]
+    return python
+
+
+def ground(script: str, *arguments: object) -> dict[str, Any]:
+    """Runs a script of the proving ground in that environment, and returns the JSON that it prints."""
+    command = [peers_python(), "-B", GROUND / script, *map(str, arguments)]
     lines = subprocess.run(command, check=True, capture_output=True, text=True).stdout.splitlines()
     return next((json.loads(line) for line in lines if line.startswith("{")), {})
 

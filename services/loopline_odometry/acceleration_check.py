@@ -49,13 +49,16 @@ class AccelerationCheck(NamedTuple):
 
     def misses(self, imu_from_lidar: Array) -> Array:
         """W lengths in m/s2, for a 3 x 3 rotation times the accelerometer's sign, or for each of a stack."""
-        entries = np.swapaxes(imu_from_lidar, -1, -2).reshape(*imu_from_lidar.shape[:-2], 9)
-        residuals = self.seen - entries @ self.felt.T
+        residuals = self.seen - _entries(imu_from_lidar) @ self.felt.T
         return np.linalg.norm(residuals.reshape(*residuals.shape[:-1], -1, 3), axis=-1)
 
     def up(self, imu_from_lidar: Array) -> Array:
-        """The mean force in world axes."""
-        return self.mean_felt @ imu_from_lidar.T.ravel()
+        """The mean force in world axes, for the same argument."""
+        return _entries(imu_from_lidar) @ self.mean_felt.T
+
+
+def _entries(imu_from_lidar: Array) -> Array:
+    return np.swapaxes(imu_from_lidar, -1, -2).reshape(*imu_from_lidar.shape[:-2], 9)
 
 
 def _second_differences(times: Array, first: Array, stride: int) -> tuple[Array, Array]:

@@ -17,6 +17,7 @@ _LOOSE_SHARE = 0.005  # of the way since it was last held, which is ordinary dri
 _LOOSE_SCANS = 5.0  # in a row at that sigma, or fewer at a larger one; the next scan takes one loose pose back
 _JUMP = 0.25  # metres by which a step differs from the one before, beyond any noise
 _HARDEST_ACCELERATION = 25.0  # m/s2; a racing drone reaches it, and no car or hand does for a whole scan
+_ROOM, _ROAD_FACTOR = 10.0, 3.0  # metres of travel beyond which those two limits grow with it, and by how much
 _SETTLING = 2  # scans of a run in which the first guess at the velocity is still being corrected
 _SAME_WAY, _MOST_MISSING = 0.85, 10  # a long step within this cosine of the last, and this many times as long
 _SHIFTED = 1.1  # sigmas by which the background misses its planes in one direction; real streets reach half of it
@@ -64,6 +65,7 @@ class Health:
     def __init__(self) -> None:
         self._stretches: dict[str, list[Stretch]] = defaultdict(list)  # by code
         self._scans = self._jumps = self._last_fit = self._newest = 0
+        self._travel = 0.0
         self.forget_motion()
 
     def forget_motion(self) -> None:
@@ -84,6 +86,7 @@ class Health:
             velocity = step / seconds
             if last_velocity is not None and self._scans_in_run > _SETTLING:
                 velocity = self._check_jump(before, tracked, last_velocity, velocity)
+        self._travel += metres
         self._check_sigma(tracked, metres)
         self._check_background(tracked)
         self._check_fit(tracked)
@@ -119,7 +122,7 @@ class Health:
         """Gives the velocity that the next step is compared with."""
         seconds = to_seconds(tracked.sweep.stamp - before)
         jump = math.dist(velocity, last_velocity) * seconds
-        if jump < max(_JUMP, _HARDEST_ACCELERATION * seconds**2):
+        if jump < max(self._scaled(_JUMP), _HARDEST_ACCELERATION * seconds**2):
             return velocity
         speed, last_speed = math.hypot(*velocity), math.hypot(*last_velocity)
         goes_on = velocity @ last_velocity > _SAME_WAY * speed * last_speed and speed < _MOST_MISSING * last_speed
@@ -155,11 +158,16 @@ class Health:
         self._loose_since = tracked.sweep.stamp if self._loose_since is None else self._loose_since
         self._loose_metres += metres
         self._has_coasted |= tracked.tracking == "coasting"
-        excess = sigma / (_LOOSE_SIGMA + _LOOSE_SHARE * self._loose_metres) if tracked.tracking != "good" else 0.0
+        allowed = self._scaled(_LOOSE_SIGMA) + _LOOSE_SHARE * self._loose_metres
+        excess = sigma / allowed if tracked.tracking != "good" else 0.0
         self._excess = self._excess + excess if excess > 1 else 0.0
         if self._excess > _LOOSE_SCANS:
             stretch = Stretch(self._loose_since, tracked.sweep.stamp, sigma)
             self._note("no_fit" if self._has_coasted else "degenerate", stretch)
+
+    def _scaled(self, metres: float) -> float:
+        """An error that spoils a room goes unnoticed on a road."""
+        return metres * min(max(self._travel / _ROOM, 1.0), _ROAD_FACTOR)
 
     def _note(self, code: str, stretch: Stretch) -> None:
         self._stretches[code] = extended(self._stretches[code], stretch)

@@ -6,12 +6,13 @@ import numpy as np
 
 from loopline_odometry.estimate import Estimate, Motion
 from loopline_odometry.imu_model import ImuModel
+from loopline_odometry.imu_supervisor import WRONG_ANGLE
 from loopline_odometry.levelling import patches_of, up_by_scene, usual_lidar_z
 from loopline_odometry.odometry import Findings, Odometry
 from loopline_odometry.sweep import Sweep
 from loopline_shared.arrays import Array
 from loopline_shared.clock import to_seconds
-from loopline_shared.geometry import UP, make_pose, rotation_between
+from loopline_shared.geometry import UP, make_pose, rotation_between, separation
 from loopline_shared.messages import Imu, Problem, Rig, Scan
 from loopline_shared.scene_vertical import find_vertical, has_sky_towards
 from loopline_shared.settings import OdometrySettings
@@ -21,7 +22,8 @@ _MOVING = 0.2  # m/s
 _MOST_POINTS = 3_000_000  # held in all, which is 130 MB, and a minute of a rig at rest
 _MOST_ATTEMPTS = 5
 _SWEEP_OFFSET = 0.12  # seconds of clock offset that the wrong timing of a sweep can pass for
-_CONTRADICTION = math.radians(15)  # between the accelerometer's up and an open sky's
+_LEANING = math.radians(2.5)  # between the accelerometer's up and the scene's, beyond the error of either
+_CONTRADICTION = math.radians(15)  # the same, beyond any slope of the ground
 
 
 class Hindsight:
@@ -74,6 +76,7 @@ class Hindsight:
         return self._odometry.problems
 
     def _attempt(self, findings: Findings) -> None:
+        self._findings = findings
         self._odometry = Odometry(self._settings, self._rig, findings, levels_by_scene=True)
         self._held: list[Estimate] = []
         self._began_deskewed: bool | None = None
@@ -104,10 +107,10 @@ class Hindsight:
         return True
 
     def _refined_model(self) -> ImuModel:
-        state = self._odometry.calibration
-        return self._odometry.supervisor.model._replace(
-            rotation=state.imu_from_lidar[:3, :3], time_offset=state.time_offset
-        )
+        """While something else was wrong, the filter bent the rotation to suit, so only a corrected one is kept."""
+        state, supervisor = self._odometry.calibration, self._odometry.supervisor
+        rotation = state.imu_from_lidar[:3, :3] if supervisor.epoch else self._findings.imu.rotation
+        return supervisor.model._replace(rotation=rotation, time_offset=state.time_offset)
 
     def _end_opening(self, *, has_input_ended: bool) -> list[Estimate]:
         while True:
@@ -119,21 +122,25 @@ class Hindsight:
         return held
 
     def _revise_by_scene(self) -> bool:
-        """A rig that only drives straight never shows how its IMU is mounted, but the sky shows that it is wrong."""
+        """A rig that drives straight never shows how its IMU is mounted, but the walls and the sky show its tilt."""
         if self._attempts >= _MOST_ATTEMPTS or not self._is_one_run() or (felt := self._up_by_imu()) is None:
             return False
+        model, timing, given = self._refined_model(), self._odometry.timing, self._rig.imu_from_lidar
         clouds, poses = self._clouds_and_poses()
-        patches, rotation = patches_of(clouds, poses), poses[-1][:3, :3]
-        if not self._settings.self_calibrate or has_sky_towards(patches, felt):
+        patches = patches_of(clouds, poses)
+        seen = find_vertical(patches, usual_lidar_z(poses)) if self._settings.self_calibrate else None
+        if seen is None or (angle := math.acos(np.clip(seen @ felt, -1, 1))) < _LEANING:
             return False
-        seen = find_vertical(patches, usual_lidar_z(poses))
-        if seen is None or seen @ felt > math.cos(_CONTRADICTION) or not has_sky_towards(patches, seen):
+        is_as_given = given is not None and separation(make_pose(model.rotation), given)[1] < WRONG_ANGLE
+        # Against a measured mounting, or among a room's three axes, only an open sky is evidence enough.
+        is_proved = has_sky_towards(patches, seen) and angle > _CONTRADICTION and not has_sky_towards(patches, felt)
+        if not is_proved and (is_as_given or angle > math.pi / 4):
             return False
-        model, timing = self._refined_model(), self._odometry.timing
-        if self._rig.imu_from_lidar is not None and -seen @ felt > math.cos(_CONTRADICTION / 3):
+        if is_as_given and angle > math.pi - _LEANING:
             model = model._replace(force_scale=-model.force_scale)
         else:
-            model = model._replace(rotation=model.rotation @ rotation_between(seen @ rotation, felt @ rotation))
+            to_lidar = poses[len(poses) // 2][:3, :3].T
+            model = model._replace(rotation=model.rotation @ rotation_between(to_lidar @ seen, to_lidar @ felt))
         self._attempt(Findings(model, timing.is_deskewed if timing.is_decided else None))
         return True
 

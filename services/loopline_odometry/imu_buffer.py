@@ -13,6 +13,7 @@ _LONGEST_GAP = 0.16  # seconds; a 10 Hz IMU still counts as present
 _RAGGED_END = SECOND // 2  # by which a recorder may stop one sensor before another
 _MOST_SAMPLES = 1 << 20
 _CONTEXT = 12  # earlier samples that help to tell a stuck channel
+_HISTORY = 400  # samples that show how a channel usually behaves
 _NOISY_SHARE = 0.2  # of samples at which a channel changes direction, if it has noise; white noise gives two thirds
 _COARSE_REPEATS = 5  # times that a channel has repeated a value and gone on, if its steps are larger than its noise
 _NARROWEST_RANGES = np.repeat([SMALLEST_FORCE_RANGE, SMALLEST_RATE_RANGE], 3)
@@ -26,6 +27,13 @@ class Readings(NamedTuple):
 
 
 NO_READINGS = Readings(np.zeros(1), None, None)
+
+
+def is_noisy(samples: Array) -> bool:
+    """Whether any of the N x 6 samples' channels has noise, as every real IMU's have."""
+    changes = np.diff(samples, axis=0)
+    reversals = (changes[1:] * changes[:-1] < 0).sum(axis=0)
+    return bool((reversals > _NOISY_SHARE * (changes != 0).sum(axis=0) + 3).any())
 
 
 class ImuBuffer:
@@ -92,9 +100,8 @@ class ImuBuffer:
 
     def _suspect_channels(self, values: Array, last: int) -> int:
         """A bit for each channel in which a repeat is a fault. A simulator's IMU and a coarse one repeat honestly."""
-        changes = np.diff(self._values[max(last - 400, 0) : last + 100], axis=0)
-        reversals = (changes[1:] * changes[:-1] < 0).sum(axis=0)
-        self._is_noisy |= bool((reversals > _NOISY_SHARE * (changes != 0).sum(axis=0) + 3).any())
+        around = self._values[max(last - _HISTORY, 0) : last + _HISTORY // 4]
+        self._is_noisy, changes = self._is_noisy or is_noisy(around), np.diff(around, axis=0)
         is_coarse = ((changes[:-1] == 0) & (changes[1:] != 0)).sum(axis=0) >= _COARSE_REPEATS
         is_extreme = np.abs(values).max(axis=0) > _NARROWEST_RANGES
         return int((is_extreme | (self._is_noisy & ~is_coarse)) @ (1 << np.arange(6)))

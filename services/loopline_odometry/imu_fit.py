@@ -27,6 +27,7 @@ _LARGEST_GYRO_BIAS = 0.15  # rad/s
 _ANGLES = np.radians(np.arange(0, 360, 2.0))  # tried about the main axis of turning, which the gyro leaves open
 _LEAST_RATE_NOISE, _LEAST_FORCE_NOISE = 0.008, 0.05  # rad/s and m/s2, below which a miss is no evidence
 _PLAUSIBLE = 12.0  # chi-square above the best, within which a rotation cannot be ruled out
+_UPSIDE_DOWN = 25.0  # chi-square against a model under which the LiDAR hangs upside down
 _LOOSEST = math.radians(15)  # that plausible rotations may differ by; the filter does the rest
 
 Checker = Callable[[float], AccelerationCheck | None]  # for a time offset
@@ -100,13 +101,14 @@ def _with_best_rotation(
     if check:
         squares = (check.misses(signs[:, None, None, None] * rotations) ** 2).mean(axis=2)
         costs += len(check.starts) * squares / max(squares.min(), _LEAST_FORCE_NOISE**2)
+        # On level ground, a reversed accelerometer feels like one that is turned half round, but for gravity.
+        is_upside_down = check.up(signs[:, None, None, None] * rotations) @ lidar_z < 0
+        is_upside_down[0, 0] = False
+        costs += _UPSIDE_DOWN * is_upside_down
     is_plausible = costs < costs.min() + _PLAUSIBLE
     if is_plausible[0, 0]:
         return model
     which = int(not is_plausible[0].any())
-    if check and is_plausible.any(axis=1).all():
-        # On level ground, a reversed accelerometer feels like one that is turned half round, but for gravity.
-        which = int(check.up(signs[0] * rotations[costs[0].argmin()]) @ lidar_z < 0)
     best = rotations[0 if is_plausible[which, 0] else costs[which].argmin()]
     cosines = (np.einsum("nij,ij->n", rotations[is_plausible[which]], best) - 1) / 2
     # Even a rotation that is open about the main axis mends a gyro that turns about the wrong one.

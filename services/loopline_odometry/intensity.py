@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from loopline_odometry.planes import HORIZON, PlaneMap
+from loopline_odometry.planes import HORIZON, PlaneMap, thickest_surface
 from loopline_odometry.sweep import Placed, Sweep
 from loopline_odometry.terms import Evidence, Search
 from loopline_shared.arrays import Array
@@ -13,6 +13,7 @@ from loopline_shared.kernels.voxels import MATCH_VARIANCE
 from loopline_shared.messages import Scan
 
 _REACH = 25.0  # metres
+_EDGE_ON = 0.04  # the least cosine of incidence; the dust that one beam sweeps through lies in a plane along it
 _EDGE = 0.15  # the change in log reflectance across one cell that makes a feature
 _SIGMA = 0.5  # of log reflectance at an edge, which the grid blurs
 _HELD_SIGMA = 3.0  # where shape holds the pose. A real unit's beams differ in gain, which drags the pose along
@@ -84,9 +85,10 @@ class PaintedPlaneMap:
             ranges = np.sqrt(np.einsum("ij,ij->i", rays, rays))
             near = np.flatnonzero(ranges < _REACH)
             matches = self._planes.voxels.match(placed.points[near])
-            planar = matches[:, MATCH_VARIANCE] < np.inf
+            planar = matches[:, MATCH_VARIANCE] < thickest_surface(ranges[near])
             chosen = near[planar]
             cosines = np.abs(np.einsum("ij,ij->i", matches[planar, :3], rays[chosen])) / ranges[chosen]
+            chosen, cosines = chosen[cosines > _EDGE_ON], cosines[cosines > _EDGE_ON]
             self._surface = (
                 chosen,
                 self._calibration.reflectance(self._sweep.intensity[chosen], ranges[chosen], cosines),

@@ -23,6 +23,11 @@ _THICK_PENALTY = 100.0  # times its variance
 _THIN_FROM = 0.05  # metres of doubt in the pose, within which coarse planes are no longer needed to pull it in
 
 
+def thickest_surface(ranges: Array) -> Array:
+    """The largest variance that a solid surface's plane has at each range."""
+    return (_THICKEST + _THICKEST_A_METRE * ranges) ** 2
+
+
 class PlaneMap:
     def __init__(self, budget: int) -> None:
         self.voxels = VoxelMap(range(2, 2 + _LEVELS), 1 << 18, HORIZON)
@@ -43,8 +48,8 @@ class PlaneMap:
         self._sweep = sweep.subset(self._spread)
         # The finest voxel is as large as the matched points are apart; a sparse scan needs larger ones to fill them.
         self._sparseness = max(len(self._spread) / (_MATCHED_SHARE * len(sweep.points)), 1.0) ** 0.8
-        ranges = np.sqrt(np.einsum("ij,ij->i", self._sweep.points, self._sweep.points))
-        self._thickest = (_THICKEST + _THICKEST_A_METRE * ranges) ** 2
+        self._thickest = thickest_surface(np.sqrt(np.einsum("ij,ij->i", self._sweep.points, self._sweep.points)))
+        self._is_sure: bool | None = None  # of the prediction, which the first search shows
         self._matches = self._static = np.zeros(0)
 
     def linearise(self, poses: Array, aim: Array, search: Search) -> Evidence:
@@ -52,9 +57,10 @@ class PlaneMap:
 
     def rows(self, poses: Array, aim: Array, search: Search) -> list[tuple[Array, Array]]:
         placed = self._sweep.place(poses, aim)
+        self._is_sure = search.shift < _THIN_FROM if self._is_sure is None else self._is_sure
         if search.rematch:
             self._matches = self.voxels.match(placed.points, search.shift)
-            if search.shift < _THIN_FROM:
+            if self._is_sure and search.shift < _THIN_FROM:
                 variances = self._matches[:, MATCH_VARIANCE]
                 variances[variances > self._thickest] *= _THICK_PENALTY
             self._static = self._movers.left_out(placed.points, self._matches)

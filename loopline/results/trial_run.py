@@ -1,0 +1,40 @@
+"""Tracks a short input in this process and judges it, with no services and no files."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from loopline.results.map_checks import check_map
+from loopline_odometry.session import Session
+from loopline_odometry.warm_up import warm_up
+from loopline_shared.keyframe_log import KeyframeLog
+from loopline_shared.messages import Cloud, EndOfRun, Fix, Imu, Keyframe, Problem, Rig, Scan
+from loopline_shared.settings import Settings
+
+
+class TrialRun(NamedTuple):
+    scans: int
+    metres: float
+    warnings: list[str]
+    problems: list[Problem]
+
+
+def track_briefly(messages: Iterable[Scan | Imu | Fix], rig: Rig, settings: Settings) -> TrialRun:
+    warm_up(settings.odometry)
+    session = Session(settings, rig.model_copy(update={"hindsight": True}))
+    outputs = [output for message in messages for output in session.add(message)] + session.end([])
+    ends = [output for output in outputs if isinstance(output, EndOfRun)]
+    log = KeyframeLog(output for output in outputs if isinstance(output, Keyframe))
+    problems = [problem for end in ends for problem in end.problems]
+    for nodes in log.runs.values():
+        problems += _check_run([log[node] for node in nodes])
+    metres = sum(log.travel[nodes[-1]] for nodes in log.runs.values())
+    return TrialRun(sum(end.scans for end in ends), metres, [text for end in ends for text in end.warnings], problems)
+
+
+def _check_run(keyframes: list[Keyframe]) -> list[Problem]:
+    def fetch(indices: Sequence[int]) -> list[Cloud | None]:
+        return [cloud.unpack() if (cloud := keyframes[index].cloud) else None for index in indices]
+
+    return check_map(keyframes, np.array([keyframe.odom_from_lidar for keyframe in keyframes]), fetch)
