@@ -23,7 +23,7 @@ from loopline_shared.surfaces import cell_means, cells_of, fit_cell_planes
 _WINDOW = 12  # keyframes that are judged together
 _MOST_WINDOWS = 300  # spread evenly over a longer run
 _POINTS_A_KEYFRAME = 4000
-_FLAT_SCAN = 0.02  # metres of height within which a 2D scanner's points lie
+_FLAT_SCAN = 0.01  # of its width: the thickness of a 2D scanner's sweep, once it is deskewed
 _LEANING = math.radians(2.5)  # of the walls, beyond what builders and their fit can account for
 _MOSTLY = 0.5  # of the windows that show something, which must agree for it to hold for the run
 _STEADY_AXIS = 0.8  # the length of the mean of the LiDAR's z axis, below which it says nothing of up
@@ -76,13 +76,17 @@ def look_at(keyframes: Sequence[Keyframe], poses: Array, fetch: Fetch) -> Iterat
         yield Window(
             start=int(keyframes[members[0]].scan_stamps[0]),
             end=keyframes[members[-1]].stamp,
-            is_planar=all(np.median(np.abs(cloud[:, 2] - cloud[0, 2])) < _FLAT_SCAN for cloud in clouds if len(cloud)),
+            is_planar=all(_is_flat(cloud) for cloud in clouds if len(cloud)),
             tilt=None if up is None else math.acos(min(max(up[2], -1.0), 1.0)),
             is_under_sky=up is not None and has_sky_towards(patches, up),
             is_near_ceiling=is_nearer_the_ceiling(patches, UP),
             blur=blur,
             allowed_blur=_BLUR + _BLUR_A_METRE * reach,
         )
+
+
+def _is_flat(cloud: Array) -> bool:
+    return bool(np.std(cloud[:, 2]) < _FLAT_SCAN * np.linalg.norm(np.std(cloud[:, :2], axis=0)))
 
 
 def _blur(points: Array, origins: Array, owners: Array) -> tuple[float | None, float]:

@@ -28,8 +28,8 @@ def empty_map(map_points: int) -> list[Problem]:
     if map_points >= _FEWEST_MAP_POINTS:
         return []
     message = (
-        f"the map has {map_points} points, as the scans hold almost none in range; check that they are in metres, "
-        "and odometry.min_range and odometry.max_range"
+        f"the map has {map_points} points; check that the scans are in metres, and the settings "
+        "odometry.min_range and max_range, and map.resolution"
     )
     return [Problem(code="empty_map", message=message, is_fatal=True)]
 

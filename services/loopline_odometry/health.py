@@ -14,11 +14,14 @@ from loopline_shared.stretches import Stretch, extended
 _HELD_SIGMA = 0.04  # metres of position sigma, up to which the scene holds the pose
 _LOOSE_SIGMA = 0.1  # metres, from which it is in doubt
 _LOOSE_SHARE = 0.005  # of the way since it was last held, which is ordinary drift and comes on top
-_LOOSE_SCANS = 5.0  # in a row at that sigma, or fewer at a larger one; the next scan takes one loose pose back
+_LOOSE_SCANS = 8.0  # in a row at that sigma, or fewer at a larger one; the next scan takes one loose pose back
+_LONG_FREE = 4.5  # seconds with a direction that nothing holds, in which a cheap IMU drifts by decimetres
+_RECOVERY = 0.3  # of a second of that, which each second with all directions held takes back
+_LONGEST_SCAN = 0.2  # seconds; scans that are farther apart were picked, and each says little of the time between
 _JUMP = 0.25  # metres by which a step differs from the one before, beyond any noise
 _HARDEST_ACCELERATION = 25.0  # m/s2; a racing drone reaches it, and no car or hand does for a whole scan
 _ROOM, _ROAD_FACTOR = 10.0, 3.0  # metres of travel beyond which those two limits grow with it, and by how much
-_SETTLING = 2  # scans of a run in which the first guess at the velocity is still being corrected
+_SETTLING = 2  # scans after a start in which the first guess at the velocity is still being corrected
 _SAME_WAY, _MOST_MISSING = 0.85, 10  # a long step within this cosine of the last, and this many times as long
 _SHIFTED = 1.1  # sigmas by which the background misses its planes in one direction; real streets reach half of it
 _SHIFTED_SCANS = 5  # in a row that show it
@@ -29,8 +32,8 @@ _WILD_SHARE = 0.1  # of all scans that jump, from which the result has failed
 
 _MESSAGES = {
     "degenerate": (
-        "the scene did not hold the position in every direction, and it may be off by {:.1f} m or more; keep "
-        "corners or objects in view, or use a scanner with a wider field or a longer range"
+        "the scene left a direction free for too long, as a bare corridor, wall or field does, so the position drifted "
+        "along it; keep corners or objects in view, or use a scanner with a wider field or a longer range"
     ),
     "no_fit": (
         "the scans were empty or fitted nowhere, and the position may be off by {:.1f} m or more; look for a covered "
@@ -74,9 +77,9 @@ class Health:
         self._loose_since: int | None = None
         self._loose_metres, self._excess, self._has_coasted = 0.0, 0.0, False
         self._shifted_since: int | None = None
-        self._fit = _USUAL_FIT
+        self._fit, self._free_seconds, self._free_since = _USUAL_FIT, 0.0, 0
         self._fit_since: int | None = None
-        self._shifted_scans = self._scans_in_run = 0
+        self._shifted_scans = self._fits_in_a_row = 0
 
     def watch(self, tracked: Tracked) -> None:
         stamp, position, velocity, metres = tracked.sweep.stamp, tracked.world_from_lidar[:3, 3], None, 0.0
@@ -84,14 +87,17 @@ class Health:
             before, step, last_velocity = self._previous[0], position - self._previous[1], self._previous[2]
             seconds, metres = to_seconds(stamp - before), math.hypot(*step)
             velocity = step / seconds
-            if last_velocity is not None and self._scans_in_run > _SETTLING:
+            # The first fit after coasting takes back what coasting got wrong, which the sigma has accounted for.
+            if last_velocity is not None and self._fits_in_a_row > _SETTLING:
                 velocity = self._check_jump(before, tracked, last_velocity, velocity)
         self._travel += metres
         self._check_sigma(tracked, metres)
+        self._check_degeneracy(tracked)
         self._check_background(tracked)
         self._check_fit(tracked)
         self._previous, self._newest = (stamp, position, velocity), stamp
-        self._scans, self._scans_in_run = self._scans + 1, self._scans_in_run + 1
+        self._scans += 1
+        self._fits_in_a_row = 0 if tracked.tracking == "coasting" else self._fits_in_a_row + 1
         self._last_fit = self._last_fit if tracked.tracking == "coasting" else stamp
 
     def note_disagreements(self, disagreements: list[Stretch]) -> None:
@@ -131,6 +137,16 @@ class Health:
         self._jumps += 1
         self._note("implausible_motion", Stretch(before, tracked.sweep.stamp, jump))
         return velocity
+
+    def _check_degeneracy(self, tracked: Tracked) -> None:
+        """By time, because a few planes that are fitted across corners keep the filter's sigma small."""
+        is_free = tracked.tracking != "good" and not (tracked.evidence and tracked.evidence.has_intensity)
+        if not self._free_seconds:
+            self._free_since = tracked.sweep.stamp
+        seconds = min(tracked.seconds, _LONGEST_SCAN) * (1 if is_free else -_RECOVERY)
+        self._free_seconds = min(max(self._free_seconds + seconds, 0.0), _LONG_FREE)
+        if is_free and self._free_seconds == _LONG_FREE and tracked.tracking != "coasting":
+            self._note("degenerate", Stretch(self._free_since, tracked.sweep.stamp, 0.0))
 
     def _check_background(self, tracked: Tracked) -> None:
         if tracked.background_shift < _SHIFTED:

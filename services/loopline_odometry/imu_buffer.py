@@ -102,9 +102,9 @@ class ImuBuffer:
         """A bit for each channel in which a repeat is a fault. A simulator's IMU and a coarse one repeat honestly."""
         around = self._values[max(last - _HISTORY, 0) : last + _HISTORY // 4]
         self._is_noisy, changes = self._is_noisy or is_noisy(around), np.diff(around, axis=0)
-        is_coarse = ((changes[:-1] == 0) & (changes[1:] != 0)).sum(axis=0) >= _COARSE_REPEATS
+        is_coarse = ((changes[:-1] == 0) & (changes[1:] != 0)).sum(axis=0).max() >= _COARSE_REPEATS
         is_extreme = np.abs(values).max(axis=0) > _NARROWEST_RANGES
-        return int((is_extreme | (self._is_noisy & ~is_coarse)) @ (1 << np.arange(6)))
+        return int((is_extreme | (self._is_noisy and not is_coarse)) @ (1 << np.arange(6)))
 
     def _merge(self) -> None:
         if not self._new:

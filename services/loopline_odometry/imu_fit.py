@@ -21,6 +21,7 @@ _FEWEST_STEPS = 15
 _NEAR_OFFSETS = np.arange(-0.6, 0.605, 0.01)  # seconds; what arrival times cannot tell
 _FAR_OFFSETS = np.arange(-LONGEST_OFFSET, LONGEST_OFFSET, 0.02)
 _FAR_SECONDS = 4.0  # of motion that a far offset must explain, since a short stretch fits somewhere by chance
+_FAR_MISS = 0.25  # of the turning that a far offset may leave unexplained, since swaying repeats itself
 _OFFSET_GAIN = 0.6  # of the miss, which another offset must reach; gentle motion says little about time
 _DEGREES = 20.0  # a gyro this many times too fast reads degrees
 _LARGEST_GYRO_BIAS = 0.15  # rad/s
@@ -67,9 +68,10 @@ def _best_offset(model: ImuModel, steps: Steps, imu: ImuBuffer) -> float:
 
     offset, miss = best_of(np.array([model.time_offset]), _FEWEST_STEPS)
     steps_a_second = len(steps.rates) * SECOND / (steps.stamps[-1] - steps.stamps[0])
-    for offsets, fewest in ((_NEAR_OFFSETS, 0.0), (_FAR_OFFSETS, _FAR_SECONDS * steps_a_second)):
+    searches = (_NEAR_OFFSETS, 0.0, 1.0), (_FAR_OFFSETS, _FAR_SECONDS * steps_a_second, _FAR_MISS)
+    for offsets, fewest, largest_miss in searches:
         rival, rival_miss = best_of(offsets, max(fewest, _FEWEST_STEPS))
-        if rival_miss < _OFFSET_GAIN * miss:
+        if rival_miss < min(_OFFSET_GAIN * miss, largest_miss):
             offset, miss = best_of(rival + np.linspace(-0.02, 0.02, 21), _FEWEST_STEPS)
     return offset
 

@@ -77,7 +77,7 @@ class ImuSupervisor:
         elif not tracker.trusts_imu and tracked.readings.rates is not None:
             self._restart(tracker, tracked, now)
         self.scans += 1
-        self.scans_without_gyro += not tracker.trusts_imu
+        self.scans_without_gyro += not tracker.trusts_imu and tracked.readings.rates is not None
 
     def finish(self, tracker: Tracker, tracked: Tracked) -> None:
         """Checks the last scans of a run, whose turn has not come."""

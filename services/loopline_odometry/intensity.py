@@ -51,6 +51,8 @@ class PaintedPlaneMap:
         evidence = self._planes.linearise(poses, aim, search)
         if not (evidence.unheld or self._everywhere) or not self._sweep.intensity.any():
             return evidence
+        if self._planes.movers and not self._everywhere:  # what is left free is what moves, and its paint moves too
+            return evidence
         self._awake = _AWAKE_SCANS
         free, sigma = (
             (np.transpose(evidence.unheld) @ evidence.unheld, _SIGMA) if evidence.unheld else (np.eye(3), _HELD_SIGMA)
@@ -65,7 +67,7 @@ class PaintedPlaneMap:
         rows = intensity_rows(
             placed.points, placed.times, placed.origin, grid[:, GRADIENT] @ free, grid[:, VALUE] - measured, sigma
         )
-        return evidence._replace(normal=evidence.normal + rows.T @ rows)
+        return evidence._replace(normal=evidence.normal + rows.T @ rows, has_intensity=True)
 
     def review_motion(self, placed: Placed, is_sure: bool) -> float:
         return self._planes.review_motion(placed, is_sure)

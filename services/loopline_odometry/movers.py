@@ -50,9 +50,12 @@ class Movers:
         self._patches, shift = patches[:_MOST_PATCHES], np.linalg.solve(scatter + _PRIOR, pull)
         return float(np.sqrt(shift @ shift))
 
+    def __bool__(self) -> bool:
+        return bool(len(self._patches))
+
     def left_out(self, points: Array, matches: Array) -> Array:
         """The matches, without those on or beside a surface that has moved."""
-        if not len(self._patches):
+        if not self:
             return matches
         matches = matches.copy()
         matches[near_patches(points, matches, self._patches, self._size), MATCH_VARIANCE] = np.inf

@@ -18,7 +18,6 @@ from loopline_odometry.levelling import up_by_scene
 from loopline_odometry.lidar_motion import HISTORY
 from loopline_odometry.parts import make_local_map, make_solver
 from loopline_odometry.planar import PlanarMap, is_planar
-from loopline_odometry.planes import PlaneMap
 from loopline_odometry.start import Calibration, Started
 from loopline_odometry.state import State
 from loopline_odometry.sweep import FEWEST_POINTS, SteeredCell, Sweep
@@ -62,7 +61,7 @@ class Odometry:
         self._map, self._solver = make_local_map(settings), make_solver(settings)
         self._calibration = Calibration.of(rig, model, settings.self_calibrate)
         self.supervisor = ImuSupervisor(self._calibration, self._imu, model)
-        self.timing = Timing(self._imu, self._scratch_map, is_deskewed)
+        self.timing = Timing(self._imu, is_deskewed)
         self.latest: Motion | None = None
         self._waiting: deque[Sweep] = deque()  # for a late IMU
         self._held: list[Sweep] = []  # for the start
@@ -128,15 +127,14 @@ class Odometry:
         return self._health.problems
 
     def _awaits_imu(self, sweep: Sweep, newest_scan: int) -> bool:
-        if (offset := self.calibration.time_offset) < _LATE_IMU or (newest := self._imu.newest) is None:
+        if (offset := self.calibration.time_offset) < _LATE_IMU:
             return False
-        return newest < sweep.stamp + to_nanoseconds(offset) > newest_scan - to_nanoseconds(_PATIENCE)
+        needed, newest = sweep.stamp + to_nanoseconds(offset), self._imu.newest
+        return (newest is None or newest < needed) and newest_scan < needed + to_nanoseconds(_PATIENCE)
 
     def _take(self, sweep: Sweep) -> list[Estimate]:
         if self._tracker is None:
             return self._hold(sweep)
-        if again := self.timing.watch(sweep, self._tracker, self._map):
-            self._go_on_from(again)
         tracked = self._tracker.step(self.timing.resolve(sweep))
         self.supervisor.watch(tracked)
         is_new = self.latest is None or tracked.sweep.stamp > self.latest.stamp  # else the timing has just changed
@@ -146,6 +144,8 @@ class Odometry:
         if self.supervisor.corrections > corrections:
             self.timing.forget_stretch()
         self._health.note_disagreements(self.supervisor.disagreements)
+        if again := self.timing.watch(sweep, tracked, self._tracker, self._map):
+            self._go_on_from(again)
         self._check_if_lost(tracked)
         self._imu.forget_before(sweep.stamp - _IMU_MEMORY)
         return estimates
@@ -166,7 +166,6 @@ class Odometry:
             self._map, self._calibration = PlanarMap(self._budget), self._calibration._replace(one_lidar=False)
         self.supervisor.begin_run()
         self.supervisor.check_gravity(self._held[0].stamp, self._held[-1].stamp)
-        self.timing.forget_stretch()
         started, self._held = self.timing.start(self._held, self._map, self._calibration), []
         self._use(started.tracker)
         self._place_run(started)
@@ -180,13 +179,10 @@ class Odometry:
         self._solver.reset()
         tracker.solver = self._solver  # every estimator shares the filter's start
 
-    def _scratch_map(self) -> PlaneMap:
-        return (PlanarMap if isinstance(self._map, PlanarMap) else PlaneMap)(self._budget)
-
     def _place_run(self, started: Started) -> None:
         """Level, with its origin at the first pose; a later run goes on from about where the last one was lost."""
         world_from_first, up = started.tracked[0].world_from_lidar, -started.tracker.belief.state.gravity
-        if started.tracked[-1].readings.forces is None or not started.tracker.trusts_imu:
+        if not self._feels_gravity(started.tracked[-1], started.tracker):
             up = world_from_first[:3, 2]
             if self._levels_by_scene:
                 clouds, poses = zip(*((t.placed.points, t.world_from_lidar) for t in started.tracked), strict=True)
@@ -210,6 +206,7 @@ class Odometry:
         )
         self._odom_from_world = self.latest.odom_from_lidar @ invert(then.world_from_lidar)
         self._use(again.tracker)
+        self._tracked = last
         self.supervisor.begin_run()
         self._health.forget_motion()
 
@@ -226,6 +223,10 @@ class Odometry:
                 self._calibration = self._calibration._replace(state=tracked.belief.state)
             self._tracker, self._misfits = None, 0
 
+    def _feels_gravity(self, tracked: Tracked, tracker: Tracker) -> bool:
+        """Planar motion is level by definition."""
+        return tracked.readings.forces is not None and tracker.trusts_imu and not isinstance(self._map, PlanarMap)
+
     def _estimate(self, tracked: Tracked, tracker: Tracker, *, starts_run: bool) -> Estimate:
         pose, (state, covariance) = tracked.world_from_lidar, tracked.belief
         self._health.watch(tracked)
@@ -239,8 +240,7 @@ class Odometry:
                 tracked.tracking,
             ),
         )
-        feels_gravity = tracked.readings.forces is not None and tracker.trusts_imu
-        up = state.gravity @ pose[:3, :3] / -GRAVITY if feels_gravity else None
+        up = state.gravity @ pose[:3, :3] / -GRAVITY if self._feels_gravity(tracked, tracker) else None
         up_sigma = math.sqrt(abs(covariance[s.GRAVITY_VECTOR, s.GRAVITY_VECTOR].trace()) / 2) / GRAVITY
         points, intensity = tracked.placed.points, tracked.sweep.intensity
         return Estimate(self.latest, starts_run, up, up_sigma, self.supervisor.epoch, points, pose, intensity)

@@ -38,7 +38,7 @@ class PlaneMap:
         self.voxels.clear()
         self._spacing = SteeredCell(0.1, 2.5)
         self._scale = 0.0
-        self._movers = Movers()
+        self.movers = Movers()
 
     def prepare(self, scan: Scan, kept: Array) -> Sweep:
         return Sweep.of(scan, kept)
@@ -63,12 +63,12 @@ class PlaneMap:
             if self._is_sure and search.shift < _THIN_FROM:
                 variances = self._matches[:, MATCH_VARIANCE]
                 variances[variances > self._thickest] *= _THICK_PENALTY
-            self._static = self._movers.left_out(placed.points, self._matches)
+            self._static = self.movers.left_out(placed.points, self._matches)
         return [plane_rows(*placed[:5], self._static, search.shift, search.turn)]
 
     def review_motion(self, placed: Placed, is_sure: bool) -> float:
         points, voxel = placed.points.take(self._spread, axis=0), size_of(self.voxels.levels[0])
-        return self._movers.review(points, self._matches, placed.origin, placed.aim, voxel, is_sure)
+        return self.movers.review(points, self._matches, placed.origin, placed.aim, voxel, is_sure)
 
     def learn(self, placed: Placed, odometer: float) -> None:
         self._follow_scale()

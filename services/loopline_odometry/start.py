@@ -75,7 +75,7 @@ def start(sweeps: Sequence[Sweep], local_map: LocalMap, imu: ImuBuffer, calibrat
         return Started(tracker, [tracker.step(sweep) for sweep in sweeps])
 
     def settle(state: State, trusts_imu: bool) -> tuple[State, float]:
-        for _ in range(2 if trusts_imu and has_imu else 1):  # without the IMU, a second pass would repeat the first
+        for _ in range(2 if trusts_imu else 1):  # without the IMU, a second pass would repeat the first
             trial = track(state, _rough_sigmas(), trusts_imu)
             state = _better_start(state, trial, imu, begin)
         return state, trial.score
@@ -87,8 +87,8 @@ def start(sweeps: Sequence[Sweep], local_map: LocalMap, imu: ImuBuffer, calibrat
         return best
 
     guesses, has_imu = _first_guesses(sweeps, imu, calibration.state), imu.newest is not None
-    state, score = best_start(True)
-    trusts_imu = True
+    state, score = best_start(has_imu)
+    trusts_imu = has_imu  # one that begins later is taken up by the supervisor
     if has_imu:
         alone, score_alone = best_start(False)
         if score_alone > _BETTER_ALONE * score:

@@ -27,6 +27,7 @@ class Evidence(NamedTuple):
     agreement: Agreement
     unheld: list[Array]  # directions of translation that it says nothing about
     chance: float = 0.0  # the share of the score that depends on which features happened to be picked
+    has_intensity: bool = False  # intensity residuals constrain those directions instead
 
 
 def evidence_from(points: int, parts: Sequence[tuple[Array, Array]]) -> Evidence:

@@ -22,6 +22,8 @@ _GUESS_BONUS = 1.3  # a room has three axes that fit alike, and then the one nea
 _TRIED_PATCHES = 40  # whose normals, and the lines where they meet, are tried as the vertical
 _OPEN_SKY = 0.05  # the most patches that face down, for each that faces up, where there is no ceiling
 _EDGE_ON = 0.03  # radians above the horizon, below which a level patch may be rising ground
+_WIDE, _WIDE_IN_CLEARANCES = 12.0, 6.0  # metres to which open ground is seen, and the same in heights of the sensor
+_LOW = 0.5  # metres above the sensor, which something on such ground reaches
 _TALL = 3.0  # metres above the sensor, which things under an open sky reach
 
 
@@ -76,7 +78,11 @@ def has_sky_towards(patches: Patches, direction: Array) -> bool:
         return False
     # Indoors, a scanner that looks upwards sees a ceiling and no floor, but nothing reaches far below it.
     clearance = -float(np.median(patches.offsets[is_ground] @ direction))
-    return bool(np.percentile(patches.rays @ direction, 98) > max(_TALL, 1.5 * clearance))
+    height = np.percentile(patches.rays @ direction, 98)
+    width = np.percentile(np.linalg.norm(patches.offsets[is_ground], axis=1), 90)
+    # A car's scanner looks down, and sees nothing tall. But under so wide a ceiling, it would have seen the floor.
+    is_wide = width > max(_WIDE, _WIDE_IN_CLEARANCES * clearance) and height > _LOW
+    return bool(is_wide or height > max(_TALL, 1.5 * clearance))
 
 
 def is_nearer_the_ceiling(patches: Patches, up: Array) -> bool:

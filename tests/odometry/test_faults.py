@@ -3,12 +3,12 @@ import re
 import numpy as np
 import pytest
 from support import scenes
-from support.slam import Track, ate, keyframes_of, optimise, search_all, tilt_degrees
+from support.slam import Track, ate, keyframes_of, optimise, search_all, tilt_degrees, with_imu
 
 from loopline.simulator.drive import EPOCH
 from loopline_shared.clock import SECOND
 from loopline_shared.geometry import from_row, make_pose, rotation_exp, separation
-from loopline_shared.messages import Imu, Rig, Scan
+from loopline_shared.messages import Rig, Scan
 
 DRIVE = scenes.street(sway=0.04, length=40)
 
@@ -20,15 +20,6 @@ def messages():
 
 def during(stamps, start=4.0, end=6.0):
     return (stamps > EPOCH + start * SECOND) & (stamps < EPOCH + end * SECOND)
-
-
-def with_imu(messages, change):
-    """`change` takes and gives stamps, and rows of acceleration and angular velocity."""
-    for message in messages:
-        if isinstance(message, Imu):
-            stamps, rows = change(message.stamps, np.hstack([message.acceleration, message.angular_velocity]))
-            message = Imu(stamps=stamps, acceleration=rows[:, :3], angular_velocity=rows[:, 3:])
-        yield message
 
 
 def stuck_at(channel, value):
@@ -53,7 +44,7 @@ def test_an_imu_fault_is_survived_and_reported(messages, fault):
     assert (track.runs, track.tracking[-1]) == (1, "good")
     assert track.ate < 0.05
     assert re.search(words, track.warnings)
-    assert fault == "degrees" or track.estimates[-1].up is not None
+    assert track.estimates[-1].up is not None
 
 
 @pytest.mark.parametrize("has_imu", [True, False])

@@ -4,7 +4,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 from support import scenes
-from support.slam import Track, is_near, keyframes_of, scans_of, tilt_degrees
+from support.slam import Track, deskewed, is_near, keyframes_of, scans_of, tilt_degrees
 
 from loopline.simulator.drive import Drive
 from loopline.simulator.drives import along, streets
@@ -41,12 +41,7 @@ def test_the_lidar_alone_is_enough(start):
 
 def test_deskewed_scans_two_metres_apart_without_times():
     drive = scenes.street()
-    scans = []
-    for scan in scans_of(drive.messages(12.0))[::4]:
-        poses = invert(drive.truth([scan.stamp])[0]) @ drive.truth(scan.stamp + (scan.offsets * 1e9).astype(np.int64))
-        scans.append(
-            Scan(stamp=scan.stamp, points=np.einsum("nij,nj->ni", poses[:, :3, :3], scan.points) + poses[:, :3, 3])
-        )
+    scans = [Scan(stamp=scan.stamp, points=deskewed(scan, drive)) for scan in scans_of(drive.messages(12.0))[::4]]
     assert Track(drive, scans, Rig()).ate < 0.05
 
 

@@ -78,6 +78,38 @@ def two_floors():
     return Drive(world, Path(np.array(way) + np.array([0, 0, 1.0]), 5.0), 4, columns=400)
 
 
+def room(seed=1, **rig):
+    """Furnished, and 16 by 10 m; the rig starts at rest and turns twice."""
+    rng, world = np.random.default_rng(seed), World()
+    for centre, size in (
+        *(((8, 0, height), (18, 12, 1)) for height in (-0.5, 3.5)),
+        *(((x, 0, 1.5), (1, 12, 4)) for x in (-0.5, 16.5)),
+        *(((8, y, 1.5), (18, 1, 4)) for y in (-5.5, 5.5)),
+    ):
+        world.box(centre, size, 0.4)
+    for x in np.arange(1.5, 16, 2.5):
+        for y in (-4.2, 4.2):
+            world.box((x, y, 1), rng.uniform((0.6, 0.5, 1.6), (1.5, 1, 2.4)), 0.3, rng.normal(0, 0.3))
+    way = Path(np.array([(2, -2, 0.4), (12, -2, 0.4), (12, 2, 0.4), (3, 2, 0.4)]), 1.5, rig.pop("sway", 0.005), 2.0)
+    return Drive(world, way, seed, **rig)
+
+
+def queue(seed=1):
+    """A rig that all but stands on an open road, among lorries that creep off after five seconds."""
+    world = streets([(60, 0), (75, 0)], seed)
+    for x in (-45, -32, 34):
+        world.box((x, 18 * np.sign(x), 4), (8, 10, 8), 0.4, 0.2)
+    return _Queue(world, along([(0, 0), (0.3, 0)], 0.02, sway=0.0), seed, elevations=(-20, 10))
+
+
+class _Queue(Drive):
+    def sweep(self, index):
+        world, crept = World(list(self.world._rows)), 0.15 * max(index / 10 - 5, 0) ** 2
+        for x, y in ((11, 3.3), (10, -3.3), (12, 0), (-12, 0), (-11, 3.3), (-13, -3.3)):
+            world.box((x + crept, y, 2.2), (12 if y else 6, 2.5, 3.6), 0.5)
+        return Drive(world, self.path, self.seed, elevations=self.elevations).sweep(index)
+
+
 def with_traffic(drive, lane=3.2):
     for start in range(30, 260, 28):
         drive.world.box((start, lane, 1.1), (5, 1.9, 1.8), 0.5, velocity=(-9, 0, 0))

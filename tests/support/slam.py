@@ -1,9 +1,11 @@
 """Runs the algorithms without services, and scores them."""
 
 import numpy as np
+from scipy.spatial.transform import Rotation, Slerp
 
 from loopline_graph.optimizer import Optimizer
 from loopline_loops.detector import Detector
+from loopline_odometry.hindsight import Hindsight
 from loopline_odometry.odometry import Odometry
 from loopline_odometry.session import Session
 from loopline_shared.geometry import invert, nearest_rotation, separation
@@ -12,13 +14,14 @@ from loopline_shared.settings import OdometrySettings, Settings
 
 
 class Track:
-    def __init__(self, drive, messages=None, rig=None, **settings):
-        self.odometry = Odometry(OdometrySettings(**settings), rig or Rig(imu_from_lidar=drive.imu_from_lidar))
+    def __init__(self, drive, messages=None, rig=None, hindsight=False, **settings):
+        rig = rig or Rig(imu_from_lidar=drive.imu_from_lidar)
+        self.odometry = (Hindsight if hindsight else Odometry)(OdometrySettings(**settings), rig)
         self.estimates = []
         for message in drive.messages() if messages is None else messages:
             if isinstance(message, Imu):
                 self.odometry.add_imu(message)
-            else:
+            elif isinstance(message, Scan):
                 self.estimates += self.odometry.add_scan(message)
         self.estimates += self.odometry.finish()
         self.motions = [estimate.motion for estimate in self.estimates]
@@ -27,12 +30,48 @@ class Track:
         self.tracking = [motion.tracking for motion in self.motions]
         self.runs = sum(estimate.starts_run for estimate in self.estimates)
         self.warnings = " | ".join(self.odometry.warnings.values())
+        self.problems = {problem.code: problem for problem in self.odometry.problems}
         assert np.isfinite(self.poses).all()
         assert all(np.isfinite(motion.covariance).all() for motion in self.motions)
 
     @property
     def ate(self):
         return ate(self.poses, self.truth)
+
+
+class Recorded:
+    """Stands in for a drive, with the poses of a TUM file as its truth."""
+
+    def __init__(self, path):
+        self.rows = np.loadtxt(path)
+
+    def truth(self, stamps):
+        times = np.clip(np.asarray(stamps) / 1e9, self.rows[0, 0], self.rows[-1, 0])
+        poses = np.tile(np.eye(4), (len(times), 1, 1))
+        poses[:, :3, :3] = Slerp(self.rows[:, 0], Rotation.from_quat(self.rows[:, 4:]))(times).as_matrix()
+        poses[:, :3, 3] = np.column_stack([np.interp(times, self.rows[:, 0], axis) for axis in self.rows[:, 1:4].T])
+        return poses
+
+
+def travelled(poses):
+    return np.linalg.norm(np.diff(poses[:, :3, 3], axis=0), axis=1)
+
+
+def deskewed(scan, drive, moment=0.0):
+    """Its points as seen from one pose, `moment` seconds from its stamp."""
+    stamp = scan.stamp + round(moment * 1e9)
+    times, which = np.unique(scan.offsets.round(4), return_inverse=True)
+    poses = (invert(drive.truth([stamp])[0]) @ drive.truth(scan.stamp + (times * 1e9).astype(np.int64)))[which]
+    return np.einsum("nij,nj->ni", poses[:, :3, :3], scan.points) + poses[:, :3, 3]
+
+
+def with_imu(messages, change):
+    """`change` takes and gives stamps, and rows of acceleration and angular velocity."""
+    for message in messages:
+        if isinstance(message, Imu):
+            stamps, rows = change(message.stamps, np.hstack([message.acceleration, message.angular_velocity]))
+            message = Imu(stamps=stamps, acceleration=rows[:, :3], angular_velocity=rows[:, 3:])
+        yield message
 
 
 def ate(poses, truth):
