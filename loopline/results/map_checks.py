@@ -11,6 +11,7 @@ from loopline_shared.cloud_cache import NO_CLOUD, Fetch
 from loopline_shared.geometry import UP, transform
 from loopline_shared.messages import Keyframe, Problem
 from loopline_shared.scene_vertical import (
+    Patches,
     find_patches,
     find_vertical,
     has_sky_towards,
@@ -71,18 +72,27 @@ def look_at(keyframes: Sequence[Keyframe], poses: Array, fetch: Fetch) -> Iterat
         points = np.concatenate([transform(poses[at], cloud) for at, cloud in zip(members, clouds, strict=True)])
         origins = poses[members, :3, 3][owners]
         patches = find_patches(points, origins)
-        up = find_vertical(patches, UP)
+        up, is_under_sky = _vertical(patches, poses[members[0], :3, 2])
         blur, reach = _blur(points, origins, owners)
         yield Window(
             start=int(keyframes[members[0]].scan_stamps[0]),
             end=keyframes[members[-1]].stamp,
             is_planar=all(_is_flat(cloud) for cloud in clouds if len(cloud)),
             tilt=None if up is None else math.acos(min(max(up[2], -1.0), 1.0)),
-            is_under_sky=up is not None and has_sky_towards(patches, up),
+            is_under_sky=is_under_sky,
             is_near_ceiling=is_nearer_the_ceiling(patches, UP),
             blur=blur,
             allowed_blur=_BLUR + _BLUR_A_METRE * reach,
         )
+
+
+def _vertical(patches: Patches, lidar_z: Array) -> tuple[Array | None, bool]:
+    """The scene's axis nearest the map's z, unless only that nearest the LiDAR's has a sky; and whether it has."""
+    by_map = find_vertical(patches, UP)
+    if by_map is not None and has_sky_towards(patches, by_map):
+        return by_map, True
+    by_lidar = find_vertical(patches, lidar_z) if abs(lidar_z[2]) < math.sqrt(0.5) else None
+    return (by_lidar, True) if by_lidar is not None and has_sky_towards(patches, by_lidar) else (by_map, False)
 
 
 def _is_flat(cloud: Array) -> bool:

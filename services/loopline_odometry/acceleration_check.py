@@ -19,6 +19,7 @@ class AccelerationCheck(NamedTuple):
 
     starts: Array  # W stamps
     ends: Array
+    sigmas: Array  # W: m/s2 that the LiDAR's own doubt in its positions amounts to
     seen: Array  # 3W: the LiDAR's, in m/s2 along world axes
     felt: Array  # 3W x 9: the accelerometer's, for each entry of a lidar_from_imu matrix
     mean_felt: Array  # 3 x 9: the same before anything was taken out, so mostly gravity
@@ -45,7 +46,8 @@ class AccelerationCheck(NamedTuple):
         both = np.column_stack([seen, felt.reshape(-1, 9)])
         both -= nuisance @ np.linalg.solve(nuisance.T @ nuisance + priors, nuisance.T @ both)
         starts, ends = steps.stamps[first], steps.stamps[first + 2 * stride]
-        return cls(starts, ends, both[:, 0], both[:, 1:], felt.mean(axis=0).reshape(3, 9))
+        sigmas = np.sqrt(differences[:, 1:] ** 2 @ steps.sigmas**2)
+        return cls(starts, ends, sigmas, both[:, 0], both[:, 1:], felt.mean(axis=0).reshape(3, 9))
 
     def misses(self, imu_from_lidar: Array) -> Array:
         """W lengths in m/s2, for a 3 x 3 rotation times the accelerometer's sign, or for each of a stack."""

@@ -3,8 +3,6 @@
 import math
 from collections import defaultdict
 
-import numpy as np
-
 from loopline_odometry.tracker import Tracked
 from loopline_shared.arrays import Array
 from loopline_shared.clock import to_seconds
@@ -23,7 +21,7 @@ _HARDEST_ACCELERATION = 25.0  # m/s2; a racing drone reaches it, and no car or h
 _ROOM, _ROAD_FACTOR = 10.0, 3.0  # metres of travel beyond which those two limits grow with it, and by how much
 _SETTLING = 2  # scans after a start in which the first guess at the velocity is still being corrected
 _SAME_WAY, _MOST_MISSING = 0.85, 10  # a long step within this cosine of the last, and this many times as long
-_SHIFTED = 1.1  # sigmas by which the background misses its planes in one direction; real streets reach half of it
+_SHIFTED = 1.3  # sigmas by which the background misses its planes in one direction; real streets reach half of it
 _SHIFTED_SCANS = 5  # in a row that show it
 _SHIFTED_SCANS_WITH_IMU = 30  # longer than traffic that the IMU has outvoted takes to pass into the background
 _POOR_FIT = 0.6  # of matched points on their planes in the worst direction; real recordings keep to about 0.75
@@ -167,7 +165,7 @@ class Health:
             self._note("poor_fit", Stretch(self._fit_since, tracked.sweep.stamp, 0.0))
 
     def _check_sigma(self, tracked: Tracked, metres: float) -> None:
-        sigma = math.sqrt(max(np.trace(tracked.pose_covariance[3:, 3:]), 0.0))
+        sigma = tracked.position_sigma
         if sigma < _HELD_SIGMA or (tracked.tracking == "good" and self._loose_since is None):
             self._loose_since, self._loose_metres, self._excess, self._has_coasted = None, 0.0, 0.0, False
             return

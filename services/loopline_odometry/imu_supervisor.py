@@ -113,7 +113,8 @@ class ImuSupervisor:
         typical, seen = float(np.median(misses)), check.misses(np.zeros((3, 3)))
         if len(misses) >= _USELESS_WINDOWS and typical > max(_USELESS_FORCE_MISS, 1.5 * float(np.median(seen))):
             return now._replace(force_scale=0.0)
-        for at in np.flatnonzero(misses > max(_UNSEEN_FORCE, _UNSEEN_RATIO * typical) + _MODEL_ERROR * seen):
+        allowed = np.hypot(max(_UNSEEN_FORCE, _UNSEEN_RATIO * typical), check.sigmas) + _MODEL_ERROR * seen
+        for at in np.flatnonzero(misses > allowed):
             self.disagreements.append(Stretch(int(check.starts[at]), int(check.ends[at]), float(misses[at])))
         return None
 

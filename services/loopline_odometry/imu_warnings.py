@@ -43,6 +43,6 @@ def imu_warnings(supervisor: ImuSupervisor, state: State, rig: Rig) -> dict[str,
     if supervisor.scans_without_gyro >= max(_LONG_ASIDE, supervisor.scans / 4):
         found["gyro"] = (
             "the gyro disagreed with the turns that the LiDAR saw, and was set aside; no rotation, unit or clock "
-            "offset explains it, so check that the IMU is fixed to the LiDAR and that its axes are right-handed"
+            "offset explains it, so look for vibration, a loose IMU, or axes that are not right-handed"
         )
     return found

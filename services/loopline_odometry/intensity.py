@@ -19,6 +19,7 @@ _SIGMA = 0.5  # of log reflectance at an edge, which the grid blurs
 _HELD_SIGMA = 3.0  # where shape holds the pose. A real unit's beams differ in gain, which drags the pose along
 _LEAST_FILL = 0.6  # of the cells around a point
 _FEWEST_FEATURES = 8
+_AMPLE_FEATURES = 60  # from which they are taken to hold the pose; a bare wall's shading gives up to 50
 _LEAST_CORRELATION = 0.5  # between the scan and the grid at the features; noise has none
 _AWAKE_SCANS = 20  # after the geometry was last weak
 
@@ -67,7 +68,7 @@ class PaintedPlaneMap:
         rows = intensity_rows(
             placed.points, placed.times, placed.origin, grid[:, GRADIENT] @ free, grid[:, VALUE] - measured, sigma
         )
-        return evidence._replace(normal=evidence.normal + rows.T @ rows, has_intensity=True)
+        return evidence._replace(normal=evidence.normal + rows.T @ rows, has_intensity=len(measured) >= _AMPLE_FEATURES)
 
     def review_motion(self, placed: Placed, is_sure: bool) -> float:
         return self._planes.review_motion(placed, is_sure)

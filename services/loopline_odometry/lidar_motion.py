@@ -22,6 +22,7 @@ class Step(NamedTuple):
     rate: Array  # rad/s, in the LiDAR frame
     start_pose: Array  # 3 x 4 world_from_lidar
     end_pose: Array
+    sigma: float  # metres, of the position at the end
     has_rates: bool  # both scans fitted, and the gyro was sound
     has_forces: bool  # the same for the accelerometer
 
@@ -32,7 +33,8 @@ class Steps(NamedTuple):
     stamps: Array  # N + 1
     poses: Array  # N + 1 of 3 x 4 world_from_lidar
     rates: Array  # N x 3
-    has_rates: Array  # N
+    sigmas: Array  # N
+    has_rates: Array
     has_forces: Array
 
     def readings(self, imu: ImuBuffer, time_offset: float) -> Array:
@@ -62,7 +64,8 @@ class LidarMotion:
         has_forces = has_rates and before.readings.forces is not None and tracked.readings.forces is not None
         # The second scan of a run still corrects the first guess at the velocity and the lever arm.
         has_forces = has_forces and tracked.tracking == "good" and before.evidence is not None
-        self._steps.append(Step(start, middle, rate, before.middle_pose, tracked.middle_pose, has_rates, has_forces))
+        poses = before.middle_pose, tracked.middle_pose
+        self._steps.append(Step(start, middle, rate, *poses, tracked.position_sigma, has_rates, has_forces))
         while len(self._steps) > 1 and self._steps[0].start < middle - HISTORY:
             self._steps.popleft()
         return self._steps[-1]
@@ -71,7 +74,7 @@ class LidarMotion:
         return len(self._steps)
 
     def steps(self) -> Steps:
-        starts, _, rates, poses, _, has_rates, has_forces = zip(*self._steps, strict=True)
+        starts, _, rates, poses, _, sigmas, has_rates, has_forces = zip(*self._steps, strict=True)
         last = self._steps[-1]
-        columns = (*starts, last.end), (*poses, last.end_pose), rates, has_rates, has_forces
+        columns = (*starts, last.end), (*poses, last.end_pose), rates, sigmas, has_rates, has_forces
         return Steps(*map(np.array, columns))

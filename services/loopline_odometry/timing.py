@@ -32,7 +32,9 @@ class Timing:
         self._imu = imu
         self.is_deskewed, self.is_decided = bool(is_deskewed), is_deskewed is not None
         self._lead, self._trials = 0.0, 0  # of deskewed over raw
-        self.forget_stretch()
+        self._before: tuple[Belief, int] | None = None  # the belief that the stretch began from, and its stamp
+        self._sweeps: list[Sweep] = []
+        self._tracked: list[Tracked] = []
 
     def resolve(self, sweep: Sweep) -> Sweep:
         return _deskewed(sweep) if self.is_deskewed else sweep
@@ -68,9 +70,7 @@ class Timing:
 
     def forget_stretch(self) -> None:
         """When the belief that it began from no longer holds."""
-        self._before: tuple[Belief, int] | None = None
-        self._sweeps: list[Sweep] = []
-        self._tracked: list[Tracked] = []
+        self._before, self._sweeps, self._tracked = None, [], []
 
     def _is_open(self, sweep: Sweep) -> bool:
         return sweep.stamp_if_deskewed is not None and not self.is_decided

@@ -45,6 +45,11 @@ class Tracked(NamedTuple):
     fit: float  # the evidence's worst fit; 0 without any
     background_shift: float  # sigmas by which distant surfaces miss their planes in one direction
 
+    @property
+    def position_sigma(self) -> float:
+        """Metres, against the local map."""
+        return math.sqrt(max(self.pose_covariance[3:, 3:].trace(), 0.0))
+
 
 class Tracker:
     def __init__(self, local_map: LocalMap, imu: ImuBuffer, belief: Belief, stamp: int, *, trusts_imu: bool) -> None:
