@@ -70,8 +70,8 @@ class PaintedPlaneMap:
         )
         return evidence._replace(normal=evidence.normal + rows.T @ rows, has_intensity=len(measured) >= _AMPLE_FEATURES)
 
-    def review_motion(self, placed: Placed, is_sure: bool) -> float:
-        return self._planes.review_motion(placed, is_sure)
+    def review_motion(self, placed: Placed, up: Array | None) -> float:
+        return self._planes.review_motion(placed, up)
 
     def learn(self, placed: Placed, odometer: float) -> None:
         self._planes.learn(placed, odometer)

@@ -15,6 +15,7 @@ from loopline_odometry.kernels.movers import (
     near_patches,
     sigmas_off_planes,
 )
+from loopline_odometry.sweep import Placed
 from loopline_shared.arrays import Array
 from loopline_shared.kernels.voxels import MATCH_VARIANCE
 
@@ -23,6 +24,8 @@ _LARGEST_PATCH = 3.0  # metres
 _MEMORY = 10  # scans for which a surface is left out after it was last seen to move
 _MOST_PATCHES = 60
 _FOREGROUND = 20.0  # metres, beyond which traffic fills little of the view
+_STREET_VOXEL = 0.5  # metres; a scene with finer voxels is a room or a corridor, whose far end is no background
+_UPRIGHT = 0.5  # the largest cosine of a patch's normal with up. Ground that seems to move shows errors of aim
 _WITNESSES = 3.0  # points of the background that must face a patch's way, to hold the pose without it
 _PRIOR = 5.0 * np.eye(3)  # points' worth: a direction that little of the background faces shows no shift
 
@@ -33,22 +36,26 @@ class Movers:
     def __init__(self) -> None:
         self._patches, self._size = np.zeros((0, PATCH_ROW)), _LARGEST_PATCH
 
-    def review(self, points: Array, matches: Array, origin: Array, aim: Array, voxel: float, is_sure: bool) -> float:
-        """Notes what has moved if the prediction `is_sure`. Gives how far the background has shifted, in sigmas.
+    def review(self, placed: Placed, matches: Array, voxel: float, up: Array | None) -> float:
+        """Gives how far the background has shifted, in sigmas. Notes what has moved, if it is given `up`.
 
-        `points` are N x 3 in the world, placed by the final pose; `matches` are their planes.
+        `placed` are the matched points at the final pose, and `voxel` is the finest voxel's side in metres.
         """
-        sigmas, self._size = sigmas_off_planes(points, matches, aim), min(_PATCH_VOXELS * voxel, _LARGEST_PATCH)
+        points, origin = placed.points, placed.origin
         self._patches[:, PATCH_AGE] += 1
-        patches = self._patches[self._patches[:, PATCH_AGE] < _MEMORY]
+        self._patches = self._patches[self._patches[:, PATCH_AGE] < _MEMORY]
+        if voxel < _STREET_VOXEL:
+            return 0.0
+        sigmas, self._size = sigmas_off_planes(points, matches, placed.aim), min(_PATCH_VOXELS * voxel, _LARGEST_PATCH)
         scatter, pull = background(points, matches, sigmas, origin, _FOREGROUND)
-        if is_sure:
+        if up is not None:
             moved = moved_patches(points, matches, sigmas, origin, self._size, _FOREGROUND)
-            # With nothing behind it to hold the pose, a patch is likelier to show a wrong IMU than a moving scene.
             normals = moved[:, PATCH_NORMAL : PATCH_NORMAL + 3]
-            patches = np.concatenate([moved[((normals @ scatter) * normals).sum(axis=1) > _WITNESSES], patches])
-        self._patches, shift = patches[:_MOST_PATCHES], np.linalg.solve(scatter + _PRIOR, pull)
-        return float(np.sqrt(shift @ shift))
+            # With nothing behind it to hold the pose, a patch is likelier to show a wrong IMU than a moving scene.
+            is_backed = ((normals @ scatter) * normals).sum(axis=1) > _WITNESSES
+            is_upright = np.abs(normals @ up) < _UPRIGHT
+            self._patches = np.concatenate([moved[is_backed & is_upright], self._patches])[:_MOST_PATCHES]
+        return float(np.linalg.norm(np.linalg.solve(scatter + _PRIOR, pull)))
 
     def __bool__(self) -> bool:
         return bool(len(self._patches))

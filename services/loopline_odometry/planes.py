@@ -66,9 +66,8 @@ class PlaneMap:
             self._static = self.movers.left_out(placed.points, self._matches)
         return [plane_rows(*placed[:5], self._static, search.shift, search.turn)]
 
-    def review_motion(self, placed: Placed, is_sure: bool) -> float:
-        points, voxel = placed.points.take(self._spread, axis=0), size_of(self.voxels.levels[0])
-        return self.movers.review(points, self._matches, placed.origin, placed.aim, voxel, is_sure)
+    def review_motion(self, placed: Placed, up: Array | None) -> float:
+        return self.movers.review(placed.subset(self._spread), self._matches, size_of(self.voxels.levels[0]), up)
 
     def learn(self, placed: Placed, odometer: float) -> None:
         self._follow_scale()

@@ -49,7 +49,7 @@ class LocalMap(Protocol):
     def linearise(self, poses: Array, aim: Array, search: Search) -> Evidence:
         """`poses` are world_from_lidar, evenly through the sweep."""
 
-    def review_motion(self, placed: Placed, is_sure: bool) -> float:
+    def review_motion(self, placed: Placed, up: Array | None) -> float:
         """After an update: notes surfaces that have moved, and gives the background's shift; see movers.py."""
 
     def learn(self, placed: Placed, odometer: float) -> None:

@@ -16,7 +16,7 @@ from loopline_odometry.sweep import FEWEST_POINTS, Placed, Sweep
 from loopline_odometry.terms import Evidence, LocalMap
 from loopline_shared.arrays import Array
 from loopline_shared.clock import to_nanoseconds, to_seconds
-from loopline_shared.geometry import rotation_log
+from loopline_shared.geometry import GRAVITY, rotation_log
 from loopline_shared.messages import Tracking
 
 _SUSPECT_SCORE = 0.8  # of the usual one
@@ -84,7 +84,8 @@ class Tracker:
 
         poses = prediction.poses(self.belief.state)
         placed = sweep.place(poses, self.belief.state.aim)
-        shift = self._map.review_motion(placed, self._can_tell_movers(prediction)) if update else 0.0
+        up = prediction.state.gravity / -GRAVITY if self._can_tell_movers(prediction) else None
+        shift = self._map.review_motion(placed, up) if update else 0.0
         tracking: Tracking = "degenerate" if update and update.evidence.unheld else "good"
         if not is_blind and (update or not self._has_map or self._is_sure(prediction)):
             self._map.learn(placed, self._odometer)

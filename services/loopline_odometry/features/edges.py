@@ -67,7 +67,7 @@ class EdgePlaneMap(PlaneMap):
     def rows(self, poses: Array, aim: Array, search: Search) -> list[tuple[Array, Array]]:
         return [*super().rows(poses, aim, search), self._lines.rows(poses, aim, search)]
 
-    def review_motion(self, placed: Placed, is_sure: bool) -> float:
+    def review_motion(self, placed: Placed, up: Array | None) -> float:
         return 0.0  # the papers have no such test
 
     def learn(self, placed: Placed, odometer: float) -> None:

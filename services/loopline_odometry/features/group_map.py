@@ -54,7 +54,7 @@ class GroupMap:
         evidence = evidence_from(int(_VOTES.sum()), [(rows * self._weights, facing * self._votes)])
         return evidence._replace(chance=_CHANCE)
 
-    def review_motion(self, placed: Placed, is_sure: bool) -> float:
+    def review_motion(self, placed: Placed, up: Array | None) -> float:
         return 0.0  # the paper has no such test
 
     def learn(self, placed: Placed, odometer: float) -> None:
