@@ -24,7 +24,7 @@ _LARGEST_PATCH = 3.0  # metres
 _MEMORY = 10  # scans for which a surface is left out after it was last seen to move
 _MOST_PATCHES = 60
 _FOREGROUND = 20.0  # metres, beyond which traffic fills little of the view
-_STREET_VOXEL = 0.5  # metres; a scene with finer voxels is a room or a corridor, whose far end is no background
+_STREET_WIDTH = 3.0  # metres that a background spreads across its main direction; the far end of a corridor is none
 _UPRIGHT = 0.5  # the largest cosine of a patch's normal with up. Ground that seems to move shows errors of aim
 _WITNESSES = 3.0  # points of the background that must face a patch's way, to hold the pose without it
 _PRIOR = 5.0 * np.eye(3)  # points' worth: a direction that little of the background faces shows no shift
@@ -44,10 +44,10 @@ class Movers:
         points, origin = placed.points, placed.origin
         self._patches[:, PATCH_AGE] += 1
         self._patches = self._patches[self._patches[:, PATCH_AGE] < _MEMORY]
-        if voxel < _STREET_VOXEL:
-            return 0.0
         sigmas, self._size = sigmas_off_planes(points, matches, placed.aim), min(_PATCH_VOXELS * voxel, _LARGEST_PATCH)
-        scatter, pull = background(points, matches, sigmas, origin, _FOREGROUND)
+        scatter, pull, spread = background(points, matches, sigmas, origin, _FOREGROUND)
+        if np.linalg.eigvalsh(spread)[1] <= _STREET_WIDTH**2 * scatter.trace():
+            return 0.0
         if up is not None:
             moved = moved_patches(points, matches, sigmas, origin, self._size, _FOREGROUND)
             normals = moved[:, PATCH_NORMAL : PATCH_NORMAL + 3]

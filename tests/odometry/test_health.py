@@ -118,8 +118,9 @@ def test_the_kernels_for_movers_against_numpy():
     sigmas = movers.sigmas_off_planes(points, matches, aim)
     assert np.allclose(sigmas, np.where(is_matched, np.clip(misses / 0.02, -3, 3), np.nan), equal_nan=True)
     far = is_matched & (ranges > 11)
-    scatter, pull = movers.background(points, matches, sigmas, origin, 11.0)
+    scatter, pull, spread = movers.background(points, matches, sigmas, origin, 11.0)
     assert np.allclose(scatter, normals[far].T @ normals[far])
+    assert np.allclose(spread, (points - origin)[far].T @ (points - origin)[far])
     assert np.allclose(pull, sigmas[far] @ normals[far])
 
     near = is_matched & (ranges <= 11)

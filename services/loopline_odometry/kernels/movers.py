@@ -35,9 +35,11 @@ def sigmas_off_planes(points: Array, matches: Array, aim: Array) -> Array:
 
 
 @kernel
-def background(points: Array, matches: Array, sigmas: Array, origin: Array, nearest: float) -> tuple[Array, Array]:
-    """Of the matched points beyond `nearest`: their normals' scatter, and their sum weighted by `sigmas`."""
-    scatter, pull = np.zeros((3, 3)), np.zeros(3)
+def background(
+    points: Array, matches: Array, sigmas: Array, origin: Array, nearest: float
+) -> tuple[Array, Array, Array]:
+    """Of matched points beyond `nearest`: their normals' scatter and sum weighted by `sigmas`; the rays' scatter."""
+    scatter, pull, spread = np.zeros((3, 3)), np.zeros(3), np.zeros((3, 3))
     for index in range(len(points)):
         ray = step(triple(points, index, 0), (origin[0], origin[1], origin[2]), -1.0)
         if matches[index, MATCH_VARIANCE] < np.inf and dot(ray, ray) > nearest * nearest:
@@ -45,7 +47,8 @@ def background(points: Array, matches: Array, sigmas: Array, origin: Array, near
                 pull[row] += matches[index, row] * sigmas[index]
                 for column in range(3):
                     scatter[row, column] += matches[index, row] * matches[index, column]
-    return scatter, pull
+                    spread[row, column] += ray[row] * ray[column]
+    return scatter, pull, spread
 
 
 @kernel
