@@ -1,5 +1,6 @@
 """Compares the accelerometer with the accelerations that the LiDAR saw."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -7,11 +8,18 @@ import numpy as np
 from loopline_odometry.lidar_motion import Steps
 from loopline_shared.arrays import Array
 from loopline_shared.clock import SECOND
+from loopline_shared.stretches import Stretch
 
 _STRIDE = 0.5  # seconds between the three positions that give one acceleration; a centimetre is then 0.1 m/s2
 _FEWEST_WINDOWS = 5
+_LASTING = 1.0  # seconds to each side of a window, over which noise averages out and a slow slip does not
 _NOISE = 0.1  # m/s2, against which the priors below are weighed
 _BIAS_SIGMA = 0.15  # m/s2, of a cheap accelerometer
+_BRIEF_FORCE = 0.3  # m/s2 in one window that are motion which the LiDAR missed or made up
+LASTING_FORCE = 0.16  # the same over seconds; real KITTI stays under 0.06, and traffic creeps off at 0.3
+_TYPICAL_MISSES = 5.0  # the same, in multiples of the median miss
+_SIGMAS = 3.5  # the same, in multiples of what vibration explains
+_MODEL_ERROR = 0.25  # of an acceleration that both agree on, which slow scans and slight errors of timing leave over
 
 
 class AccelerationCheck(NamedTuple):
@@ -20,6 +28,7 @@ class AccelerationCheck(NamedTuple):
     starts: Array  # W stamps
     ends: Array
     sigmas: Array  # W: m/s2 that the LiDAR's own doubt in its positions amounts to
+    vibration: float  # m/s2 by which the accelerometer's noise moves one window
     seen: Array  # 3W: the LiDAR's, in m/s2 along world axes
     felt: Array  # 3W x 9: the accelerometer's, for each entry of a lidar_from_imu matrix
     mean_felt: Array  # 3 x 9: the same before anything was taken out, so mostly gravity
@@ -47,12 +56,31 @@ class AccelerationCheck(NamedTuple):
         both -= nuisance @ np.linalg.solve(nuisance.T @ nuisance + priors, nuisance.T @ both)
         starts, ends = steps.stamps[first], steps.stamps[first + 2 * stride]
         sigmas = np.sqrt(differences[:, 1:] ** 2 @ steps.sigmas**2)
-        return cls(starts, ends, sigmas, both[:, 0], both[:, 1:], felt.mean(axis=0).reshape(3, 9))
+        roughness = np.nanmean(np.diff(forces, 2, axis=0) ** 2, axis=0).sum() / 6  # the variance of one step's mean
+        vibration = float(np.sqrt(roughness * (weights[-1] ** 2).sum()))
+        return cls(starts, ends, sigmas, vibration, both[:, 0], both[:, 1:], felt.mean(axis=0).reshape(3, 9))
 
     def misses(self, imu_from_lidar: Array) -> Array:
         """W lengths in m/s2, for a 3 x 3 rotation times the accelerometer's sign, or for each of a stack."""
         residuals = self.seen - _entries(imu_from_lidar) @ self.felt.T
         return np.linalg.norm(residuals.reshape(*residuals.shape[:-1], -1, 3), axis=-1)
+
+    def disagreements(self, imu_from_lidar: Array) -> list[Stretch]:
+        """The windows in which one sensor felt a motion that the other did not, briefly and hard or gently and long."""
+        misses, nothing = self.misses(imu_from_lidar), np.zeros((3, 3))
+        brief = np.hypot(max(_BRIEF_FORCE, _TYPICAL_MISSES * np.median(misses), _SIGMAS * self.vibration), self.sigmas)
+        lasting = math.hypot(LASTING_FORCE, _SIGMAS * self.vibration / 2)
+        is_brief = misses > brief + _MODEL_ERROR * self.misses(nothing)
+        is_lasting = self._lasting_misses(imu_from_lidar) > lasting + _MODEL_ERROR / 2 * self._lasting_misses(nothing)
+        found = np.flatnonzero(is_brief | is_lasting)
+        return [Stretch(int(self.starts[at]), int(self.ends[at]), float(misses[at])) for at in found]
+
+    def _lasting_misses(self, imu_from_lidar: Array) -> Array:
+        """The same for one rotation, averaged over the windows around each. Zero where there are too few of them."""
+        residuals = (self.seen - _entries(imu_from_lidar) @ self.felt.T).reshape(-1, 3)
+        is_near = np.abs(self.starts[:, None] - self.starts) <= _LASTING * SECOND
+        counts = is_near.sum(axis=1)
+        return np.linalg.norm(is_near @ residuals, axis=1) / counts * (counts >= _FEWEST_WINDOWS)
 
     def up(self, imu_from_lidar: Array) -> Array:
         """The mean force in world axes, for the same argument."""

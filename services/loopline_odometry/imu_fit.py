@@ -15,7 +15,7 @@ from loopline_shared.geometry import nearest_rotation, rotation_exp
 
 LONGEST_OFFSET = 5.0  # seconds each way; ingest has removed a larger one
 GYRO_MISS = 0.02  # rad/s of disagreement that need a cause
-FORCE_MISS = 0.2  # m/s2, the same
+_FORCE_MISS = 0.2  # m/s2, the same
 _CLEARLY_BETTER = 2.5  # times smaller a miss, for a model to replace the present one
 _FEWEST_STEPS = 15
 _NEAR_OFFSETS = np.arange(-0.6, 0.605, 0.01)  # seconds; what arrival times cannot tell
@@ -58,7 +58,7 @@ def better_imu_model(now: ImuModel, steps: Steps, imu: ImuBuffer, check_at: Chec
     if check is None or new_gyro_miss > 1.2 * gyro_miss + _LEAST_RATE_NOISE:
         return None
     old, new = (_rms(check.misses(each.rotation * each.force_scale)) for each in (now, model))
-    return model if old > max(_CLEARLY_BETTER * new, FORCE_MISS) else None
+    return model if old > max(_CLEARLY_BETTER * new, _FORCE_MISS) else None
 
 
 def _best_offset(model: ImuModel, steps: Steps, imu: ImuBuffer) -> float:

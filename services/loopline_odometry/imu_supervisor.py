@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from loopline_odometry import state as s
-from loopline_odometry.acceleration_check import AccelerationCheck
+from loopline_odometry.acceleration_check import LASTING_FORCE, AccelerationCheck
 from loopline_odometry.imu_buffer import ImuBuffer
-from loopline_odometry.imu_fit import FORCE_MISS, GYRO_MISS, better_imu_model
+from loopline_odometry.imu_fit import GYRO_MISS, better_imu_model
 from loopline_odometry.imu_model import ImuModel
 from loopline_odometry.lidar_motion import LidarMotion, Step, Steps
 from loopline_odometry.start import Calibration, initial_belief
@@ -24,9 +24,6 @@ _SMOOTHING = 0.2  # the weight of the newest step in the running misses
 _CHECK_EVERY = SECOND // 2  # while the gyro misses; else four times as seldom
 _USELESS_FORCE_MISS = 0.5  # m/s2 of typical disagreement at which the accelerometer is set aside
 _USELESS_WINDOWS = 12  # that must show it, so that a lift's start does not
-_UNSEEN_FORCE = 0.3  # m/s2 in one window that are motion which the LiDAR missed or made up
-_UNSEEN_RATIO = 5.0  # the same, in multiples of the typical miss
-_MODEL_ERROR = 0.25  # of an acceleration that both agree on, which slow scans and slight errors of timing leave over
 
 
 class ImuSupervisor:
@@ -102,7 +99,7 @@ class ImuSupervisor:
         steps = self._motion.steps()
         check = self._accelerations(steps, state, now.time_offset) if now.force_scale else None
         misses = check.misses(now.rotation * now.force_scale) if check else np.zeros(1)
-        if self._gyro_miss < GYRO_MISS**2 and misses.max() < FORCE_MISS:
+        if self._gyro_miss < GYRO_MISS**2 and misses.max() < LASTING_FORCE:
             return None
         if self._calibration.refine and (
             better := better_imu_model(now, steps, self._imu, lambda offset: self._accelerations(steps, state, offset))
@@ -113,9 +110,7 @@ class ImuSupervisor:
         typical, seen = float(np.median(misses)), check.misses(np.zeros((3, 3)))
         if len(misses) >= _USELESS_WINDOWS and typical > max(_USELESS_FORCE_MISS, 1.5 * float(np.median(seen))):
             return now._replace(force_scale=0.0)
-        allowed = np.hypot(max(_UNSEEN_FORCE, _UNSEEN_RATIO * typical), check.sigmas) + _MODEL_ERROR * seen
-        for at in np.flatnonzero(misses > allowed):
-            self.disagreements.append(Stretch(int(check.starts[at]), int(check.ends[at]), float(misses[at])))
+        self.disagreements += check.disagreements(now.rotation * now.force_scale)
         return None
 
     def _accelerations(self, steps: Steps, state: State, time_offset: float) -> AccelerationCheck | None:

@@ -94,20 +94,20 @@ def room(seed=1, **rig):
     return Drive(world, way, seed, **rig)
 
 
-def queue(seed=1):
+def queue(seed=1, beams=48):
     """A rig that all but stands on an open road, among lorries that creep off after five seconds."""
     world = streets([(60, 0), (75, 0)], seed)
-    for x in (-45, -32, 34):
-        world.box((x, 18 * np.sign(x), 4), (8, 10, 8), 0.4, 0.2)
-    return _Queue(world, along([(0, 0), (0.3, 0)], 0.02, sway=0.0), seed, elevations=(-20, 10))
+    for x, y in ((-45, -16), (-32, 14), (34, 22)):
+        world.box((x, y, 4), (8, 10, 8), 0.4, 0.2)
+    return _Queue(world, along([(0, 0), (0.3, 0)], 0.02, sway=0.0), seed, beams=beams, elevations=(-20, 10))
 
 
 class _Queue(Drive):
     def sweep(self, index):
         world, crept = World(list(self.world._rows)), 0.15 * max(index / 10 - 5, 0) ** 2
-        for x, y in ((11, 3.3), (10, -3.3), (12, 0), (-12, 0), (-11, 3.3), (-13, -3.3)):
+        for x, y in ((-2, 3.3), (-4, -3.3), (9, 0), (13, 3.3)):
             world.box((x + crept, y, 2.2), (12 if y else 6, 2.5, 3.6), 0.5)
-        return Drive(world, self.path, self.seed, elevations=self.elevations).sweep(index)
+        return Drive(world, self.path, self.seed, beams=self.beams, elevations=self.elevations).sweep(index)
 
 
 def with_traffic(drive, lane=3.2):
