@@ -4,7 +4,8 @@ forward against backward   the ATE between a run and the run of the same scans i
 half against half          the ATE between runs on two disjoint random halves of each scan's points
 wall thickness             the RMS distance of points from their wall, with all scans placed by the run's poses
 
-A system that never moves agrees with itself, so the distance travelled stands beside them.
+A system that never moves agrees with itself, so the distance travelled stands beside them. Where two systems are
+nearer to each other than to the reference, the reference or the sensor has most of the error.
 """
 
 import argparse
@@ -13,9 +14,9 @@ from collections.abc import Callable
 
 import numpy as np
 from harness import ROOT, WORK, ground, scratch, table
-from real_sets import SOURCES, read_scans
-from scipy.spatial.transform import Rotation, Slerp
-from support.slam import ate
+from real_sets import SOURCES, read_reference, read_scans
+from scipy.spatial.transform import Rotation
+from support.slam import Recorded, ate
 
 from loopline_odometry.session import Session
 from loopline_shared.arrays import Array
@@ -23,6 +24,7 @@ from loopline_shared.geometry import transform
 from loopline_shared.map_view import Trajectory
 from loopline_shared.messages import Keyframe, Rig, Scan
 from loopline_shared.settings import Settings
+from loopline_shared.surfaces import cells_of, fit_cell_planes
 
 System = Callable[[Rig, list[Scan]], Trajectory]
 _POINTS_A_SCAN = 8000
@@ -75,26 +77,18 @@ def reversed_in_time(scan: Scan) -> Scan:
     return scan.model_copy(update={"stamp": -scan.stamp - round(first * 1e9), "offsets": offsets})
 
 
-def poses_at(trajectory: Trajectory, stamps: Array) -> Array:
-    times, wanted = ((each - trajectory.stamps[0]) / 1e9 for each in (trajectory.stamps, stamps))
-    wanted, poses = np.clip(wanted, 0, times[-1]), np.tile(np.eye(4), (len(stamps), 1, 1))
-    poses[:, :3, :3] = Slerp(times, Rotation.from_matrix(trajectory.poses[:, :3, :3]))(wanted).as_matrix()
-    poses[:, :3, 3] = np.column_stack([np.interp(wanted, times, axis) for axis in trajectory.poses[:, :3, 3].T])
-    return poses
-
-
 def disagreement(first: Trajectory, second: Trajectory) -> float:
     shared = (first.stamps >= second.stamps[0]) & (first.stamps <= second.stamps[-1])
-    return float(ate(first.poses[shared], poses_at(second, first.stamps[shared])))
+    return float(ate(first.poses[shared], Recorded(second).truth(first.stamps[shared])))
 
 
 def placed(rig: Rig, scans: list[Scan], trajectory: Trajectory) -> Array:
     """The same points for every system, deskewed between its poses. The first sweep has no pose before it."""
-    clouds = []
+    clouds, recorded = [], Recorded(trajectory)
     for index, scan in enumerate(scans[1:]):
         scan = subset(scan, np.random.default_rng(index).permutation(len(scan.points))[:_POINTS_A_SCAN])
         moments, which = np.unique(offsets_of(scan).round(3), return_inverse=True)
-        poses = poses_at(trajectory, scan.stamp + (moments * 1e9).astype(np.int64))[which]
+        poses = recorded.truth(scan.stamp + (moments * 1e9).astype(np.int64))[which]
         clouds.append(np.einsum("nij,nj->ni", poses[:, :3, :3], raised(scan, rig)) + poses[:, :3, 3])
     return transform(np.linalg.inv(trajectory.poses[0]), np.concatenate(clouds))
 
@@ -102,39 +96,27 @@ def placed(rig: Rig, scans: list[Scan], trajectory: Trajectory) -> Array:
 def wall_thickness(clouds: list[Array], cell: float) -> list[float]:
     """The median over walls. Each system's map picks walls in turn, and all are measured on those very points."""
 
-    def fit(points: Array, cells: Array) -> tuple[Array, Array, Array]:
-        counts = np.bincount(cells)
-        away = points - (np.column_stack([np.bincount(cells, axis) for axis in points.T]) / counts[:, None])[cells]
-        scatter = np.stack([np.bincount(cells, a * b) for a in away.T for b in away.T], axis=1) / counts[:, None]
-        return counts, *np.linalg.eigh(scatter.reshape(-1, 3, 3))
-
     medians = []
     for picker in clouds:
-        cells = np.unique(np.floor(picker / cell).astype(np.int64) @ [1, 1 << 21, 1 << 42], return_inverse=True)[1]
-        fits = [fit(cloud, cells) for cloud in clouds]
-        counts, variances, axes = fit(picker, cells)
+        cells = cells_of(picker, cell)
+        counts, _, variances, axes = fit_cell_planes(picker, cells)
         is_wall = (counts >= 40) & (variances[:, 1] > (cell / 5) ** 2) & (variances[:, 0] < variances[:, 1] / 6)
         is_wall &= np.abs(axes[:, 2, 0]) < 0.5
         if is_wall.any():
-            medians.append([np.median(np.sqrt(each[1][is_wall, 0])) for each in fits])
+            medians.append([np.median(fit_cell_planes(each, cells).variances[is_wall, 0] ** 0.5) for each in clouds])
     return np.mean(medians, axis=0).tolist()
 
 
 def measure(name: str, systems: dict[str, System]) -> list[dict[str, object]]:
     rig, scans = read_scans(name)
-    # Each of these is deskewed already; left to guess, the two systems would be given different scans.
-    scans = [
-        scan
-        if scan.stamp_if_deskewed is None
-        else Scan(stamp=scan.stamp_if_deskewed, points=scan.points, intensity=scan.intensity)
-        for scan in scans
-    ]
+    forward_poses = {}
     draws = [np.random.default_rng(index).random(len(scan.points)) < 0.5 for index, scan in enumerate(scans)]
     halves = [[subset(scan, draw == side) for scan, draw in zip(scans, draws, strict=True)] for side in (False, True)]
     rows, clouds = [], []
     for system, track in systems.items():
         forward, backward = track(rig, scans), track(rig, [reversed_in_time(scan) for scan in scans[::-1]])
         clouds.append(placed(rig, scans, forward))
+        forward_poses[system] = forward
         rows.append(
             {
                 "recording": name,
@@ -147,7 +129,16 @@ def measure(name: str, systems: dict[str, System]) -> list[dict[str, object]]:
             }
         )
     cell = float(np.clip(np.median(np.linalg.norm(scans[len(scans) // 2].points, axis=1)) / 8, 0.5, 1.5))
-    return [row | {"walls, mm": 1e3 * each} for row, each in zip(rows, wall_thickness(clouds, cell), strict=True)]
+    reference = read_reference(name)
+    return [
+        row
+        | {
+            "walls, mm": 1e3 * thickness,
+            "from the reference, m": float(ate(forward.poses, reference.truth(forward.stamps))),
+            "from KISS-ICP, m": disagreement(forward, forward_poses["KISS-ICP"]),
+        }
+        for row, thickness, forward in zip(rows, wall_thickness(clouds, cell), forward_poses.values(), strict=True)
+    ]
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ from loopline_shared.arrays import Array
 from loopline_shared.geometry import make_pose, rotation_exp, skew
 from loopline_shared.keyframe_log import KeyframeLog
 from loopline_shared.messages import Cloud
+from loopline_shared.surfaces import cells_of, fit_cell_planes
 
 MOST_KEYFRAMES = 4000  # memory and time grow with the count
 _POINTS_PER_KEYFRAME, _PLANES_PER_KEYFRAME = 2000, 25
@@ -26,13 +27,6 @@ class _Sample(NamedTuple):
 
     def placed(self, poses: Array) -> Array:
         return np.einsum("nij,nj->ni", poses[self.nodes, :3, :3], self.points) + poses[self.nodes, :3, 3]
-
-
-class _Planes(NamedTuple):
-    counts: Array
-    centres: Array
-    variances: Array  # rising
-    axes: Array
 
 
 def refine(
@@ -66,26 +60,15 @@ def _sample(log: KeyframeLog, nodes: Sequence[int], fetch: Callable[[Sequence[in
     return _Sample(np.concatenate(owners), np.concatenate(points))
 
 
-def _fit(placed: Array, plane_of: Array) -> _Planes:
-    counts = np.maximum(np.bincount(plane_of), 1)
-    centres = np.stack([np.bincount(plane_of, axis) for axis in placed.T], axis=1) / counts[:, None]
-    away = (placed - centres[plane_of]).T
-    scatter = np.zeros((len(counts), 3, 3))
-    for i, j in zip(*np.tril_indices(3), strict=True):
-        scatter[:, i, j] = np.bincount(plane_of, away[i] * away[j]) / counts
-    return _Planes(counts, centres, *np.linalg.eigh(scatter))
-
-
 def _on_planes(sample: _Sample, poses: Array, cell: float, most: int) -> tuple[_Sample, Array]:
     """The points in flat voxels, sorted by voxel. Walls go before ground, of which there is always enough."""
     placed = sample.placed(poses)
-    cells = np.floor(placed / cell).astype(np.int64)
-    _, voxel_of, counts = np.unique(cells @ [1, 1 << 21, 1 << 42], return_inverse=True, return_counts=True)
-    kept = np.flatnonzero(counts[voxel_of] >= _FEWEST_POINTS)
+    voxel_of = cells_of(placed, cell)
+    kept = np.flatnonzero(np.bincount(voxel_of)[voxel_of] >= _FEWEST_POINTS)
     voxel_of = np.unique(voxel_of[kept], return_inverse=True)[1]
     if not len(kept):
         return sample, kept
-    planes = _fit(placed[kept], voxel_of)
+    planes = fit_cell_planes(placed[kept], voxel_of)
     flat = np.flatnonzero((planes.variances[:, 0] < _THICKEST**2) & (planes.variances[:, 1] > (cell / 6) ** 2))
     luck = np.random.default_rng(0).random(len(flat)) * (0.3 + np.abs(planes.axes[flat, 2, 0]))
     chosen = np.flatnonzero(np.isin(voxel_of, flat[np.argsort(luck)[:most]]))
@@ -96,14 +79,14 @@ def _on_planes(sample: _Sample, poses: Array, cell: float, most: int) -> tuple[_
 
 
 def _thickness(placed: Array, plane_of: Array) -> float:
-    planes = _fit(placed, plane_of)
+    planes = fit_cell_planes(placed, plane_of)
     return float(np.sqrt(np.average(np.maximum(planes.variances[:, 0], 0), weights=planes.counts)))
 
 
 def _adjust(log: KeyframeLog, poses: Array, nodes: Sequence[int], sample: _Sample, plane_of: Array) -> Array:
     """One Gauss-Newton step, with the planes eliminated. The graph has left too little error to need a second."""
     placed = sample.placed(poses)
-    planes = _fit(placed, plane_of)
+    planes = fit_cell_planes(placed, plane_of)
     axes = planes.axes[plane_of]
     local = np.einsum("nij,ni->nj", axes, placed - planes.centres[plane_of])  # across the plane, then along it
     weights = 1 / np.sqrt(_POINT_SIGMA**2 + 4 * local[:, :1] ** 2)

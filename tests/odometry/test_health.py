@@ -21,22 +21,25 @@ def seconds_of(problem):
     return (problem.start - EPOCH) / SECOND, (problem.end - EPOCH) / SECOND
 
 
-@pytest.fixture(scope="module")
-def queue():
-    drive = scenes.queue()
-    return drive, list(drive.messages(10.0))
-
-
-def test_lorries_that_creep_off_do_not_take_the_pose_along(queue):
-    track = Track(*queue)
-    assert np.linalg.norm(track.poses[-1, :3, 3]) == pytest.approx(0.2, abs=0.1)
+@pytest.mark.parametrize("creep", [0.05, 0.3])
+def test_lorries_that_creep_off_do_not_take_the_pose_along(creep):
+    drive = scenes.queue(32, creep)
+    track = Track(drive, drive.messages(10.0))
+    assert track.poses[-1, 0, 3] == pytest.approx(0.198, abs=0.006)
     assert not track.problems
 
 
-def test_without_an_imu_following_them_is_noticed(queue):
-    track = Track(queue[0], scans_of(queue[1]), Rig())
+def test_with_too_few_beams_to_match_the_background_following_them_is_noticed():
+    drive = scenes.queue(24, 0.3)
+    assert 4 < seconds_of(Track(drive, drive.messages(10.0)).problems["imu_disagrees"])[0] < 7
+
+
+def test_without_an_imu_following_them_is_noticed():
+    drive = scenes.queue(48, 0.3)
+    drive.world._rows = drive.world._rows[:1] + drive.world._rows[-2:]
+    track = Track(drive, scans_of(drive.messages(10.0)), Rig())
     assert np.linalg.norm(track.poses[-1, :3, 3]) > 1
-    assert 5 < seconds_of(track.problems["moving_scene"])[0] < 8
+    assert 5 < seconds_of(track.problems["moving_scene"])[0] < 9
 
 
 def test_a_lift_ride_is_named_as_a_disagreement_and_no_sensor_is_blamed():

@@ -97,7 +97,7 @@ def test_a_rig_that_only_drives_straight_is_set_upright_by_the_sky():
 @pytest.mark.parametrize("vector", [(np.pi, 0, 0), (np.pi / 2, 0, 0), (-1.0, 2.0, 0.5)])
 def test_real_kitti_with_its_imu_mounted_any_way(data, vector):
     messages = turned(Read(data / "kitti00/scans").messages, vector)
-    track = Track(Recorded(data / "kitti00/truth.tum"), messages, Rig(), hindsight=True)
+    track = Track(Recorded.read(data / "kitti00/truth.tum"), messages, Rig(), hindsight=True)
     assert tilt_degrees(track.poses, track.truth) < 3
     assert track.ate < 0.4
     assert not track.problems

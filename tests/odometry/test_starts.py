@@ -35,19 +35,21 @@ def test_a_non_repeating_scanner_starts_at_speed():
 
 
 def test_the_real_motorway_whose_scans_overlap_in_time(data):
-    track = Track(Recorded(data / "motorway/truth.tum"), Read(data / "motorway/scans").scans, Rig(), hindsight=True)
+    track = Track(
+        Recorded.read(data / "motorway/truth.tum"), Read(data / "motorway/scans").scans, Rig(), hindsight=True
+    )
     assert travelled(track.poses).sum() == pytest.approx(travelled(track.truth).sum(), rel=0.02)
     assert (track.warnings, track.problems) == ("", {})
 
 
 def test_real_livox_slices_stay_where_the_sensor_did(data):
     scans = Read(data / "livox_slices/scans").scans[:90]
-    track = Track(Recorded(data / "livox_slices/truth.tum"), scans, Rig(), hindsight=True)
+    track = Track(Recorded.read(data / "livox_slices/truth.tum"), scans, Rig(), hindsight=True)
     assert np.linalg.norm(track.poses[:, :3, 3], axis=1).max() < 1
     assert track.ate < 0.06
 
 
 def test_scans_that_are_missing_from_the_real_hilti_folder_leave_no_wobble(data):
-    track = Track(Recorded(data / "hilti/truth.tum"), Read(data / "hilti/scans").scans, Rig(), hindsight=True)
+    track = Track(Recorded.read(data / "hilti/truth.tum"), Read(data / "hilti/scans").scans, Rig(), hindsight=True)
     assert travelled(track.poses)[-6:] == pytest.approx(travelled(track.truth)[-6:], abs=0.05)
     assert not track.problems

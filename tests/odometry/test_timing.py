@@ -6,7 +6,7 @@ from support import scenes
 from support.bags import Read
 from support.slam import Recorded, Track, deskewed, travelled
 
-from loopline_shared.geometry import to_row
+from loopline_shared.map_view import Trajectory
 from loopline_shared.messages import Rig, Scan
 
 
@@ -37,13 +37,11 @@ def test_live_input_loses_no_step_when_the_answer_changes():
 
 
 @pytest.mark.parametrize("is_deskewed", [True, False])
-def test_real_kitti_without_its_times(kitti, tmp_path, is_deskewed):
+def test_real_kitti_without_its_times(kitti, is_deskewed):
     read = Read(kitti, use_imu=False)
     rig, scans = Rig(elevation_correction=read.recording.rig.elevation_correction), read.scans[:100]
-    np.savetxt(tmp_path / "none.tum", [[0, 0, 0, 0, 0, 0, 0, 1], [2e9, 0, 0, 0, 0, 0, 0, 1]])
-    timed = Track(Recorded(tmp_path / "none.tum"), scans, rig)
-    np.savetxt(tmp_path / "timed.tum", [[each.stamp / 1e9, *to_row(each.odom_from_lidar)] for each in timed.motions])
-    reference = Recorded(tmp_path / "timed.tum")
+    timed = Track(None, scans, rig)
+    reference = Recorded(Trajectory(timed.stamps, timed.poses))
     track = Track(reference, untimed(scans[1:], reference, is_deskewed), rig, hindsight=True)
     assert np.abs(travelled(track.poses) - travelled(track.truth)).max() < 0.06
     assert (track.motions[-1].stamp < scans[-1].stamp) == is_deskewed

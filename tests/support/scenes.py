@@ -1,5 +1,8 @@
 """Simulated drives that put one thing to the test."""
 
+from copy import deepcopy
+from dataclasses import replace
+
 import numpy as np
 
 from loopline.simulator.drive import Drive
@@ -94,20 +97,21 @@ def room(seed=1, **rig):
     return Drive(world, way, seed, **rig)
 
 
-def queue(seed=1, beams=48):
-    """A rig that all but stands on an open road, among lorries that creep off after five seconds."""
-    world = streets([(60, 0), (75, 0)], seed)
+def queue(beams, creep):
+    """A rig that all but stands on an open road, among lorries that creep off after five seconds at `creep` m/s2."""
+    world = streets([(60, 0), (75, 0)], 1)
     for x, y in ((-45, -16), (-32, 14), (34, 22)):
         world.box((x, y, 4), (8, 10, 8), 0.4, 0.2)
-    return _Queue(world, along([(0, 0), (0.3, 0)], 0.02, sway=0.0), seed, beams=beams, elevations=(-20, 10))
+    drive = Drive(world, along([(0, 0), (0.3, 0)], 0.02, sway=0.0), 1, beams=beams, elevations=(-20, 10))
 
-
-class _Queue(Drive):
-    def sweep(self, index):
-        world, crept = World(list(self.world._rows)), 0.15 * max(index / 10 - 5, 0) ** 2
+    def among_lorries(index):
+        now, crept = deepcopy(world), creep / 2 * max(index / 10 - 5, 0) ** 2
         for x, y in ((-2, 3.3), (-4, -3.3), (9, 0), (13, 3.3)):
-            world.box((x + crept, y, 2.2), (12 if y else 6, 2.5, 3.6), 0.5)
-        return Drive(world, self.path, self.seed, beams=self.beams, elevations=self.elevations).sweep(index)
+            now.box((x + crept, y, 2.2), (12 if y else 6, 2.5, 3.6), 0.5)
+        return replace(drive, world=now).sweep(index)
+
+    drive.sweep = among_lorries
+    return drive
 
 
 def with_traffic(drive, lane=3.2):

@@ -8,7 +8,8 @@ from loopline_loops.detector import Detector
 from loopline_odometry.hindsight import Hindsight
 from loopline_odometry.odometry import Odometry
 from loopline_odometry.session import Session
-from loopline_shared.geometry import invert, nearest_rotation, separation
+from loopline_shared.geometry import from_row, invert, nearest_rotation, separation
+from loopline_shared.map_view import Trajectory
 from loopline_shared.messages import Imu, Keyframe, Rig, Scan
 from loopline_shared.settings import OdometrySettings, Settings
 
@@ -26,7 +27,8 @@ class Track:
         self.estimates += self.odometry.finish()
         self.motions = [estimate.motion for estimate in self.estimates]
         self.poses = np.array([motion.odom_from_lidar for motion in self.motions])
-        self.truth = drive.truth([motion.stamp for motion in self.motions])
+        self.stamps = np.array([motion.stamp for motion in self.motions])
+        self.truth = drive and drive.truth(self.stamps)
         self.tracking = [motion.tracking for motion in self.motions]
         self.runs = sum(estimate.starts_run for estimate in self.estimates)
         self.warnings = " | ".join(self.odometry.warnings.values())
@@ -40,16 +42,23 @@ class Track:
 
 
 class Recorded:
-    """Stands in for a drive, with the poses of a TUM file as its truth."""
+    """Stands in for a drive, with a trajectory as its truth."""
 
-    def __init__(self, path):
-        self.rows = np.loadtxt(path)
+    def __init__(self, trajectory):
+        self._first, self._places = trajectory.stamps[0], trajectory.poses[:, :3, 3]
+        self._times = (trajectory.stamps - self._first) / 1e9
+        self._rotations = Slerp(self._times, Rotation.from_matrix(trajectory.poses[:, :3, :3]))
+
+    @classmethod
+    def read(cls, path):
+        rows = np.loadtxt(path)
+        return cls(Trajectory((rows[:, 0] * 1e9).astype(np.int64), np.array([from_row(row[1:]) for row in rows])))
 
     def truth(self, stamps):
-        times = np.clip(np.asarray(stamps) / 1e9, self.rows[0, 0], self.rows[-1, 0])
+        times = np.clip((np.asarray(stamps) - self._first) / 1e9, 0, self._times[-1])
         poses = np.tile(np.eye(4), (len(times), 1, 1))
-        poses[:, :3, :3] = Slerp(self.rows[:, 0], Rotation.from_quat(self.rows[:, 4:]))(times).as_matrix()
-        poses[:, :3, 3] = np.column_stack([np.interp(times, self.rows[:, 0], axis) for axis in self.rows[:, 1:4].T])
+        poses[:, :3, :3] = self._rotations(times).as_matrix()
+        poses[:, :3, 3] = np.column_stack([np.interp(times, self._times, axis) for axis in self._places.T])
         return poses
 
 

@@ -44,10 +44,10 @@ def test_a_doubtful_stretch_is_named_marked_and_fails_only_under_strict(tmp_path
 def test_real_kitti_with_its_imu_upside_down(data, tmp_path):
     arguments = data / "kitti00/scans", "--set", f"input.imu_csv={data / 'kitti00/imu_z_down.csv'}"
     assert loopline("run", *arguments, "-o", tmp_path, "--strict").returncode == 0
-    truth = Recorded(data / "kitti00/truth.tum")
+    truth = Recorded.read(data / "kitti00/truth.tum")
     for name in ("trajectory.tum", "odometry.tum"):
         stamps = (np.loadtxt(tmp_path / name)[:, 0] * 1e9).astype(np.int64)
-        assert tilt_degrees(Recorded(tmp_path / name).truth(stamps), truth.truth(stamps)) < 3
+        assert tilt_degrees(Recorded.read(tmp_path / name).truth(stamps), truth.truth(stamps)) < 3
     assert "degrees from the assumed one" in loopline("doctor", *arguments).stdout
 
 
