@@ -8,7 +8,7 @@ from loopline_shared.geometry import make_pose, separation, to_row
 from loopline_shared.messages import Rig
 
 _NOTABLE_OFFSET = 0.02  # seconds; drivers differ by less
-_LONG_ASIDE = 30  # scans without the gyro that are worth a warning
+_LONG_ASIDE = 30  # scans without the gyro that are worth a warning, if they are most; else the LiDAR was misled
 
 
 def imu_warnings(supervisor: ImuSupervisor, state: State, rig: Rig) -> dict[str, str]:
@@ -40,7 +40,7 @@ def imu_warnings(supervisor: ImuSupervisor, state: State, rig: Rig) -> dict[str,
             "the accelerometer does not feel gravity and the LiDAR's motion, and was set aside; "
             "check input.acceleration_unit, and that the driver does not remove gravity"
         )
-    if supervisor.scans_without_gyro >= max(_LONG_ASIDE, supervisor.scans / 4):
+    if supervisor.scans_without_gyro >= max(_LONG_ASIDE, supervisor.scans / 2):
         found["gyro"] = (
             "the gyro disagreed with the turns that the LiDAR saw, and was set aside; no rotation, unit or clock "
             "offset explains it, so look for vibration, a loose IMU, or axes that are not right-handed"
