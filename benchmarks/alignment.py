@@ -18,10 +18,10 @@ from loopline_loops.alignment import coarse
 from loopline_loops.alignment.fine import align_finely
 from loopline_loops.submaps import Submap, Submaps
 from loopline_loops.warm_up import warm_up
-from loopline_shared.cloud_cache import CloudCache
-from loopline_shared.geometry import invert, make_pose, separation, transform
-from loopline_shared.kernels.thinning import thin
-from loopline_shared.keyframe_log import KeyframeLog
+from loopline_shared.geometry.se3 import invert, make_pose, separation, transform
+from loopline_shared.kernels.downsampling import downsample
+from loopline_shared.store.cloud_cache import CloudCache
+from loopline_shared.store.keyframe_log import KeyframeLog
 
 OFFSETS = [
     (60, -40, 80, 50, 20, -10),
@@ -82,7 +82,7 @@ def scenes() -> dict[str, tuple[np.ndarray, np.ndarray]]:
         np.asarray(open3d.io.read_point_cloud(str(DATA / f"clouds/{name}.ply")).points, np.float32)
         for name in ("target", "source")
     )
-    old, new = (cloud[thin(cloud, 0.1, 0.5, 100.0)] for cloud in (old, new))
+    old, new = (cloud[downsample(cloud, 0.1, 0.5, 100.0)] for cloud in (old, new))
     return found | {"the real scan pair": (old, transform(np.loadtxt(DATA / "clouds/T_target_source.txt"), new))}
 
 

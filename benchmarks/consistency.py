@@ -20,11 +20,11 @@ from support.slam import Recorded, ate
 
 from loopline_odometry.session import Session
 from loopline_shared.arrays import Array
-from loopline_shared.geometry import transform
-from loopline_shared.map_view import Trajectory
+from loopline_shared.config.settings import Settings
+from loopline_shared.geometry.se3 import transform
+from loopline_shared.geometry.trajectory import Trajectory
 from loopline_shared.messages import Keyframe, Rig, Scan
-from loopline_shared.settings import Settings
-from loopline_shared.surfaces import cells_of, fit_cell_planes
+from loopline_shared.pointcloud.cell_planes import cells_of, fit_cell_planes
 
 System = Callable[[Rig, list[Scan]], Trajectory]
 _POINTS_A_SCAN = 8000

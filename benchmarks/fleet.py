@@ -13,8 +13,8 @@ from support.processes import wait_for
 from support.site import Here, Site, get
 
 from loopline_shared.messages import Keyframe, LivePose, Upload
-from loopline_shared.transport import Channel
-from loopline_shared.wire import to_record
+from loopline_shared.messages.wire import to_record
+from loopline_shared.transport.channel import Channel
 
 
 def store_all(site: Site, keyframes: list[Keyframe]) -> None:

@@ -10,9 +10,9 @@ from support.records import keyframe
 from support.slam import ate
 
 from loopline_graph.graph import PoseGraph
-from loopline_shared.geometry import make_pose, rotation_exp
+from loopline_shared.config.settings import GraphSettings
+from loopline_shared.geometry.se3 import make_pose, rotation_exp
 from loopline_shared.messages import Loop
-from loopline_shared.settings import GraphSettings
 
 
 def as_loop(a: int, b: int, a_from_b: np.ndarray, information: np.ndarray) -> Loop:

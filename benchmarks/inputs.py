@@ -20,8 +20,8 @@ import re, sys, time
 from loopline_ingest.formats import open_recording
 from loopline_ingest.ordering import in_time_order
 from loopline_ingest.recording import Notes
-from loopline_shared.settings import InputSettings
-from loopline_shared.wire import encode
+from loopline_shared.config.settings import InputSettings
+from loopline_shared.messages.wire import encode
 began = time.monotonic()
 source = open_recording(InputSettings(path=sys.argv[1]), Notes())
 scans = sum(bool(encode(each)) and hasattr(each, "points") for each in in_time_order(source.readings, True, Notes()))

@@ -19,11 +19,11 @@ from loopline_loops.recognition.places import INDEX_SLACK, Places
 from loopline_loops.recognition.prefix_index import PrefixIndex
 from loopline_loops.submaps import Submaps
 from loopline_loops.warm_up import warm_up
-from loopline_shared.cloud_cache import CloudCache
-from loopline_shared.geometry import UP, from_row, make_pose, rotation_exp
-from loopline_shared.keyframe_log import KeyframeLog
+from loopline_shared.config.settings import InputSettings, LoopSettings, Settings
+from loopline_shared.geometry.se3 import UP, from_row, make_pose, rotation_exp
 from loopline_shared.messages import Keyframe
-from loopline_shared.settings import InputSettings, LoopSettings, Settings
+from loopline_shared.store.cloud_cache import CloudCache
+from loopline_shared.store.keyframe_log import KeyframeLog
 
 PLACES = ("town", "ring", "campus", "corridor", "handheld", "nclt")
 

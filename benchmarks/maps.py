@@ -13,7 +13,7 @@ from support.processes import wait_for
 from support.site import Site
 from support.traffic import gone_and_kept
 
-from loopline_shared.geometry import fit_rigidly, make_pose, transform
+from loopline_shared.geometry.se3 import fit_rigidly, make_pose, transform
 from loopline_shared.messages import Keyframe
 
 STARTS = {

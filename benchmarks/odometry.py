@@ -18,9 +18,9 @@ from loopline_ingest.ordering import in_time_order
 from loopline_ingest.recording import Notes
 from loopline_odometry.session import Session
 from loopline_odometry.warm_up import warm_up
-from loopline_shared.geometry import to_row
+from loopline_shared.config.settings import InputSettings, Settings
+from loopline_shared.geometry.se3 import to_row
 from loopline_shared.messages import Rig, Scan
-from loopline_shared.settings import InputSettings, Settings
 
 
 def through_api(read: Read, step: int = 1) -> list[loopline.Pose]:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from harness import WORK, course, ground, recording, run, score, scratch, table
 
-from loopline_shared.geodesy import to_local
+from loopline_shared.geometry.geodesy import to_local
 from loopline_shared.messages import Georeference
 
 COURSES = ("town", "ring", "campus", "corridor", "tunnel", "handheld", "kitti")

@@ -11,7 +11,7 @@ from peers import COURSES, Row, peer_ate
 from published import MULRAN, compare_with_papers, folder_with
 
 from loopline_shared.arrays import Array
-from loopline_shared.geometry import fit_rigidly, transform
+from loopline_shared.geometry.se3 import fit_rigidly, transform
 
 PRESETS = ("default", "iekf-hisc", "feature-groups", "hybrid-primitives", "intensity", "degraded-scenes")
 

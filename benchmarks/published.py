@@ -9,7 +9,7 @@ from harness import run, scratch, table
 
 from loopline.evaluation import metrics
 from loopline.evaluation.pairing import load_pair
-from loopline_shared.geometry import UP, make_pose, rotation_exp, to_row
+from loopline_shared.geometry.se3 import UP, make_pose, rotation_exp, to_row
 
 _XU = (0.26, 0.98, 0.31, 0.45, 0.30, 0.17, 0.21, 0.21, 0.54, 0.40, 0.30)
 # The preset, the measure, and the paper's figure for each sequence. Xu et al. call their drift "ATE [%]".

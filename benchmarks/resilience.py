@@ -14,7 +14,7 @@ from support.hosts import Network
 from support.processes import Running, wait_for
 from support.site import Site, get
 
-from loopline_shared.map_view import MapView
+from loopline_shared.store.map_view import MapView
 
 
 def compare(view: MapView, calm: Path) -> dict[str, object]:

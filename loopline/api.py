@@ -10,9 +10,9 @@ from loopline.arguments import make_imu, make_rig, make_scan
 from loopline_odometry.estimate import Estimate, Motion
 from loopline_odometry.odometry import Odometry as Estimator
 from loopline_shared.arrays import Array
-from loopline_shared.clock import to_seconds
-from loopline_shared.configuration import build_settings
+from loopline_shared.config.layers import build_settings
 from loopline_shared.errors import InputError
+from loopline_shared.geometry.time import to_seconds
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import ValidationError
 
-from loopline_shared.clock import SECOND, to_nanoseconds
 from loopline_shared.errors import InputError
-from loopline_shared.geometry import make_pose, nearest_rotation
+from loopline_shared.geometry.se3 import make_pose, nearest_rotation
+from loopline_shared.geometry.time import SECOND, to_nanoseconds
 from loopline_shared.messages import Imu, Rig, Scan
-from loopline_shared.wire import M
+from loopline_shared.messages.wire import M
 
 
 def make_rig(imu_from_lidar: ArrayLike | None) -> Rig:

@@ -11,7 +11,7 @@ import typer
 from loopline_shared.errors import LooplineError
 
 if TYPE_CHECKING:
-    from loopline_shared.settings import Settings
+    from loopline_shared.config.settings import Settings
 
 app = typer.Typer(
     help="LiDAR-inertial SLAM: point it at a recording, get a map.",
@@ -48,7 +48,7 @@ class Service(StrEnum):
 
 
 def _settings(file: Path | None, preset: str | None, assignments: list[str] | None, **given: Any) -> "Settings":
-    from loopline_shared.configuration import load_settings
+    from loopline_shared.config.layers import load_settings
 
     switches = {"no_imu": "input.use_imu", "no_gnss": "input.use_gnss", "no_loops": "loops.enabled"}
     values = {"source": "input.path", "port": "network.http_port", "localize": "map.localize"}
@@ -232,7 +232,7 @@ def train(
 @app.command("config")
 def show_config(config: ConfigFile = None, preset: Preset = None, assignments: Assignments = None) -> None:
     """Print every setting, with its value and meaning, as YAML that --config reads."""
-    from loopline_shared.configuration import to_commented_yaml
+    from loopline_shared.config.layers import to_commented_yaml
 
     print(to_commented_yaml(_settings(config, preset, assignments)), end="")
 

@@ -7,12 +7,12 @@ import zmq
 from numpy.typing import ArrayLike
 
 from loopline.arguments import checked, make_imu, make_rig, make_scan, make_stamp
-from loopline_shared.configuration import build_settings
+from loopline_shared.config.layers import build_settings
 from loopline_shared.errors import LooplineError
-from loopline_shared.inbox import Inbox
 from loopline_shared.messages import EndOfInput, Fix
-from loopline_shared.transport import Channel
-from loopline_shared.wire import Message
+from loopline_shared.messages.wire import Message
+from loopline_shared.transport.channel import Channel
+from loopline_shared.transport.inbox import Inbox
 
 _PATIENCE = 60.0  # seconds
 

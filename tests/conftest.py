@@ -19,7 +19,7 @@ from loopline.commands.keys import make_robot_keys, make_server_keys
 from loopline.launch.embedded_store import store_command
 from loopline.simulator.bag import write_drive
 from loopline_ingest.folders.files import read_times
-from loopline_shared.store import Store, StoreUnavailable
+from loopline_shared.store.redis import Store, StoreUnavailable
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=80, suppress_health_check=list(HealthCheck)

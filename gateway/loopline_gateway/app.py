@@ -12,8 +12,8 @@ from fastapi.staticfiles import StaticFiles
 from loopline_gateway.backend import Backend
 from loopline_gateway.guard import Guard, Tokens
 from loopline_gateway.routes import exports, health, loops, pose, tiles, trajectory
-from loopline_shared.keys import is_loopback
-from loopline_shared.store import StoreUnavailable
+from loopline_shared.store.redis import StoreUnavailable
+from loopline_shared.transport.keys import is_loopback
 
 _STATIC = Path(__file__).parent / "static"
 

@@ -8,11 +8,11 @@ from typing import Annotated, Any
 from fastapi import Depends, HTTPException, Query
 from fastapi.requests import HTTPConnection
 
+from loopline_shared.config.settings import Settings
 from loopline_shared.limits import TILES_IN_FLIGHT
-from loopline_shared.map_view import MapView
 from loopline_shared.messages import Refused
-from loopline_shared.settings import Settings
-from loopline_shared.wire import M, Message
+from loopline_shared.messages.wire import M, Message
+from loopline_shared.store.map_view import MapView
 
 
 class Backend:

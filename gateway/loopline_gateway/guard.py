@@ -10,8 +10,8 @@ from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Receive, Scope, Send
 from starlette.websockets import WebSocketClose
 
-from loopline_shared.keys import is_loopback, read_token, refuse_if_open
-from loopline_shared.settings import Settings
+from loopline_shared.config.settings import Settings
+from loopline_shared.transport.keys import is_loopback, read_token, refuse_if_open
 
 log = logging.getLogger("gateway")
 

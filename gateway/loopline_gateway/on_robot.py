@@ -3,7 +3,7 @@
 import time
 
 from loopline_shared.messages import Correction, LivePose
-from loopline_shared.wire import Message
+from loopline_shared.messages.wire import Message
 
 
 class LatestPose:

@@ -9,14 +9,14 @@ import uvicorn
 from loopline_gateway.app import make_app
 from loopline_gateway.backend import Backend
 from loopline_gateway.on_robot import LatestPose
+from loopline_shared.config.settings import Settings
 from loopline_shared.errors import LooplineError
-from loopline_shared.ports import listen
+from loopline_shared.messages.wire import Message
 from loopline_shared.runtime import Runtime
-from loopline_shared.settings import Settings
-from loopline_shared.store import Store, keep_serving
-from loopline_shared.store.current_poses import CurrentPoses
-from loopline_shared.transport import Channel
-from loopline_shared.wire import Message
+from loopline_shared.store.redis import Store, keep_serving
+from loopline_shared.store.redis.current_poses import CurrentPoses
+from loopline_shared.transport.channel import Channel
+from loopline_shared.transport.ports import listen
 
 _CONNECT_SECONDS, _ANSWER_SECONDS = 2.0, 15.0
 

@@ -11,9 +11,9 @@ from loopline.launch.mapping import Folders
 from loopline.results.folder import ResultFolder
 from loopline.simulator.bag import write_drive
 from loopline.simulator.drives import block_drive
+from loopline_shared.config.settings import Settings
 from loopline_shared.errors import InputError
-from loopline_shared.ports import listen
-from loopline_shared.settings import Settings
+from loopline_shared.transport.ports import listen
 
 
 def simulate_drive(folder: Path, seed: int, seconds: float | None) -> None:

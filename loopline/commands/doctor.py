@@ -17,13 +17,13 @@ from loopline_ingest.formats import open_recording
 from loopline_ingest.live import is_live, open_live
 from loopline_ingest.ordering import in_time_order
 from loopline_ingest.recording import GNSS, IMU, LIDAR, ImuSample, Notes, Reading, Recording
-from loopline_odometry.imu_buffer import is_noisy
-from loopline_odometry.planar import is_planar
+from loopline_odometry.imu.buffer import is_noisy
+from loopline_odometry.local_map.planar import is_planar
 from loopline_shared.arrays import Array
-from loopline_shared.clock import SECOND
+from loopline_shared.config.settings import Settings
 from loopline_shared.errors import InputError
+from loopline_shared.geometry.time import SECOND
 from loopline_shared.messages import Problem, Scan
-from loopline_shared.settings import Settings
 
 _SECONDS = 4.0  # of listening to a sensor
 _TRACKED_SECONDS = 12.0  # of a recording, which leaves some motion after a start at rest

@@ -4,11 +4,11 @@ from pathlib import Path
 
 from loopline.launch.console import console
 from loopline.launch.saved import reading_saved_map
-from loopline.results.files import finished_scenery, replacing
-from loopline_maps.exports import write_export
+from loopline.results.files import finished_map_points, replacing
+from loopline_maps.exports.formats import write_export
 from loopline_shared.errors import InputError
 from loopline_shared.messages.backend import MAP_FRAME
-from loopline_shared.trajectory_text import to_text
+from loopline_shared.text.trajectories import to_text
 
 _MAPS = {"pcd": "map.pcd", "ply": "map.ply", "laz": "map.laz", "las": "map.laz", "mesh": "mesh.ply"}
 _GRIDS, _TRAJECTORIES = ("nav2", "pgm", "yaml"), ("tum", "kitti", "csv", "geojson")
@@ -32,8 +32,8 @@ def export(
         if path.exists() and not force:
             raise InputError(f"{path} exists already; choose another name, or add --force")
     with reading_saved_map(result) as (records, settings):
-        scenery = finished_scenery(records, settings)
-        runs = [run_id for run_id in scenery.view.frames()[MAP_FRAME] if robot in (None, run_id.partition("/")[0])]
+        map_points = finished_map_points(records, settings)
+        runs = [run_id for run_id in map_points.view.frames()[MAP_FRAME] if robot in (None, run_id.partition("/")[0])]
         if not runs:
             raise InputError(f"the map has no run of a robot called {robot!r}")
         try:
@@ -41,9 +41,11 @@ def export(
             for name, path in targets.items():
                 with replacing(path) as partial:
                     if name in _TRAJECTORIES:
-                        partial.write_text(to_text(scenery.view.trajectory(runs), name, scenery.view.georeference))
+                        partial.write_text(
+                            to_text(map_points.view.trajectory(runs), name, map_points.view.georeference)
+                        )
                     else:
-                        write_export(scenery, MAP_FRAME, name, partial, resolution, settings.map.resolution)
+                        write_export(map_points, MAP_FRAME, name, partial, resolution, settings.map.resolution)
                 console.print(f"Wrote {path}")
         except OSError as error:
             raise InputError(f"cannot write {output}: {error.strerror}") from None

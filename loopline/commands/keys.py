@@ -7,9 +7,9 @@ from pathlib import Path
 
 import zmq
 
-from loopline_shared.configuration import build_settings
+from loopline_shared.config.layers import build_settings
 from loopline_shared.errors import InputError
-from loopline_shared.keys import ALLOWED, OWN_KEY, SERVER_KEY, Keyring
+from loopline_shared.transport.keys import ALLOWED, OWN_KEY, SERVER_KEY, Keyring
 
 
 def make_server_keys(folder: Path) -> None:

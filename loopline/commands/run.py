@@ -2,8 +2,8 @@
 
 from loopline.launch.console import console, progress_bars, show_summary
 from loopline.launch.mapping import Folders, Mapping
+from loopline_shared.config.settings import Settings
 from loopline_shared.errors import InputError
-from loopline_shared.settings import Settings
 
 _NOT_GOOD, _INTERRUPTED = 3, 130  # exit statuses
 

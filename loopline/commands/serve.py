@@ -9,8 +9,8 @@ from loopline.launch.console import console, show_log
 from loopline.launch.saved import start_saved_store
 from loopline.launch.stack import Stack
 from loopline.results.folder import ResultFolder
+from loopline_shared.config.settings import Settings
 from loopline_shared.errors import InputError
-from loopline_shared.settings import Settings
 
 
 def serve_result(path: Path, asked: Settings) -> None:

@@ -3,9 +3,9 @@
 import time
 from importlib import import_module
 
+from loopline_shared.config.settings import Settings
 from loopline_shared.errors import LooplineError
 from loopline_shared.runtime import SILENT_SECONDS, Runtime, pulse_file
-from loopline_shared.settings import Settings
 
 
 def run_service(name: str, settings: Settings) -> int:

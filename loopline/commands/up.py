@@ -2,7 +2,7 @@
 
 from loopline.launch.console import console, show_summary
 from loopline.launch.mapping import Folders, Mapping
-from loopline_shared.settings import Settings
+from loopline_shared.config.settings import Settings
 
 
 def run_until_stopped(settings: Settings, folders: Folders) -> None:

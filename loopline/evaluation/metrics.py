@@ -5,7 +5,7 @@ from scipy.spatial.transform import Rotation
 
 from loopline.evaluation.pairing import Pair
 from loopline_shared.arrays import Array
-from loopline_shared.geometry import fit_rigidly
+from loopline_shared.geometry.se3 import fit_rigidly
 
 LENGTHS = range(100, 900, 100)  # metres
 _EVERY = 10  # poses between the starts of two stretches

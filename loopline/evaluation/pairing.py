@@ -8,11 +8,11 @@ from scipy.spatial.transform import Rotation, Slerp
 
 from loopline_ingest.folders.files import parse_time, read_times, to_stamps
 from loopline_shared.arrays import Array
-from loopline_shared.clock import SECOND
 from loopline_shared.errors import InputError
-from loopline_shared.geometry import invert, make_pose, nearest_rotation
-from loopline_shared.tables import decimal_point, read_table
-from loopline_shared.text import read_lines
+from loopline_shared.geometry.se3 import invert, make_pose, nearest_rotation
+from loopline_shared.geometry.time import SECOND
+from loopline_shared.text.files import read_lines
+from loopline_shared.text.tables import decimal_point, read_table
 
 _FARTHEST_APART = SECOND // 100  # as in evo
 

@@ -9,11 +9,11 @@ from loopline.launch.console import show_log
 from loopline.launch.saved import start_saved_store
 from loopline.launch.stack import Stack
 from loopline.results.folder import ResultFolder
+from loopline_shared.config.settings import Settings
 from loopline_shared.errors import InputError, LooplineError
 from loopline_shared.messages import EndOfInput
-from loopline_shared.settings import Settings
-from loopline_shared.store import StoreUnavailable
-from loopline_shared.transport import Channel
+from loopline_shared.store.redis import StoreUnavailable
+from loopline_shared.transport.channel import Channel
 
 _WIND_DOWN_SECONDS, _STILL_SECONDS = 120, 3
 

@@ -7,10 +7,10 @@ from pathlib import Path
 from loopline.launch.console import show_log
 from loopline.launch.stack import Stack
 from loopline.results.folder import ResultFolder
+from loopline_shared.config.settings import Settings
 from loopline_shared.errors import InputError, LooplineError
-from loopline_shared.keyframe_log import KeyframeLog
-from loopline_shared.settings import Settings
-from loopline_shared.store import MapStore
+from loopline_shared.store.keyframe_log import KeyframeLog
+from loopline_shared.store.redis import MapStore
 
 
 def start_saved_store(stack: Stack, saved: ResultFolder) -> KeyframeLog:

@@ -14,11 +14,11 @@ from typing import Any, Self, TypeVar
 
 from loopline.launch.child import Child, Listener
 from loopline.launch.embedded_store import store_command
-from loopline_shared.configuration import to_yaml
+from loopline_shared.config.layers import to_yaml
+from loopline_shared.config.settings import NetworkSettings, Settings
 from loopline_shared.errors import InputError, LooplineError
-from loopline_shared.ports import listen
-from loopline_shared.settings import NetworkSettings, Settings
-from loopline_shared.store import Store, StoreUnavailable
+from loopline_shared.store.redis import Store, StoreUnavailable
+from loopline_shared.transport.ports import listen
 
 T = TypeVar("T")
 

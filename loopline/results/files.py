@@ -10,19 +10,19 @@ from typing import Any, NamedTuple
 
 from loopline.results.report import Overview, make_report
 from loopline.results.verdict import empty_map, find_problems, to_summary
-from loopline_maps.assembly import map_blocks
 from loopline_maps.encodings import pcd_header
-from loopline_maps.exports import write_rows
-from loopline_maps.labelling import Labeller
-from loopline_maps.scenery import Scenery
-from loopline_shared.clock import format_seconds, to_seconds
-from loopline_shared.geometry import to_row
-from loopline_shared.map_view import MapView
+from loopline_maps.exports.assembly import map_blocks
+from loopline_maps.exports.formats import write_rows
+from loopline_maps.labelling.labeller import Labeller
+from loopline_maps.map_points import MapPoints
+from loopline_shared.config.settings import Settings
+from loopline_shared.geometry.se3 import to_row
+from loopline_shared.geometry.time import format_seconds, to_seconds
 from loopline_shared.messages import EndOfRun, Loop
 from loopline_shared.messages.backend import MAP_FRAME
-from loopline_shared.settings import Settings
-from loopline_shared.store import MapStore
-from loopline_shared.trajectory_text import to_tum
+from loopline_shared.store.map_view import MapView
+from loopline_shared.store.redis import MapStore
+from loopline_shared.text.trajectories import to_tum
 
 
 class Occasion(NamedTuple):
@@ -33,11 +33,11 @@ class Occasion(NamedTuple):
     warnings: Sequence[str] = ()
 
 
-def finished_scenery(records: MapStore, settings: Settings) -> Scenery:
+def finished_map_points(records: MapStore, settings: Settings) -> MapPoints:
     view = MapView(records).refresh()
     for _ in Labeller(view.log, records).work(to_the_end=list(view.log.runs)):
         pass
-    return Scenery(view, remove_moving=settings.map.remove_moving)
+    return MapPoints(view, remove_moving=settings.map.remove_moving)
 
 
 def own_runs(view: MapView, robot: str, earlier: Collection[str]) -> list[str]:
@@ -47,24 +47,24 @@ def own_runs(view: MapView, robot: str, earlier: Collection[str]) -> list[str]:
 
 
 def write_files(folder: Path, records: MapStore, settings: Settings, occasion: Occasion) -> dict[str, Any]:
-    scenery = finished_scenery(records, settings)
-    view, is_guest = scenery.view, settings.map.localize
+    map_points = finished_map_points(records, settings)
+    view, is_guest = map_points.view, settings.map.localize
     runs = own_runs(view, settings.robot, occasion.earlier_runs)
     trajectory, odometry = view.trajectory(runs), view.trajectory(runs, optimised=False)
     loops = [state.loop for state in view.loops() if state.status == "accepted" and not is_guest]
     _write_text(folder / "trajectory.tum", to_tum(trajectory))
     _write_text(folder / "odometry.tum", to_tum(odometry))
     _write_text(folder / "loops.csv", _loops_csv(loops, view))
-    overview, points = Overview(scenery), 0
+    overview, points = Overview(map_points), 0
     separate = {
         frame: f"map-separate-{number}.pcd"
         for number, frame in enumerate((f for f in view.frames() if f != MAP_FRAME), 1)
     }
     if is_guest:
-        for rows in map_blocks(scenery, MAP_FRAME, max(overview.pixel, settings.map.resolution)):
+        for rows in map_blocks(map_points, MAP_FRAME, max(overview.pixel, settings.map.resolution)):
             overview.draw(rows)
     for frame, name in () if is_guest else ({MAP_FRAME: "map.pcd"} | separate).items():
-        blocks = map_blocks(scenery, frame, settings.map.resolution)
+        blocks = map_blocks(map_points, frame, settings.map.resolution)
         with replacing(folder / name) as path, path.open("wb") as file:
             points += write_rows(file, map(overview.draw, blocks) if frame == MAP_FRAME else blocks, pcd_header)
 

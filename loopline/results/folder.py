@@ -8,10 +8,10 @@ import zlib
 from pathlib import Path
 from typing import Self
 
-from loopline_shared.configuration import read_saved_settings, to_yaml
+from loopline_shared.config.layers import read_saved_settings, to_yaml
+from loopline_shared.config.settings import Settings
 from loopline_shared.errors import InputError
-from loopline_shared.settings import Settings
-from loopline_shared.wire import FORMAT_VERSION
+from loopline_shared.messages.wire import FORMAT_VERSION
 
 _FILES = ("trajectory.tum", "odometry.tum", "loops.csv", "map.pcd", "summary.json", "report.html", "config.yaml")
 _JOURNAL, _MANIFEST = "appendonlydir", "manifest.json"

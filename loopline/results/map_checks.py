@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from loopline_shared.arrays import Array
-from loopline_shared.cloud_cache import NO_CLOUD, Fetch
-from loopline_shared.geometry import UP, transform
+from loopline_shared.geometry.se3 import UP, transform
+from loopline_shared.geometry.stretches import Stretch, extended
 from loopline_shared.messages import Keyframe, Problem
-from loopline_shared.scene_vertical import (
+from loopline_shared.pointcloud.cell_planes import cell_means, cells_of, fit_cell_planes
+from loopline_shared.pointcloud.vertical import (
     Patches,
     find_patches,
     find_vertical,
@@ -18,8 +19,7 @@ from loopline_shared.scene_vertical import (
     is_nearer_the_ceiling,
     patch_size,
 )
-from loopline_shared.stretches import Stretch, extended
-from loopline_shared.surfaces import cell_means, cells_of, fit_cell_planes
+from loopline_shared.store.cloud_cache import NO_CLOUD, Fetch
 
 _WINDOW = 12  # keyframes that are judged together
 _MOST_WINDOWS = 300  # spread evenly over a longer run

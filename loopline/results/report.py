@@ -11,14 +11,14 @@ from loopline.results.charts import line_chart, svg_points
 from loopline.results.page import page
 from loopline.results.problem_text import describe
 from loopline_maps.encodings import colour_heights, highest, to_png
-from loopline_maps.scenery import Scenery
+from loopline_maps.map_points import MapPoints
 from loopline_shared.arrays import Array
-from loopline_shared.clock import SECOND
-from loopline_shared.configuration import to_yaml
-from loopline_shared.map_view import MapView
+from loopline_shared.config.layers import to_yaml
+from loopline_shared.config.settings import Settings
+from loopline_shared.geometry.time import SECOND
 from loopline_shared.messages import Loop
 from loopline_shared.messages.backend import MAP_FRAME
-from loopline_shared.settings import Settings
+from loopline_shared.store.map_view import MapView
 
 _PIXELS = 1400
 
@@ -26,11 +26,11 @@ _PIXELS = 1400
 class Overview:
     """A top view of the whole map, drawn as its blocks pass on their way to map.pcd."""
 
-    def __init__(self, scenery: Scenery) -> None:
-        nodes = scenery.view.nodes_in(MAP_FRAME)
-        positions, reaches = scenery.view.poses[nodes, :2, 3], scenery.reaches(nodes)[:, None]
+    def __init__(self, map_points: MapPoints) -> None:
+        nodes = map_points.view.nodes_in(MAP_FRAME)
+        positions, reaches = map_points.view.poses[nodes, :2, 3], map_points.reaches(nodes)[:, None]
         low, high = (positions - reaches).min(axis=0), (positions + reaches).max(axis=0)
-        self.corner = np.array([low[0], high[1], scenery.base_height(int(nodes[0]))])
+        self.corner = np.array([low[0], high[1], map_points.base_height(int(nodes[0]))])
         self.pixel = float((high - low).max()) / _PIXELS
         width, height = np.ceil((high - low) / self.pixel).astype(int)
         self.heights = np.full((height, width), -np.inf, np.float32)

@@ -8,9 +8,9 @@ import numpy as np
 from loopline.results.map_checks import check_map
 from loopline_odometry.session import Session
 from loopline_odometry.warm_up import warm_up
-from loopline_shared.keyframe_log import KeyframeLog
+from loopline_shared.config.settings import Settings
 from loopline_shared.messages import Cloud, EndOfRun, Fix, Imu, Keyframe, Problem, Rig, Scan
-from loopline_shared.settings import Settings
+from loopline_shared.store.keyframe_log import KeyframeLog
 
 
 class TrialRun(NamedTuple):

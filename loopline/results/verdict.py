@@ -4,9 +4,9 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from loopline.results.map_checks import check_map
-from loopline_shared.clock import to_seconds
-from loopline_shared.map_view import MapView
+from loopline_shared.geometry.time import to_seconds
 from loopline_shared.messages import Cloud, EndOfRun, Problem
+from loopline_shared.store.map_view import MapView
 
 _FEWEST_MAP_POINTS = 100
 

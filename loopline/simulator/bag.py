@@ -9,9 +9,9 @@ from rosbags.rosbag1 import Writer
 
 from loopline.simulator.drive import EPOCH, Drive
 from loopline_ingest.ros.composing import Composer
-from loopline_shared.map_view import Trajectory
+from loopline_shared.geometry.trajectory import Trajectory
 from loopline_shared.messages import Scan
-from loopline_shared.trajectory_text import to_tum
+from loopline_shared.text.trajectories import to_tum
 
 
 def write_drive(

@@ -10,8 +10,8 @@ from loopline.simulator.kernels.rays import cast
 from loopline.simulator.path import Path
 from loopline.simulator.world import REFLECTANCE, VELOCITY, World
 from loopline_shared.arrays import Array
-from loopline_shared.clock import SECOND
-from loopline_shared.geometry import make_pose
+from loopline_shared.geometry.se3 import make_pose
+from loopline_shared.geometry.time import SECOND
 from loopline_shared.messages import Imu, Scan
 
 EPOCH = 1_760_000_000 * SECOND  # the stamp of time 0
@@ -19,7 +19,7 @@ PERIOD = 0.1
 _RANGE_NOISE, _MAX_RANGE = 0.015, 80.0
 
 
-class Sweep(NamedTuple):
+class SimulatedSweep(NamedTuple):
     scan: Scan
     is_moving: Array  # for each point, whether it struck something that moves
 
@@ -34,7 +34,7 @@ class Drive:
     columns: int = 600
     elevations: tuple[float, float] = (-20.0, 15.0)  # degrees
     imu_rate: int = 100
-    aim_error: tuple[float, float] = (0.0, 0.0)  # radians: in elevation, and in azimuth times its sine
+    beam_error: tuple[float, float] = (0.0, 0.0)  # radians: in elevation, and in azimuth times its sine
 
     def scan_count(self, seconds: float | None = None) -> int:
         return int(min(self.path.seconds, seconds or np.inf) / PERIOD + 1e-6)
@@ -43,7 +43,7 @@ class Drive:
         """world_from_lidar."""
         return self.path.poses((np.asarray(stamps) - EPOCH) / SECOND) @ self.imu_from_lidar
 
-    def sweep(self, index: int) -> Sweep:
+    def sweep(self, index: int) -> SimulatedSweep:
         """Clockwise from the rear; each column is measured from its own pose."""
         rng = np.random.default_rng([self.seed, index])
         fraction = (np.arange(self.columns) + 1) / self.columns
@@ -52,8 +52,8 @@ class Drive:
             np.pi - 2 * np.pi * (fraction - 0.5 / self.columns),
             np.radians(np.linspace(*self.elevations, self.beams)),
         )
-        true_azimuth = azimuth + self.aim_error[1] * np.sin(azimuth)
-        rays = _directions(true_azimuth, elevation + self.aim_error[0]) @ poses[:, :3, :3].transpose(0, 2, 1)
+        true_azimuth = azimuth + self.beam_error[1] * np.sin(azimuth)
+        rays = _directions(true_azimuth, elevation + self.beam_error[0]) @ poses[:, :3, :3].transpose(0, 2, 1)
         across = np.einsum("nij,nj->ni", poses[:, :3, :3], _directions(true_azimuth + np.pi / 2, np.zeros(1))[:, 0])
         boxes = self.world.at((index + 0.5) * PERIOD)
         ranges, struck, cosines = cast(boxes, poses[:, :3, 3].copy(), rays, np.ascontiguousarray(across))
@@ -66,7 +66,7 @@ class Drive:
             intensity=np.clip(echo + rng.normal(0, 0.005, len(echo)), 0, 1),
             offsets=np.broadcast_to((fraction[:, None] - 1) * PERIOD, seen.shape)[seen],
         )
-        return Sweep(scan, np.linalg.norm(boxes[:, VELOCITY:], axis=1)[struck[seen]] > 0)
+        return SimulatedSweep(scan, np.linalg.norm(boxes[:, VELOCITY:], axis=1)[struck[seen]] > 0)
 
     def imu(self, seconds: float) -> Imu:
         """With the bias and the noise of a cheap MEMS unit."""

@@ -7,7 +7,7 @@ from scipy.ndimage import uniform_filter1d
 from scipy.spatial.transform import Rotation
 
 from loopline_shared.arrays import Array
-from loopline_shared.geometry import GRAVITY, UP
+from loopline_shared.geometry.se3 import GRAVITY, UP
 
 _TICK = 0.05  # seconds between the spline's knots
 

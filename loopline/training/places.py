@@ -12,10 +12,10 @@ from loopline.simulator.drives import along, streets
 from loopline_loops.recognition.lpd_features import Seen, see
 from loopline_loops.submaps import Submap, Submaps
 from loopline_shared.arrays import Array
-from loopline_shared.cloud_cache import CloudCache
-from loopline_shared.geometry import invert, transform
-from loopline_shared.map_view import MapView
+from loopline_shared.geometry.se3 import invert, transform
 from loopline_shared.messages.backend import MAP_FRAME
+from loopline_shared.store.cloud_cache import CloudCache
+from loopline_shared.store.map_view import MapView
 
 _SPEED, _EVERY = 5.0, 8  # m/s, and sweeps between two that are kept
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from loopline_graph.solver import Factor
 from loopline_shared.arrays import Array
-from loopline_shared.geometry import UP, invert, make_pose, rotation_between
+from loopline_shared.geometry.se3 import UP, invert, make_pose, rotation_between
 from loopline_shared.messages import Keyframe, Loop
 
 _HUBER = 3.0  # loops are vetted before they enter; a kernel that gives up on large errors would ignore the best ones

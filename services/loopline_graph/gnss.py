@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from loopline_shared.arrays import Array
-from loopline_shared.clock import SECOND
-from loopline_shared.geodesy import to_local
-from loopline_shared.geometry import UP, invert, make_pose, rotation_exp, transform
+from loopline_shared.geometry.geodesy import to_local
+from loopline_shared.geometry.se3 import UP, invert, make_pose, rotation_exp, transform
+from loopline_shared.geometry.time import SECOND
 from loopline_shared.messages import Fix, Georeference, Keyframe
 
 # A receiver's errors wander together for many seconds and exceed what it claims, so few fixes count, and for less.
@@ -22,7 +22,7 @@ _FREE_HEIGHT = 1e6  # metres of sigma, so that even hours of fixes without an al
 _YAW_SIGMA = math.radians(1.5)  # at which the heading counts as known
 
 
-class Sighting(NamedTuple):
+class GnssMeasurement(NamedTuple):
     node: int
     place: Array  # east, north and up from the first fix
     arm: Array  # the antenna at the fix's time, in the keyframe's frame
@@ -42,7 +42,7 @@ class Receiver:
         self._newest: dict[tuple[str, bool], int] = {}  # by run, and whether only fixes with an altitude count
         self._misses: dict[str, deque[Array]] = defaultdict(lambda: deque(maxlen=7))
 
-    def sightings(self, node: int, keyframe: Keyframe, previous: Keyframe | None) -> list[Sighting]:
+    def sightings(self, node: int, keyframe: Keyframe, previous: Keyframe | None) -> list[GnssMeasurement]:
         stamps, poses = keyframe.scan_stamps, keyframe.scan_poses
         if previous:
             stamps, poses = np.append(previous.stamp, stamps), np.concatenate([[previous.odom_from_lidar], poses])
@@ -52,7 +52,7 @@ class Receiver:
             if self._takes(fix, keyframe, stamps)
         ]
 
-    def is_multipath(self, run_id: str, sighting: Sighting, pose: Array) -> bool:
+    def is_multipath(self, run_id: str, sighting: GnssMeasurement, pose: Array) -> bool:
         """Judged against the last few fixes and not the graph alone, so that drift in an outage locks nothing out."""
         miss, recent = sighting.place - transform(pose, sighting.arm), self._misses[run_id]
         usual = np.median(recent, axis=0) if recent else np.zeros(3)
@@ -74,7 +74,7 @@ class Receiver:
         self._newest[keyframe.run_id, False] = self._newest[keyframe.run_id, fix.has_altitude] = fix.stamp
         return True
 
-    def _sighting(self, node: int, keyframe: Keyframe, fix: Fix, stamps: Array, poses: Array) -> Sighting:
+    def _sighting(self, node: int, keyframe: Keyframe, fix: Fix, stamps: Array, poses: Array) -> GnssMeasurement:
         altitude = self._altitude = fix.altitude if fix.has_altitude else self._altitude
         self.origin = self.origin or Georeference(latitude=fix.latitude, longitude=fix.longitude, altitude=altitude)
         track = poses[:, :3, :3] @ fix.antenna + poses[:, :3, 3]
@@ -82,10 +82,10 @@ class Receiver:
         place = to_local(self.origin, fix.latitude, fix.longitude, altitude)
         sigma = np.hypot(_CLAIM_FACTOR * fix.sigma, _LEAST_SIGMA)
         sigma[2] = sigma[2] if fix.has_altitude else _FREE_HEIGHT
-        return Sighting(node, place, transform(invert(keyframe.odom_from_lidar), antenna), sigma)
+        return GnssMeasurement(node, place, transform(invert(keyframe.odom_from_lidar), antenna), sigma)
 
 
-def fit_to_earth(sightings: Sequence[Sighting], poses: Sequence[Array]) -> tuple[Array, Array] | None:
+def fit_to_earth(sightings: Sequence[GnssMeasurement], poses: Sequence[Array]) -> tuple[Array, Array] | None:
     """enu_from_map as a yaw and a shift, and which sightings agree with it; None until the motion shows the yaw."""
     if len(sightings) < _FEWEST:
         return None

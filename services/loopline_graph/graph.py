@@ -7,16 +7,16 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from loopline_graph import factors
-from loopline_graph.gnss import Receiver, Sighting, fit_to_earth
+from loopline_graph.gnss import GnssMeasurement, Receiver, fit_to_earth
 from loopline_graph.groups import group_runs
-from loopline_graph.jury import Jury
+from loopline_graph.loop_consistency import LoopConsistencyCheck
 from loopline_graph.solver import Factor, Solver
 from loopline_shared.arrays import Array
-from loopline_shared.drift import GATE
-from loopline_shared.geometry import UP, invert, make_pose, rotation_between, separation, transform
-from loopline_shared.keyframe_log import KeyframeLog
+from loopline_shared.config.settings import GraphSettings
+from loopline_shared.geometry.se3 import UP, invert, make_pose, rotation_between, separation, transform
 from loopline_shared.messages import Keyframe, Loop
-from loopline_shared.settings import GraphSettings
+from loopline_shared.relocalization.drift import GATE
+from loopline_shared.store.keyframe_log import KeyframeLog
 
 _GROUND_SPAN = 5  # keyframes
 _FIXED, _FREE_TILT = 1e-4, 0.3  # sigmas of an anchor
@@ -28,12 +28,12 @@ class PoseGraph:
     def __init__(self, settings: GraphSettings) -> None:
         self._settings = settings
         self.log, self.solver, self.receiver = KeyframeLog(), Solver(), Receiver()
-        self._jury = Jury(self.solver, self._are_near)
+        self._jury = LoopConsistencyCheck(self.solver, self._are_near)
         self.loops: dict[str, Loop] = {}  # those in the graph
         self.rejected: dict[str, str] = {}
         self.group: dict[str, str] = {}  # by run
         self.on_earth: set[str] = set()  # groups that GNSS has placed
-        self._sightings: dict[str, list[Sighting]] = defaultdict(list)  # by run
+        self._sightings: dict[str, list[GnssMeasurement]] = defaultdict(list)  # by run
         self._up_epochs: dict[str, int] = {}  # by run, that of its newest keyframe with an `up`
         self._vetoes: set[str] = set()
         self._unconfirmed: dict[str, Loop] = {}
@@ -125,7 +125,7 @@ class PoseGraph:
         runs = (run_id for run_id, its_group in self.group.items() if its_group == group)
         return any(each.has_altitude for run_id in runs for each in reversed(self._sightings[run_id]))
 
-    def _raise_to_first_altitude(self, run_id: str, sightings: Sequence[Sighting]) -> None:
+    def _raise_to_first_altitude(self, run_id: str, sightings: Sequence[GnssMeasurement]) -> None:
         """A group that was placed by horizontal fixes moves up or down as a whole, and does not bend."""
         first = next(each for each in sightings if each.has_altitude)
         rise = first.place[2] - transform(self.solver.pose(first.node), first.arm)[2]

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable
 
-from loopline_shared.keyframe_log import KeyframeLog
 from loopline_shared.messages import Loop
+from loopline_shared.store.keyframe_log import KeyframeLog
 
 
 def group_runs(log: KeyframeLog, loops: Iterable[Loop]) -> dict[str, str]:

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from loopline_shared.arrays import Array
-from loopline_shared.geometry import invert, nearest_rotation, separation
-from loopline_shared.keyframe_log import KeyframeLog
+from loopline_shared.geometry.se3 import invert, nearest_rotation, separation
 from loopline_shared.messages import Loop, LoopSearch
 from loopline_shared.messages.backend import BY_RADIUS
+from loopline_shared.store.keyframe_log import KeyframeLog
 
 _AGREEING = 2  # matches that it takes to be found, or found somewhere else
 _MISSES = 6  # in a row, where it was expected, after which it is lost

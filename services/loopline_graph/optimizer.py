@@ -9,12 +9,12 @@ import numpy as np
 from loopline_graph.graph import PoseGraph
 from loopline_graph.localizer import Localizer
 from loopline_shared.arrays import Array
-from loopline_shared.cloud_cache import Fetch
-from loopline_shared.geodesy import to_geodetic
-from loopline_shared.geometry import invert
+from loopline_shared.config.settings import Settings
+from loopline_shared.geometry.geodesy import to_geodetic
+from loopline_shared.geometry.se3 import invert
 from loopline_shared.messages import Correction, Georeference, Keyframe, LoopSearch
 from loopline_shared.messages.backend import MAP_FRAME
-from loopline_shared.settings import Settings
+from loopline_shared.store.cloud_cache import Fetch
 
 
 class Placement(NamedTuple):

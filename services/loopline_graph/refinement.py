@@ -8,10 +8,10 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from loopline_shared.arrays import Array
-from loopline_shared.geometry import make_pose, rotation_exp, skew
-from loopline_shared.keyframe_log import KeyframeLog
+from loopline_shared.geometry.se3 import make_pose, rotation_exp, skew
 from loopline_shared.messages import Cloud
-from loopline_shared.surfaces import cells_of, fit_cell_planes
+from loopline_shared.pointcloud.cell_planes import cells_of, fit_cell_planes
+from loopline_shared.store.keyframe_log import KeyframeLog
 
 MOST_KEYFRAMES = 4000  # memory and time grow with the count
 _POINTS_PER_KEYFRAME, _PLANES_PER_KEYFRAME = 2000, 25

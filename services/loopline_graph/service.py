@@ -5,10 +5,10 @@ import time
 
 from loopline_graph.optimizer import Optimizer, Placement
 from loopline_graph.publication import Publication
-from loopline_shared.map_view import MapView
 from loopline_shared.messages import Solution
 from loopline_shared.runtime import Runtime
-from loopline_shared.store import MapStore, Store, StoreUnavailable, keep_serving
+from loopline_shared.store.map_view import MapView
+from loopline_shared.store.redis import MapStore, Store, StoreUnavailable, keep_serving
 
 _REST_SECONDS, _LONGEST_STEP = 0.2, 1.0
 

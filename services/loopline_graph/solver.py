@@ -8,8 +8,8 @@ import gtsam
 import numpy as np
 
 from loopline_shared.arrays import Array
-from loopline_shared.geometry import adjoint, invert
-from loopline_shared.keyframe_log import Column
+from loopline_shared.geometry.se3 import adjoint, invert
+from loopline_shared.store.keyframe_log import GrowingArray
 
 log = logging.getLogger("graph")
 
@@ -19,7 +19,7 @@ _NODES_PER_WAITING = 400
 
 class Solver:
     def __init__(self) -> None:
-        self._good = Column(4, 4)  # the last good pose of each node
+        self._good = GrowingArray(4, 4)  # the last good pose of each node
         self._isam: Any = _new_isam()
         self._waiting: list[Factor] = []
         self._solved = 0  # nodes that iSAM2 knows; later ones stay where they were put

@@ -3,12 +3,12 @@
 from pathlib import Path
 
 from loopline_ingest.folders import kitti, mulran, nclt, scan_folder
-from loopline_ingest.interpretation import interpret
+from loopline_ingest.interpretation.converter import interpret
 from loopline_ingest.packets import capture
 from loopline_ingest.recording import Feed, Notes, Recording
 from loopline_ingest.ros import containers
+from loopline_shared.config.settings import InputSettings
 from loopline_shared.errors import InputError
-from loopline_shared.settings import InputSettings
 
 _KNOWN = (
     "ROS 1 and ROS 2 bags, pcap files, KITTI, MulRan and NCLT, and folders of PCD, PLY, LAS, CSV or KITTI bin scans"

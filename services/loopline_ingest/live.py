@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from loopline_ingest.interpretation import interpret
+from loopline_ingest.interpretation.converter import interpret
 from loopline_ingest.packets.datagrams import Datagram, open_datagrams
 from loopline_ingest.packets.listening import PORTS, listen, ouster_at
 from loopline_ingest.recording import Feed, Notes, Recording, missing_extra
+from loopline_shared.config.settings import InputSettings
 from loopline_shared.errors import InputError
-from loopline_shared.settings import InputSettings
 
 _DISCOVERY_SECONDS = 1.5  # after the first LiDAR topic, for the others to show
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from loopline_ingest.recording import ImuSample, Notes, Reading
-from loopline_shared.clock import SECOND, format_seconds
+from loopline_shared.geometry.time import SECOND, format_seconds
 from loopline_shared.messages import Fix, Imu, Scan
 
 _LOOKAHEAD = SECOND // 10  # IMU beyond the scan's end, which odometry needs if the two clocks differ

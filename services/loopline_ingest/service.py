@@ -9,13 +9,13 @@ from loopline_ingest.formats import open_recording
 from loopline_ingest.live import is_live, open_live
 from loopline_ingest.ordering import Sequencer, in_time_order
 from loopline_ingest.recording import Notes, Recording
-from loopline_shared.clock import to_seconds
-from loopline_shared.inbox import Inbox
-from loopline_shared.keys import read_token
+from loopline_shared.geometry.time import to_seconds
 from loopline_shared.messages import EndOfInput, Imu, Scan
+from loopline_shared.messages.wire import Message
 from loopline_shared.runtime import Runtime
-from loopline_shared.transport import Channel, flush_and_close_all
-from loopline_shared.wire import Message
+from loopline_shared.transport.channel import Channel, flush_and_close_all
+from loopline_shared.transport.inbox import Inbox
+from loopline_shared.transport.keys import read_token
 
 _QUEUE = 32  # messages, of which about a third are scans
 _SILENT_SECONDS = 5.0

@@ -8,21 +8,21 @@ from typing import Protocol
 
 import numpy as np
 
-from loopline_loops.guests import Whereabouts
+from loopline_loops.candidates import Candidate, try_candidate
 from loopline_loops.recognition.choice import make_recogniser
-from loopline_loops.recognition.places import Places, Shelf
-from loopline_loops.recognition.reckoning import Reckoning
+from loopline_loops.recognition.odometry_prior import OdometryPrior
+from loopline_loops.recognition.places import DescriptorCache, Places
+from loopline_loops.relocalization import PosePrior
 from loopline_loops.submaps import Submap, Submaps
-from loopline_loops.trial import Candidate, try_candidate
 from loopline_shared.arrays import Array
-from loopline_shared.cloud_cache import CloudCache
-from loopline_shared.drift import GATE
-from loopline_shared.geometry import separation
-from loopline_shared.keyframe_log import KeyframeLog
-from loopline_shared.map_view import MapSource
+from loopline_shared.config.settings import LoopSettings
+from loopline_shared.geometry.se3 import separation
 from loopline_shared.messages import Loop, LoopSearch, Refusal
 from loopline_shared.messages.backend import BY_RADIUS
-from loopline_shared.settings import LoopSettings
+from loopline_shared.relocalization.drift import GATE
+from loopline_shared.store.cloud_cache import CloudCache
+from loopline_shared.store.keyframe_log import KeyframeLog
+from loopline_shared.store.map_view import MapSource
 
 _SAME_PLACE = 10.0  # metres between two keyframes that a descriptor may still match
 _VOUCHED = 0.1  # a place that odometry allows may look this much less alike, as it does to a tilted sensor
@@ -30,7 +30,7 @@ _OWN_LOOKALIKES = 24
 _GUEST_CLOUDS = 200  # a guest's older clouds are deleted, or localizing would fill the store
 
 
-class Records(Shelf, MapSource, Protocol):
+class Records(DescriptorCache, MapSource, Protocol):
     def forget_cloud(self, node: int) -> None: ...
 
 
@@ -39,8 +39,8 @@ class Detector:
         self._settings, self._records = settings, records
         self._log = KeyframeLog()
         self._submaps = Submaps(self._log, CloudCache(records.clouds))
-        self._reckoning = Reckoning(self._log)
-        self._whereabouts = Whereabouts(records)
+        self._reckoning = OdometryPrior(self._log)
+        self._whereabouts = PosePrior(records)
         self.places = Places(make_recogniser(settings), self._log, self._submaps, records, settings.sequence)
 
     def search(self, node: int) -> LoopSearch:

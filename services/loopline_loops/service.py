@@ -7,7 +7,7 @@ from loopline_loops.detector import Detector
 from loopline_loops.warm_up import warm_up
 from loopline_shared.messages import LoopSearch
 from loopline_shared.runtime import Runtime
-from loopline_shared.store import Job, MapStore, Store, WorkQueue, keep_serving
+from loopline_shared.store.redis import Job, MapStore, Store, WorkQueue, keep_serving
 
 
 def serve(runtime: Runtime) -> None:

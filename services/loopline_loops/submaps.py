@@ -8,14 +8,14 @@ from functools import cached_property
 import numpy as np
 
 from loopline_shared.arrays import Array
-from loopline_shared.cloud_cache import CloudCache
-from loopline_shared.geometry import UP, invert, make_pose, rotation_between
-from loopline_shared.intensity_calibration import IntensityCalibration
-from loopline_shared.kernels.thinning import thin
-from loopline_shared.keyframe_log import KeyframeLog
-from loopline_shared.vertical import corrected_up
-from loopline_shared.visibility import FreeSpace
-from loopline_shared.voxel_map import VoxelMap, level_of
+from loopline_shared.geometry.se3 import UP, invert, make_pose, rotation_between
+from loopline_shared.kernels.downsampling import downsample
+from loopline_shared.pointcloud.intensity_calibration import IntensityCalibration
+from loopline_shared.pointcloud.visibility import FreeSpace
+from loopline_shared.pointcloud.voxel_map import VoxelMap, level_of
+from loopline_shared.store.cloud_cache import CloudCache
+from loopline_shared.store.corrected_up import corrected_up
+from loopline_shared.store.keyframe_log import KeyframeLog
 
 _BEHIND = 4  # keyframes before the newest that join its submap
 _AROUND = 5  # keyframes on each side of an old one
@@ -72,7 +72,7 @@ class Submap:
     def voxels(self) -> VoxelMap:
         finest = level_of(self.cell)
         voxels = VoxelMap(range(finest, finest + 4), 1 << 16)
-        voxels.insert(self.points.astype(np.float64), spread=thin(self.points, self.cell, 0.0, 1e4))
+        voxels.insert(self.points.astype(np.float64), spread=downsample(self.points, self.cell, 0.0, 1e4))
         return voxels
 
     @cached_property
@@ -115,7 +115,7 @@ class Submaps:
         points = np.ascontiguousarray(np.concatenate(parts))
         ranges = np.concatenate([np.sqrt(np.einsum("ij,ij->i", cloud.points, cloud.points)) for cloud in clouds])
         scale = float(np.median(ranges[::20])) if len(ranges) else 1.0
-        kept = thin(points, min(max(scale / 50, 0.1), 0.35), 0.0, _RADIUS * range_scale)
+        kept = downsample(points, min(max(scale / 50, 0.1), 0.35), 0.0, _RADIUS * range_scale)
         intensity = np.concatenate([cloud.intensity for cloud in clouds])
         sideways = np.cross(UP, poses[min(1, len(others))][:3, 3])
         sideways = sideways / np.linalg.norm(sideways) if np.linalg.norm(sideways) > 0.3 else np.array([0.0, 1.0, 0.0])

@@ -8,22 +8,22 @@ import numpy as np
 from loopline_loops.alignment.fine import Alignment, align_finely
 from loopline_loops.submaps import Submap
 from loopline_shared.arrays import Array
-from loopline_shared.geometry import invert, make_pose, separation, transform
+from loopline_shared.geometry.se3 import invert, make_pose, separation, transform
 
 _SAMPLE = 2000
 _FEWEST_UPRIGHT = 100
 _RIVAL_SHIFTS = (1.5, -1.5, 3.0, -3.0, 4.5, -4.5, 6.0, -6.0)  # metres
 
 
-class Demands(NamedTuple):
+class VerificationThresholds(NamedTuple):
     overlap: float
     fit: float = 0.45
     conflicts: float = 0.12
     rival: float = 0.9  # of the winner's score
 
-    def stricter(self) -> "Demands":
+    def stricter(self) -> "VerificationThresholds":
         """Between runs, where no odometry can object."""
-        return Demands(self.overlap + (1 - self.overlap) / 5, 0.55, 0.06, 0.8)
+        return VerificationThresholds(self.overlap + (1 - self.overlap) / 5, 0.55, 0.06, 0.8)
 
 
 class Measures(NamedTuple):
@@ -39,7 +39,7 @@ def measure(old: Submap, new: Submap, alignment: Alignment) -> Measures:
     new_in_old, old_in_new = transform(pose, _sample(new.upright)), transform(invert(pose), _sample(old.upright))
     overlap = float((old.voxels.counts(new_in_old, old.voxels.levels[1]) > 0).mean())
     conflicts, seen = np.add(_conflicts(old, new, new_in_old, old.cell), _conflicts(new, old, old_in_new, old.cell))
-    return Measures(overlap, alignment.agreement.worst_fit, float(conflicts / (seen + 10)))
+    return Measures(overlap, alignment.fitness.worst_fit, float(conflicts / (seen + 10)))
 
 
 def _conflicts(viewer: Submap, owner: Submap, placed: Array, margin: float) -> tuple[int, int]:
@@ -52,7 +52,7 @@ def _conflicts(viewer: Submap, owner: Submap, placed: Array, margin: float) -> t
     return int(through.sum()) - transient, int(seen.sum()) - transient
 
 
-def misfit(measures: Measures, demands: Demands) -> str | None:
+def misfit(measures: Measures, demands: VerificationThresholds) -> str | None:
     if measures.overlap < demands.overlap:
         return f"overlap: only {measures.overlap:.0%} of the upright points coincide"
     if measures.fit < demands.fit:
@@ -62,16 +62,18 @@ def misfit(measures: Measures, demands: Demands) -> str | None:
     return None
 
 
-def ambiguity(old: Submap, new: Submap, winner: Alignment, others: Iterable[Array], demands: Demands) -> str | None:
+def ambiguity(
+    old: Submap, new: Submap, winner: Alignment, others: Iterable[Array], demands: VerificationThresholds
+) -> str | None:
     """Looks for another pose that fits about as well: among `others`, and along the least constrained direction."""
     pose, few = winner.old_from_new, _SAMPLE // 3
-    strengths, axes = np.linalg.eigh(winner.agreement.agreeing)
+    strengths, axes = np.linalg.eigh(winner.fitness.agreeing)
     shifts = _RIVAL_SHIFTS if strengths[0] < 0.25 * strengths[1] or new.scale < 6 else ()
-    bar = demands.rival * align_finely(old, new, pose, few).agreement.score
+    bar = demands.rival * align_finely(old, new, pose, few).fitness.score
     for guess in [*others, *(make_pose(pose[:3, :3], pose[:3, 3] + shift * axes[:, 0]) for shift in shifts)]:
         rival = align_finely(old, new, guess, few)
         metres, radians = separation(rival.old_from_new, pose)
-        if (metres > 0.7 or radians > 0.05) and rival.agreement.score > bar:
+        if (metres > 0.7 or radians > 0.05) and rival.fitness.score > bar:
             return f"ambiguous: a pose {metres:.1f} m and {np.degrees(radians):.0f} degrees away fits about as well"
     return None
 

@@ -10,8 +10,8 @@ from loopline_loops.alignment.pdsm import match_by_votes, match_by_walls
 from loopline_loops.recognition.choice import make_recogniser
 from loopline_loops.submaps import Submap
 from loopline_loops.verification import measure
+from loopline_shared.config.settings import LoopSettings
 from loopline_shared.kernels.jit import compiling
-from loopline_shared.settings import LoopSettings
 
 
 def warm_up(settings: LoopSettings | None = None) -> None:
@@ -28,4 +28,8 @@ def warm_up(settings: LoopSettings | None = None) -> None:
         match_by_walls(pairs, np.eye(3)[:1], np.eye(3)[:1], 0.1)
         match_by_votes(pairs, 0.1)
         alignment = align_finely(passage, passage, np.eye(4))
-        measure(passage, passage, slide_by_intensity(passage, passage, alignment._replace(unheld=[np.eye(3)[0]])))
+        measure(
+            passage,
+            passage,
+            slide_by_intensity(passage, passage, alignment._replace(degenerate_directions=[np.eye(3)[0]])),
+        )

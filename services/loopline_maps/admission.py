@@ -3,7 +3,7 @@
 import numpy as np
 
 from loopline_shared.messages import Keyframe
-from loopline_shared.wire import WireError
+from loopline_shared.messages.wire import WireError
 
 _FARTHEST = 1e8  # metres
 

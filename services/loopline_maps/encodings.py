@@ -5,7 +5,7 @@ import io
 import numpy as np
 from PIL import Image
 
-from loopline_maps.scenery import Points
+from loopline_maps.map_points import Points
 from loopline_shared.arrays import Array
 
 _HEIGHTS = (-3.0, -1.0, 1.0, 4.0, 9.0, 18.0)  # metres above the map's base height

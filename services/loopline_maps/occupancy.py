@@ -3,7 +3,7 @@
 import numpy as np
 from PIL import Image, ImageDraw
 
-from loopline_maps.scenery import Points
+from loopline_maps.map_points import Points
 from loopline_shared.arrays import Array
 
 OCCUPIED, UNKNOWN, FREE = 0, 205, 254  # the shades that Nav2's map server expects

@@ -9,14 +9,12 @@ from itertools import takewhile
 from pathlib import Path
 
 from loopline_maps.admission import flaw
-from loopline_maps.export_jobs import ExportJobs, TooBusy
-from loopline_maps.exports import write_export
-from loopline_maps.labelling import Labeller
-from loopline_maps.scenery import Scenery
-from loopline_maps.tiles import TileMaker
+from loopline_maps.exports.formats import write_export
+from loopline_maps.exports.jobs import ExportJobs, TooBusy
+from loopline_maps.labelling.labeller import Labeller
+from loopline_maps.map_points import MapPoints
+from loopline_maps.tiles.maker import TileMaker
 from loopline_shared.errors import InputError
-from loopline_shared.keyframe_log import KeyframeLog
-from loopline_shared.map_view import MapView
 from loopline_shared.messages import (
     Ack,
     ExportRequest,
@@ -28,10 +26,12 @@ from loopline_shared.messages import (
     TileRequest,
     Upload,
 )
+from loopline_shared.messages.wire import Message
 from loopline_shared.runtime import Runtime
-from loopline_shared.store import Store, StoreRefuses, StoreUnavailable, keep_serving
-from loopline_shared.transport import Channel, Sender
-from loopline_shared.wire import Message
+from loopline_shared.store.keyframe_log import KeyframeLog
+from loopline_shared.store.map_view import MapView
+from loopline_shared.store.redis import Store, StoreRefuses, StoreUnavailable, keep_serving
+from loopline_shared.transport.channel import Channel, Peer
 
 _MOST_AT_ONCE = 500  # messages in one transaction
 _CORRECTION_SECONDS = 0.5
@@ -52,8 +52,8 @@ def serve(runtime: Runtime) -> None:
 class _Keeper:
     def __init__(self, runtime: Runtime, store: Store, robots: Channel) -> None:
         self._runtime, self._store, self._robots = runtime, store, robots
-        self._uploads: list[tuple[Sender, Upload]] = []  # these three outlast a store that is away
-        self._poses: dict[Sender, LivePose] = {}
+        self._uploads: list[tuple[Peer, Upload]] = []  # these three outlast a store that is away
+        self._poses: dict[Peer, LivePose] = {}
         self._beats: dict[str, Heartbeat] = {}
         self._corrected_at: dict[str, float] = {}
         self._checked = False
@@ -101,7 +101,7 @@ class _Keeper:
         sound = [keyframe for keyframe, found in zip(upload.keyframes, flaws, strict=True) if not found]
         return upload.model_copy(update={"keyframes": sound})
 
-    def _send_correction(self, sender: Sender, pose: LivePose) -> None:
+    def _send_correction(self, sender: Peer, pose: LivePose) -> None:
         if time.monotonic() - self._corrected_at.get(pose.robot, 0) > _CORRECTION_SECONDS:
             self._corrected_at[pose.robot] = time.monotonic()
             if correction := self._store.map(pose.map).correction(pose.run_id):
@@ -149,7 +149,7 @@ class _Answerer(threading.Thread):
     def __init__(self, runtime: Runtime, store: Store, gateways: Channel, labelling: _Labelling) -> None:
         super().__init__(daemon=True)
         self._runtime, self._store, self._gateways, self._labelling = runtime, store, gateways, labelling
-        self._makers: dict[str, tuple[Scenery, TileMaker]] = {}
+        self._makers: dict[str, tuple[MapPoints, TileMaker]] = {}
         self._exports = ExportJobs(self._export)
 
     def run(self) -> None:
@@ -174,23 +174,25 @@ class _Answerer(threading.Thread):
 
     def _answer(self, request: OutlineRequest) -> Message:
         if request.map not in self._makers:
-            scenery = self._scenery(request.map)
-            self._makers[request.map] = scenery, TileMaker(scenery)
-        scenery, maker = self._makers[request.map]
-        if not len(scenery.view.refresh().log):
+            map_points = self._scenery(request.map)
+            self._makers[request.map] = map_points, TileMaker(map_points)
+        map_points, maker = self._makers[request.map]
+        if not len(map_points.view.refresh().log):
             raise LookupError(f"map {request.map!r} has no keyframes yet")
         if isinstance(request, ExportRequest):
-            return self._exports.answer(request, scenery.view.version)
+            return self._exports.answer(request, map_points.view.version)
         if not isinstance(request, TileRequest):
             return maker.outline(request.frame)
-        scenery.unlabelled |= self._labelling.redone(request.map)
-        maker.relabelled(self._labelling.labelled(request.map, scenery.unlabelled))
+        map_points.unlabelled |= self._labelling.redone(request.map)
+        maker.relabelled(self._labelling.labelled(request.map, map_points.unlabelled))
         tile = maker.tile(request)
         self._runtime.counters["tiles_built"] = sum(maker.builds for _, maker in self._makers.values())
         return Tile(etag=tile.etag, content=None) if tile.etag in request.known_etags else tile
 
-    def _scenery(self, name: str) -> Scenery:
-        return Scenery(MapView(self._store.map(name)).refresh(), remove_moving=self._runtime.settings.map.remove_moving)
+    def _scenery(self, name: str) -> MapPoints:
+        return MapPoints(
+            MapView(self._store.map(name)).refresh(), remove_moving=self._runtime.settings.map.remove_moving
+        )
 
     def _export(self, request: ExportRequest, path: Path) -> None:
         default = self._runtime.settings.map.resolution

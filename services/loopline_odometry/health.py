@@ -3,11 +3,11 @@
 import math
 from collections import defaultdict
 
-from loopline_odometry.tracker import Tracked
+from loopline_odometry.filter.tracker import TrackedScan
 from loopline_shared.arrays import Array
-from loopline_shared.clock import to_seconds
+from loopline_shared.geometry.stretches import Stretch, extended
+from loopline_shared.geometry.time import to_seconds
 from loopline_shared.messages import Problem
-from loopline_shared.stretches import Stretch, extended
 
 _HELD_SIGMA = 0.04  # metres of position sigma, up to which the scene holds the pose
 _LOOSE_SIGMA = 0.1  # metres, from which it is in doubt
@@ -60,7 +60,7 @@ _MESSAGES = {
 }
 
 
-class Health:
+class TrackingHealth:
     """Collects the stretches of one input that cannot be trusted."""
 
     def __init__(self) -> None:
@@ -79,7 +79,7 @@ class Health:
         self._fit_since: int | None = None
         self._shifted_scans = self._fits_in_a_row = 0
 
-    def watch(self, tracked: Tracked) -> None:
+    def watch(self, tracked: TrackedScan) -> None:
         stamp, position, velocity, metres = tracked.sweep.stamp, tracked.world_from_lidar[:3, 3], None, 0.0
         if self._previous and stamp > self._previous[0]:
             before, step, last_velocity = self._previous[0], position - self._previous[1], self._previous[2]
@@ -122,7 +122,7 @@ class Health:
             for stretch in stretches
         ]
 
-    def _check_jump(self, before: int, tracked: Tracked, last_velocity: Array, velocity: Array) -> Array:
+    def _check_jump(self, before: int, tracked: TrackedScan, last_velocity: Array, velocity: Array) -> Array:
         """Gives the velocity that the next step is compared with."""
         seconds = to_seconds(tracked.sweep.stamp - before)
         jump = math.dist(velocity, last_velocity) * seconds
@@ -136,9 +136,9 @@ class Health:
         self._note("implausible_motion", Stretch(before, tracked.sweep.stamp, jump))
         return velocity
 
-    def _check_degeneracy(self, tracked: Tracked) -> None:
+    def _check_degeneracy(self, tracked: TrackedScan) -> None:
         """By time, because a few planes that are fitted across corners keep the filter's sigma small."""
-        is_free = tracked.tracking != "good" and not (tracked.evidence and tracked.evidence.has_intensity)
+        is_free = tracked.tracking != "good" and not (tracked.system and tracked.system.has_intensity)
         if not self._free_seconds:
             self._free_since = tracked.sweep.stamp
         seconds = min(tracked.seconds, _LONGEST_SCAN) * (1 if is_free else -_RECOVERY)
@@ -146,7 +146,7 @@ class Health:
         if is_free and self._free_seconds == _LONG_FREE and tracked.tracking != "coasting":
             self._note("degenerate", Stretch(self._free_since, tracked.sweep.stamp, 0.0))
 
-    def _check_background(self, tracked: Tracked) -> None:
+    def _check_background(self, tracked: TrackedScan) -> None:
         if tracked.background_shift < _SHIFTED:
             self._shifted_since = None
             return
@@ -155,8 +155,8 @@ class Health:
         if self._shifted_scans >= (_SHIFTED_SCANS if tracked.readings.forces is None else _SHIFTED_SCANS_WITH_IMU):
             self._note("moving_scene", Stretch(self._shifted_since, tracked.sweep.stamp, 0.0))
 
-    def _check_fit(self, tracked: Tracked) -> None:
-        if tracked.evidence is None:
+    def _check_fit(self, tracked: TrackedScan) -> None:
+        if tracked.system is None:
             return
         self._fit += _FIT_SMOOTHING * (tracked.fit - self._fit)
         if self._fit_since is None or min(tracked.fit, self._fit) > _POOR_FIT + 0.1:
@@ -164,7 +164,7 @@ class Health:
         if self._fit < _POOR_FIT:
             self._note("poor_fit", Stretch(self._fit_since, tracked.sweep.stamp, 0.0))
 
-    def _check_sigma(self, tracked: Tracked, metres: float) -> None:
+    def _check_sigma(self, tracked: TrackedScan, metres: float) -> None:
         sigma = tracked.position_sigma
         if sigma < _HELD_SIGMA or (tracked.tracking == "good" and self._loose_since is None):
             self._loose_since, self._loose_metres, self._excess, self._has_coasted = None, 0.0, 0.0, False

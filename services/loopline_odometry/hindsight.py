@@ -4,18 +4,18 @@ import math
 
 import numpy as np
 
+from loopline_odometry.calibration.imu_supervisor import WRONG_ANGLE
 from loopline_odometry.estimate import Estimate, Motion
-from loopline_odometry.imu_model import ImuModel
-from loopline_odometry.imu_supervisor import WRONG_ANGLE
-from loopline_odometry.levelling import patches_of, up_by_scene, usual_lidar_z
+from loopline_odometry.imu.model import ImuModel
+from loopline_odometry.initialization.levelling import patches_of, up_by_scene, usual_lidar_z
 from loopline_odometry.odometry import Findings, Odometry
-from loopline_odometry.sweep import Sweep
+from loopline_odometry.preprocessing.sweep import Sweep
 from loopline_shared.arrays import Array
-from loopline_shared.clock import to_seconds
-from loopline_shared.geometry import UP, make_pose, rotation_between, separation
+from loopline_shared.config.settings import OdometrySettings
+from loopline_shared.geometry.se3 import UP, make_pose, rotation_between, separation
+from loopline_shared.geometry.time import to_seconds
 from loopline_shared.messages import Imu, Problem, Rig, Scan
-from loopline_shared.scene_vertical import find_vertical, has_sky_towards
-from loopline_shared.settings import OdometrySettings
+from loopline_shared.pointcloud.vertical import find_vertical, has_sky_towards
 
 _OPENING_SECONDS = 20.0  # of motion, which mostly hold a turn and a change of speed
 _MOVING = 0.2  # m/s

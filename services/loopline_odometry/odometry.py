@@ -6,28 +6,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from loopline_odometry import state as s
+from loopline_odometry.calibration.imu_fit import LONGEST_OFFSET
+from loopline_odometry.calibration.imu_supervisor import ImuSupervisor
+from loopline_odometry.calibration.imu_warnings import imu_warnings
+from loopline_odometry.calibration.lidar_motion import HISTORY
 from loopline_odometry.estimate import Estimate, Motion
-from loopline_odometry.health import Health
-from loopline_odometry.imu_buffer import ImuBuffer
-from loopline_odometry.imu_fit import LONGEST_OFFSET
-from loopline_odometry.imu_model import ImuModel
-from loopline_odometry.imu_supervisor import ImuSupervisor
-from loopline_odometry.imu_warnings import imu_warnings
-from loopline_odometry.levelling import up_by_scene
-from loopline_odometry.lidar_motion import HISTORY
-from loopline_odometry.parts import make_local_map, make_solver
-from loopline_odometry.planar import PlanarMap, is_planar
-from loopline_odometry.start import Calibration, Started
-from loopline_odometry.state import State
-from loopline_odometry.sweep import FEWEST_POINTS, SteeredCell, Sweep
-from loopline_odometry.timing import Timing
-from loopline_odometry.tracker import Tracked, Tracker
+from loopline_odometry.filter import state as s
+from loopline_odometry.filter.state import State
+from loopline_odometry.filter.tracker import TrackedScan, Tracker
+from loopline_odometry.health import TrackingHealth
+from loopline_odometry.imu.buffer import ImuBuffer
+from loopline_odometry.imu.model import ImuModel
+from loopline_odometry.initialization.levelling import up_by_scene
+from loopline_odometry.initialization.start import Calibration, TrackedStretch
+from loopline_odometry.local_map.planar import PlanarMap, is_planar
+from loopline_odometry.preprocessing.sweep import FEWEST_POINTS, AdaptiveDownsampler, Sweep
+from loopline_odometry.preprocessing.timing import Timing
+from loopline_odometry.variants.choice import make_local_map, make_solver
 from loopline_shared.arrays import Array
-from loopline_shared.clock import SECOND, format_seconds, to_nanoseconds, to_seconds
-from loopline_shared.geometry import GRAVITY, UP, invert, make_pose, rotation_between, rotation_exp
+from loopline_shared.config.settings import OdometrySettings
+from loopline_shared.geometry.se3 import GRAVITY, UP, invert, make_pose, rotation_between, rotation_exp
+from loopline_shared.geometry.time import SECOND, format_seconds, to_nanoseconds, to_seconds
 from loopline_shared.messages import Imu, Problem, Rig, Scan
-from loopline_shared.settings import OdometrySettings
 
 _START_SCANS = 10  # or one second, if that is at least three
 _LOST_AFTER = 10  # scans in a row that have points and fit nowhere
@@ -56,8 +56,8 @@ class Odometry:
         """Without an accelerometer, the odom frame has the first scan's axes unless `levels_by_scene`."""
         model, is_deskewed = findings or Findings.assumed(rig)
         self._rig, self._budget, self._levels_by_scene = rig, settings.points, levels_by_scene
-        self._thinner = SteeredCell(0.08, 1.5, settings.min_range, settings.max_range)
-        self._imu, self._health = ImuBuffer(), Health()
+        self._thinner = AdaptiveDownsampler(0.08, 1.5, settings.min_range, settings.max_range)
+        self._imu, self._health = ImuBuffer(), TrackingHealth()
         self._map, self._solver = make_local_map(settings), make_solver(settings)
         self._calibration = Calibration.of(rig, model, settings.self_calibrate)
         self.supervisor = ImuSupervisor(self._calibration, self._imu, model)
@@ -66,7 +66,7 @@ class Odometry:
         self._waiting: deque[Sweep] = deque()  # for a late IMU
         self._held: list[Sweep] = []  # for the start
         self._tracker: Tracker | None = None
-        self._tracked: Tracked | None = None
+        self._tracked: TrackedScan | None = None
         self._odom_from_world = np.eye(4)
         self._misfits = 0
         self._warnings: dict[str, str] = {}
@@ -78,7 +78,7 @@ class Odometry:
         return self.add_sweep(self.prepare(scan))
 
     def prepare(self, scan: Scan) -> Sweep:
-        return self._map.prepare(scan, self._thinner.thin(scan.points, self._budget))
+        return self._map.prepare(scan, self._thinner.downsample(scan.points, self._budget))
 
     def add_sweep(self, sweep: Sweep) -> list[Estimate]:
         self._waiting.append(sweep)
@@ -179,7 +179,7 @@ class Odometry:
         self._solver.reset()
         tracker.solver = self._solver  # every estimator shares the filter's start
 
-    def _place_run(self, started: Started) -> None:
+    def _place_run(self, started: TrackedStretch) -> None:
         """Level, with its origin at the first pose; a later run goes on from about where the last one was lost."""
         world_from_first, up = started.tracked[0].world_from_lidar, -started.tracker.belief.state.gravity
         if not self._feels_gravity(started.tracked[-1], started.tracker):
@@ -195,13 +195,13 @@ class Odometry:
             first = make_pose(level)
         self._odom_from_world = first @ invert(world_from_first)
 
-    def _go_on_from(self, again: Started) -> None:
+    def _go_on_from(self, again: TrackedStretch) -> None:
         """Joins a stretch that was tracked anew to the last pose given, so that no step is lost."""
         assert self.latest is not None
         last = again.tracked[-1]
         seconds, state = to_seconds(self.latest.stamp - last.sweep.stamp), last.belief.state
         then = state._replace(
-            rotation=state.rotation @ rotation_exp(state.extra_rate * seconds),
+            rotation=state.rotation @ rotation_exp(state.rate_correction * seconds),
             position=state.position + state.velocity * seconds,
         )
         self._odom_from_world = self.latest.odom_from_lidar @ invert(then.world_from_lidar)
@@ -210,7 +210,7 @@ class Odometry:
         self.supervisor.begin_run()
         self._health.forget_motion()
 
-    def _check_if_lost(self, tracked: Tracked) -> None:
+    def _check_if_lost(self, tracked: TrackedScan) -> None:
         is_blind = len(tracked.sweep.points) < FEWEST_POINTS
         if is_blind:
             self._warnings["blind"] = "some scans had almost no points, as if the LiDAR was covered; odometry coasted"
@@ -223,11 +223,11 @@ class Odometry:
                 self._calibration = self._calibration._replace(state=tracked.belief.state)
             self._tracker, self._misfits = None, 0
 
-    def _feels_gravity(self, tracked: Tracked, tracker: Tracker) -> bool:
+    def _feels_gravity(self, tracked: TrackedScan, tracker: Tracker) -> bool:
         """Planar motion is level by definition."""
         return tracked.readings.forces is not None and tracker.trusts_imu and not isinstance(self._map, PlanarMap)
 
-    def _estimate(self, tracked: Tracked, tracker: Tracker, *, starts_run: bool) -> Estimate:
+    def _estimate(self, tracked: TrackedScan, tracker: Tracker, *, starts_run: bool) -> Estimate:
         pose, (state, covariance) = tracked.world_from_lidar, tracked.belief
         self._health.watch(tracked)
         self._tracked, self.latest = (

@@ -8,12 +8,12 @@ from collections import deque
 from collections.abc import Sequence
 from pathlib import Path
 
-from loopline_odometry.outbox import Outbox
 from loopline_odometry.session import Output, Session
-from loopline_odometry.spool import Spool, Spooled
+from loopline_odometry.uplink.outbox import Outbox
+from loopline_odometry.uplink.spool import Spool, Spooled
 from loopline_odometry.warm_up import warm_up
+from loopline_shared.config.settings import Settings
 from loopline_shared.errors import LooplineError
-from loopline_shared.inbox import Inbox
 from loopline_shared.messages import (
     Ack,
     Correction,
@@ -27,10 +27,10 @@ from loopline_shared.messages import (
     Rig,
     Scan,
 )
+from loopline_shared.messages.wire import Message
 from loopline_shared.runtime import Runtime
-from loopline_shared.settings import Settings
-from loopline_shared.transport import Channel, wait_for_any
-from loopline_shared.wire import Message
+from loopline_shared.transport.channel import Channel, wait_for_any
+from loopline_shared.transport.inbox import Inbox
 
 _SILENT_SECONDS = 1.5
 

@@ -7,10 +7,10 @@ from collections.abc import Iterable
 
 from loopline_odometry.estimate import Estimate, Estimator, Motion
 from loopline_odometry.hindsight import Hindsight
-from loopline_odometry.keyframes import KeyframeMaker
 from loopline_odometry.odometry import Odometry
+from loopline_odometry.uplink.keyframes import KeyframeMaker
+from loopline_shared.config.settings import Settings
 from loopline_shared.messages import EndOfRun, Fix, FromRun, Imu, Keyframe, LivePose, Problem, Rig, Scan
-from loopline_shared.settings import Settings
 
 Output = Keyframe | EndOfRun | LivePose
 

@@ -3,10 +3,10 @@
 import numpy as np
 
 from loopline_odometry.odometry import Odometry
-from loopline_shared.clock import SECOND
+from loopline_shared.config.settings import OdometrySettings
+from loopline_shared.geometry.time import SECOND
 from loopline_shared.kernels.jit import compiling
 from loopline_shared.messages import Imu, Rig, Scan
-from loopline_shared.settings import OdometrySettings
 
 
 def warm_up(settings: OdometrySettings | None = None) -> None:

@@ -15,8 +15,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Literal
 
+from loopline_shared.config.settings import Settings
 from loopline_shared.messages import Heartbeat
-from loopline_shared.settings import Settings
 
 READY = "ready"  # the log line that a launcher waits for
 PULSE_SECONDS = 0.5

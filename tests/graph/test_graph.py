@@ -6,12 +6,12 @@ from support.slam import Records, ate, drifted, keyframes_of, optimise, tilt_deg
 
 from loopline_graph import solver
 from loopline_graph.refinement import refine
-from loopline_shared.clock import SECOND
-from loopline_shared.geodesy import to_geodetic, to_local
-from loopline_shared.geometry import UP, invert, make_pose, rotation_exp, transform
-from loopline_shared.keyframe_log import KeyframeLog
+from loopline_shared.config.settings import Settings
+from loopline_shared.geometry.geodesy import to_geodetic, to_local
+from loopline_shared.geometry.se3 import UP, invert, make_pose, rotation_exp, transform
+from loopline_shared.geometry.time import SECOND
 from loopline_shared.messages import Fix, Georeference, LoopSearch
-from loopline_shared.settings import Settings
+from loopline_shared.store.keyframe_log import KeyframeLog
 
 LAP = 120
 ANGLES = np.arange(LAP * 3 // 2) * 2 * np.pi / LAP

@@ -7,15 +7,15 @@ import pytest
 from support.records import keyframe
 from support.slam import optimise
 
-from loopline_graph.gnss import Sighting, fit_to_earth
-from loopline_shared.clock import SECOND
-from loopline_shared.geodesy import to_geodetic, to_local
-from loopline_shared.geometry import UP, make_pose, rotation_exp
-from loopline_shared.map_view import Trajectory
+from loopline_graph.gnss import GnssMeasurement, fit_to_earth
+from loopline_shared.config.settings import Settings
+from loopline_shared.geometry.geodesy import to_geodetic, to_local
+from loopline_shared.geometry.se3 import UP, make_pose, rotation_exp
+from loopline_shared.geometry.time import SECOND
+from loopline_shared.geometry.trajectory import Trajectory
 from loopline_shared.messages import Fix, Georeference, LoopSearch
-from loopline_shared.settings import Settings
-from loopline_shared.trajectory_text import to_csv, to_geojson
-from loopline_shared.wire import from_record, to_record
+from loopline_shared.messages.wire import from_record, to_record
+from loopline_shared.text.trajectories import to_csv, to_geojson
 
 HOME = Georeference(latitude=47.37, longitude=8.54, altitude=430.0)
 HILL = np.array([make_pose(None, (3 * index, 10 * np.sin(index / 10), 0.2 * index)) for index in range(80)])
@@ -65,6 +65,6 @@ def test_fixes_that_are_too_vague_are_counted():
 def test_the_first_fit_takes_its_height_from_the_fixes_that_have_one():
     places, sigmas = ON_EARTH[:, :3, 3] * [1, 1, 0], np.tile([0.1, 0.1, 1e6], (80, 1))
     places[-1, 2], sigmas[-1, 2] = 430 + HILL[-1, 2, 3], 0.2
-    sightings = [Sighting(node, places[node], np.zeros(3), sigmas[node]) for node in range(80)]
+    sightings = [GnssMeasurement(node, places[node], np.zeros(3), sigmas[node]) for node in range(80)]
     enu_from_map, agree = fit_to_earth(sightings, HILL)
     assert (enu_from_map[2, 3], agree.all()) == (pytest.approx(430), True)

@@ -5,11 +5,11 @@ import pytest
 from support.records import keyframe
 from support.slam import optimise, tilt_degrees
 
-from loopline_shared.clock import SECOND
-from loopline_shared.geodesy import to_geodetic
-from loopline_shared.geometry import UP, make_pose, rotation_exp
+from loopline_shared.config.settings import Settings
+from loopline_shared.geometry.geodesy import to_geodetic
+from loopline_shared.geometry.se3 import UP, make_pose, rotation_exp
+from loopline_shared.geometry.time import SECOND
 from loopline_shared.messages import Fix, Georeference
-from loopline_shared.settings import Settings
 
 TRUTH = np.array([make_pose(None, (2.0 * index, 0, 0)) for index in range(120)])
 HOME = Georeference(latitude=47.0, longitude=8.0, altitude=400.0)

@@ -6,7 +6,7 @@ from support import scenes
 from support.bags import BagWriter, Read, as_cloud, assert_same_scans
 from support.slam import Track, scans_of
 
-from loopline_shared.geometry import invert, make_pose, rotation_exp, transform
+from loopline_shared.geometry.se3 import invert, make_pose, rotation_exp, transform
 from loopline_shared.messages import Scan
 
 SECOND = 10**9

@@ -10,18 +10,18 @@ from loopline.simulator.drive import EPOCH
 from loopline_ingest.fixed_frames.guard import guarded
 from loopline_ingest.recording import Notes
 from loopline_shared.errors import InputError
-from loopline_shared.geometry import from_row, invert, make_pose, rotation_exp, to_row, transform
+from loopline_shared.geometry.se3 import from_row, invert, make_pose, rotation_exp, to_row, transform
 from loopline_shared.messages import Imu, Scan
 
 SECOND = 10**9
-MOUNT = make_pose(rotation_exp(np.array([0.0, 0.1, 1.5])), (0.3, -0.1, 0.5))
+EXTRINSIC_ROTATION = make_pose(rotation_exp(np.array([0.0, 0.1, 1.5])), (0.3, -0.1, 0.5))
 MAP_FROM_ODOM = make_pose(rotation_exp(np.array([0.0, 0.0, 2.0])), (300, -40, 2))
 CAUSE = r"in a fixed frame.*/cloud_registered_body"
 
 
 @pytest.fixture(scope="module")
 def drive():
-    return scenes.street(beams=16, columns=300, imu_from_lidar=MOUNT)
+    return scenes.street(beams=16, columns=300, imu_from_lidar=EXTRINSIC_ROTATION)
 
 
 @pytest.fixture(scope="module")
@@ -43,10 +43,10 @@ def write_robot(folder, drive, messages, frame, *, is_placed=True, has_odometry=
     frame_from_odom = MAP_FROM_ODOM if frame == "map" else np.eye(4)
     first = scans_of(messages)[0].stamp - SECOND // 10 + 7_000_000
     with BagWriter(folder, "bag") as bag:
-        bag.links(EPOCH - 9 * SECOND, [("base_link", "imu", np.eye(4)), ("base_link", "os_sensor", MOUNT)])
+        bag.links(EPOCH - 9 * SECOND, [("base_link", "imu", np.eye(4)), ("base_link", "os_sensor", EXTRINSIC_ROTATION)])
         for index in range(-still, 220 * has_odometry):
             stamp = first + index * SECOND // 50
-            base = drive.truth([max(stamp, first)])[0] @ invert(MOUNT)
+            base = drive.truth([max(stamp, first)])[0] @ invert(EXTRINSIC_ROTATION)
             wheel = make_pose(rotation_exp(np.array([0, index / 3, 0])), (0.5, 0.5, 0))
             links = [("odom", "base_link", base), ("base_link", "wheel", wheel)]
             links += [("map", "odom", MAP_FROM_ODOM)] * (index % 50 == 0)
@@ -95,14 +95,14 @@ def test_tf_moves_clouds_back_to_the_lidar(tmp_path, drive, messages, scans, fra
     read = Read(path)
     assert largest_error(read.scans, scans) < 0.02
     assert [(scan.stamp, scan.offsets) for scan in read.scans] == [(scan.stamp, None) for scan in scans]
-    assert np.allclose(read.recording.rig.imu_from_lidar, MOUNT)
+    assert np.allclose(read.recording.rig.imu_from_lidar, EXTRINSIC_ROTATION)
     assert (read.warnings, read.notes.problems) == ("", {})
 
 
 def test_the_frame_to_go_back_to_can_be_given(tmp_path, drive, messages, scans):
     path = write_robot(tmp_path, drive, messages, "odom")
     read = Read(path, lidar_frame="base_link")
-    assert largest_error(read.scans, [moved(scan, MOUNT) for scan in scans]) < 0.02
+    assert largest_error(read.scans, [moved(scan, EXTRINSIC_ROTATION) for scan in scans]) < 0.02
     assert np.allclose(read.recording.rig.imu_from_lidar, np.eye(4))
     with pytest.raises(InputError, match=r"input.lidar_frame is 'nose'.*os_sensor"):
         Read(path, lidar_frame="nose")

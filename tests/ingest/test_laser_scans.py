@@ -12,8 +12,8 @@ from loopline.simulator.drive import EPOCH
 from loopline_ingest.live import open_live
 from loopline_ingest.recording import Notes
 from loopline_ingest.ros.composing import Composer
-from loopline_shared.geometry import make_pose
-from loopline_shared.settings import InputSettings
+from loopline_shared.config.settings import InputSettings
+from loopline_shared.geometry.se3 import make_pose
 
 PERIOD, RAYS, STEP = 25_000_000, 1081, np.radians(0.25)  # a 40 Hz scanner with 270 degrees
 AZIMUTH = (np.arange(RAYS) - 540) * STEP

@@ -9,8 +9,8 @@ from loopline_ingest.packets.datagrams import open_datagrams
 from loopline_ingest.packets.ouster import find_metadata
 from loopline_ingest.recording import IMU, Notes
 from loopline_ingest.ros.containers import Bag
+from loopline_shared.config.settings import InputSettings
 from loopline_shared.errors import InputError
-from loopline_shared.settings import InputSettings
 
 
 def test_a_capture_named_by_ouster_cli_finds_its_metadata(data):

@@ -8,7 +8,7 @@ from support.slam import scans_of
 
 from loopline.simulator.drive import EPOCH
 from loopline_ingest.folders.point_files import read_points
-from loopline_ingest.slices import find_slicing
+from loopline_ingest.interpretation.slices import find_slicing
 from loopline_shared.messages import Scan
 
 SECOND = 10**9

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from support.bags import Read
 
 from loopline_shared.errors import InputError
-from loopline_shared.geometry import GRAVITY
+from loopline_shared.geometry.se3 import GRAVITY
 
 START, SECOND = 1_700_000_000, 10**9  # 2023-11-14 22:13:20 UTC, and second 252818 of GPS week 2288
 PLACE, FORCE, RATE = (47.37, 8.54, 430), (0.1, 0.2, 9.8), (0.01, 0.02, 0.03)

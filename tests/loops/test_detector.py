@@ -11,10 +11,10 @@ from loopline_loops.alignment.coarse import align_coarsely, stand_on_ground
 from loopline_loops.alignment.fine import align_finely, slide_by_intensity
 from loopline_loops.detector import Detector
 from loopline_loops.submaps import Submap
-from loopline_loops.verification import Demands, ambiguity, measure, misfit
-from loopline_shared.geometry import UP, invert, make_pose, rotation_exp, transform
-from loopline_shared.settings import Settings
-from loopline_shared.wire import to_record
+from loopline_loops.verification import VerificationThresholds, ambiguity, measure, misfit
+from loopline_shared.config.settings import Settings
+from loopline_shared.geometry.se3 import UP, invert, make_pose, rotation_exp, transform
+from loopline_shared.messages.wire import to_record
 
 BY_APPEARANCE = {"loops.search_radius": 0}
 TILTED = make_pose(rotation_exp(np.array([0.0, 0.35, 0.0])), (0, 0, 0.4))
@@ -112,8 +112,8 @@ def test_a_repeating_corridor_is_ambiguous_and_a_street_is_not():
     for drive, is_ambiguous in ((scenes.doors(), True), (scenes.street(), False)):
         old, new = still_submap(drive, 20)[0], still_submap(drive, 20.5)[0]
         winner = align_finely(old, new, make_pose(None, (0.5, 0, 0)))
-        assert misfit(measure(old, new, winner), Demands(0.4)) is None
-        assert (ambiguity(old, new, winner, [], Demands(0.4).stricter()) is not None) == is_ambiguous
+        assert misfit(measure(old, new, winner), VerificationThresholds(0.4)) is None
+        assert (ambiguity(old, new, winner, [], VerificationThresholds(0.4).stricter()) is not None) == is_ambiguous
 
 
 def test_a_place_with_something_in_the_way_conflicts_with_free_space():
@@ -121,7 +121,9 @@ def test_a_place_with_something_in_the_way_conflicts_with_free_space():
     for side in (-1, 1):
         changed.world.box((20, 5 * side, 2), (3, 0.5, 4), 0.4)
     old, new = still_submap(drive, 20)[0], still_submap(changed, 20)[0]
-    assert misfit(measure(old, new, align_finely(old, new, np.eye(4))), Demands(0.1)).startswith("free space")
+    assert misfit(measure(old, new, align_finely(old, new, np.eye(4))), VerificationThresholds(0.1)).startswith(
+        "free space"
+    )
 
 
 def test_in_a_tunnel_the_information_says_what_is_known_and_paint_adds_the_rest():
@@ -130,5 +132,5 @@ def test_in_a_tunnel_the_information_says_what_is_known_and_paint_adds_the_rest(
     by_shape = align_finely(old, new, np.eye(4))
     assert by_shape.information[3, 3] < 1e-3 * by_shape.information[4, 4]
     by_paint = slide_by_intensity(old, new, by_shape)
-    assert by_paint.unheld == []
+    assert by_paint.degenerate_directions == []
     assert by_paint.old_from_new[0, 3] == pytest.approx(1.3, abs=0.1)

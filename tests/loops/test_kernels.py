@@ -9,7 +9,7 @@ from loopline_loops.kernels.consensus import slide_along_wall, stab_intervals, v
 from loopline_loops.kernels.keypoints import describe_keypoints, nearest_rows
 from loopline_loops.kernels.polar import column_distances, polar_maxima
 from loopline_loops.recognition.prefix_index import PrefixIndex
-from loopline_shared.geometry import UP, make_pose, rotation_exp, transform
+from loopline_shared.geometry.se3 import UP, make_pose, rotation_exp, transform
 
 seeds = st.integers(0, 10**6)
 

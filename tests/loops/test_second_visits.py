@@ -13,14 +13,14 @@ from loopline_ingest.ordering import in_time_order
 from loopline_ingest.recording import Notes
 from loopline_loops.alignment.fine import align_finely
 from loopline_loops.submaps import Submaps
-from loopline_loops.verification import Demands, measure
-from loopline_shared.cloud_cache import CloudCache
-from loopline_shared.geometry import UP, make_pose, rotation_exp
-from loopline_shared.keyframe_log import KeyframeLog
+from loopline_loops.verification import VerificationThresholds, measure
+from loopline_shared.config.settings import InputSettings
+from loopline_shared.geometry.se3 import UP, make_pose, rotation_exp
 from loopline_shared.messages import Scan
-from loopline_shared.settings import InputSettings
+from loopline_shared.store.cloud_cache import CloudCache
+from loopline_shared.store.keyframe_log import KeyframeLog
 
-STRICT = Demands(0.4).stricter()
+STRICT = VerificationThresholds(0.4).stricter()
 
 
 def tracked(path, messages):

@@ -11,9 +11,9 @@ from loopline_loops.recognition.lpd_features import NEIGHBOURS, Seen, see
 from loopline_loops.recognition.lpd_net import SHIPPED, LpdNet, embed, read_weights
 from loopline_loops.recognition.scan_context import pose_by_context
 from loopline_loops.submaps import Submap
+from loopline_shared.config.settings import Settings
 from loopline_shared.errors import InputError
-from loopline_shared.geometry import UP, invert, make_pose, rotation_exp, transform
-from loopline_shared.settings import Settings
+from loopline_shared.geometry.se3 import UP, invert, make_pose, rotation_exp, transform
 
 
 @pytest.fixture(scope="module")

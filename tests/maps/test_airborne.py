@@ -7,11 +7,11 @@ from support.posed import posed_keyframes
 from support.records import keyframe
 from support.slam import Records
 
-from loopline_maps.labelling import Labeller
-from loopline_shared.geometry import transform
-from loopline_shared.keyframe_log import KeyframeLog
+from loopline_maps.labelling.labeller import Labeller
+from loopline_shared.geometry.se3 import transform
 from loopline_shared.messages import PackedCloud
 from loopline_shared.messages.backend import MOVING
+from loopline_shared.store.keyframe_log import KeyframeLog
 
 SCANS = range(0, 90, 3)
 
@@ -66,7 +66,7 @@ def test_weather_leaves_the_way_and_the_street_stays(density_at):
 
 
 def test_wires_leaves_and_traffic_are_not_taken_for_weather():
-    with mock.patch("loopline_maps.labelling.find_airborne") as search:
+    with mock.patch("loopline_maps.labelling.labeller.find_airborne") as search:
         labelled(posed_keyframes(scenes.with_traffic(street()), SCANS[:20]))
     assert not search.called
 

@@ -6,7 +6,7 @@ from evo.core import metrics, sync
 from evo.tools import file_interface
 from support.processes import loopline
 
-from loopline_shared.geometry import invert, make_pose, rotation_exp
+from loopline_shared.geometry.se3 import invert, make_pose, rotation_exp
 
 
 def evaluated(*arguments):

@@ -10,7 +10,7 @@ from loopline.results.map_checks import check_map
 from loopline.simulator.drive import Drive
 from loopline.simulator.drives import along
 from loopline.simulator.world import World
-from loopline_shared.geometry import make_pose, rotation_exp
+from loopline_shared.geometry.se3 import make_pose, rotation_exp
 from loopline_shared.messages import Rig
 
 REPLAYED = Rig(hindsight=True)

@@ -17,19 +17,19 @@ from loopline.simulator import drive as simulated
 from loopline.simulator.path import Path
 from loopline.simulator.world import World
 from loopline_graph.refinement import refine
-from loopline_maps.assembly import map_blocks
-from loopline_maps.exports import write_export
-from loopline_maps.labelling import Labeller
+from loopline_maps.exports.assembly import map_blocks
+from loopline_maps.exports.formats import write_export
+from loopline_maps.labelling.labeller import Labeller
+from loopline_maps.map_points import MapPoints
 from loopline_maps.occupancy import FREE, OCCUPIED
-from loopline_maps.scenery import Scenery
-from loopline_maps.tiles import TileMaker
-from loopline_shared.geometry import make_pose
-from loopline_shared.keyframe_log import KeyframeLog
-from loopline_shared.map_view import MapView
+from loopline_maps.tiles.maker import TileMaker
+from loopline_shared.config.settings import Settings
+from loopline_shared.geometry.se3 import make_pose
 from loopline_shared.messages import TileRequest
 from loopline_shared.messages.backend import HEIGHT_STEP, MAP_FRAME, MOVING
-from loopline_shared.reach import reach_of
-from loopline_shared.settings import Settings
+from loopline_shared.pointcloud.reach import reach_of
+from loopline_shared.store.keyframe_log import KeyframeLog
+from loopline_shared.store.map_view import MapView
 
 HEIGHTS = [100, 250]
 
@@ -59,7 +59,7 @@ def flown(height):
 def scenery_of(keyframes):
     view = MapView(records := Records(keyframes)).refresh()
     list(Labeller(view.log, records).work(to_the_end=list(view.log.runs)))
-    return Scenery(view, remove_moving=True)
+    return MapPoints(view, remove_moving=True)
 
 
 def test_odometry_tells_each_keyframes_reach():
@@ -75,9 +75,9 @@ def test_a_mast_beside_a_drone_does_not_hide_the_ground():
 
 @pytest.mark.parametrize("height", HEIGHTS)
 def test_a_drone_gets_a_whole_map_and_an_overview(height):
-    scenery = scenery_of(keyframes := flown(height))
-    overview = Overview(scenery)
-    rows = np.concatenate([overview.draw(block) for block in map_blocks(scenery, MAP_FRAME, 0.01)])
+    map_points = scenery_of(keyframes := flown(height))
+    overview = Overview(map_points)
+    rows = np.concatenate([overview.draw(block) for block in map_blocks(map_points, MAP_FRAME, 0.01)])
     assert len(rows) > 0.99 * sum(each.cloud.count for each in keyframes)
     assert np.median(overview.heights[np.isfinite(overview.heights)]) == pytest.approx(-2, abs=1)
     assert not np.isfinite(overview.heights[[0, -1]]).any()  # nothing is pressed into the border

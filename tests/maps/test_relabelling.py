@@ -4,9 +4,9 @@ from support import scenes
 from support.posed import posed_keyframes, started_wrong
 from support.slam import Records
 
-from loopline_maps.labelling import Labeller
-from loopline_shared.geometry import make_pose, rotation_exp
-from loopline_shared.keyframe_log import KeyframeLog
+from loopline_maps.labelling.labeller import Labeller
+from loopline_shared.geometry.se3 import make_pose, rotation_exp
+from loopline_shared.store.keyframe_log import KeyframeLog
 
 
 @pytest.mark.parametrize("restarts", [False, True], ids=["one labeller", "restarted"])

@@ -5,7 +5,7 @@ from support.bags import Read
 from support.slam import ate, scans_of
 
 import loopline
-from loopline_shared.transport import Channel
+from loopline_shared.transport.channel import Channel
 
 
 def test_arrays_in_poses_out():

@@ -6,8 +6,8 @@ from support import scenes
 from support.slam import Track, ate, keyframes_of, optimise, search_all, tilt_degrees, with_imu
 
 from loopline.simulator.drive import EPOCH
-from loopline_shared.clock import SECOND
-from loopline_shared.geometry import from_row, make_pose, rotation_exp, separation
+from loopline_shared.geometry.se3 import from_row, make_pose, rotation_exp, separation
+from loopline_shared.geometry.time import SECOND
 from loopline_shared.messages import Rig, Scan
 
 DRIVE = scenes.street(sway=0.04, length=40)
@@ -128,8 +128,8 @@ def test_the_time_offset_is_found(messages, milliseconds):
 
 
 def test_badly_aimed_beams_are_calibrated():
-    drive = scenes.street(length=150, speed=10.0, aim_error=np.radians([-0.3, 0.3]))
+    drive = scenes.street(length=150, speed=10.0, beam_error=np.radians([-0.3, 0.3]))
     messages = list(drive.messages())
     track = Track(drive, messages)
-    assert np.degrees(track.odometry.calibration.aim) == pytest.approx([-0.3, 0.3, 0], abs=0.07)
+    assert np.degrees(track.odometry.calibration.beam_intrinsics) == pytest.approx([-0.3, 0.3, 0], abs=0.07)
     assert track.ate < Track(drive, messages, self_calibrate=False).ate / 2

@@ -12,9 +12,9 @@ from support.slam import Track, scans_of, tilt_degrees, with_imu
 
 from loopline.simulator.drive import EPOCH
 from loopline_odometry.kernels import movers
-from loopline_shared.clock import SECOND
+from loopline_shared.geometry.stretches import Stretch, extended
+from loopline_shared.geometry.time import SECOND
 from loopline_shared.messages import Rig, Scan
-from loopline_shared.stretches import Stretch, extended
 
 
 def seconds_of(problem):
@@ -109,16 +109,16 @@ def test_dust_that_hides_most_of_the_scene_does_not_drag_the_pose():
 
 def test_the_kernels_for_movers_against_numpy():
     rng = np.random.default_rng(0)
-    points, origin, aim = rng.uniform(-6, 6, (4000, 3)), np.array([0.5, 0, 9.0]), rng.normal(0, 0.002, 3)
+    points, origin, beam_intrinsics = rng.uniform(-6, 6, (4000, 3)), np.array([0.5, 0, 9.0]), rng.normal(0, 0.002, 3)
     normals, responses = np.eye(3)[rng.integers(3, size=4000)], rng.normal(size=(4000, 3))
     misses = rng.normal(0, 0.02, 4000) + 0.05 * ((points[:, 0] > 3) & (normals[:, 2] > 0))
     variances = np.where(rng.random(4000) < 0.1, np.inf, 0.02**2)
     matches = np.column_stack(
-        [normals, (normals * points).sum(axis=1) - responses @ aim - misses, variances, responses]
+        [normals, (normals * points).sum(axis=1) - responses @ beam_intrinsics - misses, variances, responses]
     )
     is_matched, ranges = variances < np.inf, np.linalg.norm(points - origin, axis=1)
 
-    sigmas = movers.sigmas_off_planes(points, matches, aim)
+    sigmas = movers.sigmas_off_planes(points, matches, beam_intrinsics)
     assert np.allclose(sigmas, np.where(is_matched, np.clip(misses / 0.02, -3, 3), np.nan), equal_nan=True)
     far = is_matched & (ranges > 11)
     scatter, pull, spread = movers.background(points, matches, sigmas, origin, 11.0)

@@ -10,8 +10,8 @@ from support.slam import Recorded, Track, tilt_degrees, with_imu
 
 from loopline.simulator.drive import Drive
 from loopline.simulator.drives import along, streets
-from loopline_shared.clock import SECOND
-from loopline_shared.geometry import GRAVITY, make_pose, rotation_exp
+from loopline_shared.geometry.se3 import GRAVITY, make_pose, rotation_exp
+from loopline_shared.geometry.time import SECOND
 from loopline_shared.messages import Imu, Rig
 
 ROUTE = [(0, 0), (18, 0), (24, 14), (10, 30)]

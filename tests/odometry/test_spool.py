@@ -9,12 +9,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support.records import keyframe
 
-from loopline_odometry.outbox import Outbox
-from loopline_odometry.spool import Spool, from_file, to_file
+from loopline_odometry.uplink.outbox import Outbox
+from loopline_odometry.uplink.spool import Spool, from_file, to_file
 from loopline_shared.errors import InputError
-from loopline_shared.inbox import Inbox
 from loopline_shared.messages import Ack, Imu, Keyframe, Rig, Scan
-from loopline_shared.wire import WireError
+from loopline_shared.messages.wire import WireError
+from loopline_shared.transport.inbox import Inbox
 
 
 def indices(spool):

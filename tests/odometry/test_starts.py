@@ -7,7 +7,7 @@ from support.bags import Read
 from support.slam import Recorded, Track, scans_of, travelled
 
 from loopline.simulator import drive as simulator
-from loopline_shared.geometry import invert
+from loopline_shared.geometry.se3 import invert
 from loopline_shared.messages import Rig, Scan
 
 

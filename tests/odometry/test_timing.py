@@ -6,7 +6,7 @@ from support import scenes
 from support.bags import Read
 from support.slam import Recorded, Track, deskewed, travelled
 
-from loopline_shared.map_view import Trajectory
+from loopline_shared.geometry.trajectory import Trajectory
 from loopline_shared.messages import Rig, Scan
 
 

@@ -8,8 +8,8 @@ from support.slam import Track, deskewed, is_near, keyframes_of, scans_of, tilt_
 
 from loopline.simulator.drive import Drive
 from loopline.simulator.drives import along, streets
-from loopline_shared.clock import SECOND
-from loopline_shared.geometry import invert, make_pose, rotation_exp, separation
+from loopline_shared.geometry.se3 import invert, make_pose, rotation_exp, separation
+from loopline_shared.geometry.time import SECOND
 from loopline_shared.messages import Imu, Rig, Scan
 
 TILTED = make_pose(rotation_exp(np.array([0.3, 0.4, 1.0])), (0.1, 0, 0.3))

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import yaml
 
-from loopline_shared.configuration import load_settings
+from loopline_shared.config.layers import load_settings
 
 
 def test_the_kubernetes_manifests_name_real_settings_and_services(monkeypatch):

@@ -5,11 +5,11 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from loopline_ingest.folders.files import parse_time
-from loopline_shared import geometry as g
-from loopline_shared.clock import format_seconds
-from loopline_shared.drift import pose_error
-from loopline_shared.geodesy import to_geodetic, to_local
+from loopline_shared.geometry import se3 as g
+from loopline_shared.geometry.geodesy import to_geodetic, to_local
+from loopline_shared.geometry.time import format_seconds
 from loopline_shared.messages import Georeference
+from loopline_shared.relocalization.drift import pose_error
 
 vectors = st.tuples(*[st.floats(-4, 4)] * 3).map(np.array)
 directions = vectors.filter(lambda vector: np.linalg.norm(vector) > 1e-3)

@@ -8,17 +8,17 @@ from scipy.interpolate import RegularGridInterpolator
 from support import scenes
 from support.slam import is_near
 
-from loopline_shared.degeneracy import constrain
-from loopline_shared.geometry import UP, invert, make_pose, rotation_exp, transform
-from loopline_shared.ground import find_ground
-from loopline_shared.intensity_calibration import IntensityCalibration
-from loopline_shared.intensity_grid import CELL, FILL, GRADIENT, VALUE, IntensityGrid
+from loopline_shared.geometry.se3 import UP, invert, make_pose, rotation_exp, transform
 from loopline_shared.kernels import voxels
+from loopline_shared.kernels.downsampling import downsample
 from loopline_shared.kernels.eigen import eigenvalues, eigenvector
-from loopline_shared.kernels.thinning import thin
-from loopline_shared.registration import register
-from loopline_shared.visibility import FreeSpace
-from loopline_shared.voxel_map import VoxelMap, size_of
+from loopline_shared.pointcloud.ground import find_ground
+from loopline_shared.pointcloud.intensity_calibration import IntensityCalibration
+from loopline_shared.pointcloud.intensity_grid import CELL, FILL, GRADIENT, VALUE, IntensityGrid
+from loopline_shared.pointcloud.visibility import FreeSpace
+from loopline_shared.pointcloud.voxel_map import VoxelMap, size_of
+from loopline_shared.registration.degeneracy import normal_equations
+from loopline_shared.registration.icp import register
 
 seeds = st.integers(0, 10**6)
 
@@ -29,7 +29,7 @@ def test_thinning_keeps_the_first_point_of_nearly_every_cell(seed, cell):
     points[::50], points[1::50, 0] = np.nan, np.inf
     usable = np.flatnonzero(np.abs(np.linalg.norm(points, axis=1) - 9) <= 6)
     firsts = usable[np.unique(np.floor(points[usable] / cell), axis=0, return_index=True)[1]]
-    kept = thin(points, cell, 3.0, 15.0)
+    kept = downsample(points, cell, 3.0, 15.0)
     assert set(kept) <= set(firsts)
     assert len(kept) >= 0.97 * len(firsts)
 
@@ -90,18 +90,18 @@ def test_registration_recovers_a_known_motion():
     motion = make_pose(rotation_exp(np.array([0.01, -0.02, 0.05])), (0.6, -0.4, 0.1))
     found = register(transform(invert(motion), cloud[::3]), planes, np.eye(4), (0.5, 0.15, 0.0))
     assert is_near(found.map_from_cloud, motion, 0.01, 0.001)
-    assert found.agreement.worst_fit > 0.7
+    assert found.fitness.worst_fit > 0.7
 
 
 def test_noise_in_the_walls_does_not_hold_a_passage_but_a_door_frame_does():
     rng, rows = np.random.default_rng(0), np.zeros((2000, 16), np.float32)
     rows[:, :3] = rng.normal(size=(2000, 3))
     rows[:, 3:6] = np.eye(3)[rng.integers(1, 3, 2000)] + rng.normal(0, 0.08, (2000, 3))
-    normal, unheld = constrain(rows.copy())
-    assert abs(unheld[0][0]) > 0.99
-    assert unheld[0] @ normal[3:6, 3:6] @ unheld[0] < 0.5
+    normal, degenerate_directions = normal_equations(rows.copy())
+    assert abs(degenerate_directions[0][0]) > 0.99
+    assert degenerate_directions[0] @ normal[3:6, 3:6] @ degenerate_directions[0] < 0.5
     rows[:12, 3:6] = [1, 0, 0]
-    assert constrain(rows)[1] == []
+    assert normal_equations(rows)[1] == []
 
 
 def test_the_intensity_grid_is_trilinear_and_skips_empty_cells():

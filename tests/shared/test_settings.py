@@ -1,8 +1,8 @@
 import pytest
 
-from loopline_shared.configuration import load_settings, to_commented_yaml, to_yaml
+from loopline_shared.config.layers import load_settings, to_commented_yaml, to_yaml
+from loopline_shared.config.settings import Settings
 from loopline_shared.errors import InputError
-from loopline_shared.settings import Settings
 
 
 def test_later_layers_win(tmp_path, monkeypatch):

@@ -6,11 +6,11 @@ from support.processes import wait_for
 from support.records import keyframe
 
 from loopline_shared.errors import InputError
-from loopline_shared.geometry import make_pose
-from loopline_shared.map_view import MapView
+from loopline_shared.geometry.se3 import make_pose
 from loopline_shared.messages import Correction, LivePose, LoopSearch, PoseBlock, Solution, Upload
-from loopline_shared.store import Store, WorkQueue, work
-from loopline_shared.store.current_poses import CurrentPoses
+from loopline_shared.store.map_view import MapView
+from loopline_shared.store.redis import Store, WorkQueue, work
+from loopline_shared.store.redis.current_poses import CurrentPoses
 
 
 def upload(store, *keyframes):

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from support.records import keyframe
 
 from loopline_shared.messages import Keyframe, PackedCloud, Scan, Upload
-from loopline_shared.transport import Channel
-from loopline_shared.wire import Message, WireError, decode, encode, from_record, to_record
+from loopline_shared.messages.wire import Message, WireError, decode, encode, from_record, to_record
+from loopline_shared.transport.channel import Channel
 
 
 @given(st.integers(0, 50), st.integers(1 - 2**62, 2**62 - 1), st.booleans())

@@ -9,8 +9,8 @@ from loopline_ingest.formats import open_recording
 from loopline_ingest.ordering import in_time_order
 from loopline_ingest.recording import Notes
 from loopline_ingest.ros.composing import Composer
+from loopline_shared.config.settings import InputSettings
 from loopline_shared.messages import Scan
-from loopline_shared.settings import InputSettings
 
 CONTAINERS = ("bag", "sqlite3", "mcap")
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from loopline_shared.geometry import UP, invert
-from loopline_shared.kernels.thinning import thin
+from loopline_shared.geometry.se3 import UP, invert
+from loopline_shared.kernels.downsampling import downsample
 from loopline_shared.messages import PackedCloud
-from loopline_shared.reach import reach_of
+from loopline_shared.pointcloud.reach import reach_of
 from support.records import keyframe
 
 
@@ -20,7 +20,7 @@ def posed_keyframes(drive, scans, cell=0.4, spoil=None, run="one"):
         points, intensity = np.einsum("nij,nj->ni", moved[:, :3, :3], scan.points) + moved[:, :3, 3], scan.intensity
         if spoil:
             points, intensity = spoil(index, points, intensity)
-        kept = thin(points.astype(np.float32), cell, 0.7, 1e3)
+        kept = downsample(points.astype(np.float32), cell, 0.7, 1e3)
         cloud = PackedCloud.of(points[kept], intensity[kept])
         keyframes.append(keyframe(index, pose, run, up=UP @ pose[:3, :3], cloud=cloud, reach=reach_of(points[kept])))
     return keyframes

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from loopline_shared.clock import SECOND
-from loopline_shared.drift import drift_covariance
-from loopline_shared.geometry import make_pose
+from loopline_shared.geometry.se3 import make_pose
+from loopline_shared.geometry.time import SECOND
 from loopline_shared.messages import Keyframe, Loop, PackedCloud
+from loopline_shared.relocalization.drift import drift_covariance
 
 
 def keyframe(index, pose=None, run="one", robot="robot", points=50, **fields):

@@ -7,8 +7,8 @@ from contextlib import ExitStack
 import httpx
 
 from loopline.launch.embedded_store import store_command
-from loopline_shared.map_view import MapView
-from loopline_shared.store import Store, StoreUnavailable
+from loopline_shared.store.map_view import MapView
+from loopline_shared.store.redis import Store, StoreUnavailable
 from support.processes import Running, wait_for
 
 

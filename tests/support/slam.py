@@ -8,10 +8,10 @@ from loopline_loops.detector import Detector
 from loopline_odometry.hindsight import Hindsight
 from loopline_odometry.odometry import Odometry
 from loopline_odometry.session import Session
-from loopline_shared.geometry import from_row, invert, nearest_rotation, separation
-from loopline_shared.map_view import Trajectory
+from loopline_shared.config.settings import OdometrySettings, Settings
+from loopline_shared.geometry.se3 import from_row, invert, nearest_rotation, separation
+from loopline_shared.geometry.trajectory import Trajectory
 from loopline_shared.messages import Imu, Keyframe, Rig, Scan
-from loopline_shared.settings import OdometrySettings, Settings
 
 
 class Track:

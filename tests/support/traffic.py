@@ -4,10 +4,10 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from loopline.simulator.drive import EPOCH
-from loopline_maps.labelling import Labeller
-from loopline_shared.geometry import invert
-from loopline_shared.keyframe_log import KeyframeLog
+from loopline_maps.labelling.labeller import Labeller
+from loopline_shared.geometry.se3 import invert
 from loopline_shared.messages.backend import MOVING
+from loopline_shared.store.keyframe_log import KeyframeLog
 from support.slam import Records, keyframes_of
 
 

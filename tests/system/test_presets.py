@@ -7,7 +7,7 @@ from support.processes import loopline
 from support.slam import ate
 
 from loopline.simulator.bag import write_drive
-from loopline_shared.configuration import PRESETS
+from loopline_shared.config.layers import PRESETS
 
 
 @pytest.mark.parametrize("preset", ["iekf-hisc", "feature-groups", "hybrid-primitives", "intensity", "degraded-scenes"])

@@ -10,8 +10,8 @@ from support.records import keyframe
 from support.site import Here, Site, get
 
 from loopline_shared.messages import EndOfInput, LivePose, Rig, Upload
-from loopline_shared.store import Store, WorkQueue, work
-from loopline_shared.transport import Channel
+from loopline_shared.store.redis import Store, WorkQueue, work
+from loopline_shared.transport.channel import Channel
 
 
 def keyframes_so_far(http):

@@ -14,7 +14,7 @@ from support import scenes
 from support.processes import Running, loopline, wait_for
 from support.slam import ate, is_near
 
-from loopline_shared.geometry import from_row, invert
+from loopline_shared.geometry.se3 import from_row, invert
 
 SERVICES = ("ingest", "odometry", "loops", "graph", "maps", "gateway")
 

@@ -11,7 +11,7 @@ from support.processes import Running, loopline
 from support.slam import ate
 
 from loopline.simulator.bag import write_drive
-from loopline_shared.geometry import from_row, invert, transform
+from loopline_shared.geometry.se3 import from_row, invert, transform
 from loopline_shared.messages import Scan
 
 BACKWARDS = ((41, 10), (41, 33), (-1, 33), (-1, 12))[::-1]

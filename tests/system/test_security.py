@@ -13,9 +13,9 @@ from websockets.sync.client import connect
 
 from loopline.commands.keys import make_robot_keys, make_server_keys
 from loopline_shared import limits
+from loopline_shared.config.settings import Settings
 from loopline_shared.messages import Upload
-from loopline_shared.settings import Settings
-from loopline_shared.transport import Channel
+from loopline_shared.transport.channel import Channel
 
 
 def test_keys_are_private_and_never_printed(tmp_path):

@@ -10,7 +10,7 @@ from prometheus_client.core import GaugeMetricFamily
 from pydantic import BaseModel, Field
 
 from loopline_gateway.backend import Services
-from loopline_shared.clock import to_seconds
+from loopline_shared.geometry.time import to_seconds
 from loopline_shared.messages import Heartbeat
 from loopline_shared.runtime import SILENT_SECONDS
 

@@ -6,9 +6,9 @@ from fastapi import APIRouter, HTTPException
 from pydantic import BaseModel, Field
 
 from loopline_gateway.backend import MapName, Services
-from loopline_shared.clock import to_seconds
-from loopline_shared.geometry import to_row
-from loopline_shared.map_view import LoopState, LoopStatus, MapView
+from loopline_shared.geometry.se3 import to_row
+from loopline_shared.geometry.time import to_seconds
+from loopline_shared.store.map_view import LoopState, LoopStatus, MapView
 
 router = APIRouter(tags=["loops"])
 

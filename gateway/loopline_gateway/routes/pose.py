@@ -11,13 +11,13 @@ from fastapi.concurrency import run_in_threadpool
 from pydantic import BaseModel, Field
 
 from loopline_gateway.backend import Backend, MapName, RobotName, Services, choose
-from loopline_shared.clock import to_seconds
-from loopline_shared.geodesy import to_geodetic
-from loopline_shared.geometry import to_quaternion
+from loopline_shared.geometry.geodesy import to_geodetic
+from loopline_shared.geometry.se3 import to_quaternion
+from loopline_shared.geometry.time import to_seconds
 from loopline_shared.limits import STREAM_CLIENTS
 from loopline_shared.messages import Correction, LivePose, Tracking
 from loopline_shared.messages.backend import MAP_FRAME
-from loopline_shared.store import StoreUnavailable
+from loopline_shared.store.redis import StoreUnavailable
 
 router = APIRouter(tags=["pose"])
 

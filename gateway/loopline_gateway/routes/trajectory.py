@@ -7,13 +7,13 @@ from fastapi import APIRouter, HTTPException, Query, Response
 from pydantic import BaseModel
 
 from loopline_gateway.backend import MapName, RobotName, Services, choose
-from loopline_shared.clock import SECOND
 from loopline_shared.errors import InputError
-from loopline_shared.geometry import to_row
+from loopline_shared.geometry.se3 import to_row
+from loopline_shared.geometry.time import SECOND
+from loopline_shared.geometry.trajectory import Trajectory
 from loopline_shared.limits import TRAJECTORY_POSES
-from loopline_shared.map_view import Trajectory
 from loopline_shared.messages.backend import MAP_FRAME
-from loopline_shared.trajectory_text import to_text
+from loopline_shared.text.trajectories import to_text
 
 router = APIRouter(tags=["trajectory"])
 

@@ -8,7 +8,7 @@ import numpy as np
 from loopline_ingest.fixed_frames.overlap import Outline, overlap
 from loopline_ingest.folders.point_files import structured
 from loopline_shared.arrays import Array
-from loopline_shared.geometry import invert, separation, transform
+from loopline_shared.geometry.se3 import invert, separation, transform
 
 _APART_METRES, _APART_RADIANS = 1.5, 0.3  # either moves a street by more than a voxel
 _CLEARLY_MORE = 0.05  # of overlap; sampling alone changes it by 0.02

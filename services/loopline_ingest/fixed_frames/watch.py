@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from loopline_ingest.fixed_frames.overlap import Outline, overlap, resampled_share
-from loopline_shared.clock import SECOND
+from loopline_shared.geometry.time import SECOND
 from loopline_shared.messages import Scan
 
 # Lengths are in spreads: the median distance of a scan's points from their centre.

@@ -11,12 +11,12 @@ from statistics import median_low
 
 import numpy as np
 
-from loopline_ingest.point_times import UNITS
+from loopline_ingest.interpretation.point_times import UNITS
 from loopline_ingest.recording import Notes
-from loopline_shared.clock import SECOND
 from loopline_shared.errors import InputError
-from loopline_shared.tables import decimal_point
-from loopline_shared.text import read_lines
+from loopline_shared.geometry.time import SECOND
+from loopline_shared.text.files import read_lines
+from loopline_shared.text.tables import decimal_point
 
 UNIX_TIMES = range(10**9 * SECOND, 2**62)  # from 2001 on; earlier stamps count from a boot
 _SLOWEST_SCANS = 30.0  # seconds between scans; whole numbers that would give more are in a smaller unit

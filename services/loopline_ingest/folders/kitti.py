@@ -7,19 +7,19 @@ from pathlib import Path
 
 import numpy as np
 
-from loopline_ingest.azimuth import kitti_fraction
 from loopline_ingest.folders.files import beside, files_in, read_times_of
 from loopline_ingest.folders.point_files import read_kitti_bin, read_kitti_text, structured
 from loopline_ingest.folders.scan_folder import merged, open_scans, read_clouds
 from loopline_ingest.folders.sensor_tables import fix_arrivals, imu_arrivals
+from loopline_ingest.interpretation.azimuth import kitti_fraction
 from loopline_ingest.recording import IMU, Arrival, Feed, Notes
 from loopline_shared.arrays import Array
-from loopline_shared.clock import SECOND, to_seconds
+from loopline_shared.config.settings import InputSettings
 from loopline_shared.errors import InputError
-from loopline_shared.geometry import invert, make_pose, nearest_rotation
+from loopline_shared.geometry.se3 import invert, make_pose, nearest_rotation
+from loopline_shared.geometry.time import SECOND, to_seconds
 from loopline_shared.messages import Rig
-from loopline_shared.settings import InputSettings
-from loopline_shared.text import read_lines, read_text
+from loopline_shared.text.files import read_lines, read_text
 
 _ELEVATION_CORRECTION = math.radians(0.205)  # the dataset's one HDL-64E reports every beam this much too low
 _SWEEP = SECOND // 10  # nominal

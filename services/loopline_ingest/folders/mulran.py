@@ -11,10 +11,10 @@ from loopline_ingest.folders.scan_folder import merged, read_clouds
 from loopline_ingest.folders.sensor_tables import fix_arrivals, imu_arrivals, stamps_of
 from loopline_ingest.recording import Feed, Notes
 from loopline_shared.arrays import Array
-from loopline_shared.geometry import UP, make_pose, rotation_exp
+from loopline_shared.config.settings import InputSettings
+from loopline_shared.geometry.se3 import UP, make_pose, rotation_exp
 from loopline_shared.messages import Rig
-from loopline_shared.settings import InputSettings
-from loopline_shared.tables import read_table
+from loopline_shared.text.tables import read_table
 
 _BEAMS, _COLUMNS = 64, 1024
 # The LiDAR over the vehicle's base, whose axes the IMU shares. The IMU's own place is left to odometry.

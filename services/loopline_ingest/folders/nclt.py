@@ -12,10 +12,10 @@ from loopline_ingest.folders.scan_folder import merged, read_clouds
 from loopline_ingest.folders.sensor_tables import fix_arrivals, imu_arrivals, stamps_of
 from loopline_ingest.recording import LIDAR, Arrival, Feed, Notes, RawCloud
 from loopline_shared.arrays import Array
-from loopline_shared.geometry import make_pose, rotation_exp
+from loopline_shared.config.settings import InputSettings
+from loopline_shared.geometry.se3 import make_pose, rotation_exp
 from loopline_shared.messages import Rig
-from loopline_shared.settings import InputSettings
-from loopline_shared.tables import read_table
+from loopline_shared.text.tables import read_table
 
 _POINT = np.dtype([("xyz", "<u2", 3), ("intensity", "u1"), ("laser", "u1")])
 _PACKET, _MAGIC = struct.Struct("<8sIQ4x"), struct.pack("<4H", *[44444] * 4)

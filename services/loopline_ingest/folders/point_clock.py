@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from loopline_ingest.folders.tables.times import Span
-from loopline_ingest.point_times import TIME_NAMES, UNITS, PointClock, infer_clock
+from loopline_ingest.interpretation.point_times import TIME_NAMES, UNITS, PointClock, infer_clock
 from loopline_ingest.recording import Arrival, RawCloud
 from loopline_shared.arrays import Array
-from loopline_shared.clock import SECOND
-from loopline_shared.settings import InputSettings
+from loopline_shared.config.settings import InputSettings
+from loopline_shared.geometry.time import SECOND
 
 _SCANS = 4  # enough to see the times run on
 _LEAST_ADVANCE = 0.5  # of a sweep's length, from one scan to the next

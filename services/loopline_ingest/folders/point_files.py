@@ -12,7 +12,7 @@ import numpy as np
 
 from loopline_shared.arrays import Array
 from loopline_shared.limits import SCAN_POINTS
-from loopline_shared.text import decode_text
+from loopline_shared.text.files import decode_text
 
 XYZI = np.dtype([("x", "<f4"), ("y", "<f4"), ("z", "<f4"), ("intensity", "<f4")])
 _PLY_TYPES = {

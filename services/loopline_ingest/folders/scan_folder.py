@@ -14,8 +14,8 @@ from loopline_ingest.folders.tables.times import Span
 from loopline_ingest.folders.viewpoints import are_placed_by_viewpoints, read_from_viewpoint
 from loopline_ingest.recording import LIDAR, Arrival, Feed, Notes, RawCloud
 from loopline_shared.arrays import Array
-from loopline_shared.clock import to_nanoseconds
-from loopline_shared.settings import InputSettings
+from loopline_shared.config.settings import InputSettings
+from loopline_shared.geometry.time import to_nanoseconds
 
 
 def scan_files(path: Path, notes: Notes) -> list[Path]:

@@ -12,12 +12,12 @@ from loopline_ingest.folders.tables.imu import read_imu
 from loopline_ingest.folders.tables.times import Span, Times, read_stamps
 from loopline_ingest.recording import GNSS, IMU, Arrival, ImuSample, Notes
 from loopline_shared.arrays import Array
-from loopline_shared.clock import SECOND, format_seconds, to_nanoseconds, to_seconds
+from loopline_shared.config.settings import InputSettings
 from loopline_shared.errors import InputError
+from loopline_shared.geometry.time import SECOND, format_seconds, to_nanoseconds, to_seconds
 from loopline_shared.messages import Fix
 from loopline_shared.messages.sensors import NO_ALTITUDE_SIGMA
-from loopline_shared.settings import InputSettings
-from loopline_shared.tables import Table, read_table
+from loopline_shared.text.tables import Table, read_table
 
 UNKNOWN_FIX_SIGMA = np.array([3.0, 3.0, 6.0])  # a receiver without corrections
 DROPPED_FIXES = "GNSS readings without a fix"

@@ -12,7 +12,7 @@ from loopline_ingest.fixed_frames.undoing import PosedCloud, are_placed, to_sens
 from loopline_ingest.folders.point_files import XYZI, read_points
 from loopline_ingest.recording import Notes
 from loopline_shared.arrays import Array
-from loopline_shared.geometry import from_row
+from loopline_shared.geometry.se3 import from_row
 
 _HEADER_BYTES = 4096
 _SPOT_CHECKS = 8  # files, of which one must have a viewpoint before all are looked at

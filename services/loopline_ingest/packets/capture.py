@@ -9,8 +9,8 @@ from typing import BinaryIO
 from loopline_ingest.packets.datagrams import Datagram, open_datagrams
 from loopline_ingest.packets.ouster import find_metadata
 from loopline_ingest.recording import Feed, Notes
+from loopline_shared.config.settings import InputSettings
 from loopline_shared.errors import InputError
-from loopline_shared.settings import InputSettings
 
 _MAGICS = (b"\xd4\xc3\xb2\xa1", b"\xa1\xb2\xc3\xd4", b"\x4d\x3c\xb2\xa1", b"\xa1\xb2\x3c\x4d", b"\x0a\x0d\x0d\x0a")
 _LINK_BYTES = {0: 4, 1: 14, 12: 0, 101: 0, 108: 4, 113: 16, 228: 0, 276: 20}  # before the IP header, by link type

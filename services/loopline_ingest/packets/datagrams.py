@@ -10,9 +10,9 @@ from loopline_ingest.packets.ouster_imu import is_imu_packet
 from loopline_ingest.packets.velodyne import DATA_BYTES, POSITION_BYTES, Velodyne
 from loopline_ingest.recording import GNSS, IMU, LIDAR, Arrival, Feed, ImuSample, Notes, Raw, RawCloud
 from loopline_shared.arrays import Array
+from loopline_shared.config.settings import InputSettings
 from loopline_shared.errors import InputError
 from loopline_shared.messages import Rig
-from loopline_shared.settings import InputSettings
 
 _SMALLEST_OUSTER = 1280  # 16 beams in its leanest profile
 

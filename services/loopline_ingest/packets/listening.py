@@ -14,8 +14,8 @@ from urllib.parse import urlsplit
 from loopline_ingest.packets.datagrams import Datagram
 from loopline_ingest.packets.ouster import Ouster, find_metadata
 from loopline_ingest.recording import Notes
+from loopline_shared.config.settings import InputSettings
 from loopline_shared.errors import InputError
-from loopline_shared.settings import InputSettings
 
 PORTS = {"velodyne": (2368, 8308), "ouster": (7502, 7503), "livox": (56301, 56401)}  # LiDAR, then IMU or position
 _IDLE_SECONDS = 0.3

@@ -7,8 +7,8 @@ import numpy as np
 from loopline_ingest.folders.point_files import structured
 from loopline_ingest.recording import ImuSample, Raw, RawCloud
 from loopline_shared.arrays import Array
-from loopline_shared.clock import SECOND
-from loopline_shared.geometry import GRAVITY, make_pose
+from loopline_shared.geometry.se3 import GRAVITY, make_pose
+from loopline_shared.geometry.time import SECOND
 
 HEADER = struct.Struct("<BHHH3xB17xQ")  # version, length, time span in 0.1 us, points, data type, time in ns
 _FRAME = SECOND // 10  # its pattern never repeats, so a scan is a stretch of time

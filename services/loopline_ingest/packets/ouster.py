@@ -11,10 +11,10 @@ from loopline_ingest.folders.point_files import structured
 from loopline_ingest.packets.ouster_imu import imu_samples, is_imu_packet
 from loopline_ingest.recording import Raw, RawCloud
 from loopline_shared.arrays import Array
+from loopline_shared.config.settings import InputSettings
 from loopline_shared.errors import InputError
-from loopline_shared.geometry import invert, make_pose
-from loopline_shared.settings import InputSettings
-from loopline_shared.text import read_text
+from loopline_shared.geometry.se3 import invert, make_pose
+from loopline_shared.text.files import read_text
 
 
 class _Profile(NamedTuple):

@@ -4,7 +4,7 @@ import math
 import struct
 
 from loopline_ingest.recording import ImuSample
-from loopline_shared.geometry import GRAVITY
+from loopline_shared.geometry.se3 import GRAVITY
 
 _LEGACY = struct.Struct("<8xQQ6f")  # the accelerometer's and the gyro's time, g, degrees a second
 _MEASUREMENT = struct.Struct("<Q2xH6f")  # time, status, m/s2, rad/s

@@ -10,9 +10,9 @@ import numpy as np
 from loopline_ingest.folders.point_files import structured
 from loopline_ingest.folders.sensor_tables import fix_arrivals
 from loopline_ingest.recording import Raw, RawCloud, missing_extra
-from loopline_shared.clock import SECOND
+from loopline_shared.config.settings import InputSettings
 from loopline_shared.errors import InputError
-from loopline_shared.settings import InputSettings
+from loopline_shared.geometry.time import SECOND
 
 DATA_BYTES, POSITION_BYTES = 1206, 512
 _HOUR, _TURN = 3600 * SECOND, 36000

@@ -15,8 +15,8 @@ from loopline_ingest.ros.frames import FrameTree
 from loopline_ingest.ros.placed_clouds import CloudPoses, find_placement, is_world, tf_topics
 from loopline_ingest.ros.storage import Buffer, Container, Logged, Topic
 from loopline_ingest.ros.topics import choose_beside, choose_lidars, listed
+from loopline_shared.config.settings import InputSettings
 from loopline_shared.messages import Rig
-from loopline_shared.settings import InputSettings
 
 
 class Link(NamedTuple):

@@ -7,8 +7,8 @@ import numpy as np
 
 from loopline_ingest.ros.decoding import FIELD_TYPES, type_store
 from loopline_shared.arrays import Array
-from loopline_shared.clock import SECOND
-from loopline_shared.geometry import to_row
+from loopline_shared.geometry.se3 import to_row
+from loopline_shared.geometry.time import SECOND
 
 
 class Composer:

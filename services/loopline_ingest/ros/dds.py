@@ -15,8 +15,8 @@ from rosbags.typesys import get_types_from_msg
 
 from loopline_ingest.ros.decoding import type_store
 from loopline_ingest.ros.storage import Logged, Topic
-from loopline_shared.clock import SECOND
 from loopline_shared.errors import InputError
+from loopline_shared.geometry.time import SECOND
 
 _LIVOX = {
     "CustomPoint": "uint32 offset_time\nfloat32 x\nfloat32 y\nfloat32 z\nuint8 reflectivity\nuint8 tag\nuint8 line",

@@ -14,8 +14,8 @@ from loopline_ingest.folders.sensor_tables import fix_arrivals
 from loopline_ingest.recording import ImuSample, Notes, Raw, RawCloud
 from loopline_ingest.ros.storage import Buffer, Topic
 from loopline_shared.arrays import Array
-from loopline_shared.clock import SECOND
-from loopline_shared.geometry import from_row
+from loopline_shared.geometry.se3 import from_row
+from loopline_shared.geometry.time import SECOND
 
 CLOUD_TYPES = ("sensor_msgs/PointCloud2", "livox_ros_driver/CustomMsg", "livox_ros_driver2/CustomMsg",
                "livox_interfaces/CustomMsg")  # fmt: skip

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from loopline_shared.arrays import Array
-from loopline_shared.geometry import invert
+from loopline_shared.geometry.se3 import invert
 
 
 class Hop(NamedTuple):

@@ -13,8 +13,8 @@ from loopline_ingest.ros.frames import FrameTree, Hop
 from loopline_ingest.ros.storage import Buffer, Container, Topic
 from loopline_ingest.ros.tf_history import TfHistory
 from loopline_shared.arrays import Array
-from loopline_shared.clock import SECOND, format_seconds
 from loopline_shared.errors import InputError
+from loopline_shared.geometry.time import SECOND, format_seconds
 
 _WORLD = r"(^|[/_])(odom|odometry|map|world|earth|utm|enu|ned|global|init|origin|fixed)($|[/_\d])"
 # Names that a LiDAR's frame may have, the likeliest first; then those of the body that carries it.

@@ -13,9 +13,9 @@ from PIL import Image
 from loopline_ingest.folders.point_files import XYZI
 from loopline_ingest.ros.bag import Link
 from loopline_ingest.ros.composing import Composer
-from loopline_shared.geometry import make_pose
+from loopline_shared.geometry.se3 import make_pose
 from loopline_shared.messages import Correction, LivePose
-from loopline_shared.wire import Message
+from loopline_shared.messages.wire import Message
 
 log = logging.getLogger("ros")
 

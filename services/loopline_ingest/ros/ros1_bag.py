@@ -16,7 +16,7 @@ import lz4.frame
 
 from loopline_ingest.recording import Notes
 from loopline_ingest.ros.storage import Logged, Topic, short_type
-from loopline_shared.clock import SECOND
+from loopline_shared.geometry.time import SECOND
 
 MAGIC = b"#ROSBAG V2.0\n"
 _MESSAGE, _CHUNK, _CHUNK_INFO, _CONNECTION = b"\x02", b"\x05", b"\x06", b"\x07"

@@ -8,8 +8,8 @@ import numpy as np
 
 from loopline_ingest.ros.frames import Hop
 from loopline_shared.arrays import Array
-from loopline_shared.clock import SECOND
-from loopline_shared.geometry import invert, make_pose, rotation_exp, rotation_log
+from loopline_shared.geometry.se3 import invert, make_pose, rotation_exp, rotation_log
+from loopline_shared.geometry.time import SECOND
 
 _KEPT = 4000  # transforms of each link: ten seconds at 400 Hz, as long as tf2 keeps them
 _EXTRAPOLATION = SECOND // 10  # beyond the first or the last transform; about one period of slow odometry

@@ -25,7 +25,7 @@ def propose(aligner: str, old: Submap, new: Submap, odometry: Array | None, is_n
         poses = iterative.by_features(old, new, guesses)
     else:
         poses = iterative.by_icp(old, new, guesses, with_intensity=aligner == "intensity-icp")
-    return sorted(poses, key=lambda pose: -align_finely(old, new, pose, 400).agreement.score) if poses[1:] else poses
+    return sorted(poses, key=lambda pose: -align_finely(old, new, pose, 400).fitness.score) if poses[1:] else poses
 
 
 def _by_pdsm(old: Submap, new: Submap) -> list[Array]:

@@ -6,8 +6,8 @@ from loopline_loops.alignment.correspondences import find_pairs
 from loopline_loops.alignment.pdsm import Hypothesis, distinct, find_walls, match_by_votes, match_by_walls
 from loopline_loops.submaps import Submap
 from loopline_shared.arrays import Array
-from loopline_shared.geometry import UP, invert, make_pose, rotation_between
-from loopline_shared.ground import dominant_plane, find_ground
+from loopline_shared.geometry.se3 import UP, invert, make_pose, rotation_between
+from loopline_shared.pointcloud.ground import dominant_plane, find_ground
 
 _CONVINCING = 0.04  # the share of pairs at which the walls' answer needs no second opinion
 

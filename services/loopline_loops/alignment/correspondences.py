@@ -6,7 +6,7 @@ import numpy as np
 
 from loopline_loops.kernels.keypoints import describe_keypoints, nearest_rows
 from loopline_shared.arrays import Array
-from loopline_shared.kernels.thinning import thin
+from loopline_shared.kernels.downsampling import downsample
 
 _NEW_KEYPOINTS, _OLD_KEYPOINTS, _PARTNERS = 500, 2500, 4
 
@@ -29,10 +29,10 @@ def find_pairs(old: Array, new: Array, cell: float) -> Pairs:
 
 def _keypoints(points: Array, cell: float, most: int) -> tuple[Array, Array]:
     """An even spread: corners that stand out in one visit are seldom found again by sparse beams in the next."""
-    cloud = points[thin(points, cell, 0.0, 1e4)]
+    cloud = points[downsample(points, cell, 0.0, 1e4)]
     cloud = cloud[np.argsort(cloud[:, 0], kind="stable")]
     keypoints, spacing = cloud, cell
     while len(keypoints) > most:
         spacing *= max((len(keypoints) / most) ** 0.45, 1.1)
-        keypoints = cloud[thin(cloud, spacing, 0.0, 1e4)]
+        keypoints = cloud[downsample(cloud, spacing, 0.0, 1e4)]
     return keypoints, describe_keypoints(keypoints, cloud, 9.0 * cell)

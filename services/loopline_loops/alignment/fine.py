@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from loopline_loops.submaps import Submap
-from loopline_shared.agreement import Agreement
 from loopline_shared.arrays import Array
-from loopline_shared.degeneracy import constrain
-from loopline_shared.geometry import make_pose, transform
-from loopline_shared.intensity_grid import FILL, VALUE, IntensityGrid, correlation
-from loopline_shared.registration import register
+from loopline_shared.geometry.se3 import make_pose, transform
+from loopline_shared.pointcloud.intensity_grid import FILL, VALUE, IntensityGrid, correlation
+from loopline_shared.registration.degeneracy import normal_equations
+from loopline_shared.registration.fitness import Fitness
+from loopline_shared.registration.icp import register
 
 _POINTS = 2500
 _TRUST = 0.02  # points share the errors of their planes and of the odometry that joined each submap
@@ -23,24 +23,26 @@ _PAINT_SIGMA, _LEAST_CORRELATION, _RIVAL_SHARE = 0.05, 0.5, 0.8
 class Alignment(NamedTuple):
     old_from_new: Array  # between the level frames
     information: Array  # in the new level frame
-    agreement: Agreement
-    unheld: list[Array]  # directions, in the old level frame, along which it is only as good as its guess
+    fitness: Fitness
+    degenerate_directions: list[
+        Array
+    ]  # directions, in the old level frame, along which it is only as good as its guess
 
 
 def align_finely(old: Submap, new: Submap, guess: Array, points: int = _POINTS) -> Alignment:
     sample = new.points[:: max(len(new.points) // points, 1)]
-    pose, rows, agreement = register(sample, old.voxels, guess, (1.2 * old.cell, 0.4 * old.cell, 0.03, 0.0))
-    normal, unheld = constrain(rows)
-    for axis in unheld:  # noise has moved it along these
+    pose, rows, fitness = register(sample, old.voxels, guess, (1.2 * old.cell, 0.4 * old.cell, 0.03, 0.0))
+    normal, degenerate_directions = normal_equations(rows)
+    for axis in degenerate_directions:  # noise has moved it along these
         pose = make_pose(pose[:3, :3], pose[:3, 3] - axis * (axis @ (pose - guess)[:3, 3]))
-    return Alignment(pose, _information(normal[:6, :6] * _TRUST, pose), agreement, unheld)
+    return Alignment(pose, _information(normal[:6, :6] * _TRUST, pose), fitness, degenerate_directions)
 
 
 def slide_by_intensity(old: Submap, new: Submap, alignment: Alignment) -> Alignment:
     """Settles the one direction that geometry left free, if the paint on the walls agrees on just one place."""
-    if len(alignment.unheld) != 1 or not (old.intensity.any() and new.intensity.any()):
+    if len(alignment.degenerate_directions) != 1 or not (old.intensity.any() and new.intensity.any()):
         return alignment
-    axis, pose, grid = alignment.unheld[0], alignment.old_from_new, IntensityGrid(1 << 17)
+    axis, pose, grid = alignment.degenerate_directions[0], alignment.old_from_new, IntensityGrid(1 << 17)
     grid.insert(old.points.astype(np.float64), old.reflectance)
     step = max(len(new.points) // _POINTS, 1)
     points, values = transform(pose, new.points[::step]), new.reflectance[::step]
@@ -60,7 +62,7 @@ def slide_by_intensity(old: Submap, new: Submap, alignment: Alignment) -> Alignm
     return Alignment(
         make_pose(pose[:3, :3], pose[:3, 3] - axis * curve[1] / (2 * curve[0])),
         alignment.information + np.outer(along, along) / _PAINT_SIGMA**2,
-        alignment.agreement,
+        alignment.fitness,
         [],
     )
 

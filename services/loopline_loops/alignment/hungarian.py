@@ -6,7 +6,7 @@ from scipy.optimize import linear_sum_assignment
 from loopline_loops.recognition.group_pairs import describe_groups, pair_costs
 from loopline_loops.submaps import Submap
 from loopline_shared.arrays import Array
-from loopline_shared.geometry import UP, make_pose, rotation_exp
+from loopline_shared.geometry.se3 import UP, make_pose, rotation_exp
 
 _WORST_COST, _TOLERANCE, _FEWEST = 2.0, 1.5, 3
 

@@ -4,9 +4,9 @@ import numpy as np
 
 from loopline_loops.submaps import Submap
 from loopline_shared.arrays import Array
-from loopline_shared.geometry import UP, fit_rigidly, make_pose, rotation_exp, transform
-from loopline_shared.shapes.groups import LINE, Thresholds, find_features, on_ground, tree_of
-from loopline_shared.shapes.rows import joined, to_nearest_lines, to_nearest_planes
+from loopline_shared.geometry.se3 import UP, fit_rigidly, make_pose, rotation_exp, transform
+from loopline_shared.pointcloud.features.groups import LINE, Thresholds, find_features, on_ground, tree_of
+from loopline_shared.registration.feature_residuals import joined, to_nearest_lines, to_nearest_planes
 
 _WIDTHS = (1.5, 1.5, 1.0, 0.7, 0.5, 0.3, 0.15, 0.05)  # metres
 _POINTS, _ICP_STEPS = 600, 3

@@ -9,10 +9,10 @@ import numpy as np
 from loopline_loops.alignment.correspondences import Pairs
 from loopline_loops.kernels.consensus import slide_along_wall, vote_at_yaw
 from loopline_shared.arrays import Array
-from loopline_shared.geometry import UP, make_pose, rotation_exp, separation, transform
-from loopline_shared.kernels.thinning import thin
+from loopline_shared.geometry.se3 import UP, make_pose, rotation_exp, separation, transform
+from loopline_shared.kernels.downsampling import downsample
 from loopline_shared.kernels.voxels import MATCH_VARIANCE
-from loopline_shared.voxel_map import VoxelMap, level_of
+from loopline_shared.pointcloud.voxel_map import VoxelMap, level_of
 
 _MOST_WALLS, _FEWEST_WALL_POINTS = 7, 20
 _YAW_STEPS = 120
@@ -27,7 +27,7 @@ def find_walls(points: Array, cell: float) -> Array:
     """The largest upright planes of a level cloud, as rows of nx, ny and offset."""
     voxels = VoxelMap(range(level_of(3 * cell), level_of(3 * cell) + 2), 1 << 14)
     voxels.insert(points.astype(np.float64))
-    sample = points[thin(points, 2 * cell, 0.0, 1e4)].astype(np.float64)
+    sample = points[downsample(points, 2 * cell, 0.0, 1e4)].astype(np.float64)
     planes = voxels.match(sample)
     is_upright = (planes[:, MATCH_VARIANCE] < 0.15**2) & (np.abs(planes[:, 2]) < 0.25)
     places, normals = sample[is_upright, :2], planes[is_upright, :2]

@@ -5,7 +5,7 @@ import numpy as np
 from loopline_loops.recognition.scan_context import HeightAndIntensityContexts, HeightIntensityContext, Recogniser
 from loopline_loops.submaps import Submap
 from loopline_shared.arrays import Array
-from loopline_shared.settings import LoopSettings
+from loopline_shared.config.settings import LoopSettings
 
 
 class NoRecogniser:

@@ -5,8 +5,17 @@ from scipy.spatial.distance import cdist
 
 from loopline_loops.submaps import Submap
 from loopline_shared.arrays import Array
-from loopline_shared.geometry import UP
-from loopline_shared.shapes.groups import GROUND, LINE, PLANE, Groups, Thresholds, find_features, on_ground, summarise
+from loopline_shared.geometry.se3 import UP
+from loopline_shared.pointcloud.features.groups import (
+    GROUND,
+    LINE,
+    PLANE,
+    Groups,
+    Thresholds,
+    find_features,
+    on_ground,
+    summarise,
+)
 
 _OF_EACH_KIND, _REACH, _SMALLEST = 14, 35.0, 4
 # Sizes of the ground and both groups; both heights and the distance; three cosines. Then come the groups' numbers.

@@ -6,9 +6,9 @@ import numpy as np
 
 from loopline_loops.submaps import Submap
 from loopline_shared.arrays import Array
-from loopline_shared.kernels.thinning import thin
-from loopline_shared.shapes.groups import tree_of
-from loopline_shared.shapes.kernels.pca import NORMAL, SPREAD, local_shapes
+from loopline_shared.kernels.downsampling import downsample
+from loopline_shared.pointcloud.features.groups import tree_of
+from loopline_shared.pointcloud.features.kernels.pca import NORMAL, SPREAD, local_shapes
 
 POINTS, NEIGHBOURS, INPUTS = 384, 8, 12
 _SIZES = (8, 14, 22)  # of a neighbourhood; each point takes the one whose shape is clearest
@@ -24,7 +24,7 @@ class Seen(NamedTuple):
 def see(submap: Submap) -> Seen:
     scale = 1.0 if submap.scale > 6 else 3.0  # a room is seen as if it were as large as a street
     cloud: Array = submap.upright * np.float32(scale)
-    cloud = cloud[thin(cloud, _CELL, 0.0, _REACH * submap.range_scale)].astype(np.float64)
+    cloud = cloud[downsample(cloud, _CELL, 0.0, _REACH * submap.range_scale)].astype(np.float64)
     cloud = cloud if len(cloud) >= _SIZES[-1] else np.zeros((_SIZES[-1], 3))
     cloud[:, 2] -= np.percentile(cloud[:, 2], 2)
     points = cloud[np.resize(np.random.default_rng(0).permutation(len(cloud)), POINTS)]

@@ -8,8 +8,8 @@ from loopline_loops.recognition.prefix_index import PrefixIndex
 from loopline_loops.recognition.scan_context import Recogniser
 from loopline_loops.submaps import Submap, Submaps
 from loopline_shared.arrays import Array
-from loopline_shared.keyframe_log import KeyframeLog
 from loopline_shared.messages import Descriptor
+from loopline_shared.store.keyframe_log import KeyframeLog
 
 INDEX_SLACK = 1.5
 _PROPOSALS = 8  # from each viewpoint
@@ -18,7 +18,7 @@ _SEQUENCE_STEPS = (3, 6)  # keyframes back
 _PACES = (1.0, -1.0, 0.7, -0.7, 1.4, -1.4)  # of the old visit against the new; negative is the other way
 
 
-class Shelf(Protocol):
+class DescriptorCache(Protocol):
     def descriptors(self, nodes: Sequence[int]) -> list[Descriptor | None]: ...
     def put_descriptor(self, descriptor: Descriptor) -> None: ...
 
@@ -31,7 +31,7 @@ class Match(NamedTuple):
 
 class Places:
     def __init__(
-        self, recogniser: Recogniser, log: KeyframeLog, submaps: Submaps, shelf: Shelf, sequence: bool
+        self, recogniser: Recogniser, log: KeyframeLog, submaps: Submaps, shelf: DescriptorCache, sequence: bool
     ) -> None:
         self.recogniser, self._log, self._submaps, self._shelf, self._sequence = (
             recogniser,

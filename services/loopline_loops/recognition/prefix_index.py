@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from loopline_shared.arrays import Array
-from loopline_shared.keyframe_log import Column
+from loopline_shared.store.keyframe_log import GrowingArray
 
 _SMALLEST_TREE = 128
 
@@ -18,14 +18,14 @@ class PrefixIndex:
     def __init__(self, slack: float = 0.0) -> None:
         """With `slack`, a neighbour may be that share farther than the true one; that is far faster."""
         self._slack = slack
-        self._vectors: Column | None = None
+        self._vectors: GrowingArray | None = None
         self._trees: dict[int, tuple[int, cKDTree]] = {}  # by size: where it starts, and the tree
 
     def __len__(self) -> int:
         return len(self._vectors) if self._vectors else 0
 
     def append(self, vector: Array) -> None:
-        self._vectors = self._vectors or Column(len(vector))
+        self._vectors = self._vectors or GrowingArray(len(vector))
         self._vectors.append(vector)
 
     def nowhere(self) -> Array:

@@ -8,8 +8,8 @@ import numpy as np
 from loopline_loops.kernels.polar import RINGS, column_distances, polar_maxima
 from loopline_loops.submaps import Submap
 from loopline_shared.arrays import Array
-from loopline_shared.geometry import UP, make_pose, rotation_exp
-from loopline_shared.kernels.thinning import thin
+from loopline_shared.geometry.se3 import UP, make_pose, rotation_exp
+from loopline_shared.kernels.downsampling import downsample
 
 _ASIDE = (0.0, -2.5, 2.5, -5.0, 5.0)  # metres; a polar image does not survive a step to the side, so take several
 _TALLEST = 25.5  # metres that fit in a byte
@@ -74,7 +74,7 @@ def pose_by_context(old: Submap, new: Submap) -> Array:
 
 
 def _columns(submap: Submap) -> tuple[Array, Array, Array]:
-    kept = thin(submap.points, 1.5 * submap.cell, 0.0, 1e4)
+    kept = downsample(submap.points, 1.5 * submap.cell, 0.0, 1e4)
     points = submap.points.take(kept, axis=0)
     near = points[np.abs(points[:, :2]).max(axis=1) < 12 * _zoom(submap), 2]
     floor = np.partition(near, len(near) // 10)[len(near) // 10] if len(near) else np.float32(0)

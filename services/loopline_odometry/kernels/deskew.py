@@ -7,19 +7,27 @@ import numpy as np
 from loopline_odometry.kernels.rotations import compose, load, rotate, step, store, turned_by
 from loopline_shared.arrays import Array
 from loopline_shared.kernels.jit import kernel
-from loopline_shared.kernels.voxels import AIMING_ROW, triple
+from loopline_shared.kernels.voxels import BEAM_JACOBIAN_ROW, triple
 
 
 @kernel
 def sweep_poses(
-    times: Array, relative: Array, rotation: Array, position: Array, velocity: Array, extra_rate: Array, mount: Array
+    times: Array,
+    relative: Array,
+    rotation: Array,
+    position: Array,
+    velocity: Array,
+    rate_correction: Array,
+    mount: Array,
 ) -> Array:
     """world_from_lidar at `times`, from the IMU's state at time 0 and `relative`, the result of look_back."""
     poses = np.empty((len(times), 3, 4))
     turn, lever = load(rotation), (mount[0, 3], mount[1, 3], mount[2, 3])
     for index, time in enumerate(times):
         knot = relative[index]
-        then = compose(compose(turn, load(knot)), turned_by((extra_rate[0], extra_rate[1], extra_rate[2]), time))
+        then = compose(
+            compose(turn, load(knot)), turned_by((rate_correction[0], rate_correction[1], rate_correction[2]), time)
+        )
         place = step((position[0], position[1], position[2]), (velocity[0], velocity[1], velocity[2]), time)
         place = step(place, rotate(turn, (knot[0, 3], knot[1, 3], knot[2, 3])), 1.0)
         store(poses[index], compose(then, load(mount)), step(place, rotate(then, lever), 1.0))
@@ -27,19 +35,19 @@ def sweep_poses(
 
 
 @kernel
-def place_points(points: Array, times: Array, poses: Array, span: float, aim: Array) -> tuple[Array, Array]:
+def place_points(points: Array, times: Array, poses: Array, span: float, beam_intrinsics: Array) -> tuple[Array, Array]:
     """World points and their aiming rows. `poses` are evenly spaced from -span to 0.
 
     `aim` raises every beam by aim[0], and turns it by aim[1] sin(azimuth) + aim[2] cos(azimuth), as an off-centre
     encoder requires.
     """
-    placed, aiming = np.empty(points.shape), np.empty((len(points), AIMING_ROW), np.float32)
+    placed, beam_jacobians = np.empty(points.shape), np.empty((len(points), BEAM_JACOBIAN_ROW), np.float32)
     per_second = (len(poses) - 1) / span
     for index in range(len(points)):
         x, y, z = triple(points, index, 0)
         flat = math.sqrt(x * x + y * y) + 1e-9
         cosine, sine = x / flat, y / flat
-        turn = aim[1] * sine + aim[2] * cosine
+        turn = beam_intrinsics[1] * sine + beam_intrinsics[2] * cosine
         at = (times[index] + span) * per_second
         knot = min(max(int(at), 0), len(poses) - 2)
         share = at - knot
@@ -49,8 +57,8 @@ def place_points(points: Array, times: Array, poses: Array, span: float, aim: Ar
             c = poses[knot, row, 2] + share * (poses[knot + 1, row, 2] - poses[knot, row, 2])
             d = poses[knot, row, 3] + share * (poses[knot + 1, row, 3] - poses[knot, row, 3])
             upward, sideways = c * flat - z * (a * cosine + b * sine), b * x - a * y
-            applied = aim[0] * upward + turn * sideways
+            applied = beam_intrinsics[0] * upward + turn * sideways
             placed[index, row] = a * x + b * y + c * z + d + applied
-            aiming[index, row], aiming[index, 9 + row] = upward, applied
-            aiming[index, 3 + row], aiming[index, 6 + row] = sideways * sine, sideways * cosine
-    return placed, aiming
+            beam_jacobians[index, row], beam_jacobians[index, 9 + row] = upward, applied
+            beam_jacobians[index, 3 + row], beam_jacobians[index, 6 + row] = sideways * sine, sideways * cosine
+    return placed, beam_jacobians

@@ -22,12 +22,14 @@ SAME_FACE = 0.6  # the least cosine between a point's normal and its patch's
 
 
 @kernel
-def sigmas_off_planes(points: Array, matches: Array, aim: Array) -> Array:
+def sigmas_off_planes(points: Array, matches: Array, beam_intrinsics: Array) -> Array:
     """How far each point is from its plane along the normal, in clipped sigmas. NaN if it has no plane."""
     sigmas = np.full(len(points), np.nan)
     for index in range(len(points)):
         if matches[index, MATCH_VARIANCE] < np.inf:
-            response = dot(triple(matches, index, MATCH_RESPONSE), (aim[0], aim[1], aim[2]))
+            response = dot(
+                triple(matches, index, MATCH_RESPONSE), (beam_intrinsics[0], beam_intrinsics[1], beam_intrinsics[2])
+            )
             metres = dot(triple(matches, index, 0), triple(points, index, 0)) - matches[index, MATCH_OFFSET] - response
             unclipped = metres / math.sqrt(matches[index, MATCH_VARIANCE])
             sigmas[index] = min(max(unclipped, -LARGEST_RESIDUAL), LARGEST_RESIDUAL)

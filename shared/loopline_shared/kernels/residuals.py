@@ -10,7 +10,7 @@ from loopline_shared.kernels.jit import kernel, leaf
 from loopline_shared.kernels.voxels import MATCH_OFFSET, MATCH_RESPONSE, MATCH_VARIANCE, put, triple
 
 # A row holds the derivatives by a sweep's parameters, in world axes about the sensor, and then the residual.
-TURN, SHIFT, TURN_RATE, VELOCITY, AIM, RESIDUAL = 0, 3, 6, 9, 12, 15
+ROTATION, TRANSLATION, ANGULAR_VELOCITY, VELOCITY, BEAM_INTRINSICS, RESIDUAL = 0, 3, 6, 9, 12, 15
 PARAMETERS = 15
 ROW = 16
 _ANGULAR_NOISE = 0.001  # radians, of a beam
@@ -20,21 +20,35 @@ _SLACK_SHARE = 0.1  # while the pose is far off, many matches are wrong, so each
 
 @leaf
 def write_row(
-    rows: Array, row: int, gradient: Triple, lever: Triple, time: float, aim: Triple, residual: float, scale: float
+    rows: Array,
+    row: int,
+    gradient: Triple,
+    lever: Triple,
+    time: float,
+    beam_intrinsics: Triple,
+    residual: float,
+    scale: float,
 ) -> None:
     """For any residual with this gradient in space, at a point `lever` from the sensor."""
     moment = cross(lever, gradient)
-    put(rows, row, TURN, moment, scale)
-    put(rows, row, SHIFT, gradient, scale)
-    put(rows, row, TURN_RATE, moment, scale * time)
+    put(rows, row, ROTATION, moment, scale)
+    put(rows, row, TRANSLATION, gradient, scale)
+    put(rows, row, ANGULAR_VELOCITY, moment, scale * time)
     put(rows, row, VELOCITY, gradient, scale * time)
-    put(rows, row, AIM, aim, scale)
+    put(rows, row, BEAM_INTRINSICS, beam_intrinsics, scale)
     rows[row, RESIDUAL] = residual * scale
 
 
 @kernel
 def plane_rows(
-    points: Array, times: Array, aiming: Array, origin: Array, aim: Array, matches: Array, shift: float, turn: float
+    points: Array,
+    times: Array,
+    beam_jacobians: Array,
+    origin: Array,
+    beam_intrinsics: Array,
+    matches: Array,
+    shift: float,
+    turn: float,
 ) -> tuple[Array, Array]:
     """A row for each matched point, and the scatter of their normals: plain, then weighted by how well each fits.
 
@@ -48,18 +62,22 @@ def plane_rows(
         point, normal = triple(points, index, 0), triple(matches, index, 0)
         lever = (point[0] - origin[0], point[1] - origin[1], point[2] - origin[2])
         theirs, response = triple(matches, index, MATCH_RESPONSE), (0.0, 0.0, 0.0)
-        residual = dot(normal, point) - matches[index, MATCH_OFFSET] - dot(theirs, (aim[0], aim[1], aim[2]))
-        if len(aiming):
+        residual = (
+            dot(normal, point)
+            - matches[index, MATCH_OFFSET]
+            - dot(theirs, (beam_intrinsics[0], beam_intrinsics[1], beam_intrinsics[2]))
+        )
+        if len(beam_jacobians):
             response = (
-                dot(normal, triple(aiming, index, 0)) - theirs[0],
-                dot(normal, triple(aiming, index, 3)) - theirs[1],
-                dot(normal, triple(aiming, index, 6)) - theirs[2],
+                dot(normal, triple(beam_jacobians, index, 0)) - theirs[0],
+                dot(normal, triple(beam_jacobians, index, 3)) - theirs[1],
+                dot(normal, triple(beam_jacobians, index, 6)) - theirs[2],
             )
         squared_range = dot(lever, lever)
         variance = matches[index, MATCH_VARIANCE] + _ANGULAR_NOISE**2 * squared_range
         slack = shift**2 + turn**2 * squared_range
         width = _KERNEL_WIDTH * (variance + slack)
-        agreement = width / (width + residual * residual)  # the root of a Geman-McClure weight
+        fitness = width / (width + residual * residual)  # the root of a Geman-McClure weight
         write_row(
             rows,
             count,
@@ -68,10 +86,10 @@ def plane_rows(
             times[index],
             response,
             residual,
-            agreement / math.sqrt(variance + _SLACK_SHARE * slack),
+            fitness / math.sqrt(variance + _SLACK_SHARE * slack),
         )
         put(facing, count, 0, normal, 1.0)
-        put(facing, count, 3, normal, agreement)
+        put(facing, count, 3, normal, fitness)
         count += 1
     return rows[:count], facing[:count]
 
@@ -91,8 +109,8 @@ def drop_glancing(rows: Array, column: int, direction: Array, least_cosine: floa
         if along * along >= least_cosine**2 * dot(vector, vector):
             left += along * along
             continue
-        along_rate = dot(triple(rows, row, column + TURN_RATE), axis)
+        along_rate = dot(triple(rows, row, column + ANGULAR_VELOCITY), axis)
         for k in range(3):
             rows[row, column + k] -= along * axis[k]
-            rows[row, column + TURN_RATE + k] -= along_rate * axis[k]
+            rows[row, column + ANGULAR_VELOCITY + k] -= along_rate * axis[k]
     return left

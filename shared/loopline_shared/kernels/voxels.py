@@ -15,11 +15,11 @@ FINEST_SIZE = 0.125  # metres, at level 0
 
 # A voxel's row. Matching reads only the first cache line. Positions count from the voxel's centre.
 CENTRE, NORMAL, VARIANCE, RESPONSE, MAJOR, ASPECT, TOUCHED, NEXT_FIT = 0, 3, 6, 7, 10, 13, 14, 15
-COUNT, SUM, SQUARES, AIMING_SUM = 16, 17, 20, 32
+COUNT, SUM, SQUARES, BEAM_JACOBIAN_SUM = 16, 17, 20, 32
 ROW = 48
 
 # A point's aiming row: how it moves with each of the three aiming corrections, then how far they have moved it.
-AIMING_ROW = 12
+BEAM_JACOBIAN_ROW = 12
 
 # A match's row: the plane n.p = offset with no aiming correction, the variance of a point's distance to it, and how
 # the offset responds to each correction.
@@ -80,14 +80,14 @@ def fit_plane(rows: Array, slot: int, size: float) -> None:
     if middle < _FLATNESS * thin or middle < max(_LEAST_WIDTH, _LEAST_WIDTH_SHARE * size) ** 2:
         return
     normal, major = eigenvector(scatter, thin), eigenvector(scatter, long)
-    applied = triple(rows, slot, AIMING_SUM + 9)
+    applied = triple(rows, slot, BEAM_JACOBIAN_SUM + 9)
     put(rows, slot, CENTRE, (x - applied[0] / count, y - applied[1] / count, z - applied[2] / count), 1.0)
     put(rows, slot, NORMAL, normal, 1.0)
     put(rows, slot, MAJOR, major, 1 / math.sqrt(long * count))
     rows[slot, ASPECT] = long / middle
     rows[slot, VARIANCE] = (max(thin, 0.0) * count / (count - 3) + _SURFACE_NOISE**2) * (1 + 4 / count)
     for mode in range(3):
-        rows[slot, RESPONSE + mode] = dot(normal, triple(rows, slot, AIMING_SUM + 3 * mode)) / count
+        rows[slot, RESPONSE + mode] = dot(normal, triple(rows, slot, BEAM_JACOBIAN_SUM + 3 * mode)) / count
 
 
 @kernel
@@ -105,7 +105,7 @@ def look_up(keys: Array, points: Array, chosen: Array, level: int) -> tuple[Arra
 
 @kernel
 def insert_points(
-    keys: Array, rows: Array, points: Array, aiming: Array, chosen: Array, level: int, now: float, oldest: float
+    keys: Array, rows: Array, points: Array, beam_jacobians: Array, chosen: Array, level: int, now: float, oldest: float
 ) -> None:
     """Voxels last touched before `oldest` start afresh. `aiming` may have no rows."""
     wanted, slots, places = look_up(keys, points, chosen, level)
@@ -121,9 +121,9 @@ def insert_points(
         put_sum(rows, slot, SUM, (x, y, z))
         put_sum(rows, slot, SQUARES, (x * x, x * y, x * z))
         put_sum(rows, slot, SQUARES + 3, (y * y, y * z, z * z))
-        if len(aiming):
-            for column in range(AIMING_ROW):
-                rows[slot, AIMING_SUM + column] += aiming[np.uint64(chosen[index]), column]
+        if len(beam_jacobians):
+            for column in range(BEAM_JACOBIAN_ROW):
+                rows[slot, BEAM_JACOBIAN_SUM + column] += beam_jacobians[np.uint64(chosen[index]), column]
         rows[slot, COUNT] += 1
         if rows[slot, COUNT] >= max(rows[slot, NEXT_FIT], _FEWEST_POINTS):
             rows[slot, NEXT_FIT] = np.inf

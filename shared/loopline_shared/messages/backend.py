@@ -7,7 +7,7 @@ from pydantic import Field, field_serializer
 
 from loopline_shared.arrays import Array, Pose, PoseMatrix, Poses, shaped
 from loopline_shared.messages.uplink import FromRun, Name
-from loopline_shared.wire import Message
+from loopline_shared.messages.wire import Message
 
 
 class Descriptor(FromRun):

@@ -7,7 +7,7 @@ import zstandard
 from pydantic import Field
 
 from loopline_shared.arrays import Array, shaped
-from loopline_shared.wire import Message, WireError
+from loopline_shared.messages.wire import Message, WireError
 
 _FINEST_STEP = 0.005  # metres: rounding then adds a tenth of a good LiDAR's noise
 _BYTES_PER_POINT = 7

@@ -2,7 +2,7 @@
 
 from pydantic import Field
 
-from loopline_shared.wire import Message
+from loopline_shared.messages.wire import Message
 
 
 class Problem(Message):

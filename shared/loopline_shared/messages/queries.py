@@ -5,7 +5,7 @@ from typing import Literal
 from loopline_shared.arrays import Vector
 from loopline_shared.messages.backend import MAP_FRAME, Georeference
 from loopline_shared.messages.uplink import Name
-from loopline_shared.wire import Message
+from loopline_shared.messages.wire import Message
 
 Layer = Literal["height", "intensity", "occupancy"]
 ExportName = Literal["map.pcd", "map.ply", "map.laz", "mesh.ply", "occupancy.pgm", "occupancy.yaml"]

@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 from loopline_shared.arrays import PerPoint, Points, Pose, Stamps, Vector, Vectors
 from loopline_shared.limits import SCAN_POINTS
 from loopline_shared.messages.problems import Problem
-from loopline_shared.wire import Message
+from loopline_shared.messages.wire import Message
 
 Stamp = Annotated[int, Field(gt=-(2**62), lt=2**62)]
 NO_ALTITUDE_SIGMA = 1000.0  # metres; a fix whose vertical sigma is this or more has no altitude

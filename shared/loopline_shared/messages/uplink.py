@@ -5,11 +5,11 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from loopline_shared.arrays import Plane, Pose, PoseMatrix, Poses, Stamps, Vector
+from loopline_shared.limits import GROUND_REACH, LONGEST_REACH
 from loopline_shared.messages.cloud import PackedCloud
 from loopline_shared.messages.problems import Problem
 from loopline_shared.messages.sensors import Fix, Stamp
-from loopline_shared.reach import GROUND_REACH, LONGEST_REACH
-from loopline_shared.wire import Message
+from loopline_shared.messages.wire import Message
 
 Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$")]  # safe in keys, paths and pages
 Tracking = Literal["good", "degenerate", "coasting"]

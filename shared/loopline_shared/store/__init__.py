@@ -1,7 +1,1 @@
-"""Everything that is kept in Redis. docs/formats.md lists the keys."""
-
-from loopline_shared.store.connection import Store, StoreRefuses, StoreUnavailable, keep_serving
-from loopline_shared.store.maps import MapStore
-from loopline_shared.store.work import Job, WorkQueue
-
-__all__ = ["Job", "MapStore", "Store", "StoreRefuses", "StoreUnavailable", "WorkQueue", "keep_serving"]
+"""The stored map: Redis itself, and the views that services read it through."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from loopline_shared.arrays import Array
 from loopline_shared.errors import InputError
-from loopline_shared.tables import Table, is_missing
+from loopline_shared.text.tables import Table, is_missing
 
 
 class Unit(NamedTuple):

@@ -11,7 +11,7 @@ from loopline_ingest.folders.tables.columns import Column, Quantity, Unit
 from loopline_ingest.recording import Notes
 from loopline_shared.arrays import Array
 from loopline_shared.errors import InputError
-from loopline_shared.tables import Table, is_missing, parse_number
+from loopline_shared.text.tables import Table, is_missing, parse_number
 
 _EXAMPLE = "time, latitude, longitude, altitude"
 _LIMITS = np.array([90.0, 360.0])  # degrees of latitude and longitude

@@ -11,7 +11,7 @@ from loopline_ingest.folders.tables.coordinates import DEGREES_E7, read_coordina
 from loopline_ingest.recording import Notes
 from loopline_shared.arrays import Array
 from loopline_shared.errors import InputError
-from loopline_shared.tables import Table, parse_number
+from loopline_shared.text.tables import Table, parse_number
 
 _HIGHEST = 15_000.0  # metres; no LiDAR maps from higher up
 _VERTICAL_PER_HORIZONTAL = 2.0  # sigmas, as usual with satellites overhead only

@@ -9,9 +9,9 @@ from loopline_ingest.folders.tables import columns
 from loopline_ingest.folders.tables.columns import Column, Quantity, Unit
 from loopline_ingest.recording import Notes
 from loopline_shared.arrays import Array
-from loopline_shared.geometry import GRAVITY
-from loopline_shared.settings import InputSettings
-from loopline_shared.tables import Table
+from loopline_shared.config.settings import InputSettings
+from loopline_shared.geometry.se3 import GRAVITY
+from loopline_shared.text.tables import Table
 
 _EXAMPLE = "time, ax, ay, az, gx, gy, gz"
 _MOST_G = 5.0  # no rig feels this many g most of the time, so such values are m/s2

@@ -12,8 +12,8 @@ from loopline_ingest.folders.tables.columns import LENGTHS, METRES, Quantity
 from loopline_shared.arrays import Array
 from loopline_shared.errors import InputError
 from loopline_shared.limits import SCAN_POINTS
-from loopline_shared.tables import Table, parse_table
-from loopline_shared.text import read_text
+from loopline_shared.text.files import read_text
+from loopline_shared.text.tables import Table, parse_table
 
 _EXAMPLE = "x, y, z, intensity, time"
 _HEAD = 100  # lines that show the layout

@@ -9,9 +9,9 @@ from typing import NamedTuple
 from loopline_ingest.folders.files import UNIX_TIMES, parse_time, to_stamps, unit_of_times, usual_step
 from loopline_ingest.folders.tables import columns
 from loopline_ingest.folders.tables.columns import Column, Quantity, Unit
-from loopline_shared.clock import SECOND
 from loopline_shared.errors import InputError
-from loopline_shared.tables import Table, is_missing
+from loopline_shared.geometry.time import SECOND
+from loopline_shared.text.tables import Table, is_missing
 
 _SLACK = 2 * SECOND  # times that come this close to the scans' are on their clock
 _SAME = SECOND // 500  # two columns this close are one time, rounded differently

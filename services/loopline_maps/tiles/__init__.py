@@ -1,0 +1,1 @@
+"""Map tiles for the viewer and for other clients."""

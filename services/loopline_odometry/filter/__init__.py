@@ -1,0 +1,1 @@
+"""The iterated error-state Kalman filter. docs/estimator.md has its equations."""

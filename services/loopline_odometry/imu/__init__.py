@@ -1,0 +1,1 @@
+"""The IMU's samples, and the model that corrects them."""

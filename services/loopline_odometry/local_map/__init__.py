@@ -1,0 +1,1 @@
+"""What a sweep is registered against, and the residuals that result."""

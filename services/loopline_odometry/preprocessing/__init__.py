@@ -1,0 +1,1 @@
+"""From a scan to the sweep that is tracked."""

@@ -1,0 +1,1 @@
+"""Keyframes on their way to the server."""

@@ -1,0 +1,81 @@
+"""Picks keyframes by distance, angle and time."""
+
+import math
+from collections import deque
+
+import numpy as np
+
+from loopline_odometry.estimate import Estimate, Motion
+from loopline_shared.arrays import Array
+from loopline_shared.config.settings import OdometrySettings
+from loopline_shared.geometry.se3 import invert, separation, transform
+from loopline_shared.geometry.time import to_seconds
+from loopline_shared.messages import Fix, FromRun, Keyframe, PackedCloud
+from loopline_shared.pointcloud.ground import find_ground
+from loopline_shared.pointcloud.reach import reach_of
+from loopline_shared.relocalization.drift import drift_covariance
+
+_UNCALIBRATED = 4  # times the drift, where errors in the beams' aim and the mounting stay in
+
+
+class KeyframeMaker:
+    """For one run."""
+
+    def __init__(self, settings: OdometrySettings, run: FromRun, fixes: deque[Fix]) -> None:
+        self._settings, self._run, self._fixes = settings, run, fixes
+        self._index = 0
+        self._last: Estimate | None = None  # the newest keyframe's
+        self._newest: Estimate | None = None
+        self._scans: list[Motion] = []
+
+    def add(self, estimate: Estimate) -> Keyframe | None:
+        self._newest = estimate
+        self._scans.append(estimate.motion)
+        return self.flush() if self._is_due(estimate) else None
+
+    def flush(self) -> Keyframe | None:
+        """A keyframe of the newest scan, unless it already is one."""
+        if not (self._scans and (estimate := self._newest)):
+            return None
+        stamps, poses, _, _, tracking = zip(*self._scans, strict=True)
+        fixes = []
+        while self._fixes and self._fixes[0].stamp <= estimate.motion.stamp:
+            fixes.append(self._fixes.popleft())
+        points = transform(invert(estimate.world_from_lidar), estimate.points).astype(np.float32)
+        up = estimate.motion.odom_from_lidar[2, :3] if estimate.up is None else estimate.up
+        keyframe = Keyframe(
+            **self._run.ids,
+            index=self._index,
+            stamp=estimate.motion.stamp,
+            odom_from_lidar=estimate.motion.odom_from_lidar,
+            motion_covariance=self._motion_covariance(estimate.motion, was_held=set(tracking) == {"good"}),
+            up=estimate.up,
+            up_sigma=estimate.up_sigma,
+            up_epoch=estimate.up_epoch,
+            degenerate_scans=tracking.count("degenerate"),
+            coasting_scans=tracking.count("coasting"),
+            ground=find_ground(points, up),
+            reach=reach_of(points),
+            fixes=fixes,
+            scan_stamps=np.array(stamps),
+            scan_poses=np.array(poses),
+            cloud=None if tracking[-1] == "coasting" else PackedCloud.of(points, estimate.intensity),
+        )
+        self._index, self._last, self._scans = self._index + 1, estimate, []
+        return keyframe
+
+    def _is_due(self, estimate: Estimate) -> bool:
+        if self._last is None:
+            return True
+        metres, radians = separation(self._last.motion.odom_from_lidar, estimate.motion.odom_from_lidar)
+        return (
+            metres >= self._settings.keyframe_distance
+            or math.degrees(radians) >= self._settings.keyframe_angle
+            or to_seconds(estimate.motion.stamp - self._last.motion.stamp) >= self._settings.keyframe_interval
+        )
+
+    def _motion_covariance(self, motion: Motion, *, was_held: bool) -> Array:
+        """While the map holds the pose, the filter's own doubt is jitter that the next scan takes back."""
+        metres = separation(self._last.motion.odom_from_lidar, motion.odom_from_lidar)[0] if self._last else 0.0
+        drift = drift_covariance(metres + 0.1) * (1 if self._settings.self_calibrate else _UNCALIBRATED**2)
+        return drift + motion.covariance * (0.1 if was_held else 1.0)

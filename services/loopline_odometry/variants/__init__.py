@@ -1,0 +1,1 @@
+"""The papers' own features and estimators, which presets choose."""

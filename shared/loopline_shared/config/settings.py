@@ -1,0 +1,206 @@
+"""Every setting. An unknown key is an error."""
+
+from collections.abc import Mapping
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PositiveFloat, model_validator
+
+from loopline_shared.geometry.se3 import from_row
+from loopline_shared.messages.uplink import Name
+
+SECRETS = ("network.redis", "security.read_token", "security.write_token")
+
+
+def _checked_transform(row: list[float]) -> list[float]:
+    if len(row) != 7:
+        raise ValueError("give 7 numbers: [x, y, z, qx, qy, qz, qw]")
+    from_row(row)
+    return row
+
+
+Transform = Annotated[list[float], AfterValidator(_checked_transform)]
+Token = Annotated[str, Field(pattern=r"^[!-~]{16,}$")]
+Endpoint = Annotated[str, Field(pattern=r"^(tcp://.+:\d+|ipc://.+)$")]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True, validate_default=True
+    )
+
+
+class InputSettings(Section):
+    path: str | None = Field(default=None, description="The recording or sensor; INPUT on the command line.")
+    lidar_topic: str | None = Field(default=None, description="One topic, or several with commas to merge them.")
+    lidar_frame: str | None = Field(
+        default=None, description="For clouds in a frame such as odom: the TF frame to move them back to."
+    )
+    imu_topic: str | None = Field(default=None, description="Found from the bag unless given.")
+    gnss_topic: str | None = Field(default=None, description="Found from the bag unless given.")
+    imu_csv: str | None = Field(default=None, description="For a folder of scans. Unless given, imu.csv beside them.")
+    gnss_csv: str | None = Field(default=None, description="The same, for gnss.csv or gps.csv.")
+    metadata: str | None = Field(default=None, description="An Ouster's JSON, or a Velodyne's calibration YAML.")
+    velodyne_model: str | None = Field(default=None, description="Such as HDL32E, if its packets do not say.")
+    use_imu: bool = Field(default=True, description="False is --no-imu.")
+    use_gnss: bool = Field(default=True, description="False is --no-gnss.")
+    imu_from_lidar: Transform | None = Field(
+        default=None,
+        description="[x, y, z, qx, qy, qz, qw]: the LiDAR's pose in the IMU frame. Overrides the recording's.",
+    )
+    gnss_antenna: Annotated[list[float], Field(min_length=3, max_length=3)] | None = Field(
+        default=None, description="[x, y, z] of the antenna in the LiDAR frame. Overrides the recording's."
+    )
+    acceleration_unit: Literal["auto", "m/s2", "g"] = Field(default="auto", description="auto, m/s2 or g.")
+    angular_velocity_unit: Literal["auto", "rad/s", "deg/s"] = Field(
+        default="auto", description="auto, rad/s or deg/s."
+    )
+    time_field: str | None = Field(default=None, description="The field of point times. Found unless given.")
+    time_unit: Literal["auto", "s", "ms", "us", "ns"] = Field(default="auto", description="auto, s, ms, us or ns.")
+    time_origin: Literal["auto", "header", "absolute", "start", "end"] = Field(
+        default="auto", description="What point times count from. With start or end, the header stamps that point."
+    )
+    untimed_scans: Literal["auto", "raw", "deskewed"] = Field(
+        default="auto", description="What scans without point times are. auto sees which fits better."
+    )
+    intensity_field: str | None = Field(default=None, description="Found unless given.")
+    intensity_scale: PositiveFloat | None = Field(default=None, description="The brightest value. Found unless given.")
+    imu_clock_offset: float | None = Field(
+        default=None,
+        gt=-4e9,
+        lt=4e9,
+        description="Seconds to add to the IMU's stamps to get the LiDAR's. Found unless given.",
+    )
+    scan_rate: PositiveFloat = Field(default=10.0, description="Hz, for a folder of scans without times.")
+    speed: float | None = Field(
+        default=None, ge=0, description="Replay speed: 1 is real time, 0 is flat out. `run` takes 0, all else 1."
+    )
+
+
+class OdometrySettings(Section):
+    min_range: float = Field(default=0.7, ge=0, description="Metres. Nearer points are taken for the vehicle itself.")
+    max_range: float = Field(default=300.0, gt=0, le=1000, description="Metres.")
+    points: int = Field(default=6000, ge=500, le=200_000, description="How many points of a scan to keep.")
+    features: Literal["planes", "curvature", "groups", "primitives"] = Field(
+        default="planes", description="planes, curvature, groups or primitives."
+    )
+    estimator: Literal["iekf", "robot-centred", "window"] = Field(
+        default="iekf", description="iekf, robot-centred or window."
+    )
+    reflectance: Literal["none", "edges", "saliency"] = Field(
+        default="none", description="How intensity makes edge features: none, edges or saliency."
+    )
+    group_features: bool = Field(default=True, description="With groups: select and weight features by their groups.")
+    plane_factors: bool = Field(default=True, description="With primitives: match plane patches.")
+    intensity_everywhere: bool = Field(default=False, description="Use paint even where shape is enough.")
+    use_intensity: bool = Field(default=True, description="Hold position by paint where shape cannot.")
+    self_calibrate: bool = Field(default=True, description="Refine the mounting, time offset and beam aim.")
+    keyframe_distance: PositiveFloat = Field(default=1.5, description="Metres of travel that make a keyframe.")
+    keyframe_angle: PositiveFloat = Field(default=30.0, description="Degrees of turn that make a keyframe.")
+    keyframe_interval: PositiveFloat = Field(
+        default=10.0, description="Seconds after which there is a keyframe anyway."
+    )
+
+    @model_validator(mode="after")
+    def _ranges_in_order(self) -> "OdometrySettings":
+        if self.min_range >= self.max_range:
+            raise ValueError("min_range must be below max_range")
+        return self
+
+
+class LoopSettings(Section):
+    enabled: bool = Field(default=True, description="False is --no-loops.")
+    descriptor: Literal["hisc", "sc-isc", "group-pairs", "lpd-net", "none"] = Field(
+        default="hisc", description="hisc, sc-isc, group-pairs, lpd-net or none; fixed for a map."
+    )
+    weights: str | None = Field(default=None, description="For lpd-net: a file from `loopline train`.")
+    aligner: Literal["pdsm", "features", "groups", "icp", "intensity-icp"] = Field(
+        default="pdsm", description="pdsm, features, groups, icp or intensity-icp."
+    )
+    gate: Literal["drift", "adaptive", "none"] = Field(
+        default="drift", description="How far off a recognised place may be: drift, adaptive (60 + k/100 m) or none."
+    )
+    sequence: bool = Field(default=True, description="Rank places by the keyframes that lead up to them too.")
+    search_radius: float = Field(default=8.0, ge=0, description="Metres, by odometry, within which a place is tried.")
+    min_travel: PositiveFloat = Field(default=25.0, description="Metres of travel between the two ends of a loop.")
+    min_overlap: float = Field(default=0.4, gt=0, le=1, description="Share of upright surface that must coincide.")
+
+
+class GraphSettings(Section):
+    degrees_of_freedom: Annotated[Literal[4, 6], BeforeValidator(int)] = Field(
+        default=6, description="6, or 4 to keep odometry's roll and pitch."
+    )
+    gravity: bool = Field(default=True, description="Keep the map level by the IMU.")
+    ground: bool = Field(default=False, description="Tie neighbouring keyframes to the ground that they share.")
+    refine: bool = Field(default=True, description="At the end, adjust keyframes to the planes that they share.")
+
+
+class MapSettings(Section):
+    name: Name = Field(default="default", description="The map that this robot writes to.")
+    localize: bool = Field(default=False, description="Find this robot in the map and leave it as it is; --localize.")
+    hint: Annotated[list[float], Field(min_length=2, max_length=2)] | None = Field(
+        default=None, description="[x, y] within some 10 m of which a localizing robot starts. Optional."
+    )
+    remove_moving: bool = Field(default=True, description="Leave moving objects out of tiles and exports.")
+    resolution: float = Field(default=0.1, ge=0.01, description="Metres between the points of map.pcd and of exports.")
+
+
+class NetworkSettings(Section):
+    redis: str = Field(default="redis://127.0.0.1:6379", pattern=r"^(rediss?|unix)://", description="The store's URL.")
+    sensors: Endpoint = Field(default="tcp://127.0.0.1:7701", description="Odometry binds it; ingest dials it.")
+    uplink: Endpoint = Field(default="tcp://127.0.0.1:7702", description="The map server binds it; odometry dials it.")
+    queries: Endpoint = Field(
+        default="tcp://127.0.0.1:7703", description="The map server binds it; the gateway dials it."
+    )
+    poses: Endpoint = Field(
+        default="tcp://127.0.0.1:7704", description="Odometry publishes poses here, at the IMU's rate."
+    )
+    on_robot: bool = Field(default=False, description="The gateway answers from `poses`, and needs no server.")
+    http_host: str = Field(default="127.0.0.1", description="The gateway's address.")
+    http_port: int = Field(default=8080, ge=0, le=65535, description="The gateway's port; --port.")
+
+
+class RosSettings(Section):
+    publish: bool = Field(default=True, description="With a ros2:// input, publish odometry, TF and the map back.")
+    gateway: str | None = Field(
+        default=None, description="The URL that the map is fetched from. Unless given, this host's."
+    )
+
+
+class SecuritySettings(Section):
+    keys: str | None = Field(default=None, description="This host's folder from `loopline keys`.")
+    read_token: Token | None = Field(default=None, description="For HTTP. Unless given, read.token among the keys.")
+    write_token: Token | None = Field(default=None, description="Also allows changes. Unless given, write.token.")
+    allow_open: bool = Field(default=False, description="Allow links beyond this host without keys or passwords.")
+
+
+class SpoolSettings(Section):
+    folder: str | None = Field(
+        default=None, description="Where keyframes wait for the server. Unless given: ~/.local/state/loopline/ROBOT."
+    )
+    megabytes: PositiveFloat = Field(default=2000.0, description="The spool's cap.")
+
+
+class LogSettings(Section):
+    format: Literal["text", "json"] = Field(default="text", description="text or json, for `loopline service`.")
+
+
+class Settings(Section):
+    robot: Name = Field(default="robot", description="This robot's name.")
+    input: InputSettings = InputSettings()
+    odometry: OdometrySettings = OdometrySettings()
+    loops: LoopSettings = LoopSettings()
+    graph: GraphSettings = GraphSettings()
+    map: MapSettings = MapSettings()
+    network: NetworkSettings = NetworkSettings()
+    ros: RosSettings = RosSettings()
+    security: SecuritySettings = SecuritySettings()
+    spool: SpoolSettings = SpoolSettings()
+    log: LogSettings = LogSettings()
+
+    def changed(self, values: Mapping[str, object]) -> "Settings":
+        """A copy with other values for these `section.name` keys."""
+        tree = self.model_dump()
+        for key, value in values.items():
+            section, name = key.split(".")
+            tree[section][name] = value
+        return Settings.model_validate(tree)

@@ -1,0 +1,1 @@
+"""Poses, places on the Earth, and time."""

@@ -1,0 +1,41 @@
+"""Between WGS 84 and a local east-north-up frame."""
+
+from functools import lru_cache
+from typing import Any, Protocol
+
+import numpy as np
+
+from loopline_shared.arrays import Array
+
+
+class Origin(Protocol):
+    """Where on WGS 84 a local frame's origin is, in degrees and metres."""
+
+    @property
+    def latitude(self) -> float: ...
+    @property
+    def longitude(self) -> float: ...
+    @property
+    def altitude(self) -> float: ...
+
+
+@lru_cache(8)
+def _transformer(latitude: float, longitude: float, altitude: float) -> Any:
+    from pyproj import Transformer  # slow to import, and most maps have no GNSS
+
+    origin = f"+lat_0={latitude!r} +lon_0={longitude!r} +h_0={altitude!r}"
+    return Transformer.from_pipeline(
+        f"+proj=pipeline +step +proj=cart +ellps=WGS84 +step +proj=topocentric +ellps=WGS84 {origin}"
+    )
+
+
+def to_local(origin: Origin, latitude: float, longitude: float, altitude: float) -> Array:
+    return np.array(
+        _transformer(origin.latitude, origin.longitude, origin.altitude).transform(longitude, latitude, altitude)
+    )
+
+
+def to_geodetic(origin: Origin, points: Array) -> Array:
+    """Longitude, latitude and altitude, in GeoJSON's order, of one point or many."""
+    transformer = _transformer(origin.latitude, origin.longitude, origin.altitude)
+    return np.array(transformer.transform(*points.T, direction="INVERSE")).T

@@ -1,0 +1,1 @@
+"""Work on one cloud: downsampling, voxel maps, ground, visibility and intensity."""

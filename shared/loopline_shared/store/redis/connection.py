@@ -1,0 +1,117 @@
+"""The connection to Redis, and the keys that belong to no map."""
+
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any
+
+import redis
+from redis.backoff import NoBackoff
+from redis.retry import Retry
+
+from loopline_shared.config.settings import Settings
+from loopline_shared.errors import InputError
+from loopline_shared.geometry.time import SECOND
+from loopline_shared.messages import Heartbeat, LivePose, Upload
+from loopline_shared.messages.wire import FORMAT_VERSION, from_record, to_record
+from loopline_shared.runtime import Runtime
+from loopline_shared.store.redis.maps import MAPS, MapStore
+from loopline_shared.transport.keys import refuse_if_open
+
+StoreUnavailable = (redis.ConnectionError, redis.TimeoutError)
+StoreRefuses = redis.ResponseError  # as when its memory or its disk is full
+CLIENT_OPTIONS: dict[str, Any] = {"protocol": 2, "socket_timeout": 20, "socket_connect_timeout": 2}
+
+_FORMAT, _HEARTBEATS = "loopline:format", "loopline:heartbeats"
+_DURABLE = {"appendonly": "yes", "appendfsync": "always", "maxmemory-policy": "noeviction"}
+_FORGET_SERVICE_AFTER = 600 * SECOND
+
+
+class Store:
+    def __init__(self, url: str) -> None:
+        try:
+            # Callers retry whole steps. One retry here only replaces a pooled connection that has died.
+            self.redis: Any = redis.Redis.from_url(url, retry=Retry(NoBackoff(), 1), **CLIENT_OPTIONS)
+        except ValueError:  # its text could quote the password
+            raise InputError("network.redis is not a URL like redis://:PASSWORD@HOST:6379") from None
+
+    @classmethod
+    def of(cls, settings: Settings) -> "Store":
+        url = settings.network.redis
+        store = cls(url)
+        if not store.redis.get_connection_kwargs().get("password"):
+            refuse_if_open(settings, url, "Redis", "give it a password, and put that in network.redis")
+        return store
+
+    def check_format(self) -> None:
+        found = self.redis.get(_FORMAT)
+        if found is not None and found != str(FORMAT_VERSION).encode():
+            version = found.decode(errors="replace")
+            raise InputError(f"the store has format {version}, and this is {FORMAT_VERSION}: upgrade Loopline")
+
+    def durability_warnings(self) -> list[str]:
+        try:
+            actual = {name: self.redis.config_get(name).get(name) for name in _DURABLE}
+        except redis.ResponseError:
+            return ["Redis does not show its settings; it needs appendfsync always and noeviction to lose nothing"]
+        wrong = [name for name, value in _DURABLE.items() if actual[name] != value]
+        return [f"Redis has {name} {actual[name]}; without {_DURABLE[name]}, keyframes can be lost" for name in wrong]
+
+    def map(self, name: str) -> MapStore:
+        return MapStore(self.redis, name)
+
+    def map_names(self) -> list[str]:
+        return sorted(name.decode() for name in self.redis.smembers(MAPS))
+
+    def write(
+        self, uploads: Sequence[Upload] = (), poses: Sequence[LivePose] = (), heartbeats: Sequence[Heartbeat] = ()
+    ) -> None:
+        """In one transaction, and so with one sync of the disk."""
+        now = {"received": time.time_ns()}
+        batch = self.redis.pipeline()
+        for upload in uploads:
+            batch.set(_FORMAT, FORMAT_VERSION, nx=True)
+            for keyframe in upload.keyframes:
+                MapStore(batch, keyframe.map).add_keyframe(keyframe)
+            for end in upload.ends:
+                MapStore(batch, end.map).end_run(end)
+        for pose in poses:
+            MapStore(batch, pose.map).put_live_pose(pose.model_copy(update=now))
+        for beat in heartbeats:
+            batch.hset(_HEARTBEATS, f"{beat.service}/{beat.instance}", to_record(beat.model_copy(update=now)))
+        batch.execute()
+
+    def heartbeats(self) -> list[Heartbeat]:
+        beats = {key: from_record(record, Heartbeat) for key, record in self.redis.hgetall(_HEARTBEATS).items()}
+        if old := [key for key, beat in beats.items() if beat.received < time.time_ns() - _FORGET_SERVICE_AFTER]:
+            self.redis.hdel(_HEARTBEATS, *old)
+        return [beats[key] for key in sorted(beats.keys() - old)]
+
+    def forget_heartbeats(self) -> None:
+        self.redis.delete(_HEARTBEATS)
+
+
+def keep_serving(runtime: Runtime, store: Store, step: Callable[[], None]) -> None:
+    """Repeats `step` until the service is stopped, waiting whenever the store is away."""
+    started, away_since, warned = False, None, False
+    while runtime.running:
+        try:
+            if not started:
+                store.check_format()
+                runtime.ready()
+                started = True
+            if away_since is None and (beat := runtime.pulse()):
+                store.write(heartbeats=[beat])
+            step()
+            away_since, warned = None, False
+        except redis.AuthenticationError:
+            raise InputError("Redis refused the password in network.redis") from None
+        except (*StoreUnavailable, StoreRefuses) as error:
+            runtime.forget_pulse()
+            away_since = away_since or time.monotonic()
+            if not warned and time.monotonic() - away_since > 5:
+                runtime.log.warning("waiting for Redis: %.300s", str(error).rpartition("caused error: ")[2])
+                warned = True
+            runtime.stopping.wait(0.1)
+    with suppress(redis.RedisError):
+        store.write(heartbeats=[runtime.heartbeat("stopped")])

@@ -1,0 +1,1 @@
+"""Tables and trajectories as people save them."""

@@ -1,0 +1,1 @@
+"""ZeroMQ sockets, their keys and their queues."""
