@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from loopline.arguments import make_imu, make_rig, make_scan
 from loopline_odometry.estimate import Estimate, Motion
-from loopline_odometry.odometry import Odometry as Estimator
+from loopline_odometry.odometry import OdometryPipeline
 from loopline_shared.arrays import Array
 from loopline_shared.config.layers import build_settings
 from loopline_shared.errors import InputError
@@ -31,7 +31,7 @@ class Odometry:
     def __init__(self, imu_from_lidar: ArrayLike | None = None, settings: Mapping[str, Any] | None = None) -> None:
         """`imu_from_lidar` is the LiDAR's 4x4 pose in the IMU frame; `settings` is like {"odometry.points": 4000}."""
         rig = make_rig(imu_from_lidar)
-        self._estimator = Estimator(build_settings([("settings", settings or {})]).odometry, rig)
+        self._estimator = OdometryPipeline(build_settings([("settings", settings or {})]).odometry, rig)
         self._newest = -(2**63)
         self._run = -1
 

@@ -4,26 +4,20 @@ import math
 
 import numpy as np
 
-from loopline_odometry.calibration.imu_supervisor import WRONG_ANGLE
+from loopline_odometry.calibration.prior import Findings
+from loopline_odometry.calibration.thresholds import SUPERVISION
 from loopline_odometry.estimate import Estimate, Motion
 from loopline_odometry.imu.model import ImuModel
 from loopline_odometry.initialization.levelling import patches_of, up_by_scene, usual_lidar_z
-from loopline_odometry.odometry import Findings, Odometry
+from loopline_odometry.odometry import OdometryPipeline
 from loopline_odometry.preprocessing.sweep import Sweep
+from loopline_odometry.thresholds import HINDSIGHT
 from loopline_shared.arrays import Array
 from loopline_shared.config.settings import OdometrySettings
 from loopline_shared.geometry.se3 import UP, make_pose, rotation_between, separation
 from loopline_shared.geometry.time import to_seconds
 from loopline_shared.messages import Imu, Problem, Rig, Scan
 from loopline_shared.pointcloud.vertical import find_vertical, has_sky_towards
-
-_OPENING_SECONDS = 20.0  # of motion, which mostly hold a turn and a change of speed
-_MOVING = 0.2  # m/s
-_MOST_POINTS = 3_000_000  # held in all, which is 130 MB, and a minute of a rig at rest
-_MOST_ATTEMPTS = 5
-_SWEEP_OFFSET = 0.12  # seconds of clock offset that the wrong timing of a sweep can pass for
-_LEANING = math.radians(2.5)  # between the accelerometer's up and the scene's, beyond the error of either
-_CONTRADICTION = math.radians(15)  # the same, beyond any slope of the ground
 
 
 class Hindsight:
@@ -35,7 +29,9 @@ class Hindsight:
     def __init__(self, settings: OdometrySettings, rig: Rig) -> None:
         self._settings, self._rig = settings, rig
         self._inputs: list[Imu | Sweep] | None = []  # None once the opening is over
-        self._attempts, self._points, self._moving_seconds = 0, 0, 0.0
+        self._attempts = 0
+        self._points = 0
+        self._moving_seconds = 0.0
         self._attempt(Findings.assumed(rig))
 
     def add_imu(self, imu: Imu) -> None:
@@ -46,14 +42,14 @@ class Hindsight:
     def add_scan(self, scan: Scan) -> list[Estimate]:
         if self._inputs is None:
             return self._odometry.add_scan(scan)
-        before, sweep = self.latest, self._odometry.prepare(scan)
+        before, sweep = self.latest, self._odometry.preprocess(scan)
         self._inputs.append(sweep)
         self._feed(sweep)
         self._revise(is_last_chance=False)
-        self._points += max(len(sweep.points), 1000)  # so that empty scans end it too
-        if before and self.latest and math.hypot(*self.latest.velocity) > _MOVING:
+        self._points += max(len(sweep.points), HINDSIGHT.least_points_counted)
+        if before and self.latest and math.hypot(*self.latest.velocity) > HINDSIGHT.moving_speed:
             self._moving_seconds += to_seconds(self.latest.stamp - before.stamp)
-        is_over = self._moving_seconds > _OPENING_SECONDS or self._points > _MOST_POINTS
+        is_over = self._moving_seconds > HINDSIGHT.opening_seconds or self._points > HINDSIGHT.most_points
         return self._end_opening(has_input_ended=False) if is_over else []
 
     def finish(self) -> list[Estimate]:
@@ -68,7 +64,7 @@ class Hindsight:
 
     @property
     def warnings(self) -> dict[str, str]:
-        """None during the opening, since another attempt may take them back."""
+        """Gives none during the opening, since another attempt may take them back."""
         return self._odometry.warnings if self._inputs is None else {}
 
     @property
@@ -77,7 +73,7 @@ class Hindsight:
 
     def _attempt(self, findings: Findings) -> None:
         self._findings = findings
-        self._odometry = Odometry(self._settings, self._rig, findings, levels_by_scene=True)
+        self._odometry = OdometryPipeline(self._settings, self._rig, findings, levels_by_scene=True)
         self._held: list[Estimate] = []
         self._began_deskewed: bool | None = None
         self._was_timing_changed = False
@@ -98,18 +94,18 @@ class Hindsight:
         """Tracks the opening again if it was tracked under what has turned out wrong. Says whether it did."""
         timing = self._odometry.timing
         is_retimed = self._was_timing_changed and (timing.is_decided or is_last_chance)
-        if self._attempts >= _MOST_ATTEMPTS or not (is_retimed or self._odometry.supervisor.corrections):
+        if self._attempts >= HINDSIGHT.most_attempts or not (is_retimed or self._odometry.supervisor.corrections):
             return False
         model = self._refined_model()
-        if is_retimed and abs(model.time_offset) < _SWEEP_OFFSET:
+        if is_retimed and abs(model.time_offset) < HINDSIGHT.sweep_offset:
             model = model._replace(time_offset=0.0)
         self._attempt(Findings(model, timing.is_deskewed if timing.is_decided or is_retimed else None))
         return True
 
     def _refined_model(self) -> ImuModel:
-        """While something else was wrong, the filter bent the rotation to suit, so only a corrected one is kept."""
+        """Keeps the rotation only if it was corrected, since the filter bent it to suit whatever else was wrong."""
         state, supervisor = self._odometry.calibration, self._odometry.supervisor
-        rotation = state.imu_from_lidar[:3, :3] if supervisor.epoch else self._findings.imu.rotation
+        rotation = state.imu_from_lidar[:3, :3] if supervisor.up_epoch else self._findings.imu.rotation
         return supervisor.model._replace(rotation=rotation, time_offset=state.time_offset)
 
     def _end_opening(self, *, has_input_ended: bool) -> list[Estimate]:
@@ -122,46 +118,50 @@ class Hindsight:
         return held
 
     def _revise_by_scene(self) -> bool:
-        """A rig that drives straight never shows how its IMU is mounted, but the walls and the sky show its tilt."""
-        if self._attempts >= _MOST_ATTEMPTS or not self._is_one_run() or (felt := self._up_by_imu()) is None:
+        """Corrects the IMU's tilt by the walls and the sky, since driving straight never shows how it is mounted."""
+        if self._attempts >= HINDSIGHT.most_attempts or not self._is_one_run() or (by_imu := self._up_by_imu()) is None:
             return False
         model, timing, given = self._refined_model(), self._odometry.timing, self._rig.imu_from_lidar
         clouds, poses = self._clouds_and_poses()
         patches = patches_of(clouds, poses)
-        seen = find_vertical(patches, usual_lidar_z(poses)) if self._settings.self_calibrate else None
-        if seen is None or (angle := math.acos(np.clip(seen @ felt, -1, 1))) < _LEANING:
+        by_scene = find_vertical(patches, usual_lidar_z(poses)) if self._settings.self_calibrate else None
+        if by_scene is None or (angle := math.acos(np.clip(by_scene @ by_imu, -1, 1))) < HINDSIGHT.leaning:
             return False
-        is_as_given = given is not None and separation(make_pose(model.rotation), given)[1] < WRONG_ANGLE
+        is_as_given = given is not None and separation(make_pose(model.rotation), given)[1] < SUPERVISION.wrong_rotation
         # Against a measured mounting, or among a room's three axes, only an open sky is evidence enough.
-        is_proved = has_sky_towards(patches, seen) and angle > _CONTRADICTION and not has_sky_towards(patches, felt)
-        if not is_proved and (is_as_given or angle > math.pi / 4):
+        is_proved = (
+            angle > HINDSIGHT.contradiction
+            and has_sky_towards(patches, by_scene)
+            and not has_sky_towards(patches, by_imu)
+        )
+        if not is_proved and (is_as_given or angle > HINDSIGHT.other_axis):
             return False
-        if is_as_given and angle > math.pi - _LEANING:
+        if is_as_given and angle > math.pi - HINDSIGHT.leaning:
             model = model._replace(force_scale=-model.force_scale)
         else:
             to_lidar = poses[len(poses) // 2][:3, :3].T
-            model = model._replace(rotation=model.rotation @ rotation_between(to_lidar @ seen, to_lidar @ felt))
+            model = model._replace(rotation=model.rotation @ rotation_between(to_lidar @ by_scene, to_lidar @ by_imu))
         self._attempt(Findings(model, timing.is_deskewed if timing.is_decided else None))
         return True
 
     def _levelled(self) -> list[Estimate]:
-        """The whole opening knows which way is up far better than its first second did."""
+        """Levels the held estimates by the whole opening, which knows up far better than its first second did."""
         first, up = self._held[0], self._up_by_imu()
         up = up_by_scene(*self._clouds_and_poses()) if up is None else up
         level = make_pose(rotation_between(up @ first.world_from_lidar[:3, :3], UP))
         new_from_odom = level @ np.linalg.inv(first.motion.odom_from_lidar)
-        self._odometry.turn_frame(new_from_odom)
-        return [each._replace(motion=each.motion.turned(new_from_odom)) for each in self._held]
+        self._odometry.frame.transform(new_from_odom)
+        return [each._replace(motion=each.motion.transformed(new_from_odom)) for each in self._held]
 
     def _is_one_run(self) -> bool:
         return sum(each.starts_run for each in self._held) == 1
 
     def _up_by_imu(self) -> Array | None:
-        """In the estimator's world, if the IMU was in use for most of the opening."""
-        felt = [each for each in self._held if each.up is not None and each.up_epoch == self._held[-1].up_epoch]
-        if 2 * len(felt) < len(self._held):
+        """Gives a 3-vector in the estimator's world, if the IMU was in use for most of the opening."""
+        by_imu = [each for each in self._held if each.up is not None and each.up_epoch == self._held[-1].up_epoch]
+        if 2 * len(by_imu) < len(self._held):
             return None
-        surest = min(felt, key=lambda each: each.up_sigma)
+        surest = min(by_imu, key=lambda each: each.up_sigma)
         return surest.world_from_lidar[:3, :3] @ np.asarray(surest.up)
 
     def _clouds_and_poses(self) -> tuple[list[Array], list[Array]]:

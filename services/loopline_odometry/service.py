@@ -1,27 +1,18 @@
-"""Receives sensor messages and tracks. A second thread owns the spool and the link, so tracking waits for neither."""
+"""The odometry service: it receives sensor messages, tracks, and publishes poses."""
 
-import os
-import queue
-import threading
 import time
 from collections import deque
 from collections.abc import Sequence
-from pathlib import Path
 
 from loopline_odometry.session import Output, Session
-from loopline_odometry.uplink.outbox import Outbox
-from loopline_odometry.uplink.spool import Spool, Spooled
+from loopline_odometry.thresholds import PIPELINE
+from loopline_odometry.uplink.sender import Uplink
 from loopline_odometry.warm_up import warm_up
-from loopline_shared.config.settings import Settings
-from loopline_shared.errors import LooplineError
 from loopline_shared.messages import (
-    Ack,
-    Correction,
     EndOfInput,
     Fix,
     Heartbeat,
     Imu,
-    Keyframe,
     LivePose,
     Problem,
     Rig,
@@ -29,23 +20,22 @@ from loopline_shared.messages import (
 )
 from loopline_shared.messages.wire import Message
 from loopline_shared.runtime import Runtime
-from loopline_shared.transport.channel import Channel, wait_for_any
+from loopline_shared.transport.channel import Channel
 from loopline_shared.transport.inbox import Inbox
-
-_SILENT_SECONDS = 1.5
 
 
 def serve(runtime: Runtime) -> None:
-    sensors = Channel("pull", 32, runtime.settings).bind(runtime.settings.network.sensors)
-    listeners = Channel("pub", 64, runtime.settings).bind(runtime.settings.network.poses)
-    uplink = _Uplink(runtime)
+    """Runs until the runtime is stopped."""
+    sensors = Channel("pull", PIPELINE.waiting_scans, runtime.settings).bind(runtime.settings.network.sensors)
+    listeners = Channel("pub", PIPELINE.waiting_poses, runtime.settings).bind(runtime.settings.network.poses)
+    uplink = Uplink(runtime)
     warm_up(runtime.settings.odometry)
     uplink.start()
     runtime.ready()
     tracking = _Tracking(runtime, uplink, listeners)
     inbox = Inbox()
     while runtime.running:
-        while not inbox.is_full and (message := sensors.receive(0 if inbox else 0.1)):
+        while not inbox.is_full and (message := sensors.receive(0 if inbox else PIPELINE.poll_seconds)):
             inbox.put(message)
         if inbox:
             tracking.handle(inbox.take(), sensors)
@@ -53,16 +43,18 @@ def serve(runtime: Runtime) -> None:
         runtime.counters["dropped_scans"] = inbox.dropped + tracking.dropped
         runtime.counters["malformed_frames"] = sensors.malformed
         if beat := runtime.pulse():
-            uplink.tell(beat)
+            uplink.send_now(beat)
     tracking.end_input(["odometry was stopped before the end of the input"])
     uplink.finish()
 
 
 class _Tracking:
-    def __init__(self, runtime: Runtime, uplink: "_Uplink", listeners: Channel) -> None:
+    """Gives each input its own Session, and passes on what that finds."""
+
+    def __init__(self, runtime: Runtime, uplink: Uplink, listeners: Channel) -> None:
         self._runtime, self._uplink, self._listeners = runtime, uplink, listeners
         self._session: Session | None = None
-        self._early: deque[Imu | Fix] = deque(maxlen=1000)  # before the first Rig
+        self._early: deque[Imu | Fix] = deque(maxlen=PIPELINE.most_early_messages)
         self._warned: set[str] = set()
         self._last_scan, self._is_silent = float("inf"), False
         self.dropped = 0  # scans that came before any Rig
@@ -77,7 +69,7 @@ class _Tracking:
         elif isinstance(message, Scan | Imu | Fix):
             self._track(message)
         elif isinstance(message, Heartbeat):
-            self._uplink.tell(message)
+            self._uplink.send_now(message)
         elif isinstance(message, EndOfInput):
             self._session = self._session or Session(self._runtime.settings, Rig())
             self.end_input(message.warnings, message.problems)
@@ -102,9 +94,10 @@ class _Tracking:
 
     def notice_silence(self) -> None:
         is_live = self._session is not None and self._session.rig.live
-        if self._session and is_live and not self._is_silent and time.monotonic() - self._last_scan > _SILENT_SECONDS:
+        has_stopped = not self._is_silent and time.monotonic() - self._last_scan > PIPELINE.silence
+        if self._session and is_live and has_stopped:
             self._is_silent = True
-            self._runtime.log.warning("the LiDAR has sent no scan for %g s; waiting for it", _SILENT_SECONDS)
+            self._runtime.log.warning("the LiDAR has sent no scan for %g s; waiting for it", PIPELINE.silence)
             self._runtime.counters["sensor_stops"] += 1
             self._send(self._session.settle(), self._session)
 
@@ -125,7 +118,7 @@ class _Tracking:
             if self._uplink.correction:  # each time, so that a listener may join at any moment
                 self._listeners.send(self._uplink.correction)
             self._listeners.send(pose)
-        self._uplink.tell(pose)
+        self._uplink.send_now(pose)
 
     def _send(self, outputs: list[Output], session: Session) -> None:
         for output in outputs:
@@ -137,92 +130,3 @@ class _Tracking:
             if subject not in self._warned:
                 self._warned.add(subject)
                 self._runtime.log.warning(warning)
-
-
-class _Uplink(threading.Thread):
-    """Poses and heartbeats have a connection of their own, so they never queue behind the backlog."""
-
-    def __init__(self, runtime: Runtime) -> None:
-        super().__init__(daemon=True)
-        self._runtime = runtime
-        settings = runtime.settings
-        self._spool = Spool(_spool_folder(settings), round(settings.spool.megabytes * 1e6))
-        self._bulk = Channel("dealer", 2, settings).dial(settings.network.uplink, uplink=True)
-        self._fresh = Channel("dealer", 8, settings).dial(settings.network.uplink, uplink=True)
-        self._incoming: queue.Queue[tuple[Spooled, bool]] = queue.Queue(256)
-        self._deadline = float("inf")
-        self.correction: Correction | None = None
-        self._unsent: dict[str, Heartbeat] = {}
-
-    def tell(self, message: LivePose | Heartbeat) -> None:
-        """Best effort: the next one says more. Only ingest's last word is kept until it can be sent."""
-        while answer := self._fresh.receive():
-            if isinstance(answer, Correction):
-                self.correction = answer.model_copy(update={"received": time.time_ns()})
-        if isinstance(message, LivePose):
-            self._fresh.send(message)
-            return
-        self._unsent[message.service] = message
-        self._unsent = {name: beat for name, beat in self._unsent.items() if not self._fresh.send(beat)}
-
-    def keep(self, record: Spooled, *, live: bool) -> None:
-        self._runtime.counters["keyframes"] += isinstance(record, Keyframe)
-        while self.is_alive():
-            try:
-                return self._incoming.put((record, live), timeout=0.2)
-            except queue.Full:
-                if beat := self._runtime.pulse():
-                    self.tell(beat)
-        raise LooplineError("the uplink has failed")
-
-    def finish(self) -> None:
-        """What the server does not take soon stays in the spool for the next start."""
-        self._deadline = time.monotonic() + 3
-        self.join()
-        self.tell(self._runtime.heartbeat("stopped"))
-
-    def run(self) -> None:
-        outbox = Outbox(self._spool)
-        while time.monotonic() < self._deadline:
-            idle = self._incoming.empty() and not len(self._spool)
-            if idle and self._deadline < float("inf"):
-                break
-            self._fill_spool(0.05 if idle else 0)
-            while ack := self._bulk.receive():
-                if isinstance(ack, Ack):
-                    outbox.acknowledge(ack)
-            if self._bulk.was_cut():
-                outbox.connection_was_cut()
-            if (upload := outbox.due()) and self._bulk.send(upload):
-                outbox.sent()
-            if len(self._spool):
-                wait_for_any([self._bulk], 0.02)
-            self._runtime.counters.update(
-                spool_records=len(self._spool), spool_bytes=self._spool.bytes, damaged_records=self._spool.damaged
-            )
-        self._fill_spool(0)
-        self._spool.close()
-
-    def _fill_spool(self, timeout: float) -> None:
-        """A full spool holds a recording back. Live input goes on without clouds, which keeps the chain of poses."""
-        try:
-            while not self._spool.is_full or not self._runtime.running or self._next_is_live():
-                record, live = self._incoming.get(timeout=timeout)
-                if live and self._spool.is_full and isinstance(record, Keyframe):
-                    if not self._runtime.counters["shed_clouds"]:
-                        self._runtime.log.warning("the spool is full: keyframes now go without their clouds")
-                    self._runtime.counters["shed_clouds"] += 1
-                    record = record.without_cloud()
-                self._spool.append(record)
-                timeout = 0
-        except queue.Empty:
-            return
-
-    def _next_is_live(self) -> bool:
-        return bool(self._incoming.queue) and self._incoming.queue[0][1]
-
-
-def _spool_folder(settings: Settings) -> Path:
-    if settings.spool.folder:
-        return Path(settings.spool.folder).expanduser()
-    return Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state") / "loopline" / settings.robot

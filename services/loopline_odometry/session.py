@@ -7,7 +7,8 @@ from collections.abc import Iterable
 
 from loopline_odometry.estimate import Estimate, Estimator, Motion
 from loopline_odometry.hindsight import Hindsight
-from loopline_odometry.odometry import Odometry
+from loopline_odometry.odometry import OdometryPipeline
+from loopline_odometry.thresholds import PIPELINE
 from loopline_odometry.uplink.keyframes import KeyframeMaker
 from loopline_shared.config.settings import Settings
 from loopline_shared.messages import EndOfRun, Fix, FromRun, Imu, Keyframe, LivePose, Problem, Rig, Scan
@@ -16,19 +17,22 @@ Output = Keyframe | EndOfRun | LivePose
 
 
 class Session:
+    """Tracks one input, and cuts it into keyframes and runs. It knows nothing of sockets."""
+
     def __init__(self, settings: Settings, rig: Rig) -> None:
-        if settings.map.localize:  # a robot that stands still must be found soon too
-            settings = settings.changed({"odometry.keyframe_interval": min(settings.odometry.keyframe_interval, 0.5)})
+        if settings.map.localize:
+            interval = min(settings.odometry.keyframe_interval, PIPELINE.localizing_keyframe_interval)
+            settings = settings.changed({"odometry.keyframe_interval": interval})
         self.rig, self._settings = rig, settings
         self._hint = (settings.map.hint[0], settings.map.hint[1]) if settings.map.hint else None
         self.odometry: Estimator = (
             Hindsight(settings.odometry, rig)
             if rig.hindsight
-            else Odometry(settings.odometry, rig, levels_by_scene=True)
+            else OdometryPipeline(settings.odometry, rig, levels_by_scene=True)
         )
-        self._told: int | None = None  # the stamp of the last live pose
-        self._fixes: deque[Fix] = deque(maxlen=10_000)
-        self._cpu_told = 0.0
+        self._live_stamp: int | None = None  # of the last live pose
+        self._fixes: deque[Fix] = deque(maxlen=PIPELINE.most_waiting_fixes)
+        self._cpu_reported = 0.0
         self._begin_run()
 
     def add(self, message: Scan | Imu | Fix) -> list[Output]:
@@ -44,7 +48,7 @@ class Session:
         return outputs
 
     def settle(self) -> list[Output]:
-        """For a sensor that has gone quiet: gives up all that is held back."""
+        """Gives all that is held back, for a sensor that has gone quiet."""
         outputs = self._report(self.odometry.finish())
         return [*outputs, self._completed(last)] if (last := self._keyframes.flush()) else outputs
 
@@ -53,30 +57,31 @@ class Session:
         outputs = self._report(self.odometry.finish())
         self._cpu_seconds += time.thread_time() - began
         warnings = [*warnings, *self.odometry.warnings.values()]
-        return outputs + self._end_run(True, warnings, [*problems, *self.odometry.problems])
+        return outputs + self._end_run(warnings, [*problems, *self.odometry.problems], input_ended=True)
 
     def _report(self, estimates: list[Estimate]) -> list[Output]:
         outputs: list[Output] = []
         for estimate in estimates:
             if estimate.starts_run and self._scans:
-                outputs += self._end_run(False, [], [])
+                outputs += self._end_run([], [], input_ended=False)
                 self._begin_run()
                 self._hint = None
             self._scans += 1
             if keyframe := self._keyframes.add(estimate):
                 outputs.append(self._completed(keyframe))
-        if (latest := self.odometry.latest) and latest.stamp != self._told:
-            self._told = latest.stamp
+        if (latest := self.odometry.latest) and latest.stamp != self._live_stamp:
+            self._live_stamp = latest.stamp
             outputs.append(self._live_pose(latest))
         return outputs
 
     def _completed(self, keyframe: Keyframe) -> Keyframe:
-        spent, self._cpu_told = self._cpu_seconds - self._cpu_told, self._cpu_seconds
+        spent, self._cpu_reported = self._cpu_seconds - self._cpu_reported, self._cpu_seconds
         return keyframe.model_copy(
             update={"cpu_seconds": spent, "is_guest": self._settings.map.localize, "hint": self._hint}
         )
 
     def pose_at_imu(self) -> LivePose | None:
+        """Gives the pose propagated to the newest IMU sample."""
         motion = self.odometry.newest_motion()
         return self._live_pose(motion) if motion else None
 
@@ -88,9 +93,10 @@ class Session:
         name = f"{time.strftime('%Y%m%dT%H%M%S', time.gmtime())}-{secrets.token_hex(3)}"
         self._run = FromRun(map=self._settings.map.name, robot=self._settings.robot, run=name)
         self._keyframes = KeyframeMaker(self._settings.odometry, self._run, self._fixes)
-        self._scans, self._cpu_seconds, self._cpu_told = 0, 0.0, 0.0
+        self._scans = 0
+        self._cpu_seconds = self._cpu_reported = 0.0
 
-    def _end_run(self, input_ended: bool, warnings: list[str], problems: list[Problem]) -> list[Output]:
+    def _end_run(self, warnings: list[str], problems: list[Problem], *, input_ended: bool) -> list[Output]:
         last = self._keyframes.flush()
         end = EndOfRun(
             **self._run.ids,

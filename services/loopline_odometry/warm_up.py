@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from loopline_odometry.odometry import Odometry
+from loopline_odometry.odometry import OdometryPipeline
 from loopline_shared.config.settings import OdometrySettings
 from loopline_shared.geometry.time import SECOND
 from loopline_shared.kernels.jit import compiling
@@ -10,12 +10,12 @@ from loopline_shared.messages import Imu, Rig, Scan
 
 
 def warm_up(settings: OdometrySettings | None = None) -> None:
-    """A striped floor, with an IMU, takes every path: it is degenerate, and its paint is used."""
+    """Tracks a striped floor with an IMU, which takes every path: it is degenerate, so its intensity is used."""
     floor = np.random.default_rng(0).uniform(-1.5, 1.5, (1500, 3)) * [1, 1, 0] - [0, 0, 1]
     stripes = 0.2 + 0.6 * (floor[:, 0] % 1 < 0.5)
     stamps = np.arange(3) * SECOND // 50
     with compiling():
-        odometry = Odometry(settings or OdometrySettings(), Rig())
+        odometry = OdometryPipeline(settings or OdometrySettings(), Rig())
         odometry.add_imu(
             Imu(stamps=stamps, acceleration=np.tile([0, 0, 9.8], (3, 1)), angular_velocity=np.zeros((3, 3)))
         )

@@ -11,7 +11,8 @@ from support import scenes
 from support.slam import Track, scans_of, tilt_degrees, with_imu
 
 from loopline.simulator.drive import EPOCH
-from loopline_odometry.kernels import movers
+from loopline_odometry.kernels import moving_surfaces
+from loopline_odometry.kernels.thresholds import PATCH
 from loopline_shared.geometry.stretches import Stretch, extended
 from loopline_shared.geometry.time import SECOND
 from loopline_shared.messages import Rig, Scan
@@ -118,10 +119,10 @@ def test_the_kernels_for_movers_against_numpy():
     )
     is_matched, ranges = variances < np.inf, np.linalg.norm(points - origin, axis=1)
 
-    sigmas = movers.sigmas_off_planes(points, matches, beam_intrinsics)
+    sigmas = moving_surfaces.sigmas_off_planes(points, matches, beam_intrinsics)
     assert np.allclose(sigmas, np.where(is_matched, np.clip(misses / 0.02, -3, 3), np.nan), equal_nan=True)
     far = is_matched & (ranges > 11)
-    scatter, pull, spread = movers.background(points, matches, sigmas, origin, 11.0)
+    scatter, pull, spread = moving_surfaces.background(points, matches, sigmas, origin, 11.0)
     assert np.allclose(scatter, normals[far].T @ normals[far])
     assert np.allclose(spread, (points - origin)[far].T @ (points - origin)[far])
     assert np.allclose(pull, sigmas[far] @ normals[far])
@@ -130,14 +131,16 @@ def test_the_kernels_for_movers_against_numpy():
     keys = np.column_stack([np.floor(points / 3), normals.argmax(axis=1)])[near]
     groups, sides = np.unique(keys, axis=0, return_inverse=True)[1], np.sign((normals * (origin - points)).sum(axis=1))
     counts, sums = np.bincount(groups), np.bincount(groups, (sides * sigmas)[near])
-    moved = np.flatnonzero((counts >= movers.FEWEST_POINTS) & (np.abs(sums) > movers.MOVED * counts))
-    patches = movers.moved_patches(points, matches, sigmas, origin, 3.0, 11.0)
+    moved = np.flatnonzero((counts >= PATCH.fewest_points) & (np.abs(sums) > PATCH.moved * counts))
+    patches = moving_surfaces.moved_patches(points, matches, sigmas, origin, 3.0, 11.0)
     assert len(moved) > 3
     assert np.allclose(np.sort(patches[:, 0]), np.sort([points[near][groups == group, 0].mean() for group in moved]))
 
     is_close = np.linalg.norm(points[:, None] - patches[:, :3], axis=2) < 2
-    is_alike = np.abs(normals @ patches[:, 3:6].T) > movers.SAME_FACE
-    assert np.array_equal(movers.near_patches(points, matches, patches, 2.0), is_matched & (is_close & is_alike).any(1))
+    is_alike = np.abs(normals @ patches[:, 3:6].T) > PATCH.same_face
+    assert np.array_equal(
+        moving_surfaces.near_patches(points, matches, patches, 2.0), is_matched & (is_close & is_alike).any(1)
+    )
 
 
 @given(st.lists(st.tuples(st.integers(0, 900), st.integers(0, 3), st.floats(0, 9)), max_size=120))

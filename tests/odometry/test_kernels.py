@@ -13,13 +13,15 @@ from loopline_odometry.filter.state import Belief, State
 from loopline_odometry.imu.buffer import NO_IMU, ImuInterval
 from loopline_odometry.kernels.deskew import place_points
 from loopline_odometry.kernels.strapdown import mean_between, stuck_channels
+from loopline_odometry.local_map.interface import SearchWidth
+from loopline_odometry.local_map.planes import point_to_plane
 from loopline_odometry.preprocessing.sweep import Sweep
 from loopline_shared.geometry.se3 import make_pose, rotation_exp, rotation_log
 from loopline_shared.kernels.intensity_grid import intensity_rows
-from loopline_shared.kernels.residuals import RESIDUAL, plane_rows
+from loopline_shared.kernels.residuals import RESIDUAL
 
 PATH = along([(0, 0), (9, 0), (9, 9)], 3.0, sway=0.1)
-EXTRINSIC_ROTATION = make_pose(rotation_exp(np.array([0.2, -0.1, 1.0])), (0.5, 0.2, 0.7))
+IMU_FROM_LIDAR = make_pose(rotation_exp(np.array([0.2, -0.1, 1.0])), (0.5, 0.2, 0.7))
 BEGIN, SPAN = 2.7, 0.1
 
 
@@ -31,7 +33,7 @@ def at_begin():
         pose[:3, 3].copy(),
         velocity,
         rate_correction=np.array([0.1, 0, 0.4]),
-        imu_from_lidar=EXTRINSIC_ROTATION,
+        imu_from_lidar=IMU_FROM_LIDAR,
     )
 
 
@@ -42,23 +44,23 @@ def readings():
 
 def test_dead_reckoning_follows_the_true_path_through_the_sweep():
     prediction = predict(Belief(at_begin(), np.eye(s.SIZE)), readings(), SPAN, SPAN, AdaptiveNoise())
-    truth = PATH.poses(BEGIN + SPAN + prediction.knots) @ EXTRINSIC_ROTATION
+    truth = PATH.poses(BEGIN + SPAN + prediction.knots) @ IMU_FROM_LIDAR
     assert np.allclose(prediction.poses(prediction.state), truth[:, :3], atol=1e-4)
 
 
-def test_each_point_is_placed_from_its_own_pose_and_aim():
+def test_each_point_is_placed_from_its_own_pose_and_beam_intrinsics():
     rng, knots, beam_intrinsics = np.random.default_rng(0), np.linspace(-SPAN, 0, 25), np.array([1e-3, -2e-3, 1.5e-3])
     points, times = rng.uniform(-20, 20, (200, 3)).astype(np.float32), rng.uniform(-SPAN, 0, 200).astype(np.float32)
     poses = PATH.poses(BEGIN + knots)
     azimuth, ranges = np.arctan2(points[:, 1], points[:, 0]), np.linalg.norm(points, axis=1)
     elevation = np.arcsin(points[:, 2] / ranges) + beam_intrinsics[0]
     azimuth = azimuth + beam_intrinsics[1] * np.sin(azimuth) + beam_intrinsics[2] * np.cos(azimuth)
-    aimed = (
+    corrected = (
         ranges[:, None]
         * np.c_[np.cos(elevation) * np.cos(azimuth), np.cos(elevation) * np.sin(azimuth), np.sin(elevation)]
     )
     expected = (
-        Slerp(knots, Rotation.from_matrix(poses[:, :3, :3]))(times).apply(aimed)
+        Slerp(knots, Rotation.from_matrix(poses[:, :3, :3]))(times).apply(corrected)
         + PATH.poses(BEGIN + times.astype(float))[:, :3, 3]
     )
     assert np.allclose(place_points(points, times, poses[:, :3].copy(), SPAN, beam_intrinsics)[0], expected, atol=5e-4)
@@ -69,7 +71,7 @@ def test_the_transition_matches_finite_differences(imu):
     state = at_begin()
     base = propagate(state, imu, SPAN)
     analytic = transition(imu, base, SPAN)[:9]
-    # With a gyro the extra rate is noise, which acts as the bias's opposite does.
+    # With a gyro the rate correction is noise, which acts as the bias's opposite does.
     columns = [*range(17), *([] if imu.rates is not None else range(18, 21))]
     for column in columns:
         moved = propagate(state.corrected(np.eye(s.SIZE)[column] * 1e-6), imu, SPAN).state
@@ -91,7 +93,8 @@ def test_the_measurement_jacobian_matches_finite_differences(imu, term):
 
     placed, base = sweep.place(prediction.poses(prediction.state), np.zeros(3)), distances(prediction.state)
     if term == "plane":
-        rows = plane_rows(*placed[:5], np.c_[normals, base - 0.01, np.full(60, 0.01), np.zeros((60, 3))], 0.0, 0.0)[0]
+        matches = np.c_[normals, base - 0.01, np.full(60, 0.01), np.zeros((60, 3))]
+        rows = point_to_plane(placed, matches, SearchWidth(0.0, 0.0, rematch=False))[0]
     else:
         rows = intensity_rows(placed.points, times, placed.origin, normals, np.full(60, 0.01), 0.5)
     analytic = (rows[:, :RESIDUAL] * 0.01 / rows[:, RESIDUAL:]) @ sweep_jacobian(prediction)

@@ -11,10 +11,10 @@ from support.bags import Read
 from support.slam import Track, scans_of
 
 from loopline_odometry.filter import state as s
-from loopline_odometry.variants.features.closest_points import Planes, closest_point_errors, moments_of
+from loopline_odometry.variants.features.closest_points import Patches, closest_point_errors, moments_of
 from loopline_odometry.variants.features.curvature import line_order
-from loopline_odometry.variants.features.kernels import ties
-from loopline_odometry.variants.features.kernels.lines import peaks, roughness
+from loopline_odometry.variants.features.kernels import correspondences
+from loopline_odometry.variants.features.kernels.lines import curvature, peaks
 from loopline_odometry.variants.solvers.robot_centred import composition
 from loopline_odometry.variants.solvers.window import sweep_from_body
 from loopline_shared.geometry.se3 import make_pose, rotation_exp, rotation_log
@@ -84,22 +84,22 @@ def derivatives(function, count):
 
 def test_closest_point_jacobians():
     origin, points = np.array([1.0, 2, 0.5]), RNG.uniform(-2, 2, (40, 3)) * [1, 1, 0.001] @ rotation_exp(np.ones(3)) + 6
-    theirs = Planes.of(moments_of(points + np.array([0.1, 0.05, 0]), np.zeros(40, int)))
+    theirs = Patches.of(moments_of(points + np.array([0.1, 0.05, 0]), np.zeros(40, int)))
 
     def errors(step):
         moved = (points - origin) @ rotation_exp(step[:3]).T + origin + step[3:]
-        return closest_point_errors(Planes.of(moments_of(moved, np.zeros(40, int))), theirs, origin + step[3:])
+        return closest_point_errors(Patches.of(moments_of(moved, np.zeros(40, int))), theirs, origin + step[3:])
 
     assert np.allclose(errors(np.zeros(6))[1], derivatives(lambda step: errors(step)[0], 6), atol=1e-4)
 
 
 def test_line_rows_measure_the_distance_and_its_derivatives():
     point, origin, direction = np.array([[4.0, 1, 2]]), np.array([0.5, 0, 1]), np.array([[0.6, 0, 0.8]])
-    ties = to_lines(np.zeros(1, int), direction, np.array([[4.0, 1.02, 2]]), np.array([1e4]))
+    line = to_lines(np.zeros(1, int), direction, np.array([[4.0, 1.02, 2]]), np.array([1e4]))
 
     def rows(step):
         moved = (point - origin) @ rotation_exp(step[:3]).T + origin + step[3:]
-        return 100 * ties.rows(moved, np.zeros(1, np.float32), origin, 0.0, 0.0)[0].astype(float)
+        return 100 * line.rows(moved, np.zeros(1, np.float32), origin, 0.0, 0.0)[0].astype(float)
 
     assert np.linalg.norm(rows(np.zeros(6))[:, -1]) == pytest.approx(0.02, rel=1e-4)
     assert np.allclose(rows(np.zeros(6))[:, :6], derivatives(lambda step: rows(step)[:, -1], 6), atol=1e-3)
@@ -133,18 +133,24 @@ def test_the_robot_centred_jacobian():
     )
 
 
-def test_roughness_and_peaks():
+def test_curvature_and_peaks():
     points, intensity = RNG.normal(10, 0.2, (200, 3)).astype(np.float32), RNG.random(200, np.float32)
-    bends, steps = roughness(points, intensity)
+    curvatures, steps = curvature(points, intensity)
     ranges, inner = np.linalg.norm(points, axis=1), range(5, 195)
     assert np.allclose(
-        bends[5:-5], [np.linalg.norm((points[i - 5 : i + 6] - points[i]).sum(axis=0)) / 10 for i in inner], atol=1e-5
+        curvatures[5:-5],
+        [np.linalg.norm((points[i - 5 : i + 6] - points[i]).sum(axis=0)) / 10 for i in inner],
+        atol=1e-5,
     )
     sides = np.array([(intensity[i - 5 : i].sum(), intensity[i : i + 5].sum()) for i in inner])
     assert np.allclose(steps[5:-5], np.ptp(sides, axis=1) / (sides.sum(axis=1) + 0.5), atol=1e-5)
     ranges[100] = 5  # a pole, which shadows its neighbours
-    maxima = [i for i in inner if 3 * bends[i] > 1 and bends[i] == bends[i - 5 : i + 6].max() and abs(i - 100) > 5]
-    assert [i for i in peaks(3 * bends, ranges) if i != 100] == maxima
+    maxima = [
+        i
+        for i in inner
+        if 3 * curvatures[i] > 1 and curvatures[i] == curvatures[i - 5 : i + 6].max() and abs(i - 100) > 5
+    ]
+    assert [i for i in peaks(3 * curvatures, ranges) if i != 100] == maxima
 
 
 def test_scan_lines_are_found_from_elevation(drive):
@@ -184,21 +190,26 @@ def test_neighbours_are_the_nearest(size, spacing, reach):
 
 
 @pytest.mark.parametrize("kind", range(4))
-def test_tied_features_cost_their_distances(kind):
-    ours, theirs = RNG.random((2, 40, ties.FEATURE_ROW))
-    points, nearest, turn = RNG.random((40, 3)), RNG.integers(0, 50, 40), rotation_exp(np.array([0.1, 0.2, 0.0]))
+def test_matched_features_cost_their_distances(kind):
+    ours, theirs = RNG.random((2, 40, correspondences.FEATURE_ROW))
+    points, nearest, rotation = RNG.random((40, 3)), RNG.integers(0, 50, 40), rotation_exp(np.array([0.1, 0.2, 0.0]))
     frames, others = (np.array([rotation_exp(each) for each in RNG.normal(0, 0.3, (40, 3))]) for _ in range(2))
-    ours[:, ties.AXIS : ties.SPREAD], ours[:, ties.KIND] = np.hstack([frames[:, 0], frames[:, 2]]), kind
-    theirs[:, ties.AXIS : ties.MAJOR] = others[:, 0]
-    matches, sources, likeness = ties.tie_features(ours, points, turn, theirs, nearest)
+    ours[:, correspondences.AXIS : correspondences.SPREAD], ours[:, correspondences.KIND] = (
+        np.hstack([frames[:, 0], frames[:, 2]]),
+        kind,
+    )
+    theirs[:, correspondences.AXIS : correspondences.MAJOR] = others[:, 0]
+    matches, sources, likeness = correspondences.planes_of_matches(ours, points, rotation, theirs, nearest)
     residuals = np.einsum("ij,ij->i", matches[:, :3], points[sources]) - matches[:, MATCH_OFFSET]
     expected = np.zeros(40)
     for index in np.flatnonzero(nearest < 40):
-        other, frame = theirs[nearest[index]], frames[index] @ turn.T
+        other, frame = theirs[nearest[index]], frames[index] @ rotation.T
         apart, axes = points[index] - other[:3], np.array([frame[0], others[nearest[index], 0]])
-        variance = ours[index, ties.VARIANCE] + other[ties.VARIANCE] + 0.02**2 * apart @ apart
+        variance = ours[index, correspondences.VARIANCE] + other[correspondences.VARIANCE] + 0.02**2 * apart @ apart
         if kind == POINT:
-            expected[index] = ((frame @ apart) ** 2 / (variance + 2 * ours[index, ties.SPREAD : ties.VARIANCE])).sum()
+            expected[index] = (
+                (frame @ apart) ** 2 / (variance + 2 * ours[index, correspondences.SPREAD : correspondences.VARIANCE])
+            ).sum()
         elif (cosine := abs(axes[0] @ axes[1])) > 0.85:
             expected[index] = ((np.cross(axes, apart) if kind == LINE else axes @ apart) ** 2).sum() / (2 * variance)
             assert np.allclose(likeness[sources == index], cosine)
@@ -209,4 +220,4 @@ def test_tied_features_cost_their_distances(kind):
 def test_consistency_is_the_largest_share_that_goes_to_one_group():
     ours, theirs = RNG.integers(0, 30, 200), RNG.integers(0, 4, 200) << 30
     expected = [np.unique(theirs[ours == group], return_counts=True)[1].max() / (ours == group).sum() for group in ours]
-    assert np.allclose(ties.consistency(ours, theirs), expected)
+    assert np.allclose(correspondences.consistency(ours, theirs), expected)

@@ -6,7 +6,7 @@ from scipy.spatial.transform import Rotation, Slerp
 from loopline_graph.optimizer import Optimizer
 from loopline_loops.detector import Detector
 from loopline_odometry.hindsight import Hindsight
-from loopline_odometry.odometry import Odometry
+from loopline_odometry.odometry import OdometryPipeline
 from loopline_odometry.session import Session
 from loopline_shared.config.settings import OdometrySettings, Settings
 from loopline_shared.geometry.se3 import from_row, invert, nearest_rotation, separation
@@ -17,7 +17,7 @@ from loopline_shared.messages import Imu, Keyframe, Rig, Scan
 class Track:
     def __init__(self, drive, messages=None, rig=None, hindsight=False, **settings):
         rig = rig or Rig(imu_from_lidar=drive.imu_from_lidar)
-        self.odometry = (Hindsight if hindsight else Odometry)(OdometrySettings(**settings), rig)
+        self.odometry = (Hindsight if hindsight else OdometryPipeline)(OdometrySettings(**settings), rig)
         self.estimates = []
         for message in drive.messages() if messages is None else messages:
             if isinstance(message, Imu):

@@ -4,154 +4,174 @@ import math
 
 import numpy as np
 
-from loopline_odometry.calibration.acceleration_check import LASTING_FORCE, AccelerationCheck
-from loopline_odometry.calibration.imu_fit import GYRO_MISS, better_imu_model
+from loopline_odometry.calibration.acceleration_check import NO_ACCELEROMETER, AccelerationCheck
+from loopline_odometry.calibration.imu_fit import better_imu_model
 from loopline_odometry.calibration.lidar_motion import LidarMotion, Step, Steps
-from loopline_odometry.filter import state as s
-from loopline_odometry.filter.state import State
+from loopline_odometry.calibration.prior import CalibrationPrior
+from loopline_odometry.calibration.thresholds import ACCELERATION, FIT, SUPERVISION
+from loopline_odometry.filter.state import Belief, State
 from loopline_odometry.filter.tracker import TrackedScan, Tracker
 from loopline_odometry.imu.buffer import ImuBuffer
 from loopline_odometry.imu.model import ImuModel
-from loopline_odometry.initialization.start import Calibration, initial_belief
+from loopline_shared.arrays import Array
 from loopline_shared.geometry.se3 import GRAVITY, invert, make_pose, separation
 from loopline_shared.geometry.stretches import Stretch
-from loopline_shared.geometry.time import SECOND, to_nanoseconds
-
-WRONG_ANGLE = math.radians(3)  # an error in the extrinsic rotation that tilts the map
-_WRONG_OFFSET = 0.02  # seconds of error in the clock offset that bend a sweep
-_GROSS_GYRO_MISS = 0.04  # rad/s of disagreement at which the gyro is set aside
-_SMOOTHING = 0.2  # the weight of the newest step in the running misses
-_CHECK_EVERY = SECOND // 2  # while the gyro misses; else four times as seldom
-_USELESS_FORCE_MISS = 0.5  # m/s2 of typical disagreement at which the accelerometer is set aside
-_USELESS_WINDOWS = 12  # that must show it, so that a lift's start does not
+from loopline_shared.geometry.time import to_nanoseconds
 
 
 class ImuSupervisor:
-    """Watches one input. `model` holds its corrections; the filter's state holds the fine ones."""
+    """Watches the IMU of one input. `model` holds its gross corrections, and the filter's state the fine ones."""
 
-    def __init__(self, calibration: Calibration, imu: ImuBuffer, model: ImuModel) -> None:
-        self._calibration, self._imu = calibration, imu
+    def __init__(self, prior: CalibrationPrior, imu: ImuBuffer, model: ImuModel) -> None:
+        self._prior = prior
+        self._imu = imu
         self._adopt(model)
-        self.epoch = 0  # how often a correction has changed which way is up
+        self.up_epoch = 0  # how often a correction has changed which way is up
         self.corrections = 0  # how often one has changed what earlier scans should have been tracked with
-        self.scans = self.scans_without_gyro = 0
+        self.scans = 0
+        self.scans_without_gyro = 0
         self.faults: set[str] = set()
-        self.disagreements: list[Stretch] = []  # in m/s2, until the caller takes them
-        self.begin_run()
+        self.disagreements: list[Stretch] = []  # of the accelerometer, in m/s2, until the caller takes them
+        self.forget_motion()
 
-    def begin_run(self) -> None:
+    def forget_motion(self) -> None:
+        """Starts the comparison afresh, since the estimator's world frame has changed."""
         self._motion = LidarMotion()
         self._last_step: Step | None = None
-        self._gyro_miss = self._steady_miss = 0.0  # squared and smoothed: against the gyro, and against the last rate
-        self._checked = 0
+        self._gyro_error = 0.0  # squared and smoothed, against the LiDAR's rate
+        self._steady_error = 0.0  # the same, for taking the rate as constant
+        self._checked_stamp = 0
 
     def check_gravity(self, start: int, end: int) -> None:
-        """Sets the accelerometer aside if it does not feel gravity between two stamps."""
-        shift = to_nanoseconds(self.model.time_offset)
-        forces = self._imu.between(start + shift, end + shift).forces
-        if forces is not None and not GRAVITY / 3 < np.linalg.norm(forces.mean(axis=0)) < 3 * GRAVITY:
+        """Sets the accelerometer aside if it does not measure gravity between two of the LiDAR's stamps."""
+        offset = to_nanoseconds(self.model.time_offset)
+        forces = self._imu.between(start + offset, end + offset).forces
+        lowest, highest = GRAVITY / SUPERVISION.gravity_factor, SUPERVISION.gravity_factor * GRAVITY
+        if forces is not None and not lowest < np.linalg.norm(forces.mean(axis=0)) < highest:
             self._adopt(self.model._replace(force_scale=0.0))
 
     def watch(self, tracked: TrackedScan) -> None:
-        if tracked.readings.fault:
-            self.faults.add(tracked.readings.fault)
-        if self._imu.newest is not None and (step := self._motion.add(tracked)) and step.has_rates:
-            self._note_misses(step, tracked.belief.state)
+        """Takes in a scan's motion."""
+        if tracked.imu.fault:
+            self.faults.add(tracked.imu.fault)
+        step = None if self._imu.newest is None else self._motion.add(tracked)
+        if step and step.has_rates:
+            self._update_errors(step, tracked.belief.state)
 
-    def advise(self, tracker: Tracker, tracked: TrackedScan) -> None:
-        state, stamp = tracker.belief.state, tracked.sweep.stamp
-        now = self.model._replace(
+    def advise(self, tracker: Tracker, tracked: TrackedScan) -> bool:
+        """Corrects the tracker's IMU, sets it aside or takes it up again. Says whether the model was corrected."""
+        state = tracker.belief.state
+        present = self.model._replace(
             rotation=state.imu_from_lidar[:3, :3], time_offset=state.time_offset, gyro_bias=state.gyro_bias
         )
-        better = None
-        if len(self._motion) and stamp - self._checked >= _CHECK_EVERY * (1 if self._gyro_miss > GYRO_MISS**2 else 4):
-            self._checked, better = stamp, self._check(now, state, tracker.trusts_imu)
+        better = self._check(present, state, tracker.trusts_imu) if self._is_check_due(tracked.sweep.stamp) else None
+        is_corrected = better is not None and self._count_correction(present, better)
         if better:
-            self._count_correction(now, better)
             self._restart(tracker, tracked, better)
         elif self._gyro_misleads(did_before=not tracker.trusts_imu):
             tracker.trusts_imu = False
-        elif not tracker.trusts_imu and tracked.readings.rates is not None:
-            self._restart(tracker, tracked, now)
+        elif not tracker.trusts_imu and tracked.imu.rates is not None:
+            self._restart(tracker, tracked, present)
         self.scans += 1
-        self.scans_without_gyro += not tracker.trusts_imu and tracked.readings.rates is not None
+        if not tracker.trusts_imu and tracked.imu.rates is not None:
+            self.scans_without_gyro += 1
+        return is_corrected
 
     def finish(self, tracker: Tracker, tracked: TrackedScan) -> None:
-        """Checks the last scans of a run, whose turn has not come."""
-        self._checked = 0
+        """Checks the last scans of a run, for which no check has come due."""
+        self._checked_stamp = 0
         self.advise(tracker, tracked)
 
-    def _note_misses(self, step: Step, state: State) -> None:
+    def _update_errors(self, step: Step, state: State) -> None:
         stamps = np.array([step.start, step.end]) + to_nanoseconds(state.time_offset)
-        gyro = self._imu.mean_rate(stamps) - state.gyro_bias
-        steady = (self._last_step or step).rate
-        gyro_miss = math.dist(gyro, state.imu_from_lidar[:3, :3] @ step.rate) ** 2
-        self._gyro_miss += _SMOOTHING * (gyro_miss - self._gyro_miss)
-        self._steady_miss += _SMOOTHING * (math.dist(steady, step.rate) ** 2 - self._steady_miss)
+        gyro_rate = self._imu.mean_rate(stamps) - state.gyro_bias
+        gyro_error = math.dist(gyro_rate, state.imu_from_lidar[:3, :3] @ step.rate) ** 2
+        steady_error = math.dist((self._last_step or step).rate, step.rate) ** 2
+        self._gyro_error += SUPERVISION.smoothing * (gyro_error - self._gyro_error)
+        self._steady_error += SUPERVISION.smoothing * (steady_error - self._steady_error)
         self._last_step = step
 
     def _gyro_misleads(self, *, did_before: bool) -> bool:
-        """Whether it predicts little better than no gyro would. Once it has, it must do well to be believed again."""
-        return self._gyro_miss > (0.25 if did_before else 1.0) * max(_GROSS_GYRO_MISS**2, 0.3 * self._steady_miss)
+        """Says whether it predicts little better than no gyro would. Once it has, it must do well to be used again."""
+        limit = max(SUPERVISION.gross_rate_error**2, SUPERVISION.steady_error_share * self._steady_error)
+        return self._gyro_error > (SUPERVISION.readmission_share * limit if did_before else limit)
 
-    def _check(self, now: ImuModel, state: State, trusts_imu: bool) -> ImuModel | None:
-        """A better model, if there is one. Else it notes where the accelerometer and the LiDAR disagree."""
+    def _is_check_due(self, stamp: int) -> bool:
+        disagrees = self._gyro_error > FIT.rate_error**2
+        interval = SUPERVISION.check_interval if disagrees else SUPERVISION.calm_check_interval
+        if not len(self._motion) or stamp - self._checked_stamp < to_nanoseconds(interval):
+            return False
+        self._checked_stamp = stamp
+        return True
+
+    def _check(self, present: ImuModel, state: State, trusts_imu: bool) -> ImuModel | None:
+        """Gives a better model, if there is one. Else it notes where the accelerometer and the LiDAR disagree."""
         steps = self._motion.steps()
-        check = self._accelerations(steps, state, now.time_offset) if now.force_scale else None
-        misses = check.misses(now.rotation * now.force_scale) if check else np.zeros(1)
-        if self._gyro_miss < GYRO_MISS**2 and misses.max() < LASTING_FORCE:
+
+        def check_at(time_offset: float) -> AccelerationCheck | None:
+            return self._accelerations(steps, state, time_offset)
+
+        check = check_at(present.time_offset) if present.force_scale else None
+        signed_rotation = present.rotation * present.force_scale
+        errors = check.errors(signed_rotation) if check else np.zeros(1)
+        if self._gyro_error < FIT.rate_error**2 and errors.max() < ACCELERATION.lasting_error:
             return None
-        if self._calibration.refine and (
-            better := better_imu_model(now, steps, self._imu, lambda offset: self._accelerations(steps, state, offset))
-        ):
+        better = better_imu_model(present, steps, self._imu, check_at) if self._prior.is_refined else None
+        if better or check is None or not trusts_imu:
             return better
-        if check is None or not trusts_imu:
-            return None
-        typical, seen = float(np.median(misses)), check.misses(np.zeros((3, 3)))
-        if len(misses) >= _USELESS_WINDOWS and typical > max(_USELESS_FORCE_MISS, 1.5 * float(np.median(seen))):
-            return now._replace(force_scale=0.0)
-        self.disagreements += check.disagreements(now.rotation * now.force_scale)
+        if _is_worse_than_none(errors, check):
+            return present._replace(force_scale=0.0)
+        self.disagreements += check.disagreements(signed_rotation)
         return None
 
     def _accelerations(self, steps: Steps, state: State, time_offset: float) -> AccelerationCheck | None:
-        forces, lever_arm = steps.readings(self._imu, time_offset)[:, :3], invert(state.imu_from_lidar)[:3, 3]
-        return AccelerationCheck.of(steps, forces, lever_arm, 0.05 if self._calibration.lever_is_known else 1.0)
+        forces = steps.imu_means(self._imu, time_offset)[:, :3]
+        sigma = SUPERVISION.known_lever_arm_sigma if self._prior.has_lever_arm else SUPERVISION.unknown_lever_arm_sigma
+        return AccelerationCheck.of(steps, forces, invert(state.imu_from_lidar)[:3, 3], sigma)
 
-    def _count_correction(self, old: ImuModel, new: ImuModel) -> None:
-        is_turned = separation(make_pose(old.rotation), make_pose(new.rotation))[1] > WRONG_ANGLE
-        changes_up = is_turned or old.force_scale != new.force_scale
-        is_shifted = abs(old.time_offset - new.time_offset) > _WRONG_OFFSET
-        self.epoch += changes_up
-        if changes_up or is_shifted or old.rate_scale != new.rate_scale:
-            self.corrections += 1
-            self.scans_without_gyro = 0  # the cause is known now, and reported as such
+    def _count_correction(self, old: ImuModel, new: ImuModel) -> bool:
+        """Counts a change of model, and says whether it is large enough to have spoilt earlier scans."""
+        is_rotated = separation(make_pose(old.rotation), make_pose(new.rotation))[1] > SUPERVISION.wrong_rotation
+        changes_up = is_rotated or old.force_scale != new.force_scale
+        changes_time = abs(old.time_offset - new.time_offset) > SUPERVISION.wrong_offset
+        if changes_up:
+            self.up_epoch += 1
+        if not (changes_up or changes_time or old.rate_scale != new.rate_scale):
+            return False
+        self.corrections += 1
+        self.scans_without_gyro = 0  # the cause is known now, and reported as such
+        return True
 
     def _adopt(self, model: ImuModel) -> None:
         self.model = model
-        self._imu.force_scale, self._imu.rate_scale = model.force_scale, model.rate_scale
+        self._imu.force_scale = model.force_scale
+        self._imu.rate_scale = model.rate_scale
 
     def _restart(self, tracker: Tracker, tracked: TrackedScan, model: ImuModel) -> None:
         """Keeps the LiDAR's pose and velocity, and starts all that depends on the IMU afresh."""
         self._adopt(model)
         old = tracker.belief.state
-        mount = make_pose(model.rotation, self._calibration.state.imu_from_lidar[:3, 3])
-        pose = old.world_from_lidar @ invert(mount)
-        end = tracked.sweep.stamp + to_nanoseconds(min(model.time_offset, old.time_offset))
-        forces, gravity = self._imu.between(end - to_nanoseconds(tracked.seconds), end).forces, old.gravity
-        if forces is not None and (force := pose[:3, :3] @ forces.mean(axis=0)).any():
-            gravity = -GRAVITY * force / np.linalg.norm(force)
+        imu_from_lidar = make_pose(model.rotation, self._prior.state.imu_from_lidar[:3, 3])
+        world_from_imu = old.world_from_lidar @ invert(imu_from_lidar)
+        end = tracked.sweep.stamp + to_nanoseconds(min(model.time_offset, old.time_offset))  # later samples may lack
+        forces = self._imu.between(end - to_nanoseconds(tracked.seconds), end).forces
+        force = np.zeros(3) if forces is None else world_from_imu[:3, :3] @ forces.mean(axis=0)
         state = State(
-            rotation=pose[:3, :3].copy(), position=pose[:3, 3].copy(), velocity=old.velocity, gravity=gravity,
-            gyro_bias=model.gyro_bias, imu_from_lidar=mount, beam_intrinsics=old.beam_intrinsics,
+            rotation=world_from_imu[:3, :3].copy(),
+            position=world_from_imu[:3, 3].copy(),
+            velocity=old.velocity,
+            gyro_bias=model.gyro_bias,
+            gravity=-GRAVITY * force / np.linalg.norm(force) if force.any() else old.gravity,
+            imu_from_lidar=imu_from_lidar,
+            beam_intrinsics=old.beam_intrinsics,
             time_offset=model.time_offset,
-        )  # fmt: skip
-        sigmas = self._calibration.sigmas(has_imu=True)
-        sigmas[s.EXTRINSIC_ROTATION] *= 3
-        sigmas[s.ATTITUDE], sigmas[s.POSITION], sigmas[s.VELOCITY] = (
-            sigmas[s.EXTRINSIC_ROTATION] + 0.02,
-            sigmas[s.LEVER_ARM] + 0.03,
-            0.3,
         )
-        sigmas[s.GYRO_BIAS], sigmas[s.ACCEL_BIAS], sigmas[s.GRAVITY_VECTOR] = 0.02, 0.1, 3.0
-        tracker.restart_imu(initial_belief(state, sigmas))
-        self._gyro_miss = 0.0
+        tracker.restart_imu(Belief.of(state, self._prior.restart_sigmas()))
+        self._gyro_error = 0.0
+
+
+def _is_worse_than_none(errors: Array, check: AccelerationCheck) -> bool:
+    """Says whether the accelerometer's W errors, in m/s2, are mostly larger than they would be without it."""
+    without = float(np.median(check.errors(NO_ACCELEROMETER)))
+    limit = max(SUPERVISION.useless_force_error, SUPERVISION.useless_force_factor * without)
+    return len(errors) >= SUPERVISION.useless_windows and float(np.median(errors)) > limit

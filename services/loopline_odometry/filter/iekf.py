@@ -1,4 +1,4 @@
-"""The iterated error-state Kalman update."""
+"""The iterated error-state Kalman update, on the 15 sweep parameters (equations 10, 20 and 21 of docs/estimator.md)."""
 
 import math
 from typing import NamedTuple
@@ -8,110 +8,121 @@ import numpy as np
 from loopline_odometry.filter import state as s
 from loopline_odometry.filter.prediction import Prediction
 from loopline_odometry.filter.state import Belief
+from loopline_odometry.filter.thresholds import UPDATE
 from loopline_odometry.local_map.interface import LinearSystem, LocalMap, SearchWidth
 from loopline_shared.arrays import Array
 from loopline_shared.geometry.se3 import skew
-from loopline_shared.kernels.residuals import (
-    ANGULAR_VELOCITY,
-    BEAM_INTRINSICS,
-    PARAMETERS,
-    ROTATION,
-    TRANSLATION,
-    VELOCITY,
-)
+from loopline_shared.kernels import residuals
+from loopline_shared.kernels.residuals import PARAMETERS
 
-_MOST_ITERATIONS = 15
-_NARROWING = 0.75  # at least, so that the last iteration always judges the fit strictly
-_TYPICAL_RANGE = 15.0  # metres; turns an angle into a distance
-_WIDEST = SearchWidth(0.5, 0.04, True)  # beyond this, a wider kernel only admits wrong matches
-_SETTLED, _SAME_MATCHES = 0.01, 0.03  # metres of change in one iteration
-_TURN, _SHIFT, _TURN_RATE, _VELOCITY, _AIM = (
-    slice(at, at + 3) for at in (ROTATION, TRANSLATION, ANGULAR_VELOCITY, VELOCITY, BEAM_INTRINSICS)
-)
+# Where each part sits among the sweep parameters.
+_ROTATION = slice(residuals.ROTATION, residuals.ROTATION + 3)
+_TRANSLATION = slice(residuals.TRANSLATION, residuals.TRANSLATION + 3)
+_ANGULAR_VELOCITY = slice(residuals.ANGULAR_VELOCITY, residuals.ANGULAR_VELOCITY + 3)
+_VELOCITY = slice(residuals.VELOCITY, residuals.VELOCITY + 3)
+_BEAM_INTRINSICS = slice(residuals.BEAM_INTRINSICS, residuals.BEAM_INTRINSICS + 3)
+
 _IDENTITY = np.eye(PARAMETERS)
-_DIRECT = np.zeros((PARAMETERS, s.SIZE))
-_DIRECT[_TURN, s.ATTITUDE] = _DIRECT[_SHIFT, s.POSITION] = _DIRECT[_VELOCITY, s.VELOCITY] = _DIRECT[
-    _AIM, s.BEAM_INTRINSICS
-] = np.eye(3)
+_CONSTANT_BLOCKS = np.zeros((PARAMETERS, s.SIZE))  # of the sweep Jacobian
+_CONSTANT_BLOCKS[_ROTATION, s.ATTITUDE] = np.eye(3)
+_CONSTANT_BLOCKS[_TRANSLATION, s.POSITION] = np.eye(3)
+_CONSTANT_BLOCKS[_VELOCITY, s.VELOCITY] = np.eye(3)
+_CONSTANT_BLOCKS[_BEAM_INTRINSICS, s.BEAM_INTRINSICS] = np.eye(3)
 
 
 class Update(NamedTuple):
+    """The outcome of registering one sweep from one prediction."""
+
     prediction: Prediction
-    belief: Belief
-    system: LinearSystem
-    jacobian: Array
+    belief: Belief  # the posterior
+    system: LinearSystem  # of the last iteration
+    jacobian: Array  # PARAMETERS x SIZE, from sweep_jacobian
+
+
+class Filter:
+    """The default estimator. The papers' estimators override `accept` and `reset`."""
+
+    def update(self, prediction: Prediction, local_map: LocalMap) -> Update:
+        """Registers the local map's current sweep. It changes nothing, so one scan may be tried several times."""
+        jacobian = sweep_jacobian(prediction)
+        cross_covariance = prediction.covariance @ jacobian.T
+        prior = jacobian @ cross_covariance
+        search = _first_search(prior)
+        state = prediction.state
+        parameters = np.zeros(PARAMETERS)
+        for _ in range(UPDATE.most_iterations):
+            system = local_map.linearise(prediction.poses(state), state.beam_intrinsics, search)
+            hessian, gradient = system.augmented[:-1, :-1], system.augmented[:-1, -1]
+            # Equation 20. The prior is never inverted, so parts of the state can be held fixed.
+            inverse = np.linalg.inv(_IDENTITY + hessian @ prior)
+            multipliers = inverse @ (hessian @ parameters - gradient)
+            state = prediction.state.corrected(cross_covariance @ multipliers)
+            step = prior @ multipliers - parameters
+            parameters = parameters + step
+            narrower = _narrowed(search, step)
+            if narrower is None:
+                break
+            search = narrower
+        covariance = prediction.covariance - cross_covariance @ (inverse @ hessian) @ cross_covariance.T  # equation 21
+        return Update(prediction, Belief(state, (covariance + covariance.T) / 2), system, jacobian)
+
+    def accept(self, update: Update, seconds: float, local_map: LocalMap) -> Belief:
+        """Gives the belief to go on from, once an update has been accepted."""
+        return update.belief
+
+    def reset(self) -> None:
+        """Forgets earlier scans, after one that had no update."""
 
 
 def sweep_jacobian(prediction: Prediction) -> Array:
-    """How an error in the state shows in the sweep's parameters."""
+    """Gives the PARAMETERS x SIZE Jacobian of the sweep parameters by the error state (equation 10)."""
     state = prediction.state
-    lever = skew(state.rotation @ -state.imu_from_lidar[:3, 3])
-    rate = state.rotation @ prediction.end_rate
-    jacobian = _DIRECT.copy()
-    jacobian[_TURN, s.EXTRINSIC_ROTATION] = jacobian[_SHIFT, s.LEVER_ARM] = jacobian[_TURN_RATE, s.RATE_CORRECTION] = (
-        state.rotation
-    )
-    jacobian[_TURN, s.TIME_OFFSET] = rate
-    jacobian[_SHIFT, s.ATTITUDE] = lever
-    jacobian[_SHIFT, s.TIME_OFFSET] = state.velocity + lever @ rate
-    jacobian[_VELOCITY, s.RATE_CORRECTION] = lever @ state.rotation
-    if prediction.readings.rates is not None:
+    by_lever_arm = skew(state.rotation @ -state.imu_from_lidar[:3, 3])
+    angular_velocity = state.rotation @ prediction.end_rate
+    jacobian = _CONSTANT_BLOCKS.copy()
+    jacobian[_ROTATION, s.EXTRINSIC_ROTATION] = state.rotation
+    jacobian[_ROTATION, s.TIME_OFFSET] = angular_velocity
+    jacobian[_TRANSLATION, s.ATTITUDE] = by_lever_arm
+    jacobian[_TRANSLATION, s.LEVER_ARM] = state.rotation
+    jacobian[_TRANSLATION, s.TIME_OFFSET] = state.velocity + by_lever_arm @ angular_velocity
+    jacobian[_ANGULAR_VELOCITY, s.RATE_CORRECTION] = state.rotation
+    jacobian[_VELOCITY, s.RATE_CORRECTION] = by_lever_arm @ state.rotation
+    if prediction.imu.rates is not None:
         jacobian[:, s.GYRO_BIAS] = -jacobian[:, s.RATE_CORRECTION]
     return jacobian
 
 
 def pose_covariance(jacobian: Array, covariance: Array, world_from_lidar: Array) -> Array:
-    """Of the LiDAR's pose, in its own frame."""
+    """Gives the 6 x 6 covariance of the LiDAR's pose, rotation first, in its own frame.
+
+    `jacobian` is from sweep_jacobian, `covariance` is the state's, and the pose is 4 x 4.
+    """
     to_lidar = (world_from_lidar[:3, :3].T @ jacobian[:6].reshape(2, 3, -1)).reshape(6, -1)
     return to_lidar @ covariance @ to_lidar.T
 
 
 def _first_search(prior: Array) -> SearchWidth:
+    """Makes the search as wide as the prior, a PARAMETERS x PARAMETERS covariance, is uncertain."""
     variances = np.abs(prior.diagonal()).tolist()
-    shift, turn = math.sqrt(sum(variances[_SHIFT]) / 3), math.sqrt(sum(variances[_TURN]) / 3)
-    return SearchWidth(min(shift, _WIDEST.shift), min(turn, _WIDEST.turn), True)
+    translation = math.sqrt(sum(variances[_TRANSLATION]) / 3)
+    rotation = math.sqrt(sum(variances[_ROTATION]) / 3)
+    return SearchWidth(min(translation, UPDATE.widest_translation), min(rotation, UPDATE.widest_rotation), rematch=True)
 
 
 def _narrowed(search: SearchWidth, step: Array) -> SearchWidth | None:
-    """It narrows only as fast as the steps do. None once the pose has settled."""
-    turn, shift = math.hypot(*step[_TURN].tolist()), math.hypot(*step[_SHIFT].tolist())
-    change, width = shift + _TYPICAL_RANGE * turn, search.shift + _TYPICAL_RANGE * search.turn
-    if change < _SETTLED and width < 5 * _SETTLED:
+    """Narrows the search as fast as the steps in the sweep parameters shrink. Gives None once they have converged."""
+    rotation = math.hypot(*step[_ROTATION].tolist())
+    translation = math.hypot(*step[_TRANSLATION].tolist())
+    change = translation + UPDATE.typical_range * rotation
+    width = search.translation + UPDATE.typical_range * search.rotation
+    if change < UPDATE.converged_step and width < UPDATE.converged_width:
         return None
     return SearchWidth(
-        max(min(_NARROWING * search.shift, 2 * shift), search.shift / 3),
-        max(min(_NARROWING * search.turn, 2 * turn), search.turn / 3),
-        change > _SAME_MATCHES or search.shift > 0.1,
+        _next_width(search.translation, translation),
+        _next_width(search.rotation, rotation),
+        rematch=change > UPDATE.rematch_step or search.translation > UPDATE.rematch_width,
     )
 
 
-class Filter:
-    """Also the seam of the estimators: the others settle an update in their own way."""
-
-    def update(self, prediction: Prediction, local_map: LocalMap) -> Update:
-        """May be tried several times for one scan."""
-        jacobian = sweep_jacobian(prediction)
-        cross = prediction.covariance @ jacobian.T
-        prior = jacobian @ cross
-        search, state, moved = _first_search(prior), prediction.state, np.zeros(PARAMETERS)
-        for _ in range(_MOST_ITERATIONS):
-            system = local_map.linearise(prediction.poses(state), state.beam_intrinsics, search)
-            information, gradient = system.normal[:-1, :-1], system.normal[:-1, -1]
-            # In this form the prior is never inverted, so parts of the state can be held fixed.
-            gain = np.linalg.inv(_IDENTITY + information @ prior)
-            pull = gain @ (information @ moved - gradient)
-            state = prediction.state.corrected(cross @ pull)
-            step = prior @ pull - moved
-            moved = moved + step
-            if (following := _narrowed(search, step)) is None:
-                break
-            search = following
-        covariance = prediction.covariance - cross @ (gain @ information) @ cross.T
-        return Update(prediction, Belief(state, (covariance + covariance.T) / 2), system, jacobian)
-
-    def settle(self, update: Update, seconds: float, local_map: LocalMap) -> Belief:
-        """What to go on from, once an update is accepted."""
-        return update.belief
-
-    def reset(self) -> None:
-        """After a scan that had no update."""
+def _next_width(width: float, step: float) -> float:
+    return max(min(UPDATE.least_narrowing * width, UPDATE.width_per_step * step), width / UPDATE.most_narrowing)

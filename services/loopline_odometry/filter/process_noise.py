@@ -1,4 +1,4 @@
-"""How much the motion may differ from what was predicted."""
+"""How much the motion may differ from its prediction (equations 5 and 6 of docs/estimator.md)."""
 
 import math
 from typing import NamedTuple
@@ -6,104 +6,117 @@ from typing import NamedTuple
 import numpy as np
 
 from loopline_odometry.filter import state as s
-from loopline_odometry.filter.state import State, across
+from loopline_odometry.filter.state import State, tangent_projector
+from loopline_odometry.filter.thresholds import NOISE
 from loopline_odometry.imu.buffer import ImuInterval
 from loopline_shared.arrays import Array
 from loopline_shared.geometry.se3 import GRAVITY
 
-# Densities, per root second. They are floors: what the samples themselves show is added, so no data sheet is needed.
-_GYRO_NOISE, _ACCEL_NOISE = 2e-4, 5e-3
-_GYRO_BIAS_WALK, _ACCEL_BIAS_WALK = 5e-5, 1e-3
-_CLOCK_WALK = 1e-4  # two free-running clocks part by some tens of microseconds a second
-_GYRO_SCALE_ERROR = 0.003
-# Per root metre. Gravity is held in the map's frame, whose tilt drifts.
-_MAP_TILT_WALK, _AIM_WALK = 5e-5, 1e-5
-_UNEVENNESS = 0.1  # without an IMU, how far from steady the motion within one interval is
-_LEAST_RATE_CHANGE, _LEAST_VELOCITY_CHANGE = 0.03, 0.1  # without an IMU, from one scan to the next
-_ROUGH_SHARE = 0.3  # of the difference between neighbouring samples, the share that is error
-_LEARNT_SHARE = 0.3  # of the surprises with an IMU. Well below 1, so that the noise cannot feed on itself
-_RISE, _FALL = 0.3, 0.1
-_EYE = np.eye(3)
+_IDENTITY = np.eye(3)
 
 
 class Corrections(NamedTuple):
-    """Variances, per axis, of recent corrections to the turn rate and the velocity over one scan."""
+    """The variances, per axis, of what recent updates changed in one scan."""
 
-    rate: float
-    velocity: float
+    rate: float  # (rad/s)^2
+    velocity: float  # (m/s)^2
 
-    def after(self, predicted: State, found: State) -> "Corrections":
-        """Rises quickly and falls slowly."""
-        seen = (
-            math.dist(predicted.rate_correction, found.rate_correction),
-            math.dist(predicted.velocity, found.velocity),
+    def after(self, predicted: State, updated: State) -> "Corrections":
+        """Takes in one more update (equation 6)."""
+        return Corrections(
+            _smoothed(self.rate, math.dist(predicted.rate_correction, updated.rate_correction)),
+            _smoothed(self.velocity, math.dist(predicted.velocity, updated.velocity)),
         )
-        pairs = zip(self, (min(change**2 / 3, 9.0) for change in seen), strict=True)
-        return Corrections(*(old + (_RISE if new > old else _FALL) * (new - old) for old, new in pairs))
 
 
 class AdaptiveNoise(NamedTuple):
+    """The part of the process noise that is learnt from the updates, kept apart for the two ways of predicting."""
+
     with_imu: Corrections = Corrections(0.0, 0.0)
-    without_imu: Corrections = Corrections(0.3**2, 0.3**2)
+    without_imu: Corrections = Corrections(NOISE.first_change**2, NOISE.first_change**2)
 
     @classmethod
     def none(cls) -> "AdaptiveNoise":
         return cls(Corrections(0.0, 0.0), Corrections(0.0, 0.0))
 
+    def after(self, predicted: State, updated: State, imu: ImuInterval) -> "AdaptiveNoise":
+        """Takes in one more update, whose prediction used `imu`."""
+        if imu.is_complete:
+            return self._replace(with_imu=self.with_imu.after(predicted, updated))
+        return self._replace(without_imu=self.without_imu.after(predicted, updated))
 
-def driving_noise(covariance: Array, readings: ImuInterval, seconds: float, adaptive_noise: AdaptiveNoise) -> Array:
-    """Acts through the whole interval, so the sweep's own distortion can reveal it. Goes in before the transition."""
+    @property
+    def free_rate_variance(self) -> float:
+        """The variance of the rate's change from one scan to the next, when there is no gyro."""
+        return self.without_imu.rate + NOISE.least_rate_change**2
+
+    @property
+    def free_velocity_variance(self) -> float:
+        """The variance of the velocity's change from one scan to the next, when there is no accelerometer."""
+        return self.without_imu.velocity + NOISE.least_velocity_change**2
+
+
+def with_noise_before(covariance: Array, imu: ImuInterval, seconds: float, adaptive: AdaptiveNoise) -> Array:
+    """Copies a SIZE x SIZE covariance with the noise that goes in before the transition.
+
+    That noise acts through the whole interval, so the sweep's own distortion can reveal it.
+    """
     covariance = covariance.copy()
     diagonal = covariance.reshape(-1)[:: s.SIZE + 1]
-    if readings.rates is None:
-        diagonal[s.RATE_CORRECTION] += _free_rate_variance(adaptive_noise)
+    if imu.rates is None:
+        diagonal[s.RATE_CORRECTION] += adaptive.free_rate_variance
     else:
         covariance[s.RATE_CORRECTION] = covariance[:, s.RATE_CORRECTION] = 0
-        variance = _sampling_variance(readings.times, readings.rates, seconds) + _GYRO_NOISE**2 * seconds
-        scale = _GYRO_SCALE_ERROR**2 * (readings.rates[-1] @ readings.rates[-1])
-        diagonal[s.RATE_CORRECTION] = variance / seconds**2 + scale + _LEARNT_SHARE * adaptive_noise.with_imu.rate
-    if readings.forces is None:
-        diagonal[s.VELOCITY] += _free_velocity_variance(adaptive_noise)
+        angle_variance = _sampling_variance(imu.times, imu.rates, seconds) + NOISE.gyro**2 * seconds
+        scale_variance = NOISE.gyro_scale_error**2 * (imu.rates[-1] @ imu.rates[-1])
+        learnt_variance = NOISE.adaptive_share * adaptive.with_imu.rate
+        diagonal[s.RATE_CORRECTION] = angle_variance / seconds**2 + scale_variance + learnt_variance
+    if imu.forces is None:
+        diagonal[s.VELOCITY] += adaptive.free_velocity_variance
     return covariance
 
 
-def add_slow_noise(
-    covariance: Array, state: State, readings: ImuInterval, seconds: float, adaptive_noise: AdaptiveNoise
-) -> None:
+def add_noise_after(covariance: Array, state: State, imu: ImuInterval, seconds: float, adaptive: AdaptiveNoise) -> None:
+    """Adds the accelerometer's noise and the random walks to a SIZE x SIZE covariance, after the transition."""
     metres = math.sqrt(state.velocity @ state.velocity) * seconds
     added = np.zeros(s.SIZE)
-    if readings.forces is None:
-        added[s.POSITION] = (_UNEVENNESS * seconds) ** 2 * _free_velocity_variance(adaptive_noise)
+    if imu.forces is None:
+        added[s.POSITION] = (NOISE.unsteadiness * seconds) ** 2 * adaptive.free_velocity_variance
     else:
-        variance = _sampling_variance(readings.times, readings.forces, seconds) + _ACCEL_NOISE**2 * seconds
-        variance += _LEARNT_SHARE * adaptive_noise.with_imu.velocity
-        added[s.VELOCITY], added[s.POSITION] = variance, variance * seconds**2 / 3
-        shared = variance * seconds / 2 * _EYE
-        covariance[s.POSITION, s.VELOCITY] += shared
-        covariance[s.VELOCITY, s.POSITION] += shared
-    if readings.rates is None:
-        added[s.ATTITUDE] = (_UNEVENNESS * seconds) ** 2 * _free_rate_variance(adaptive_noise)
-    added[s.GYRO_BIAS], added[s.ACCEL_BIAS] = _GYRO_BIAS_WALK**2 * seconds, _ACCEL_BIAS_WALK**2 * seconds
-    added[s.BEAM_INTRINSICS] = (
-        _AIM_WALK**2 * metres * (covariance[s.BEAM_INTRINSICS.start, s.BEAM_INTRINSICS.start] > 0)
-    )  # unless it is held fixed
-    added[s.TIME_OFFSET] = _CLOCK_WALK**2 * seconds * (covariance[s.TIME_OFFSET, s.TIME_OFFSET] > 0)
+        variance = _sampling_variance(imu.times, imu.forces, seconds) + NOISE.accelerometer**2 * seconds
+        variance += NOISE.adaptive_share * adaptive.with_imu.velocity
+        added[s.VELOCITY] = variance
+        added[s.POSITION] = variance * seconds**2 / 3
+        cross_covariance = variance * seconds / 2 * _IDENTITY
+        covariance[s.POSITION, s.VELOCITY] += cross_covariance
+        covariance[s.VELOCITY, s.POSITION] += cross_covariance
+    if imu.rates is None:
+        added[s.ATTITUDE] = (NOISE.unsteadiness * seconds) ** 2 * adaptive.free_rate_variance
+    added[s.GYRO_BIAS] = NOISE.gyro_bias_walk**2 * seconds
+    added[s.ACCEL_BIAS] = NOISE.accelerometer_bias_walk**2 * seconds
+    # A part of the state that has no variance is held fixed, and must stay so.
+    if covariance[s.BEAM_INTRINSICS.start, s.BEAM_INTRINSICS.start] > 0:
+        added[s.BEAM_INTRINSICS] = NOISE.beam_intrinsics_walk**2 * metres
+    if covariance[s.TIME_OFFSET, s.TIME_OFFSET] > 0:
+        added[s.TIME_OFFSET] = NOISE.time_offset_walk**2 * seconds
     covariance.reshape(-1)[:: s.SIZE + 1] += added
-    covariance[s.GRAVITY_VECTOR, s.GRAVITY_VECTOR] += (_MAP_TILT_WALK * GRAVITY) ** 2 * metres * across(state.gravity)
+    tilt_variance = (NOISE.map_tilt_walk * GRAVITY) ** 2 * metres
+    covariance[s.GRAVITY_VECTOR, s.GRAVITY_VECTOR] += tilt_variance * tangent_projector(state.gravity)
 
 
-def _free_rate_variance(adaptive_noise: AdaptiveNoise) -> float:
-    return adaptive_noise.without_imu.rate + _LEAST_RATE_CHANGE**2
-
-
-def _free_velocity_variance(adaptive_noise: AdaptiveNoise) -> float:
-    return adaptive_noise.without_imu.velocity + _LEAST_VELOCITY_CHANGE**2
+def _smoothed(variance: float, correction: float) -> float:
+    newest = min(correction**2 / 3, NOISE.largest_correction)
+    return variance + (NOISE.rise if newest > variance else NOISE.fall) * (newest - variance)
 
 
 def _sampling_variance(times: Array, values: Array, seconds: float) -> float:
-    """Of the integral, per axis, from how far neighbouring samples differ: noise, vibration and too slow a rate."""
+    """Estimates the variance, per axis, of the integral of N x 3 readings from how far neighbouring ones differ.
+
+    That covers noise, vibration and too slow a rate alike.
+    """
     if len(times) < 2:
-        return 0.01 * seconds**2
-    jumps = values[1:] - values[:-1]
-    spacing = float(times[-1] - times[0]) / len(jumps)
-    return _ROUGH_SHARE * float(np.vdot(jumps, jumps)) / (3 * len(jumps)) * seconds * spacing
+        return NOISE.single_sample_variance * seconds**2
+    differences = values[1:] - values[:-1]
+    spacing = float(times[-1] - times[0]) / len(differences)
+    squares = float(np.vdot(differences, differences))
+    return NOISE.sample_error_share * squares / (3 * len(differences)) * seconds * spacing

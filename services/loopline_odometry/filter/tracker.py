@@ -1,182 +1,220 @@
-"""One unbroken stretch of filtering: predict, update, add to the map."""
+"""One unbroken stretch of filtering: predict, register, deskew, and add to the local map."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from loopline_odometry.filter import iekf
 from loopline_odometry.filter import state as s
+from loopline_odometry.filter.iekf import Filter, Update, pose_covariance, sweep_jacobian
 from loopline_odometry.filter.prediction import Prediction, predict, propagate
 from loopline_odometry.filter.process_noise import AdaptiveNoise
-from loopline_odometry.filter.recovery import recover
+from loopline_odometry.filter.recovery import motion_over_missing_scans, recover
 from loopline_odometry.filter.state import Belief, State
+from loopline_odometry.filter.thresholds import TRACKING
 from loopline_odometry.imu.buffer import NO_IMU, ImuBuffer, ImuInterval
 from loopline_odometry.local_map.interface import LinearSystem, LocalMap
-from loopline_odometry.preprocessing.sweep import FEWEST_POINTS, PlacedSweep, Sweep
+from loopline_odometry.preprocessing.sweep import PlacedSweep, Sweep
 from loopline_shared.arrays import Array
-from loopline_shared.geometry.se3 import GRAVITY, rotation_log
+from loopline_shared.geometry.se3 import GRAVITY
 from loopline_shared.geometry.time import to_nanoseconds, to_seconds
 from loopline_shared.messages import Tracking
 
-_SUSPECT_SCORE = 0.8  # of the usual one
-_SUSPECT_FIT, _WRONG_FIT = 0.45, 0.25
-_WILD = 0.1  # radians of doubt in the predicted attitude, from which every other motion is tried
-_LEAST_SHARE = 0.05  # of points that must agree with the map
-_SURE = 0.15  # m/s of doubt in the velocity, within which the IMU's prediction is taken at its word
-_FEWEST_MISSING, _MOST_MISSING = 1.7, 12.0  # scan intervals that a long step may have taken
-_STEADY_RATE = 0.08  # rad/s; in a faster turn, a real rig's errors of calibration make walls seem to move
-_QUEUE_SPEED = 4.0  # m/s; any faster, and the traffic around is too fast to stay on its planes
-_OVERRULING_FIT = 0.6  # that another motion needs to overrule a sure IMU; dust fits anywhere, but worse
 _LAST_ROW = np.array([[0.0, 0.0, 0.0, 1.0]])
 
 
 class TrackedScan(NamedTuple):
+    """All that tracking found for one scan."""
+
     sweep: Sweep
     placed: PlacedSweep
-    world_from_lidar: Array
+    world_from_lidar: Array  # 4 x 4, at the sweep's end
     middle_pose: Array  # 3 x 4 world_from_lidar, half way through the sweep
-    pose_covariance: Array
+    pose_covariance: Array  # 6 x 6 against the local map: rotation then translation, in the LiDAR frame
     belief: Belief
     tracking: Tracking
-    readings: ImuInterval  # what the IMU gave, whether or not it was trusted
-    seconds: float
-    system: LinearSystem | None
-    fit: float  # the evidence's worst fit; 0 without any
-    background_shift: float  # sigmas by which distant surfaces miss their planes in one direction
+    imu: ImuInterval  # what the IMU gave, whether or not it was trusted
+    seconds: float  # since the previous scan
+    system: LinearSystem | None  # None if the scan was not registered
+    worst_fit: float  # of that system's fitness; 0 without one
+    background_offset: float  # sigmas by which distant surfaces miss their planes in one direction
 
     @property
     def position_sigma(self) -> float:
-        """Metres, against the local map."""
+        """The position's sigma in metres, against the local map."""
         return math.sqrt(max(self.pose_covariance[3:, 3:].trace(), 0.0))
 
 
 class Tracker:
+    """Runs the filter over consecutive sweeps, from a belief at `stamp`. It clears the local map that it is given."""
+
     def __init__(self, local_map: LocalMap, imu: ImuBuffer, belief: Belief, stamp: int, *, trusts_imu: bool) -> None:
-        self._map, self._imu = local_map, imu
-        self.belief, self.trusts_imu = belief, trusts_imu
-        self.adaptive_noise, self.solver = AdaptiveNoise(), iekf.Filter()
+        self.belief = belief
+        self.trusts_imu = trusts_imu
+        self.estimator = Filter()
+        self._map = local_map
+        self._imu = imu
+        self._adaptive_noise = AdaptiveNoise()
         self._imu_stamp = stamp + to_nanoseconds(belief.state.time_offset)  # the state lives on the IMU's clock
-        self._earlier = belief.state
-        self._usual_score = self._fit = 0.0
+        self._earlier = belief.state  # one scan before the belief's
+        self._usual_score = 0.0
+        self._worst_fit = 0.0  # of the last accepted update, kept because it takes an eigendecomposition
         self._odometer = 0.0
         self._has_map = False
         local_map.clear()
 
     def step(self, sweep: Sweep) -> TrackedScan:
-        before = self.belief
-        end = max(sweep.stamp + to_nanoseconds(before.state.time_offset), self._imu_stamp + 100_000)
-        seconds, readings = to_seconds(end - self._imu_stamp), self._imu.between(self._imu_stamp, end)
-        prediction = predict(before, readings if self.trusts_imu else NO_IMU, seconds, sweep.span, self.adaptive_noise)
-
-        update, is_blind = None, len(sweep.points) < FEWEST_POINTS
-        if not is_blind:
-            self._map.begin(sweep)
-            update = self._register(prediction, sweep, seconds) if self._has_map else None
-        if update:
-            prediction, self.belief = update.prediction, self.solver.settle(update, seconds, self._map)
-            self._note_surprise(update)
-        else:
-            self.solver.reset()
-            self.belief = Belief(prediction.state, prediction.covariance if self._has_map else before.covariance)
-        self._imu_stamp, self._earlier = end, before.state
-        self._odometer += math.dist(before.state.position, self.belief.state.position)
+        """Tracks the next sweep."""
+        seconds, imu = self._advance_clock(sweep)
+        prediction = predict(self.belief, imu if self.trusts_imu else NO_IMU, seconds, sweep.span, self._adaptive_noise)
+        update = self._register(sweep, prediction, seconds)
+        prediction = update.prediction if update else prediction  # recovery may have taken another
+        self._adopt(update, prediction, seconds)
 
         poses = prediction.poses(self.belief.state)
         placed = sweep.place(poses, self.belief.state.beam_intrinsics)
-        up = prediction.state.gravity / -GRAVITY if self._can_tell_movers(prediction) else None
-        shift = self._map.review_motion(placed, up) if update else 0.0
-        tracking: Tracking = "degenerate" if update and update.system.degenerate_directions else "good"
-        if not is_blind and (update or not self._has_map or self._is_sure(prediction)):
-            self._map.learn(placed, self._odometer)
-            tracking, self._has_map = tracking if update or not self._has_map else "degenerate", True
-        else:
-            tracking = "coasting"
-        pose, system = np.concatenate([poses[-1], _LAST_ROW]), update.system if update else None
-        if prediction.readings.rates is not None:  # should the gyro fail next, its last rate is the best guess
-            self.belief = self.belief._replace(state=self.belief.state._replace(rate_correction=prediction.end_rate))
-        jacobian = update.jacobian if update else iekf.sweep_jacobian(prediction)
-        covariance = iekf.pose_covariance(jacobian, (update.belief if update else self.belief).covariance, pose)
-        fit = self._fit if update else 0.0
-        middle = poses[len(poses) // 2]
+        background_offset = self._find_moving_surfaces(placed, prediction) if update else 0.0
+        tracking = self._tracking_status(sweep, update, prediction)
+        if tracking != "coasting":
+            self._map.insert(placed, self._odometer)
+            self._has_map = True
+        self._remember_rate(prediction)
+
+        pose = np.concatenate([poses[-1], _LAST_ROW])
         return TrackedScan(
-            sweep, placed, pose, middle, covariance, self.belief, tracking, readings, seconds, system, fit, shift
+            sweep=sweep,
+            placed=placed,
+            world_from_lidar=pose,
+            middle_pose=poses[len(poses) // 2],
+            pose_covariance=self._pose_covariance(update, prediction, pose),
+            belief=self.belief,
+            tracking=tracking,
+            imu=imu,
+            seconds=seconds,
+            system=update.system if update else None,
+            worst_fit=self._worst_fit if update else 0.0,
+            background_offset=background_offset,
         )
 
     @property
     def stamp(self) -> int:
-        """Of the belief, on the LiDAR's clock."""
+        """The belief's time on the LiDAR's clock."""
         return self._imu_stamp - to_nanoseconds(self.belief.state.time_offset)
 
     def restart_imu(self, belief: Belief) -> None:
+        """Goes on with the IMU, from a belief that has another model of it."""
         self._imu_stamp += to_nanoseconds(belief.state.time_offset - self.belief.state.time_offset)
-        self.belief, self.trusts_imu = belief, True
-        self.adaptive_noise = self.adaptive_noise._replace(with_imu=AdaptiveNoise().with_imu)
+        self.belief = belief
+        self.trusts_imu = True
+        self._adaptive_noise = self._adaptive_noise._replace(with_imu=AdaptiveNoise().with_imu)
 
     def state_at(self, imu_stamp: int) -> State | None:
-        """Dead reckoning from the last scan; None unless that is earlier and the IMU can be used."""
+        """Propagates the last scan's state. Gives None unless that is earlier and the IMU is trusted."""
         if imu_stamp <= self._imu_stamp or not self.trusts_imu:
             return None
-        readings = self._imu.between(self._imu_stamp, imu_stamp)
-        return propagate(self.belief.state, readings, to_seconds(imu_stamp - self._imu_stamp)).state
+        imu = self._imu.between(self._imu_stamp, imu_stamp)
+        return propagate(self.belief.state, imu, to_seconds(imu_stamp - self._imu_stamp)).state
 
-    def _register(self, prediction: Prediction, sweep: Sweep, seconds: float) -> iekf.Update | None:
-        """None if the scan fits nowhere."""
+    def _advance_clock(self, sweep: Sweep) -> tuple[float, ImuInterval]:
+        """Gives the seconds to the sweep's end, and the IMU's samples over them."""
+        start = self._imu_stamp
+        end = max(sweep.stamp + to_nanoseconds(self.belief.state.time_offset), start + TRACKING.shortest_step)
+        self._imu_stamp = end
+        return to_seconds(end - start), self._imu.between(start, end)
 
-        def attempt(belief: Belief) -> iekf.Update:
-            return self.solver.update(predict(belief, NO_IMU, seconds, sweep.span, AdaptiveNoise.none()), self._map)
-
-        update = self.solver.update(prediction, self._map)
-        fitness = update.system.fitness
-        score, fit = fitness.score, fitness.worst_fit
-        is_wild = prediction.covariance[s.ATTITUDE, s.ATTITUDE].trace() > 3 * _WILD**2
-        # With a sure IMU, a drop in the score is the view changing.
-        least = (_SUSPECT_SCORE - update.system.chance) * self._usual_score
-        has_dropped = score < least and not self._is_sure(prediction)
-        if has_dropped or fit < _SUSPECT_FIT or is_wild:
-            good_enough = math.inf if is_wild or not self._usual_score else self._usual_score
-            rescued = recover(update, self.belief, self._earlier, seconds, good_enough, attempt)
-            if not self._is_sure(prediction) or rescued.system.fitness.worst_fit > _OVERRULING_FIT:
-                update = self._after_missing_scans(rescued, sweep, seconds)
-            fitness = update.system.fitness
-            score, fit = fitness.score, fitness.worst_fit
-        if fitness.share < _LEAST_SHARE or fit < _WRONG_FIT or not np.isfinite(update.belief.covariance.sum()):
+    def _register(self, sweep: Sweep, prediction: Prediction, seconds: float) -> Update | None:
+        """Gives None for the first sweep, an empty one, and one that fits nowhere."""
+        if sweep.is_empty:
             return None
-        self._usual_score += 0.3 * (score - self._usual_score)
-        self._fit = fit
+        self._map.set_sweep(sweep)
+        if not self._has_map:
+            return None
+        update = self.estimator.update(prediction, self._map)
+        score, worst_fit = update.system.fitness.score, update.system.fitness.worst_fit
+        if self._needs_recovery(update, score, worst_fit):
+            update = self._recover(update, sweep, seconds)
+            score, worst_fit = update.system.fitness.score, update.system.fitness.worst_fit
+        fits = not (update.system.fitness.share < TRACKING.least_share or worst_fit < TRACKING.least_fit)
+        if not (fits and np.isfinite(update.belief.covariance.sum())):
+            return None
+        self._usual_score += TRACKING.score_smoothing * (score - self._usual_score)
+        self._worst_fit = worst_fit
         return update
 
-    def _after_missing_scans(self, update: iekf.Update, sweep: Sweep, seconds: float) -> iekf.Update:
-        """Where times were made up, a missing scan looks like a leap in speed, which would deskew the sweep wrongly."""
-        before, after = self.belief.state, update.belief.state
-        speed, step = math.hypot(*before.velocity), after.position - before.position
-        intervals = float(step @ before.velocity) / (speed**2 * seconds + 1e-9)
-        is_untimed = self._imu.newest is None and sweep.span > seconds / 2
-        if not (is_untimed and speed > _SURE and _FEWEST_MISSING < intervals < _MOST_MISSING):
-            return update
-        longer = seconds * intervals
-        steady = before._replace(
-            velocity=step / longer, rate_correction=rotation_log(before.rotation.T @ after.rotation) / longer
+    def _needs_recovery(self, update: Update, score: float, worst_fit: float) -> bool:
+        least_score = (TRACKING.suspect_score - update.system.score_variability) * self._usual_score
+        # With a confident IMU, a drop in the score is only the view changing.
+        has_dropped = score < least_score and not _is_confident(update.prediction)
+        return has_dropped or worst_fit < TRACKING.suspect_fit or _has_uncertain_attitude(update.prediction)
+
+    def _recover(self, first: Update, sweep: Sweep, seconds: float) -> Update:
+        def attempt(belief: Belief) -> Update:
+            return self.estimator.update(predict(belief, NO_IMU, seconds, sweep.span, AdaptiveNoise.none()), self._map)
+
+        tries_all = _has_uncertain_attitude(first.prediction) or not self._usual_score
+        best = recover(
+            first, self.belief, self._earlier, seconds, math.inf if tries_all else self._usual_score, attempt
         )
-        prediction = predict(Belief(steady, self.belief.covariance), NO_IMU, longer, sweep.span, self.adaptive_noise)
-        slower = self.solver.update(prediction, self._map)
+        if _is_confident(first.prediction) and not best.system.fitness.worst_fit > TRACKING.overruling_fit:
+            return first
+        if self._imu.newest is None and sweep.span > seconds / 2:
+            return self._allowing_for_missing_scans(best, sweep, seconds)
+        return best
+
+    def _allowing_for_missing_scans(self, update: Update, sweep: Sweep, seconds: float) -> Update:
+        motion = motion_over_missing_scans(self.belief.state, update.belief.state, seconds)
+        if motion is None:
+            return update
+        state, true_seconds = motion
+        belief = Belief(state, self.belief.covariance)
+        slower = self.estimator.update(
+            predict(belief, NO_IMU, true_seconds, sweep.span, self._adaptive_noise), self._map
+        )
         return slower if slower.system.fitness.score > update.system.fitness.score else update
 
-    def _note_surprise(self, update: iekf.Update) -> None:
-        predicted, found = update.prediction.state, update.belief.state
-        if update.prediction.readings.rates is None or update.prediction.readings.forces is None:
-            self.adaptive_noise = self.adaptive_noise._replace(
-                without_imu=self.adaptive_noise.without_imu.after(predicted, found)
-            )
+    def _adopt(self, update: Update | None, prediction: Prediction, seconds: float) -> None:
+        """Makes the update the belief, or the prediction if there was none."""
+        before = self.belief
+        if update:
+            self.belief = self.estimator.accept(update, seconds, self._map)
+            self._adaptive_noise = self._adaptive_noise.after(prediction.state, update.belief.state, prediction.imu)
         else:
-            self.adaptive_noise = self.adaptive_noise._replace(
-                with_imu=self.adaptive_noise.with_imu.after(predicted, found)
-            )
+            self.estimator.reset()
+            # The first sweep defines the map, so its pose is as certain as the start was.
+            self.belief = Belief(prediction.state, prediction.covariance if self._has_map else before.covariance)
+        self._earlier = before.state
+        self._odometer += math.dist(before.state.position, self.belief.state.position)
 
-    def _can_tell_movers(self, prediction: Prediction) -> bool:
-        speed, rate = math.hypot(*prediction.state.velocity), math.hypot(*prediction.end_rate)
-        return speed < _QUEUE_SPEED and rate < _STEADY_RATE and self._is_sure(prediction)
+    def _find_moving_surfaces(self, placed: PlacedSweep, prediction: Prediction) -> float:
+        is_slow = math.hypot(*prediction.state.velocity) < TRACKING.queue_speed
+        is_straight = math.hypot(*prediction.end_rate) < TRACKING.steady_rate
+        can_tell = is_slow and is_straight and _is_confident(prediction)
+        return self._map.find_moving_surfaces(placed, prediction.state.gravity / -GRAVITY if can_tell else None)
 
-    def _is_sure(self, prediction: Prediction) -> bool:
-        has_imu = prediction.readings.rates is not None and prediction.readings.forces is not None
-        return has_imu and bool(prediction.covariance[s.VELOCITY, s.VELOCITY].trace() < _SURE**2)
+    def _tracking_status(self, sweep: Sweep, update: Update | None, prediction: Prediction) -> Tracking:
+        if update:
+            return "degenerate" if update.system.degenerate_directions else "good"
+        if sweep.is_empty:
+            return "coasting"
+        if not self._has_map:
+            return "good"
+        return "degenerate" if _is_confident(prediction) else "coasting"  # a confident IMU can map a new view
+
+    def _remember_rate(self, prediction: Prediction) -> None:
+        """Keeps the gyro's last rate, which is the best guess should it fail next."""
+        if prediction.imu.rates is not None:
+            self.belief = self.belief._replace(state=self.belief.state._replace(rate_correction=prediction.end_rate))
+
+    def _pose_covariance(self, update: Update | None, prediction: Prediction, world_from_lidar: Array) -> Array:
+        if update:
+            return pose_covariance(update.jacobian, update.belief.covariance, world_from_lidar)
+        return pose_covariance(sweep_jacobian(prediction), self.belief.covariance, world_from_lidar)
+
+
+def _is_confident(prediction: Prediction) -> bool:
+    variance = prediction.covariance[s.VELOCITY, s.VELOCITY].trace()
+    return prediction.imu.is_complete and bool(variance < TRACKING.confident_velocity**2)
+
+
+def _has_uncertain_attitude(prediction: Prediction) -> bool:
+    return bool(prediction.covariance[s.ATTITUDE, s.ATTITUDE].trace() > 3 * TRACKING.uncertain_attitude**2)

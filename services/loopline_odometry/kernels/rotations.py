@@ -17,7 +17,7 @@ def load(matrix: Array) -> Matrix:
 
 @leaf
 def store(target: Array, rotation: Matrix, translation: Triple) -> None:
-    """Into a 3x4 array."""
+    """Writes a pose into a 3 x 4 array."""
     for row in range(3):
         target[row, 0], target[row, 1], target[row, 2] = rotation[row]
         target[row, 3] = translation[row]
@@ -41,11 +41,13 @@ def compose(a: Matrix, b: Matrix) -> Matrix:
 
 @leaf
 def step(a: Triple, b: Triple, scale: float) -> Triple:
+    """Gives a + b * scale."""
     return a[0] + b[0] * scale, a[1] + b[1] * scale, a[2] + b[2] * scale
 
 
 @leaf
-def turned_by(rate: Triple, seconds: float) -> Matrix:
+def rotation_over(rate: Triple, seconds: float) -> Matrix:
+    """Gives the rotation by `rate`, in rad/s, over `seconds`, by Rodrigues' formula."""
     x, y, z = rate[0] * seconds, rate[1] * seconds, rate[2] * seconds
     angle = math.sqrt(x * x + y * y + z * z) + 1e-30
     a, b = math.sin(angle) / angle, 2 * (math.sin(angle / 2) / angle) ** 2

@@ -1,9 +1,12 @@
-"""Holds position by paint and signs where shape cannot. It sleeps while the geometry is enough."""
+"""Adds intensity residuals along directions that geometry leaves unconstrained (equation 16 of docs/estimator.md)."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from loopline_odometry.local_map.interface import LinearSystem, SearchWidth
-from loopline_odometry.local_map.planes import HORIZON, PlaneMap, thickest_surface
+from loopline_odometry.local_map.planes import PlaneMap, solid_variance
+from loopline_odometry.local_map.thresholds import INTENSITY, PLANES
 from loopline_odometry.preprocessing.sweep import PlacedSweep, Sweep
 from loopline_shared.arrays import Array
 from loopline_shared.kernels.intensity_grid import intensity_rows
@@ -12,96 +15,101 @@ from loopline_shared.messages import Scan
 from loopline_shared.pointcloud.intensity_calibration import IntensityCalibration
 from loopline_shared.pointcloud.intensity_grid import CELL, FILL, GRADIENT, VALUE, IntensityGrid, correlation
 
-_REACH = 25.0  # metres
-_EDGE_ON = 0.04  # the least cosine of incidence; the dust that one beam sweeps through lies in a plane along it
-_EDGE = 0.15  # the change in log reflectance across one cell that makes a feature
-_SIGMA = 0.5  # of log reflectance at an edge, which the grid blurs
-_HELD_SIGMA = 3.0  # where shape holds the pose. A real unit's beams differ in gain, which drags the pose along
-_LEAST_FILL = 0.6  # of the cells around a point
-_FEWEST_FEATURES = 8
-_AMPLE_FEATURES = 60  # from which they are taken to hold the pose; a bare wall's shading gives up to 50
-_LEAST_CORRELATION = 0.5  # between the scan and the grid at the features; noise has none
-_AWAKE_SCANS = 20  # after the geometry was last weak
+
+class _Calibrated(NamedTuple):
+    """Some of a sweep's points with their reflectance."""
+
+    indices: Array  # N, into the sweep
+    reflectance: Array  # N, as a logarithm
 
 
 class IntensityPlaneMap:
-    """A plane map, plus an intensity grid that speaks only along the directions which the planes leave free."""
+    """A plane map together with a grid of reflectance, which is kept up only while the geometry is degenerate."""
 
     def __init__(self, planes: PlaneMap, everywhere: bool = False) -> None:
-        """With `everywhere` it speaks in all directions, and never sleeps."""
-        self._planes, self._everywhere = planes, everywhere
-        self._grid = IntensityGrid(horizon=HORIZON)
+        """With `everywhere`, intensity residuals are added in all directions and for every scan."""
+        self._planes = planes
+        self._everywhere = everywhere
+        self._grid = IntensityGrid(horizon=PLANES.horizon)
         self.clear()
 
     def clear(self) -> None:
         self._planes.clear()
         self._grid.clear()
         self._calibration = IntensityCalibration()
-        self._awake = 1  # the first sweep cannot know yet
+        self._active_scans = 1  # the first sweep cannot know yet whether it is needed
 
     def prepare(self, scan: Scan, kept: Array) -> Sweep:
         return self._planes.prepare(scan, kept)
 
-    def begin(self, sweep: Sweep) -> None:
-        self._planes.begin(sweep)
+    def set_sweep(self, sweep: Sweep) -> None:
+        self._planes.set_sweep(sweep)
         self._sweep = sweep
-        self._surface: tuple[Array, Array] | None = None
-        self._features: tuple[Sweep, Array] | None = None
+        self._on_surfaces: _Calibrated | None = None
+        self._edges: tuple[Sweep, Array] | None = None
 
     def linearise(self, poses: Array, beam_intrinsics: Array, search: SearchWidth) -> LinearSystem:
         system = self._planes.linearise(poses, beam_intrinsics, search)
-        if not (system.degenerate_directions or self._everywhere) or not self._sweep.intensity.any():
+        if not self._is_needed(system):
             return system
-        if self._planes.movers and not self._everywhere:  # what is left free is what moves, and its paint moves too
-            return system
-        self._awake = _AWAKE_SCANS
-        free, sigma = (
-            (np.transpose(system.degenerate_directions) @ system.degenerate_directions, _SIGMA)
-            if system.degenerate_directions
-            else (np.eye(3), _HELD_SIGMA)
-        )
-        if self._features is None:
-            self._features = self._find_features(self._sweep.place(poses, beam_intrinsics), free)
-        sweep, measured = self._features
-        placed = sweep.place(poses, beam_intrinsics)
+        self._active_scans = INTENSITY.active_scans
+        if system.degenerate_directions:
+            projector = np.transpose(system.degenerate_directions) @ system.degenerate_directions
+            sigma = INTENSITY.sigma
+        else:
+            projector = np.eye(3)
+            sigma = INTENSITY.constrained_sigma
+        if self._edges is None:
+            self._edges = self._find_edges(self._sweep.place(poses, beam_intrinsics), projector)
+        edges, measured = self._edges
+        placed = edges.place(poses, beam_intrinsics)
         grid = self._grid.read(placed.points)
-        if len(measured) < _FEWEST_FEATURES or not correlation(grid[:, VALUE], measured) > _LEAST_CORRELATION:
+        is_alike = correlation(grid[:, VALUE], measured) > INTENSITY.least_correlation
+        if len(measured) < INTENSITY.fewest_features or not is_alike:
             return system
-        rows = intensity_rows(
-            placed.points, placed.times, placed.origin, grid[:, GRADIENT] @ free, grid[:, VALUE] - measured, sigma
-        )
-        return system._replace(normal=system.normal + rows.T @ rows, has_intensity=len(measured) >= _AMPLE_FEATURES)
+        gradients, residuals = grid[:, GRADIENT] @ projector, grid[:, VALUE] - measured
+        rows = intensity_rows(placed.points, placed.times, placed.origin, gradients, residuals, sigma)
+        is_ample = len(measured) >= INTENSITY.ample_features
+        return system._replace(augmented=system.augmented + rows.T @ rows, has_intensity=is_ample)
 
-    def review_motion(self, placed: PlacedSweep, up: Array | None) -> float:
-        return self._planes.review_motion(placed, up)
+    def find_moving_surfaces(self, placed: PlacedSweep, up: Array | None) -> float:
+        return self._planes.find_moving_surfaces(placed, up)
 
-    def learn(self, placed: PlacedSweep, odometer: float) -> None:
-        self._planes.learn(placed, odometer)
+    def insert(self, placed: PlacedSweep, odometer: float) -> None:
+        self._planes.insert(placed, odometer)
         self._grid.odometer = odometer
-        if self._awake and self._sweep.intensity.any():
-            chosen, values = self._on_surfaces(placed)
-            self._grid.insert(placed.points[chosen], values)
-        self._awake = max(self._awake - 1, 0)
+        if self._active_scans and self._sweep.intensity.any():
+            calibrated = self._calibrate(placed)
+            self._grid.insert(placed.points[calibrated.indices], calibrated.reflectance)
+        self._active_scans = max(self._active_scans - 1, 0)
 
-    def _on_surfaces(self, placed: PlacedSweep) -> tuple[Array, Array]:
-        """The near points whose incidence is known, and their reflectance."""
-        if self._surface is None:
+    def _is_needed(self, system: LinearSystem) -> bool:
+        # Where moving surfaces were left out, the free direction is theirs, and their markings move with them.
+        is_degenerate = bool(system.degenerate_directions) and not self._planes.moving_surfaces
+        return (is_degenerate or self._everywhere) and bool(self._sweep.intensity.any())
+
+    def _calibrate(self, placed: PlacedSweep) -> _Calibrated:
+        """Gives the reflectance of the near points that lie on solid planes, whose incidence is known (equation 17)."""
+        if self._on_surfaces is None:
             rays = placed.points - placed.origin
             ranges = np.sqrt(np.einsum("ij,ij->i", rays, rays))
-            near = np.flatnonzero(ranges < _REACH)
+            near = np.flatnonzero(ranges < INTENSITY.longest_range)
             matches = self._planes.voxels.match(placed.points[near])
-            planar = matches[:, MATCH_VARIANCE] < thickest_surface(ranges[near])
-            chosen = near[planar]
-            cosines = np.abs(np.einsum("ij,ij->i", matches[planar, :3], rays[chosen])) / ranges[chosen]
-            chosen, cosines = chosen[cosines > _EDGE_ON], cosines[cosines > _EDGE_ON]
-            self._surface = (
-                chosen,
-                self._calibration.reflectance(self._sweep.intensity[chosen], ranges[chosen], cosines),
+            is_solid = matches[:, MATCH_VARIANCE] < solid_variance(ranges[near])
+            solid = near[is_solid]
+            cosines = np.abs(np.einsum("ij,ij->i", matches[is_solid, :3], rays[solid])) / ranges[solid]
+            is_faced = cosines > INTENSITY.least_incidence
+            chosen = solid[is_faced]
+            reflectance = self._calibration.reflectance(
+                self._sweep.intensity[chosen], ranges[chosen], cosines[is_faced]
             )
-        return self._surface
+            self._on_surfaces = _Calibrated(chosen, reflectance)
+        return self._on_surfaces
 
-    def _find_features(self, placed: PlacedSweep, free: Array) -> tuple[Sweep, Array]:
-        chosen, values = self._on_surfaces(placed)
-        grid = self._grid.read(placed.points[chosen])
-        at_edge = (np.linalg.norm(grid[:, GRADIENT] @ free, axis=1) * CELL > _EDGE) & (grid[:, FILL] > _LEAST_FILL)
-        return self._sweep.subset(chosen[at_edge]), values[at_edge]
+    def _find_edges(self, placed: PlacedSweep, projector: Array) -> tuple[Sweep, Array]:
+        """Gives the points where the grid changes along the 3 x 3 projector's directions, and their reflectance."""
+        calibrated = self._calibrate(placed)
+        grid = self._grid.read(placed.points[calibrated.indices])
+        is_steep = np.linalg.norm(grid[:, GRADIENT] @ projector, axis=1) * CELL > INTENSITY.edge
+        is_edge = is_steep & (grid[:, FILL] > INTENSITY.least_fill)
+        return self._sweep.subset(calibrated.indices[is_edge]), calibrated.reflectance[is_edge]

@@ -1,56 +1,66 @@
-"""The seam between features and the estimator: a local map turns a sweep into normal equations on its motion."""
+"""What the estimator asks of a local map: a linear system on the sweep parameters."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from loopline_odometry.local_map.thresholds import PLANES
 from loopline_odometry.preprocessing.sweep import PlacedSweep, Sweep
 from loopline_shared.arrays import Array
 from loopline_shared.messages import Scan
 from loopline_shared.registration.degeneracy import normal_equations
 from loopline_shared.registration.fitness import Fitness
 
-_TRUST = 0.2  # neighbouring points share their plane's error, so each counts for less than one
+# What plane_rows gives: whitened rows of Jacobian and residual, and the normals from which the fitness is computed.
+Residuals = tuple[Array, Array]
 
 
 class SearchWidth(NamedTuple):
-    """How wrong the pose may still be, in metres and radians, and whether it has moved enough to match again."""
+    """How wrong the pose may still be. It widens the robust kernel (equation 14 of docs/estimator.md)."""
 
-    shift: float
-    turn: float
-    rematch: bool
+    translation: float  # metres
+    rotation: float  # radians
+    rematch: bool  # the pose has moved enough for points to be matched again
 
 
 class LinearSystem(NamedTuple):
-    normal: Array  # [J r]^T [J r], over the sweep parameters of kernels.residuals
+    """A sweep's residuals, linearised in the sweep parameters."""
+
+    augmented: Array  # 16 x 16: [J r]^T [J r], so H with b in its last column (equation 15)
     fitness: Fitness
-    degenerate_directions: list[Array]  # directions of translation that it says nothing about
-    chance: float = 0.0  # the share of the score that depends on which features happened to be picked
+    degenerate_directions: list[Array]  # unit vectors in world axes, along which geometry leaves translation free
+    score_variability: float = 0.0  # the share of the score that depends on which features happened to be picked
     has_intensity: bool = False  # intensity residuals constrain those directions instead
 
 
-def linear_system_of(points: int, parts: Sequence[tuple[Array, Array]]) -> LinearSystem:
-    """Each part is what plane_rows gives."""
-    rows, facing = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
-    normal, degenerate_directions = normal_equations(rows)
-    return LinearSystem(normal * _TRUST, Fitness.of(points, facing), degenerate_directions)
+def linear_system_of(points: int, parts: Sequence[Residuals]) -> LinearSystem:
+    """Sums the residuals of several kinds of feature. `points` is how many were offered for matching."""
+    if len(parts) == 1:
+        rows, normals = parts[0]
+    else:
+        rows = np.concatenate([part[0] for part in parts])
+        normals = np.concatenate([part[1] for part in parts])
+    augmented, degenerate_directions = normal_equations(rows)
+    return LinearSystem(augmented * PLANES.residual_weight, Fitness.of(points, normals), degenerate_directions)
 
 
 class LocalMap(Protocol):
+    """The recent surroundings, in the estimator's world frame."""
+
     def clear(self) -> None: ...
 
     def prepare(self, scan: Scan, kept: Array) -> Sweep:
-        """The points that thinning kept, with any features. Once for each scan, however often it is tracked."""
+        """Makes a sweep of the points with the `kept` indices, with any features. It is called once for each scan."""
 
-    def begin(self, sweep: Sweep) -> None:
-        """The calls that follow are about this sweep."""
+    def set_sweep(self, sweep: Sweep) -> None:
+        """Chooses the sweep that the following calls are about."""
 
     def linearise(self, poses: Array, beam_intrinsics: Array, search: SearchWidth) -> LinearSystem:
-        """`poses` are world_from_lidar, evenly through the sweep."""
+        """Matches the sweep at K x 3 x 4 world_from_lidar `poses`, which are spaced evenly through it."""
 
-    def review_motion(self, placed: PlacedSweep, up: Array | None) -> float:
-        """After an update: notes surfaces that have moved, and gives the background's shift; see movers.py."""
+    def find_moving_surfaces(self, placed: PlacedSweep, up: Array | None) -> float:
+        """Gives the background's offset after an update; see MovingSurfaces.update."""
 
-    def learn(self, placed: PlacedSweep, odometer: float) -> None:
-        """Adds the sweep, now that its place is known."""
+    def insert(self, placed: PlacedSweep, odometer: float) -> None:
+        """Adds the sweep at its final pose. `odometer` is the metres travelled, by which old parts are forgotten."""

@@ -2,64 +2,57 @@
 
 import numpy as np
 
-from loopline_odometry.local_map.interface import SearchWidth
-from loopline_odometry.local_map.planes import PlaneMap
+from loopline_odometry.local_map.interface import Residuals, SearchWidth
+from loopline_odometry.local_map.planes import PlaneMap, point_to_plane
+from loopline_odometry.local_map.thresholds import PLANAR
 from loopline_odometry.preprocessing.sweep import PlacedSweep, Sweep
 from loopline_shared.arrays import Array
-from loopline_shared.kernels.residuals import plane_rows
 from loopline_shared.kernels.voxels import MATCH_OFFSET, MATCH_ROW, MATCH_VARIANCE
 from loopline_shared.pointcloud.voxel_map import size_of
 
-_FLAT = 0.005  # metres of spread in z, within which all points are of one scan plane
-_FEWEST_POINTS = 30
-_ANCHORS = 128  # points round the sensor that are held to the plane; about as many as face one wall
-_ANCHOR_RADIUS = 2.0  # metres
-_ANCHOR_SIGMA = 0.03  # metres, which lets a robot rock on its wheels
-_COPIES = 2  # of each point, at other heights
+_GOLDEN_ANGLE = 2.4  # radians between anchors, so that every part of the sweep has some on each side
 
 
 def is_planar(points: Array) -> bool:
-    """Whether N x 3 points in the LiDAR frame come from a 2D scanner."""
+    """Says whether N x 3 points in the LiDAR frame come from a 2D scanner."""
     heights = points[np.isfinite(points[:, 2]), 2]
-    return len(heights) >= _FEWEST_POINTS and float(np.ptp(heights)) < _FLAT and abs(float(heights[0])) < 0.5
+    if len(heights) < PLANAR.fewest_points:
+        return False
+    return float(np.ptp(heights)) < PLANAR.flatness and abs(float(heights[0])) < PLANAR.farthest_plane
 
 
 class PlanarMap(PlaneMap):
-    """Takes what the scanner sees for upright walls, and holds the scanner in the plane of its first sweep."""
+    """Takes what the scanner sees for upright walls, and holds the scanner in the plane of its first sweep.
+
+    It does so by anchors: virtual points round the sensor that are matched to that plane.
+    """
 
     def clear(self) -> None:
         super().clear()
-        self._plane, self._heights = np.zeros((_ANCHORS, MATCH_ROW)), np.random.default_rng(0)
+        self._anchor_matches = np.zeros((PLANAR.anchors, MATCH_ROW))
+        self._random = np.random.default_rng(0)
 
-    def begin(self, sweep: Sweep) -> None:
-        super().begin(sweep)
-        angles = np.arange(_ANCHORS) * 2.4  # the golden angle, so that every part of the sweep has some on each side
-        points = _ANCHOR_RADIUS * np.column_stack([np.cos(angles), np.sin(angles), 0 * angles]).astype(np.float32)
-        times = np.linspace(-sweep.span, 0, _ANCHORS, dtype=np.float32)
-        self._anchors = Sweep(sweep.stamp, points, times, times, sweep.span)
+    def set_sweep(self, sweep: Sweep) -> None:
+        super().set_sweep(sweep)
+        angles = np.arange(PLANAR.anchors) * _GOLDEN_ANGLE
+        circle = np.column_stack([np.cos(angles), np.sin(angles), np.zeros_like(angles)]).astype(np.float32)
+        times = np.linspace(-sweep.span, 0, PLANAR.anchors, dtype=np.float32)
+        self._anchors = Sweep(sweep.stamp, PLANAR.anchor_radius * circle, times, np.zeros_like(times), sweep.span)
 
-    def rows(self, poses: Array, beam_intrinsics: Array, search: SearchWidth) -> list[tuple[Array, Array]]:
-        anchors = self._anchors.place(poses, beam_intrinsics)
-        in_plane = plane_rows(
-            anchors.points,
-            anchors.times,
-            anchors.beam_jacobians[:0],
-            anchors.origin,
-            beam_intrinsics,
-            self._plane,
-            search.shift,
-            0.0,
-        )
-        return [*super().rows(poses, beam_intrinsics, search), in_plane]
+    def residuals(self, poses: Array, beam_intrinsics: Array, search: SearchWidth) -> list[Residuals]:
+        anchors = self._anchors.place(poses, beam_intrinsics).without_beam_jacobians()
+        in_plane = point_to_plane(anchors, self._anchor_matches, search._replace(rotation=0.0))
+        return [*super().residuals(poses, beam_intrinsics, search), in_plane]
 
-    def learn(self, placed: PlacedSweep, odometer: float) -> None:
-        if not self._plane.any():
+    def insert(self, placed: PlacedSweep, odometer: float) -> None:
+        if not self._anchor_matches.any():
             normal = placed.poses[-1, :, 2]
-            self._plane[:, :3], self._plane[:, MATCH_OFFSET] = normal, normal @ placed.origin
-            self._plane[:, MATCH_VARIANCE] = _ANCHOR_SIGMA**2
-        self._follow_scale()
+            self._anchor_matches[:, :3] = normal
+            self._anchor_matches[:, MATCH_OFFSET] = normal @ placed.origin
+            self._anchor_matches[:, MATCH_VARIANCE] = PLANAR.anchor_sigma**2
+        self._adapt_voxel_size()
         self.voxels.odometer = odometer
-        points = np.tile(placed.points, (_COPIES, 1))
+        points = np.tile(placed.points, (PLANAR.copies, 1))
         for level in self.voxels.levels:
-            heights = self._heights.uniform(-0.5, 0.5, (len(points), 1)) * size_of(level)
-            self.voxels.insert_at(level, points + heights * self._plane[0, :3])
+            heights = self._random.uniform(-0.5, 0.5, (len(points), 1)) * size_of(level)
+            self.voxels.insert_at(level, points + heights * self._anchor_matches[0, :3])

@@ -1,85 +1,106 @@
-"""Points against the planes of a local voxel map whose voxels follow the scale of the scene."""
+"""Point-to-plane residuals against a voxel map whose voxels follow the scale of the scene."""
 
 import math
 
 import numpy as np
 
-from loopline_odometry.local_map.interface import LinearSystem, SearchWidth, linear_system_of
-from loopline_odometry.local_map.movers import Movers
-from loopline_odometry.preprocessing.sweep import AdaptiveDownsampler, PlacedSweep, Sweep
+from loopline_odometry.local_map.interface import LinearSystem, Residuals, SearchWidth, linear_system_of
+from loopline_odometry.local_map.moving_surfaces import MovingSurfaces
+from loopline_odometry.local_map.thresholds import PLANES
+from loopline_odometry.preprocessing.downsampling import AdaptiveDownsampler
+from loopline_odometry.preprocessing.sweep import PlacedSweep, Sweep
 from loopline_shared.arrays import Array
 from loopline_shared.kernels.residuals import plane_rows
 from loopline_shared.kernels.voxels import MATCH_VARIANCE
 from loopline_shared.messages import Scan
 from loopline_shared.pointcloud.voxel_map import VoxelMap, level_of, size_of
 
-HORIZON = 150.0  # metres of travel after which an unseen voxel has drifted too far to be trusted
-_LEVELS = 3
-_SMALLEST_VOXEL = 0.25  # metres; in a smaller one, range noise hides the plane
-_MATCHED_SHARE, _MOST_MATCHED_SHARE = 0.33, 0.6  # of the point budget, and of a scan that falls short of it
-# Near the sensor a real surface gives a thin plane. A thick one there is dust or spray, which travels with the rig.
-_THICKEST, _THICKEST_A_METRE = 0.03, 0.012  # metres of sigma, and more for each metre of range
-_THICK_PENALTY = 100.0  # times its variance
-_THIN_FROM = 0.05  # metres of doubt in the pose, within which coarse planes are no longer needed to pull it in
-
-
-def thickest_surface(ranges: Array) -> Array:
-    """The largest variance that a solid surface's plane has at each range."""
-    return (_THICKEST + _THICKEST_A_METRE * ranges) ** 2
-
 
 class PlaneMap:
+    """The default local map. A third of a sweep's points are matched, and all of them fill the map."""
+
     def __init__(self, budget: int) -> None:
-        self.voxels = VoxelMap(range(2, 2 + _LEVELS), 1 << 18, HORIZON)
-        self._wanted = budget * _MATCHED_SHARE
+        levels = range(PLANES.first_level, PLANES.first_level + PLANES.levels)
+        self.voxels = VoxelMap(levels, PLANES.capacity, PLANES.horizon)
+        self._wanted_matches = budget * PLANES.matched_share
         self.clear()
 
     def clear(self) -> None:
         self.voxels.clear()
-        self._spacing = AdaptiveDownsampler(0.1, 2.5)
-        self._scale = 0.0
-        self.movers = Movers()
+        self.moving_surfaces = MovingSurfaces()
+        self._downsampler = AdaptiveDownsampler.for_matching()
+        self._scale = 0.0  # metres: the finest voxel that the scene has lately called for
 
     def prepare(self, scan: Scan, kept: Array) -> Sweep:
         return Sweep.of(scan, kept)
 
-    def begin(self, sweep: Sweep) -> None:
-        self._spread = self._spacing.downsample(
-            sweep.points, min(self._wanted, _MOST_MATCHED_SHARE * len(sweep.points))
-        )
-        self._sweep = sweep.subset(self._spread)
-        # The finest voxel is as large as the matched points are apart; a sparse scan needs larger ones to fill them.
-        self._sparseness = max(len(self._spread) / (_MATCHED_SHARE * len(sweep.points)), 1.0) ** 0.8
-        self._thickest = thickest_surface(np.sqrt(np.einsum("ij,ij->i", self._sweep.points, self._sweep.points)))
-        self._is_sure: bool | None = None  # of the prediction, which the first search shows
-        self._matches = self._static = np.zeros(0)
+    def set_sweep(self, sweep: Sweep) -> None:
+        wanted = min(self._wanted_matches, PLANES.most_matched_share * len(sweep.points))
+        self._matched_indices = self._downsampler.downsample(sweep.points, wanted)
+        self._sweep = sweep.subset(self._matched_indices)
+        excess = len(self._matched_indices) / (PLANES.matched_share * len(sweep.points))
+        self._sparseness = max(excess, 1.0) ** PLANES.sparseness_exponent
+        ranges = np.sqrt(np.einsum("ij,ij->i", self._sweep.points, self._sweep.points))
+        self._solid_variances = solid_variance(ranges)
+        self._has_tight_prior: bool | None = None  # which the first search shows
+        self._matches = self._static_matches = np.zeros(0)
 
     def linearise(self, poses: Array, beam_intrinsics: Array, search: SearchWidth) -> LinearSystem:
-        return linear_system_of(len(self._spread), self.rows(poses, beam_intrinsics, search))
+        return linear_system_of(len(self._matched_indices), self.residuals(poses, beam_intrinsics, search))
 
-    def rows(self, poses: Array, beam_intrinsics: Array, search: SearchWidth) -> list[tuple[Array, Array]]:
+    def residuals(self, poses: Array, beam_intrinsics: Array, search: SearchWidth) -> list[Residuals]:
+        """Gives each kind of feature's residuals, for the arguments of `linearise`. Subclasses add kinds."""
         placed = self._sweep.place(poses, beam_intrinsics)
-        self._is_sure = search.shift < _THIN_FROM if self._is_sure is None else self._is_sure
+        if self._has_tight_prior is None:
+            self._has_tight_prior = search.translation < PLANES.narrow_search
         if search.rematch:
-            self._matches = self.voxels.match(placed.points, search.shift)
-            if self._is_sure and search.shift < _THIN_FROM:
-                variances = self._matches[:, MATCH_VARIANCE]
-                variances[variances > self._thickest] *= _THICK_PENALTY
-            self._static = self.movers.left_out(placed.points, self._matches)
-        return [plane_rows(*placed[:5], self._static, search.shift, search.turn)]
+            self._match(placed.points, search)
+        return [point_to_plane(placed, self._static_matches, search)]
 
-    def review_motion(self, placed: PlacedSweep, up: Array | None) -> float:
-        return self.movers.review(placed.subset(self._spread), self._matches, size_of(self.voxels.levels[0]), up)
+    def find_moving_surfaces(self, placed: PlacedSweep, up: Array | None) -> float:
+        matched = placed.subset(self._matched_indices)
+        return self.moving_surfaces.update(matched, self._matches, size_of(self.voxels.levels[0]), up)
 
-    def learn(self, placed: PlacedSweep, odometer: float) -> None:
-        self._follow_scale()
+    def insert(self, placed: PlacedSweep, odometer: float) -> None:
+        self._adapt_voxel_size()
         self.voxels.odometer = odometer
-        self.voxels.insert(placed.points, placed.beam_jacobians, self._spread)
+        self.voxels.insert(placed.points, placed.beam_jacobians, self._matched_indices)
 
-    def _follow_scale(self) -> None:
-        """Slowly, and a level at a time, so that two of the three levels are always well filled."""
-        wanted, is_first = max(self._spacing.cell * self._sparseness, _SMALLEST_VOXEL), not self._scale
-        self._scale = wanted if is_first else self._scale * (wanted / self._scale) ** 0.08
-        if is_first or abs(math.log2(self._scale / size_of(self.voxels.levels[0]))) > 0.65:
+    def _match(self, points: Array, search: SearchWidth) -> None:
+        """Finds a plane for each of N x 3 world points. Dust counts for little, and moving surfaces for nothing."""
+        self._matches = self.voxels.match(points, search.translation)
+        if self._has_tight_prior and search.translation < PLANES.narrow_search:
+            variances = self._matches[:, MATCH_VARIANCE]
+            variances[variances > self._solid_variances] *= PLANES.diffuse_penalty
+        self._static_matches = self.moving_surfaces.left_out(points, self._matches)
+
+    def _adapt_voxel_size(self) -> None:
+        """Makes the finest voxel as large as the matched points are apart, or larger for a sparse scan.
+
+        The size changes slowly, so a level at a time, and two of the three levels are always well filled.
+        """
+        wanted = max(self._downsampler.cell * self._sparseness, PLANES.smallest_voxel)
+        is_first = not self._scale
+        self._scale = wanted if is_first else self._scale * (wanted / self._scale) ** PLANES.scale_adaptation
+        if is_first or abs(math.log2(self._scale / size_of(self.voxels.levels[0]))) > PLANES.level_hysteresis:
             finest = level_of(self._scale)
-            self.voxels.levels = range(finest, finest + _LEVELS)
+            self.voxels.levels = range(finest, finest + PLANES.levels)
+
+
+def point_to_plane(placed: PlacedSweep, matches: Array, search: SearchWidth) -> Residuals:
+    """Gives the residuals of points against their rows of `matches` (equations 12 to 14 of docs/estimator.md)."""
+    return plane_rows(
+        placed.points,
+        placed.times,
+        placed.beam_jacobians,
+        placed.origin,
+        placed.beam_intrinsics,
+        matches,
+        search.translation,
+        search.rotation,
+    )
+
+
+def solid_variance(ranges: Array) -> Array:
+    """Gives the largest variance, in square metres, that a solid surface's plane has at each of N ranges."""
+    return (PLANES.solid_sigma + PLANES.solid_sigma_per_metre * ranges) ** 2

@@ -1,76 +1,81 @@
-"""A scan thinned to the point budget, and the same points placed in the world."""
+"""A downsampled scan, and the same points deskewed into the world."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from loopline_odometry.kernels.deskew import place_points
+from loopline_odometry.preprocessing.thresholds import SWEEP
 from loopline_shared.arrays import Array
-from loopline_shared.kernels.downsampling import downsample
 from loopline_shared.messages import Scan
-
-FEWEST_POINTS = 100  # fewer is a covered sensor
-_FEWEST_CELLS = 20
 
 
 class PlacedSweep(NamedTuple):
-    points: Array
-    times: Array
-    beam_jacobians: Array  # see kernels.voxels
-    origin: Array  # the LiDAR at the sweep's end
-    beam_intrinsics: Array
-    poses: Array
+    """A sweep's points in the estimator's world frame, each placed from the pose at its own time."""
 
-    def subset(self, chosen: Array) -> "PlacedSweep":
-        return PlacedSweep(
-            self.points.take(chosen, axis=0),
-            self.times.take(chosen),
-            self.beam_jacobians.take(chosen, axis=0),
-            *self[3:],
+    points: Array  # N x 3, metres
+    times: Array  # N, seconds from the sweep's end
+    beam_jacobians: Array  # N x BEAM_JACOBIAN_ROW: how each moves with the beam intrinsics; may have no rows
+    origin: Array  # 3, metres: the LiDAR at the sweep's end
+    beam_intrinsics: Array  # 3, radians, which were applied
+    poses: Array  # K x 3 x 4 world_from_lidar, evenly through the sweep
+
+    def subset(self, indices: Array) -> "PlacedSweep":
+        return self._replace(
+            points=self.points.take(indices, axis=0),
+            times=self.times.take(indices),
+            beam_jacobians=self.beam_jacobians.take(indices, axis=0),
         )
+
+    def without_beam_jacobians(self) -> "PlacedSweep":
+        """Gives the same points, whose residuals then say nothing about the beam intrinsics."""
+        return self._replace(beam_jacobians=self.beam_jacobians[:0])
 
 
 class Sweep(NamedTuple):
-    stamp: int
-    points: Array
-    times: Array  # seconds from the stamp
-    intensity: Array
-    span: float
-    stamp_if_deskewed: int | None = None
+    """A scan, downsampled to the point budget."""
+
+    stamp: int  # nanoseconds, of the last point
+    points: Array  # N x 3, metres in the LiDAR frame at each point's own time
+    times: Array  # N, seconds from the stamp
+    intensity: Array  # N, 0 to 1
+    span: float  # seconds from the first point to the last
+    stamp_if_deskewed: int | None = None  # set if the times are a guess
     features: Any = None  # a local map's own notes on the points
 
     @classmethod
     def of(cls, scan: Scan, kept: Array) -> "Sweep":
-        times, intensity = (
-            np.zeros(len(kept), np.float32) if values is None else values.take(kept)
-            for values in (scan.offsets, scan.intensity)
-        )
-        if not np.isfinite(times.sum() + intensity.sum()):
-            times, intensity = np.nan_to_num(times, posinf=0, neginf=0), np.nan_to_num(intensity, posinf=0, neginf=0)
-        span = max(-float(times.min(initial=0)), 1e-3)
+        """Takes the scan's points that have the `kept` indices."""
+        times, intensity = _finite_values(scan.offsets, kept), _finite_values(scan.intensity, kept)
+        span = max(-float(times.min(initial=0)), SWEEP.shortest_span)
         return cls(scan.stamp, scan.points.take(kept, axis=0), times, intensity, span, scan.stamp_if_deskewed)
 
-    def subset(self, chosen: Array) -> "Sweep":
-        points = self.points.take(chosen, axis=0)
-        return Sweep(self.stamp, points, self.times.take(chosen), self.intensity.take(chosen), self.span)
+    @property
+    def is_empty(self) -> bool:
+        """Whether it has too few points to be registered."""
+        return len(self.points) < SWEEP.fewest_points
+
+    def subset(self, indices: Array) -> "Sweep":
+        points = self.points.take(indices, axis=0)
+        return Sweep(self.stamp, points, self.times.take(indices), self.intensity.take(indices), self.span)
+
+    def as_deskewed(self) -> "Sweep":
+        """Drops the times if they are only a guess, so that all points are taken from one pose."""
+        if self.stamp_if_deskewed is None:
+            return self
+        times = np.zeros_like(self.times)
+        return self._replace(
+            stamp=self.stamp_if_deskewed, times=times, span=SWEEP.shortest_span, stamp_if_deskewed=None
+        )
 
     def place(self, poses: Array, beam_intrinsics: Array) -> PlacedSweep:
+        """Deskews the points by K x 3 x 4 world_from_lidar poses, which are spaced evenly through the sweep."""
         points, beam_jacobians = place_points(self.points, self.times, poses, self.span, beam_intrinsics)
         return PlacedSweep(points, self.times, beam_jacobians, poses[-1, :, 3].copy(), beam_intrinsics, poses)
 
 
-class AdaptiveDownsampler:
-    """Thins with a cell size that is steered so that a corridor and a motorway yield about as many points."""
-
-    def __init__(self, smallest: float, largest: float, min_range: float = 0.0, max_range: float = 1e4) -> None:
-        self._limits, self._ranges = (smallest, largest), (min_range, max_range)
-        self.cell = 0.4
-        self._passes = 5  # the first cloud finds its size by itself
-
-    def downsample(self, points: Array, wanted: float) -> Array:
-        for _ in range(self._passes):
-            kept = downsample(points, self.cell, *self._ranges)
-            if len(kept) >= min(_FEWEST_CELLS, wanted / 4) > 0:  # a covered sensor says nothing about the scene
-                self.cell = min(max(self.cell * (len(kept) / wanted) ** 0.5, self._limits[0]), self._limits[1])
-                self._passes = 1
-        return kept
+def _finite_values(values: Array | None, kept: Array) -> Array:
+    if values is None:
+        return np.zeros(len(kept), np.float32)
+    values = values.take(kept)
+    return values if np.isfinite(values.sum()) else np.nan_to_num(values, posinf=0, neginf=0)

@@ -6,6 +6,7 @@ from collections import deque
 import numpy as np
 
 from loopline_odometry.estimate import Estimate, Motion
+from loopline_odometry.uplink.thresholds import KEYFRAMES
 from loopline_shared.arrays import Array
 from loopline_shared.config.settings import OdometrySettings
 from loopline_shared.geometry.se3 import invert, separation, transform
@@ -15,11 +16,9 @@ from loopline_shared.pointcloud.ground import find_ground
 from loopline_shared.pointcloud.reach import reach_of
 from loopline_shared.relocalization.drift import drift_covariance
 
-_UNCALIBRATED = 4  # times the drift, where errors in the beams' aim and the mounting stay in
-
 
 class KeyframeMaker:
-    """For one run."""
+    """Makes the keyframes of one run. Each takes the GNSS fixes up to its stamp out of `fixes`."""
 
     def __init__(self, settings: OdometrySettings, run: FromRun, fixes: deque[Fix]) -> None:
         self._settings, self._run, self._fixes = settings, run, fixes
@@ -34,7 +33,7 @@ class KeyframeMaker:
         return self.flush() if self._is_due(estimate) else None
 
     def flush(self) -> Keyframe | None:
-        """A keyframe of the newest scan, unless it already is one."""
+        """Makes a keyframe of the newest scan, unless it already is one."""
         if not (self._scans and (estimate := self._newest)):
             return None
         stamps, poses, _, _, tracking = zip(*self._scans, strict=True)
@@ -48,7 +47,7 @@ class KeyframeMaker:
             index=self._index,
             stamp=estimate.motion.stamp,
             odom_from_lidar=estimate.motion.odom_from_lidar,
-            motion_covariance=self._motion_covariance(estimate.motion, was_held=set(tracking) == {"good"}),
+            motion_covariance=self._motion_covariance(estimate.motion, was_constrained=set(tracking) == {"good"}),
             up=estimate.up,
             up_sigma=estimate.up_sigma,
             up_epoch=estimate.up_epoch,
@@ -74,8 +73,10 @@ class KeyframeMaker:
             or to_seconds(estimate.motion.stamp - self._last.motion.stamp) >= self._settings.keyframe_interval
         )
 
-    def _motion_covariance(self, motion: Motion, *, was_held: bool) -> Array:
-        """While the map holds the pose, the filter's own doubt is jitter that the next scan takes back."""
+    def _motion_covariance(self, motion: Motion, *, was_constrained: bool) -> Array:
+        """Gives the 6 x 6 covariance of the step from the last keyframe: rotation first, in the LiDAR frame."""
         metres = separation(self._last.motion.odom_from_lidar, motion.odom_from_lidar)[0] if self._last else 0.0
-        drift = drift_covariance(metres + 0.1) * (1 if self._settings.self_calibrate else _UNCALIBRATED**2)
-        return drift + motion.covariance * (0.1 if was_held else 1.0)
+        drift = drift_covariance(metres + KEYFRAMES.least_travel)
+        if not self._settings.self_calibrate:
+            drift = drift * KEYFRAMES.uncalibrated_drift**2
+        return drift + motion.covariance * (KEYFRAMES.jitter_share if was_constrained else 1.0)

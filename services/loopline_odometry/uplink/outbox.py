@@ -4,22 +4,23 @@ import secrets
 import time
 
 from loopline_odometry.uplink.spool import Spool
+from loopline_odometry.uplink.thresholds import UPLINK
 from loopline_shared.messages import Ack, EndOfRun, Keyframe, Upload
-
-_SMALLEST_BATCH, _LARGEST_BATCH = 16 << 10, 2 << 20  # bytes
-_PATIENCE = 60.0  # seconds without an answer on a connection that still stands
 
 
 class Outbox:
+    """Holds the batch in flight. Its records leave the spool only once the server has acknowledged them."""
+
     def __init__(self, spool: Spool) -> None:
         self._spool = spool
-        self._budget = 8 * _SMALLEST_BATCH
+        self._budget = UPLINK.first_batch
         self._upload: Upload | None = None
         self._numbers: list[int] = []
         self._sent_at: float | None = None
 
     def due(self) -> Upload | None:
-        if self._sent_at is not None and time.monotonic() - self._sent_at < _PATIENCE:
+        """Gives the batch to send now, if there is one."""
+        if self._sent_at is not None and time.monotonic() - self._sent_at < UPLINK.patience:
             return None
         if self._upload is None and (records := self._spool.oldest(self._budget)):
             self._numbers = list(records)
@@ -35,17 +36,17 @@ class Outbox:
 
     def connection_was_cut(self) -> None:
         if self._sent_at is not None:
-            self._upload, self._sent_at, self._budget = None, None, max(self._budget // 4, _SMALLEST_BATCH)
+            self._upload = self._sent_at = None
+            self._budget = max(self._budget // UPLINK.cut_divisor, UPLINK.smallest_batch)
 
     def acknowledge(self, ack: Ack) -> None:
         if self._upload is None or self._sent_at is None or ack.batch != self._upload.batch:
             return
         for number in self._numbers:
             self._spool.remove(number)
-        # About two seconds a batch: far more than a round trip, far less than the link's time-out.
         seconds = time.monotonic() - self._sent_at
-        if seconds > 3:
-            self._budget = max(self._budget // 2, _SMALLEST_BATCH)
-        elif seconds < 1.5 and len(self._spool):
-            self._budget = min(self._budget * 2, _LARGEST_BATCH)
+        if seconds > UPLINK.slow_batch:
+            self._budget = max(self._budget // 2, UPLINK.smallest_batch)
+        elif seconds < UPLINK.quick_batch and len(self._spool):
+            self._budget = min(self._budget * 2, UPLINK.largest_batch)
         self._upload = self._sent_at = None

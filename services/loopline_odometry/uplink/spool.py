@@ -8,6 +8,7 @@ from collections import OrderedDict
 from contextlib import suppress
 from pathlib import Path
 
+from loopline_odometry.uplink.thresholds import UPLINK
 from loopline_shared.errors import InputError
 from loopline_shared.messages import EndOfRun, Keyframe
 from loopline_shared.messages.wire import Message, WireError, from_record, to_record
@@ -15,7 +16,6 @@ from loopline_shared.messages.wire import Message, WireError, from_record, to_re
 log = logging.getLogger("spool")
 
 Spooled = Keyframe | EndOfRun
-_MOST_IN_MEMORY = 64 << 20  # bytes held while the disk refuses them
 
 
 def to_file(message: Spooled) -> bytes:
@@ -33,6 +33,8 @@ def from_file(content: bytes) -> Spooled:
 
 
 class Spool:
+    """A numbered queue of records in one locked folder. It counts as full from `cap` bytes on."""
+
     def __init__(self, folder: Path, cap: int) -> None:
         self._folder, self._cap = folder, cap
         try:
@@ -57,7 +59,7 @@ class Spool:
 
     @property
     def is_full(self) -> bool:
-        return self.bytes >= self._cap or sum(map(len, self._in_memory.values())) >= _MOST_IN_MEMORY
+        return self.bytes >= self._cap or sum(map(len, self._in_memory.values())) >= UPLINK.most_in_memory
 
     def append(self, message: Spooled) -> None:
         number, content = self._next, to_file(message)
@@ -77,7 +79,7 @@ class Spool:
         self._next, self.bytes = number + 1, self.bytes + len(content)
 
     def oldest(self, budget: int) -> dict[int, Spooled]:
-        """As many as fit in this many bytes, and at least one. A damaged file is set aside."""
+        """Gives, by number, the records that fit in this many bytes, and at least one. A damaged file is set aside."""
         found: dict[int, Spooled] = {}
         damaged = []
         for number, size in self._sizes.items():

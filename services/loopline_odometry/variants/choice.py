@@ -26,7 +26,7 @@ def make_local_map(settings: OdometrySettings) -> LocalMap:
     return IntensityPlaneMap(planes, settings.intensity_everywhere) if settings.use_intensity else planes
 
 
-def make_solver(settings: OdometrySettings) -> Filter:
+def make_estimator(settings: OdometrySettings) -> Filter:
     if settings.estimator == "robot-centred":
         from loopline_odometry.variants.solvers.robot_centred import RobotCentredFilter
 

@@ -5,61 +5,65 @@ from typing import NamedTuple
 
 import numpy as np
 
-from loopline_odometry.local_map.interface import SearchWidth
+from loopline_odometry.local_map.interface import Residuals, SearchWidth
 from loopline_odometry.preprocessing.sweep import PlacedSweep, Sweep
-from loopline_odometry.variants.features.edges import STRIDE
+from loopline_odometry.variants.features.thresholds import LINES, PATCHES
 from loopline_shared.arrays import Array
-from loopline_shared.kernels.residuals import RESIDUAL, ROW
+from loopline_shared.kernels.residuals import ANGULAR_VELOCITY, BEAM_INTRINSICS, RESIDUAL, ROW
 from loopline_shared.pointcloud.features.groups import sums_by
 
-_SWEEPS = 25
-_NEAREST = 0.7  # metres; the form is singular for a plane through the sensor
-_THICKEST, _NOISE, _NARROWEST = 0.06, 0.02, 0.15  # metres
-_PARALLEL, _COPLANAR = 0.985, 0.12
-_KERNEL_WIDTH = 12.0  # in variances
-_VOTES = 3.0  # a patch speaks for this many points squared, when the fit of a sweep is judged
+_MOMENT_ROW = 13  # a count, the points' sum, and the sum of their outer products
 
 
-class Planes(NamedTuple):
-    counts: Array
-    centres: Array
-    spreads: Array  # rising eigenvalues
-    axes: Array  # their vectors as columns, so the normal first
+class Patches(NamedTuple):
+    """The shapes of N patches of points, in the world."""
+
+    counts: Array  # N
+    centres: Array  # N x 3, metres
+    spreads: Array  # N x 3 rising eigenvalues, in square metres
+    axes: Array  # N x 3 x 3, their vectors as columns, so the normal first
 
     @classmethod
-    def of(cls, moments: Array) -> "Planes":
+    def of(cls, moments: Array) -> "Patches":
         counts = np.maximum(moments[:, 0], 1)
         centres = moments[:, 1:4] / counts[:, None]
         scatter = moments[:, 4:].reshape(-1, 3, 3) / counts[:, None, None] - centres[:, :, None] * centres[:, None]
         spreads, axes = np.linalg.eigh(scatter)
         return cls(counts, centres, np.maximum(spreads, 1e-8), axes)
 
-    def take(self, some: Array) -> "Planes":
-        return Planes(*(column[some] for column in self))
+    def take(self, some: Array) -> "Patches":
+        return Patches(*(column[some] for column in self))
 
     @property
-    def are_sound(self) -> Array:
-        return (self.spreads[:, 0] < _THICKEST**2) & (self.spreads[:, 1] > _NARROWEST**2)
+    def are_planar(self) -> Array:
+        return (self.spreads[:, 0] < PATCHES.thickest**2) & (self.spreads[:, 1] > PATCHES.narrowest**2)
 
 
 def moments_of(points: Array, patches: Array) -> Array:
-    return sums_by(
-        patches, np.column_stack([np.ones(len(points)), points, (points[:, :, None] * points[:, None]).reshape(-1, 9)])
-    )
+    """Sums N x 3 points into a row of moments for each of their N patch numbers."""
+    outer_products = (points[:, :, None] * points[:, None]).reshape(-1, 9)
+    return sums_by(patches, np.column_stack([np.ones(len(points)), points, outer_products]))
 
 
-def closest_point_errors(ours: Planes, theirs: Planes, origin: Array) -> tuple[Array, Array]:
-    """The difference of the closest points, and its derivatives by a turn and a shift of the sensor."""
+def closest_point_errors(ours: Patches, theirs: Patches, origin: Array) -> tuple[Array, Array]:
+    """Gives the N x 3 differences of the planes' points closest to the sensor at `origin`, in world axes.
+
+    With them come their N x 3 x 6 derivatives by a rotation and a translation of the sensor.
+    """
     closest, other = (
         each.axes[:, :, 0] * np.einsum("ij,ij->i", each.axes[:, :, 0], each.centres - origin)[:, None]
         for each in (ours, theirs)
     )
-    by_turn, by_shift = np.cross(closest[:, None], np.eye(3)), theirs.axes[:, :, :1] * theirs.axes[:, None, :, 0]
-    return closest - other, np.concatenate([by_turn, by_shift], axis=2)
+    by_rotation = np.cross(closest[:, None], np.eye(3))
+    by_translation = theirs.axes[:, :, :1] * theirs.axes[:, None, :, 0]
+    return closest - other, np.concatenate([by_rotation, by_translation], axis=2)
 
 
-def _whitening(planes: Planes, origin: Array, variances: Array) -> Array:
-    """A patch is sure of its offset at its own centre, and of its two tilts by how far it extends."""
+def _whitening(planes: Patches, origin: Array, variances: Array) -> Array:
+    """Gives N x 3 x 3 matrices that whiten those differences.
+
+    A patch is certain of its offset at its own centre, and of its two tilts by how far it extends.
+    """
     normals, tangents, levers = planes.axes[:, :, :1], planes.axes[:, :, 1:], (planes.centres - origin)[:, None]
     by_tilts = tangents * (levers @ normals) + normals * (levers @ tangents)
     sigmas = np.sqrt(variances[:, None] / np.column_stack([np.ones(len(variances)), planes.spreads[:, 1:]]))
@@ -67,48 +71,58 @@ def _whitening(planes: Planes, origin: Array, variances: Array) -> Array:
 
 
 class PatchMap:
-    def __init__(self) -> None:
-        self._kept: deque[Array] = deque(maxlen=_SWEEPS)
-        self._moments, self._odometer = np.zeros((0, 13)), -np.inf
-        self._planes = Planes.of(self._moments)
+    """The plane patches of recent sweeps, in the world. Its methods are those of PlaneMap."""
 
-    def begin(self, members: Sweep, patches: Array) -> None:
+    def __init__(self) -> None:
+        self._kept: deque[Array] = deque(maxlen=PATCHES.sweeps)
+        self._moments, self._odometer = np.zeros((0, _MOMENT_ROW)), -np.inf
+        self._planes = Patches.of(self._moments)
+
+    def set_sweep(self, members: Sweep, patches: Array) -> None:
         self._sweep, self._patches = members, patches
 
-    def rows(self, poses: Array, beam_intrinsics: Array, search: SearchWidth) -> tuple[Array, Array]:
+    def residuals(self, poses: Array, beam_intrinsics: Array, search: SearchWidth) -> Residuals:
         placed = self._sweep.place(poses, beam_intrinsics)
-        ours, origin = Planes.of(moments_of(placed.points, self._patches)), placed.origin
+        ours, origin = Patches.of(moments_of(placed.points, self._patches)), placed.origin
         ranges = np.linalg.norm(ours.centres - origin, axis=1)
-        slack = search.shift**2 + search.turn**2 * ranges**2
+        search_variance = search.translation**2 + search.rotation**2 * ranges**2
         if search.rematch:
-            self._theirs = Planes.of(self._are_one(ours, 2 * np.sqrt(slack)) @ self._moments)
-        is_clear = np.abs(np.einsum("ij,ij->i", ours.axes[:, :, 0], ours.centres - origin)) > _NEAREST
-        good = ours.are_sound & (self._theirs.spreads[:, 1] > _NARROWEST**2) & is_clear
+            self._theirs = Patches.of(
+                self._same_plane(ours, PATCHES.search_widths * np.sqrt(search_variance)) @ self._moments
+            )
+        is_clear = np.abs(np.einsum("ij,ij->i", ours.axes[:, :, 0], ours.centres - origin)) > PATCHES.nearest
+        good = ours.are_planar & (self._theirs.spreads[:, 1] > PATCHES.narrowest**2) & is_clear
         times = (np.bincount(self._patches, placed.times) / ours.counts)[good]
-        ours, theirs, slack = ours.take(good), self._theirs.take(good), slack[good]
+        ours, theirs, search_variance = ours.take(good), self._theirs.take(good), search_variance[good]
         errors, jacobians = closest_point_errors(ours, theirs, origin)
-        noise = ours.spreads[:, 0] + theirs.spreads[:, 0] + _NOISE**2
-        white = _whitening(ours, origin, noise + slack)
-        errors, jacobians = (white @ errors[:, :, None])[:, :, 0], white @ jacobians
-        fit = 1 / (1 + (errors**2).sum(axis=1) / _KERNEL_WIDTH * 4)
+        noise = ours.spreads[:, 0] + theirs.spreads[:, 0] + PATCHES.noise**2
+        whitening = _whitening(ours, origin, noise + search_variance)
+        errors, jacobians = (whitening @ errors[:, :, None])[:, :, 0], whitening @ jacobians
+        fit = 1 / (1 + (errors**2).sum(axis=1) / PATCHES.kernel_width * PATCHES.kernel_sharpness)
         rows = np.zeros((len(errors), 3, ROW), np.float32)
-        rows[:, :, :6], rows[:, :, 6:12], rows[:, :, RESIDUAL] = jacobians, jacobians * times[:, None, None], errors
-        rows *= (fit * np.sqrt(ours.counts * (noise + slack) / (noise + 0.1 * slack)))[:, None, None]
-        normals = theirs.axes[:, :, 0] * _VOTES
+        rows[:, :, :ANGULAR_VELOCITY] = jacobians
+        rows[:, :, ANGULAR_VELOCITY:BEAM_INTRINSICS] = jacobians * times[:, None, None]
+        rows[:, :, RESIDUAL] = errors
+        rows *= (
+            fit * np.sqrt(ours.counts * (noise + search_variance) / (noise + PATCHES.search_share * search_variance))
+        )[:, None, None]
+        normals = theirs.axes[:, :, 0] * PATCHES.fitness_weight
         return rows.reshape(-1, ROW), np.hstack([normals, normals * fit[:, None]]).astype(np.float32)
 
-    def learn(self, members: PlacedSweep, odometer: float) -> None:
-        if odometer - self._odometer > STRIDE or len(self._kept) < 3:
+    def insert(self, members: PlacedSweep, odometer: float) -> None:
+        if odometer - self._odometer > LINES.stride or len(self._kept) < LINES.first_sweeps:
             moments = moments_of(members.points, self._patches)
-            self._kept.append(moments[Planes.of(moments).are_sound])
+            self._kept.append(moments[Patches.of(moments).are_planar])
             self._moments, self._odometer = np.concatenate(self._kept), odometer
-            self._planes = Planes.of(self._moments)
+            self._planes = Patches.of(self._moments)
 
-    def _are_one(self, ours: Planes, slack: Array) -> Array:
-        """Which kept patches are parallel to each of ours, in its plane, and overlap it."""
+    def _same_plane(self, ours: Patches, margins: Array) -> Array:
+        """Gives a matrix with 1 where a kept patch is parallel to one of ours, lies in its plane, and overlaps it."""
         theirs, normals = self._planes, ours.axes[:, :, 0]
         apart = theirs.centres - ours.centres[:, None]
-        reach = 1.5 * np.sqrt(np.maximum(ours.spreads[:, 2:], theirs.spreads[:, 2])) + slack[:, None]
-        is_parallel = np.abs(normals @ theirs.axes[:, :, 0].T) > _PARALLEL
-        is_coplanar = np.abs(np.einsum("ijk,ik->ij", apart, normals)) < _COPLANAR + slack[:, None]
+        reach = (
+            PATCHES.overlap_sigmas * np.sqrt(np.maximum(ours.spreads[:, 2:], theirs.spreads[:, 2])) + margins[:, None]
+        )
+        is_parallel = np.abs(normals @ theirs.axes[:, :, 0].T) > PATCHES.parallel
+        is_coplanar = np.abs(np.einsum("ijk,ik->ij", apart, normals)) < PATCHES.coplanar + margins[:, None]
         return (is_parallel & is_coplanar & (np.einsum("ijk,ijk->ij", apart, apart) < reach**2)).astype(float)

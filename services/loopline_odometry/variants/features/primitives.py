@@ -2,24 +2,30 @@
 
 import numpy as np
 
-from loopline_odometry.local_map.interface import SearchWidth
-from loopline_odometry.preprocessing.sweep import FEWEST_POINTS, AdaptiveDownsampler, PlacedSweep, Sweep
+from loopline_odometry.local_map.interface import Residuals, SearchWidth
+from loopline_odometry.preprocessing.downsampling import AdaptiveDownsampler
+from loopline_odometry.preprocessing.sweep import PlacedSweep, Sweep
+from loopline_odometry.preprocessing.thresholds import SWEEP
 from loopline_odometry.variants.features.closest_points import PatchMap
 from loopline_odometry.variants.features.edges import EdgePlaneMap
+from loopline_odometry.variants.features.thresholds import PATCHES
 from loopline_shared.arrays import Array
 from loopline_shared.geometry.se3 import UP
 from loopline_shared.messages import Scan
 from loopline_shared.pointcloud.features.groups import PLANE, Thresholds, find_features, on_ground
 
-_UPRIGHT_POINTS, _SMALLEST_PATCH = 3000, 8
-
 
 class PrimitiveMap(EdgePlaneMap):
-    """Of the flat points, only the ground's are matched one by one. The features go on with the patches."""
+    """A local map that matches ground and edge points one by one, and other flat points as patches.
+
+    A sweep's features are the indices of those three, and then the patch of each of the last.
+    """
 
     def __init__(self, budget: int, reflectance: str, plane_factors: bool) -> None:
         super().__init__(budget, reflectance)
-        self._plane_factors, self._up, self._upright = plane_factors, UP, AdaptiveDownsampler(0.15, 1.0)
+        self._plane_factors = plane_factors
+        self._up = UP  # in the LiDAR frame, from the last ground plane
+        self._upright_downsampler = AdaptiveDownsampler(PATCHES.smallest_cell, PATCHES.largest_cell)
 
     def clear(self) -> None:
         super().clear()
@@ -29,27 +35,35 @@ class PrimitiveMap(EdgePlaneMap):
         sweep = super().prepare(scan, kept)
         flat, edges = sweep.features
         is_ground, plane = on_ground(sweep.points[flat], self._up)
-        self._up, upright = self._up if plane is None else plane[:3], flat[~is_ground]
+        if plane is not None:
+            self._up = plane[:3]
+        upright = flat[~is_ground]
         patches = self._find_patches(sweep.points, upright) if self._plane_factors else (upright[:0], upright[:0])
-        # A scan without lines has no edges, and patches alone do not hold it.
-        is_enough = is_ground.sum() >= FEWEST_POINTS and len(edges) > 0
+        # A scan without lines has no edges, and patches alone do not constrain it.
+        is_enough = is_ground.sum() >= SWEEP.fewest_points and len(edges) > 0
         return sweep._replace(features=(flat[is_ground] if is_enough else flat, edges, *patches))
 
-    def begin(self, sweep: Sweep) -> None:
-        super().begin(sweep)
+    def set_sweep(self, sweep: Sweep) -> None:
+        super().set_sweep(sweep)
         self._members = sweep.features[2]
-        self._patches.begin(sweep.subset(self._members), sweep.features[3])
+        self._patches.set_sweep(sweep.subset(self._members), sweep.features[3])
 
-    def rows(self, poses: Array, beam_intrinsics: Array, search: SearchWidth) -> list[tuple[Array, Array]]:
-        return [*super().rows(poses, beam_intrinsics, search), self._patches.rows(poses, beam_intrinsics, search)]
+    def residuals(self, poses: Array, beam_intrinsics: Array, search: SearchWidth) -> list[Residuals]:
+        return [
+            *super().residuals(poses, beam_intrinsics, search),
+            self._patches.residuals(poses, beam_intrinsics, search),
+        ]
 
-    def learn(self, placed: PlacedSweep, odometer: float) -> None:
-        super().learn(placed, odometer)
-        self._patches.learn(placed.subset(self._members), odometer)
+    def insert(self, placed: PlacedSweep, odometer: float) -> None:
+        super().insert(placed, odometer)
+        self._patches.insert(placed.subset(self._members), odometer)
 
     def _find_patches(self, points: Array, upright: Array) -> tuple[Array, Array]:
-        """Their points, and the patch that each is in."""
-        self._upright.downsample(points := points[upright], min(_UPRIGHT_POINTS, 0.9 * len(points)))
-        found = find_features(points, np.zeros(len(points), bool), self._up, self._upright.cell, Thresholds())
-        found = found.take(np.flatnonzero((found.kinds == PLANE) & (found.group_sizes >= _SMALLEST_PATCH)))
+        """Gives the indices of the points that lie in patches, and the patch that each is in."""
+        points = points[upright]
+        self._upright_downsampler.downsample(points, min(PATCHES.upright_points, PATCHES.upright_share * len(points)))
+        found = find_features(
+            points, np.zeros(len(points), bool), self._up, self._upright_downsampler.cell, Thresholds()
+        )
+        found = found.take(np.flatnonzero((found.kinds == PLANE) & (found.group_sizes >= PATCHES.fewest_points)))
         return upright[found.chosen], np.unique(found.groups, return_inverse=True)[1]

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from loopline_odometry.preprocessing.sweep import AdaptiveDownsampler
+from loopline_odometry.preprocessing.downsampling import AdaptiveDownsampler
+from loopline_odometry.variants.features.thresholds import SELECTION
 from loopline_shared.arrays import Array
 from loopline_shared.geometry.se3 import UP
 from loopline_shared.pointcloud.features.groups import (
@@ -18,53 +19,58 @@ from loopline_shared.pointcloud.features.groups import (
 )
 from loopline_shared.pointcloud.features.kernels.pca import COUNT, SPREAD
 
-_UPRIGHT_POINTS, _GROUND_POINTS, _REACH = 1200, 600, 60.0
-_SMALLEST = np.array([1, 4, 3, 1])  # group, by kind
-_MOST = np.array([250, 60, 20, 1])  # features from one group
-_POOR, _REGULAR, _RICH = 20, 50, 100  # groups
-_POINT_FEATURES = 200
 
+class FeatureSelector:
+    """Finds a sweep's features, and keeps those of large groups. Without `use_groups`, it keeps all but points."""
 
-class Selector:
     def __init__(self, use_groups: bool) -> None:
-        self._use_groups, self._limits, self._up = use_groups, Thresholds(), UP
-        self._spacing = AdaptiveDownsampler(0.15, 1.2)
+        self._use_groups = use_groups
+        self._limits = Thresholds()
+        self._up = UP  # in the LiDAR frame, from the last ground plane
+        self._downsampler = AdaptiveDownsampler(SELECTION.smallest_cell, SELECTION.largest_cell)
 
     def select(self, points: Array) -> Features:
-        near = np.flatnonzero(np.einsum("ij,ij->i", points, points) < _REACH**2)
-        found = self._select(points[near])
+        """Takes N x 3 deskewed points, in metres in the LiDAR frame."""
+        near = np.flatnonzero(np.einsum("ij,ij->i", points, points) < SELECTION.longest_range**2)
+        found = self._find(points[near])
+        if self._use_groups:
+            found = self._from_stable_groups(found)
+        else:
+            found = found._replace(groups=np.arange(len(found.kinds))).take(np.flatnonzero(found.kinds != POINT))
         return found._replace(chosen=near[found.chosen])
 
-    def _select(self, points: Array) -> Features:
+    def _find(self, points: Array) -> Features:
         is_ground, plane = on_ground(points, self._up)
-        self._up = self._up if plane is None else plane[:3]
-        self._spacing.downsample(upright := points[~is_ground], min(_UPRIGHT_POINTS, 0.8 * len(upright)))
-        found = find_features(points, is_ground, self._up, self._spacing.cell, self._limits, _GROUND_POINTS)
-        order = np.arange(len(found.kinds))
-        if not self._use_groups:
-            return found._replace(groups=order).take(np.flatnonzero(found.kinds != POINT))
+        if plane is not None:
+            self._up = plane[:3]
+        upright = points[~is_ground]
+        self._downsampler.downsample(upright, min(SELECTION.upright_points, SELECTION.upright_share * len(upright)))
+        return find_features(points, is_ground, self._up, self._downsampler.cell, self._limits, SELECTION.ground_points)
+
+    def _from_stable_groups(self, found: Features) -> Features:
         ground = np.flatnonzero(found.kinds == GROUND)
         found.groups[ground] = ground[:1]
         sizes = found.group_sizes
-        is_stable = sizes >= _SMALLEST[found.kinds]
-        planes, lines = (
-            int((is_stable & (found.kinds == kind) & (found.groups == order)).sum()) for kind in (PLANE, LINE)
-        )
+        is_stable = sizes >= np.array(SELECTION.smallest_group)[found.kinds]
+        leads_stable_group = is_stable & (found.groups == np.arange(len(found.kinds)))
+        planes = int((leads_stable_group & (found.kinds == PLANE)).sum())
+        lines = int((leads_stable_group & (found.kinds == LINE)).sum())
         self._adapt(found, planes)
-        spare = (found.kinds == POINT) & (found.shapes[:, COUNT] >= 5)
-        shares = np.array([1, 1, planes <= _REGULAR, (planes + lines < _POOR) * _POINT_FEATURES / (spare.sum() + 1)])
-        chance = (
-            np.minimum(_MOST[found.kinds] / sizes, 1)
-            * shares[found.kinds]
-            * is_stable
-            * (spare | (found.kinds != POINT))
-        )
-        return found.take(evenly(len(chance), chance))
+
+        is_usable_point = (found.kinds == POINT) & (found.shapes[:, COUNT] >= SELECTION.fewest_neighbours)
+        share_of_kind = np.ones(len(SELECTION.smallest_group))
+        share_of_kind[LINE] = planes <= SELECTION.regular_scene
+        is_poor_scene = planes + lines < SELECTION.poor_scene
+        share_of_kind[POINT] = is_poor_scene * SELECTION.point_features / (is_usable_point.sum() + 1)
+        share_of_group = np.minimum(np.array(SELECTION.most_from_group)[found.kinds] / sizes, 1)
+        shares = share_of_group * share_of_kind[found.kinds] * is_stable * (is_usable_point | (found.kinds != POINT))
+        return found.take(evenly(len(shares), shares))
 
     def _adapt(self, found: Features, planes: int) -> None:
-        """Where planes abound, only the better half will do."""
-        if planes > _RICH:
+        """Takes only the better half of the planes from now on, where they abound."""
+        if planes > SELECTION.rich_scene:
             thinnest, middle, long = found.shapes[found.kinds == PLANE][:, SPREAD].T
-            self._limits = Thresholds(planarity=float(((middle - thinnest) / long).mean()), plane_likeness=0.98)
-        elif planes < _REGULAR:
+            planarity = float(((middle - thinnest) / long).mean())
+            self._limits = Thresholds(planarity=planarity, plane_likeness=SELECTION.rich_likeness)
+        elif planes < SELECTION.regular_scene:
             self._limits = Thresholds()

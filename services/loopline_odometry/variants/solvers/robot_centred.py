@@ -11,7 +11,7 @@ from loopline_shared.geometry.se3 import skew
 
 
 def composition(state: State) -> Array:
-    """From errors against the old frame to errors against the new one. Both are in world axes."""
+    """Gives the SIZE x SIZE map from errors against the old frame to errors against the new. Both are in world axes."""
     change = np.eye(s.SIZE)
     change[s.ATTITUDE] = change[s.POSITION] = 0
     change[s.VELOCITY, s.ATTITUDE], change[s.GRAVITY_VECTOR, s.ATTITUDE] = skew(state.velocity), skew(state.gravity)
@@ -19,7 +19,9 @@ def composition(state: State) -> Array:
 
 
 class RobotCentredFilter(Filter):
-    def settle(self, update: Update, seconds: float, local_map: LocalMap) -> Belief:
+    """The filter of Pan et al., which keeps no uncertainty of the pose that the map was built from."""
+
+    def accept(self, update: Update, seconds: float, local_map: LocalMap) -> Belief:
         state, covariance = update.belief
         change = composition(state)
         return Belief(state, change @ covariance @ change.T)

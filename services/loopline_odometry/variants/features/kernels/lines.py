@@ -1,44 +1,47 @@
-"""Roughness along a scan line, as in LOAM."""
+"""Curvature along a scan line, as in LOAM."""
 
 import math
 
 import numpy as np
 
+from loopline_odometry.variants.features.kernels.thresholds import FEATURES
 from loopline_shared.arrays import Array
 from loopline_shared.kernels.jit import kernel
 
-REACH = 5  # neighbours on each side
-
 
 @kernel
-def roughness(points: Array, intensity: Array) -> tuple[Array, Array]:
-    """Each point's distance from its neighbours' mean, and the relative step in intensity across it."""
-    bends, steps = np.zeros(len(points), np.float32), np.zeros(len(points), np.float32)
-    for index in range(REACH, len(points) - REACH):
+def curvature(points: Array, intensity: Array) -> tuple[Array, Array]:
+    """Gives each point's metres from its neighbours' mean, and the relative step in intensity across it.
+
+    The N x 3 points and their N intensities are in the order of their scan lines.
+    """
+    reach = FEATURES.neighbours
+    curvatures, steps = np.zeros(len(points), np.float32), np.zeros(len(points), np.float32)
+    for index in range(reach, len(points) - reach):
         x = y = z = before = after = 0.0
-        for offset in range(1, REACH + 1):
+        for offset in range(1, reach + 1):
             x += points[index - offset, 0] + points[index + offset, 0] - 2 * points[index, 0]
             y += points[index - offset, 1] + points[index + offset, 1] - 2 * points[index, 1]
             z += points[index - offset, 2] + points[index + offset, 2] - 2 * points[index, 2]
             before += intensity[index - offset]
             after += intensity[index + offset - 1]
-        bends[index] = math.sqrt(x * x + y * y + z * z) / (2 * REACH)
-        steps[index] = abs(after - before) / (after + before + 0.1 * REACH)
-    return bends, steps
+        curvatures[index] = math.sqrt(x * x + y * y + z * z) / (2 * reach)
+        steps[index] = abs(after - before) / (after + before + FEATURES.intensity_floor * reach)
+    return curvatures, steps
 
 
 @kernel
 def peaks(scores: Array, ranges: Array) -> Array:
-    """The local maxima above 1, but for those just behind something nearer: such an edge is only its shadow."""
+    """Gives the indices of local maxima above 1. One just behind something nearer is only its shadow, and left out."""
+    reach = FEATURES.neighbours
     found, count = np.empty(len(scores), np.int64), 0
-    for index in range(REACH, len(scores) - REACH):
+    for index in range(reach, len(scores) - reach):
         if scores[index] > 1:
             is_edge = True
-            for other in range(index - REACH, index + REACH + 1):
-                is_beside = ranges[other] < 1.05 * ranges[index] + 0.3
-                is_edge &= ranges[other] > 0.95 * ranges[index] - 0.3 and not (
-                    is_beside and scores[other] > scores[index]
-                )
+            for other in range(index - reach, index + reach + 1):
+                is_beside = ranges[other] < FEATURES.farther_share * ranges[index] + FEATURES.range_gap
+                is_clear = ranges[other] > FEATURES.nearer_share * ranges[index] - FEATURES.range_gap
+                is_edge &= is_clear and not (is_beside and scores[other] > scores[index])
             found[count] = index
             count += is_edge
     return found[:count]

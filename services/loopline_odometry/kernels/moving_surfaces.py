@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from loopline_odometry.kernels.rotations import step
+from loopline_odometry.kernels.thresholds import PATCH
 from loopline_shared.arrays import Array
 from loopline_shared.kernels.cells import bucket_of, cell_key
 from loopline_shared.kernels.eigen import dot
@@ -14,16 +15,14 @@ from loopline_shared.kernels.voxels import MATCH_OFFSET, MATCH_RESPONSE, MATCH_V
 # A patch's row: its centre, its normal, and the scans since it was seen to move.
 PATCH_CENTRE, PATCH_NORMAL, PATCH_AGE = 0, 3, 6
 PATCH_ROW = 7
-
-FEWEST_POINTS = 5  # in a patch
-MOVED = 1.2  # the mean residual, in sigmas. The front of a surface that the map has smeared lies at 1.7
-LARGEST_RESIDUAL = 3.0  # sigmas, so that one stray point cannot speak for a patch
-SAME_FACE = 0.6  # the least cosine between a point's normal and its patch's
+# While it is summed, the last column gives way to its residuals and its count.
+_SIGMAS, _COUNT = 6, 7
+_SUM_ROW = 8
 
 
 @kernel
 def sigmas_off_planes(points: Array, matches: Array, beam_intrinsics: Array) -> Array:
-    """How far each point is from its plane along the normal, in clipped sigmas. NaN if it has no plane."""
+    """Gives each of N x 3 world points' residual against its row of `matches`, in clipped sigmas; NaN without one."""
     sigmas = np.full(len(points), np.nan)
     for index in range(len(points)):
         if matches[index, MATCH_VARIANCE] < np.inf:
@@ -32,7 +31,7 @@ def sigmas_off_planes(points: Array, matches: Array, beam_intrinsics: Array) -> 
             )
             metres = dot(triple(matches, index, 0), triple(points, index, 0)) - matches[index, MATCH_OFFSET] - response
             unclipped = metres / math.sqrt(matches[index, MATCH_VARIANCE])
-            sigmas[index] = min(max(unclipped, -LARGEST_RESIDUAL), LARGEST_RESIDUAL)
+            sigmas[index] = min(max(unclipped, -PATCH.largest_residual), PATCH.largest_residual)
     return sigmas
 
 
@@ -40,7 +39,10 @@ def sigmas_off_planes(points: Array, matches: Array, beam_intrinsics: Array) -> 
 def background(
     points: Array, matches: Array, sigmas: Array, origin: Array, nearest: float
 ) -> tuple[Array, Array, Array]:
-    """Of matched points beyond `nearest`: their normals' scatter and sum weighted by `sigmas`; the rays' scatter."""
+    """Sums over the matched points more than `nearest` metres from `origin`, in world axes.
+
+    Gives the 3 x 3 scatter of their normals, the normals' sum weighted by `sigmas`, and the scatter of their rays.
+    """
     scatter, pull, spread = np.zeros((3, 3)), np.zeros(3), np.zeros((3, 3))
     for index in range(len(points)):
         ray = step(triple(points, index, 0), (origin[0], origin[1], origin[2]), -1.0)
@@ -55,12 +57,15 @@ def background(
 
 @kernel
 def moved_patches(points: Array, matches: Array, sigmas: Array, origin: Array, size: float, reach: float) -> Array:
-    """A row for each cell within reach, and each main axis of the normals in it, whose points miss to one side."""
+    """Gives a PATCH_ROW for each patch whose points miss their planes to one side.
+
+    A patch is the points of one cell of `size` metres, within `reach` of `origin`, whose normals share a main axis.
+    """
     slots = 64
     while slots < 4 * len(points):
         slots *= 2
     keys, rows_of = np.zeros(slots, np.int64), np.empty(slots, np.int64)
-    sums, count = np.zeros((len(points), 8)), 0
+    sums, count = np.zeros((len(points), _SUM_ROW)), 0
     for index in range(len(points)):
         point, normal = triple(points, index, 0), triple(matches, index, 0)
         ray = step(point, (origin[0], origin[1], origin[2]), -1.0)
@@ -77,29 +82,31 @@ def moved_patches(points: Array, matches: Array, sigmas: Array, origin: Array, s
             keys[slot], rows_of[slot], count = key, count, count + 1
         row = rows_of[slot]
         for k in range(3):
-            sums[row, k] += point[k]
-            sums[row, 3 + k] += side * normal[k]
-        sums[row, 6] += side * sigmas[index]
-        sums[row, 7] += 1
+            sums[row, PATCH_CENTRE + k] += point[k]
+            sums[row, PATCH_NORMAL + k] += side * normal[k]
+        sums[row, _SIGMAS] += side * sigmas[index]
+        sums[row, _COUNT] += 1
     patches, moved = np.zeros((count, PATCH_ROW)), 0
     for row in range(count):
-        if sums[row, 7] >= FEWEST_POINTS and abs(sums[row, 6]) > MOVED * sums[row, 7]:
-            length = math.sqrt(dot(triple(sums, row, 3), triple(sums, row, 3))) + 1e-12
+        if sums[row, _COUNT] >= PATCH.fewest_points and abs(sums[row, _SIGMAS]) > PATCH.moved * sums[row, _COUNT]:
+            normal = triple(sums, row, PATCH_NORMAL)
+            length = math.sqrt(dot(normal, normal)) + 1e-12
             for k in range(3):
-                patches[moved, PATCH_CENTRE + k] = sums[row, k] / sums[row, 7]
-                patches[moved, PATCH_NORMAL + k] = sums[row, 3 + k] / length
+                patches[moved, PATCH_CENTRE + k] = sums[row, PATCH_CENTRE + k] / sums[row, _COUNT]
+                patches[moved, PATCH_NORMAL + k] = sums[row, PATCH_NORMAL + k] / length
             moved += 1
     return patches[:moved]
 
 
 @kernel
 def near_patches(points: Array, matches: Array, patches: Array, reach: float) -> Array:
-    """Which points lie within `reach` of a patch, on a plane that faces its way."""
+    """Tells which of N x 3 points lie within `reach` metres of a patch, on a plane that faces its way."""
     is_near = np.zeros(len(points), np.bool_)
     for index in range(len(points)):
         point = triple(points, index, 0)
         for patch in range(len(patches)):
             away = step(point, triple(patches, patch, PATCH_CENTRE), -1.0)
             if dot(away, away) < reach * reach and matches[index, MATCH_VARIANCE] < np.inf:
-                is_near[index] |= abs(dot(triple(matches, index, 0), triple(patches, patch, PATCH_NORMAL))) > SAME_FACE
+                cosine = dot(triple(matches, index, 0), triple(patches, patch, PATCH_NORMAL))
+                is_near[index] |= abs(cosine) > PATCH.same_face
     return is_near

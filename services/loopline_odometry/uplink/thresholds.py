@@ -1,0 +1,37 @@
+"""The tuning of keyframes and of their way to the server."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class KeyframeThresholds:
+    """How uncertain the motion between keyframes is said to be."""
+
+    least_travel: float = 0.1  # metres added to each step, so that a parked rig's is not infinitely certain
+    uncalibrated_drift: int = 4  # times the drift, where errors of beam intrinsics and extrinsics stay in
+    jitter_share: float = 0.1  # of the filter's covariance; while the map constrains the pose, the rest is taken back
+
+
+@dataclass(frozen=True)
+class UplinkThresholds:
+    """How batches are sized, and how long the uplink waits."""
+
+    smallest_batch: int = 16 << 10  # bytes, about one keyframe
+    first_batch: int = 128 << 10  # bytes
+    largest_batch: int = 2 << 20  # bytes
+    quick_batch: float = 1.5  # seconds, within which the next is doubled: far more than a round trip
+    slow_batch: float = 3.0  # seconds, beyond which the next is halved: far less than the link's time-out
+    cut_divisor: int = 4  # for the batch after a dropped connection, which the last one's size may have caused
+    patience: float = 60.0  # seconds without an answer on a connection that still stands
+    most_in_memory: int = 64 << 20  # bytes of keyframes held while the disk refuses them
+    waiting_records: int = 256  # between tracking and the spool, which covers a slow disk
+    waiting_batches: int = 2  # in the socket: the one in flight, and its repeat
+    waiting_poses: int = 8  # in theirs; older ones are worth nothing
+    busy_poll: float = 0.02  # seconds to wait for an acknowledgement, before new records are spooled
+    idle_poll: float = 0.05  # seconds to wait for a record, before a stop is noticed
+    full_poll: float = 0.2  # seconds between heartbeats' chances while tracking is held back
+    closing_seconds: float = 3.0  # for the server to take the last keyframes, which else stay in the spool
+
+
+KEYFRAMES = KeyframeThresholds()
+UPLINK = UplinkThresholds()

@@ -1,0 +1,27 @@
+"""The tuning of the papers' estimators."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class WindowThresholds:
+    """The sliding window's size and noise (Chen et al.)."""
+
+    size: int = 7  # scans, as in the paper
+    fewest_steps: int = 10  # of preintegration in one interval, so that a slow IMU is interpolated
+    force_noise: float = 0.01  # m/s2 per root Hz
+    force_noise_per_gap: float = 1.5  # more for each second between samples
+    rate_noise: float = 0.001  # rad/s per root Hz
+    rate_noise_per_gap: float = 0.1  # more for each second between samples
+    integration_variance: float = 1e-6  # square metres a second, which keeps the factor well conditioned
+    accel_bias_walk: float = 3e-3  # m/s2 per root second
+    gyro_bias_walk: float = 1e-4  # rad/s per root second
+    first_pose_sigma: float = 0.05  # radians and metres, of the filter's pose that a window starts from
+    first_velocity_sigma: float = 0.2  # m/s, the same
+    first_accel_bias_sigma: float = 0.1  # m/s2, the same
+    first_gyro_bias_sigma: float = 0.005  # rad/s, the same
+    rotation_damping: float = 100.0  # information that holds a rotation which the scan leaves free
+    translation_damping: float = 0.01  # the same for a translation
+
+
+WINDOW = WindowThresholds()
