@@ -1,3 +1,5 @@
+"""Checks SE(3), time and geodesy against SciPy and known values."""
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -13,7 +15,7 @@ from loopline_shared.relocalization.drift import pose_error
 
 vectors = st.tuples(*[st.floats(-4, 4)] * 3).map(np.array)
 directions = vectors.filter(lambda vector: np.linalg.norm(vector) > 1e-3)
-poses = st.builds(lambda turn, shift: g.make_pose(g.rotation_exp(turn), shift), vectors, vectors)
+poses = st.builds(lambda rotation, translation: g.make_pose(g.rotation_exp(rotation), translation), vectors, vectors)
 
 
 @given(vectors)
@@ -24,7 +26,7 @@ def test_exp_and_quaternion_match_scipy(vector):
 
 
 @given(directions, st.sampled_from([0, 1e-9, 0.3, 3.0, np.pi - 1e-9, np.pi]))
-def test_log_inverts_exp_up_to_a_half_turn(axis, angle):
+def test_log_inverts_exp_up_to_180_degrees(axis, angle):
     rotation = g.rotation_exp(axis / np.linalg.norm(axis) * angle)
     assert np.allclose(g.rotation_exp(g.rotation_log(rotation)), rotation)
     assert np.linalg.norm(g.rotation_log(rotation)) == pytest.approx(angle, abs=1e-7)
@@ -39,17 +41,17 @@ def test_inverse_rows_and_separation(a, b):
 
 
 @given(poses, vectors, vectors)
-def test_adjoint_carries_a_small_motion(pose, turn, shift):
-    motion = g.make_pose(g.rotation_exp(turn * 1e-6), shift * 1e-6)
+def test_adjoint_carries_a_small_motion(pose, rotation, translation):
+    motion = g.make_pose(g.rotation_exp(rotation * 1e-6), translation * 1e-6)
     carried = pose_error(np.eye(4), pose @ motion @ g.invert(pose)) * 1e6
-    assert np.allclose(carried, g.adjoint(pose) @ np.append(turn, shift), atol=1e-3)
+    assert np.allclose(carried, g.adjoint(pose) @ np.append(rotation, translation), atol=1e-3)
 
 
 @given(directions, directions, st.booleans())
 def test_rotation_between_also_for_opposites(source, target, opposite):
     target = -source if opposite else target
-    turned = g.rotation_between(source, target) @ source
-    assert np.allclose(turned / np.linalg.norm(source), target / np.linalg.norm(target), atol=1e-6)
+    rotated = g.rotation_between(source, target) @ source
+    assert np.allclose(rotated / np.linalg.norm(source), target / np.linalg.norm(target), atol=1e-6)
 
 
 @given(st.integers(-(2**62), 2**62))

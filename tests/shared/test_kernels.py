@@ -1,4 +1,4 @@
-"""Each kernel against plain NumPy."""
+"""Checks each kernel against plain NumPy."""
 
 import numpy as np
 import pytest
@@ -24,7 +24,7 @@ seeds = st.integers(0, 10**6)
 
 
 @given(seeds, st.sampled_from([0.25, 0.5, 2.0]))
-def test_thinning_keeps_the_first_point_of_nearly_every_cell(seed, cell):
+def test_downsampling_keeps_the_first_point_of_nearly_every_cell(seed, cell):
     points = ((np.random.default_rng(seed).integers(-200, 200, (3000, 3)) + 0.5) / 16).astype(np.float32)
     points[::50], points[1::50, 0] = np.nan, np.inf
     usable = np.flatnonzero(np.abs(np.linalg.norm(points, axis=1) - 9) <= 6)
@@ -57,22 +57,17 @@ def test_a_voxel_holds_the_plane_of_its_points(seed, far):
     assert planes.counts(points[:1], level)[0] == 60
 
 
-def test_one_beams_trace_is_no_plane():
-    line = np.linspace(0, 1.5, 80)[:, None] * [1, 0, 0] + np.random.default_rng(0).normal(0, 0.02, (80, 1)) * [
-        0,
-        1,
-        0.2,
-    ]
+def test_one_scan_line_is_no_plane():
+    range_noise = np.random.default_rng(0).normal(0, 0.02, (80, 1)) * [0, 1, 0.2]
+    line = np.linspace(0, 1.5, 80)[:, None] * [1, 0, 0] + range_noise
     planes = VoxelMap(range(2, 5), 256)
     planes.insert(line)
     assert np.isinf(planes.match(line)[:, voxels.MATCH_VARIANCE]).all()
 
 
 def test_a_full_map_keeps_its_newest_voxels_and_forgets_stale_ones():
-    planes, patch = (
-        VoxelMap(range(3, 4), 256, horizon=500),
-        np.random.default_rng(0).uniform(0, 3, (200, 3)) * [1, 1, 0],
-    )
+    planes = VoxelMap(range(3, 4), 256, horizon=500)
+    patch = np.random.default_rng(0).uniform(0, 3, (200, 3)) * [1, 1, 0]
     for step in range(400):
         planes.odometer = step
         planes.insert(patch + np.array([4 * size_of(3) * step, 0, 0]))
@@ -93,7 +88,7 @@ def test_registration_recovers_a_known_motion():
     assert found.fitness.worst_fit > 0.7
 
 
-def test_noise_in_the_walls_does_not_hold_a_passage_but_a_door_frame_does():
+def test_noise_in_the_walls_does_not_constrain_a_passage_but_a_door_frame_does():
     rng, rows = np.random.default_rng(0), np.zeros((2000, 16), np.float32)
     rows[:, :3] = rng.normal(size=(2000, 3))
     rows[:, 3:6] = np.eye(3)[rng.integers(1, 3, 2000)] + rng.normal(0, 0.08, (2000, 3))
@@ -119,13 +114,13 @@ def test_the_intensity_grid_is_trilinear_and_skips_empty_cells():
 
 
 @pytest.mark.parametrize("range_power", [0.0, -1.0])
-def test_calibration_leaves_only_the_paint(range_power):
+def test_calibration_leaves_only_the_reflectance(range_power):
     rng = np.random.default_rng(0)
-    ranges, cosines, painted = rng.uniform(2, 12, 2000), rng.uniform(0.3, 1, 2000), rng.random(2000) < 0.1
-    intensity = np.where(painted, 0.9, 0.3) * cosines * (ranges / 4) ** range_power
+    ranges, cosines, is_marking = rng.uniform(2, 12, 2000), rng.uniform(0.3, 1, 2000), rng.random(2000) < 0.1
+    intensity = np.where(is_marking, 0.9, 0.3) * cosines * (ranges / 4) ** range_power
     reflectance = IntensityCalibration().reflectance(intensity, ranges, cosines)
-    assert np.abs(reflectance[~painted]).max() < 0.1
-    assert np.allclose(reflectance[painted], np.log(3), atol=0.15)
+    assert np.abs(reflectance[~is_marking]).max() < 0.1
+    assert np.allclose(reflectance[is_marking], np.log(3), atol=0.15)
 
 
 def test_the_ground_is_found_under_a_tilted_sensor():

@@ -1,1 +1,1 @@
-"""Poses, places on the Earth, and time."""
+"""Handles poses, positions on the Earth, and time."""

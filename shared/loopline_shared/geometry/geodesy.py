@@ -1,4 +1,4 @@
-"""Between WGS 84 and a local east-north-up frame."""
+"""Converts between WGS 84 and a local east-north-up frame."""
 
 from functools import lru_cache
 from typing import Any, Protocol
@@ -9,7 +9,7 @@ from loopline_shared.arrays import Array
 
 
 class Origin(Protocol):
-    """Where on WGS 84 a local frame's origin is, in degrees and metres."""
+    """Says where on WGS 84 a local frame's origin is, in degrees and metres."""
 
     @property
     def latitude(self) -> float: ...
@@ -30,12 +30,13 @@ def _transformer(latitude: float, longitude: float, altitude: float) -> Any:
 
 
 def to_local(origin: Origin, latitude: float, longitude: float, altitude: float) -> Array:
+    """Returns (3,): the metres east, north and up of the origin."""
     return np.array(
         _transformer(origin.latitude, origin.longitude, origin.altitude).transform(longitude, latitude, altitude)
     )
 
 
 def to_geodetic(origin: Origin, points: Array) -> Array:
-    """Longitude, latitude and altitude, in GeoJSON's order, of one point or many."""
+    """Converts (3,) or (N, 3) metres east, north and up to longitude, latitude and altitude, in GeoJSON's order."""
     transformer = _transformer(origin.latitude, origin.longitude, origin.altitude)
     return np.array(transformer.transform(*points.T, direction="INVERSE")).T

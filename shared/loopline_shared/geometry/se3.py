@@ -1,4 +1,8 @@
-"""SE(3) on 4x4 arrays. `a_from_b` maps b's coordinates to a's; tangents put rotation before translation."""
+"""Implements SO(3) and SE(3) on plain arrays.
+
+A rotation is (3, 3) and a pose is (4, 4), in metres. `a_from_b` maps coordinates in frame b to frame a. A rotation
+vector is (3,), in radians, and a tangent vector puts rotation before translation.
+"""
 
 import math
 
@@ -8,16 +12,18 @@ from numpy.typing import ArrayLike
 from loopline_shared.arrays import Array
 
 UP = np.array([0.0, 0.0, 1.0])
-GRAVITY = 9.80665
+GRAVITY = 9.80665  # m/s^2
 _IDENTITY = np.eye(4)
 
 
 def skew(vector: Array) -> Array:
+    """Returns the (3, 3) matrix of the cross product with `vector`, (3,)."""
     x, y, z = vector.tolist()
     return np.array([[0.0, -z, y], [z, 0.0, -x], [-y, x, 0.0]])
 
 
 def rotation_exp(vector: Array) -> Array:
+    """Returns the rotation of a rotation vector, by Rodrigues' formula."""
     x, y, z = vector.tolist()  # plain floats are several times faster at this size
     angle = math.hypot(x, y, z) + 1e-30
     a, b = math.sin(angle) / angle, 2 * (math.sin(angle / 2) / angle) ** 2
@@ -31,16 +37,17 @@ def rotation_exp(vector: Array) -> Array:
 
 
 def rotation_log(rotation: Array) -> Array:
+    """Returns the rotation vector of a rotation. Its length is at most pi."""
     (xx, xy, xz), (yx, yy, yz), (zx, zy, zz) = rotation.tolist()
-    x, y, z, w = zy - yz, xz - zx, yx - xy, 1 + xx + yy + zz  # a quaternion, but for its length
-    if w < 0.5:  # which nears zero towards a half turn
+    x, y, z, w = zy - yz, xz - zx, yx - xy, 1 + xx + yy + zz  # an unnormalized quaternion
+    if w < 0.5:  # its length nears zero towards 180 degrees, and precision goes with it
         x, y, z, w = to_quaternion(rotation).tolist()
     sine = math.hypot(x, y, z) + 1e-300
     return np.array([x, y, z]) * (2 * math.atan2(sine, w) / sine)
 
 
 def to_quaternion(rotation: Array) -> Array:
-    """xyzw with w >= 0, of one rotation or a stack."""
+    """Converts (..., 3, 3) rotations to (..., 4) unit quaternions, as xyzw with w >= 0."""
     r = np.moveaxis(rotation, (-2, -1), (0, 1))
     xy, xz, yz = r[0, 1] + r[1, 0], r[0, 2] + r[2, 0], r[1, 2] + r[2, 1]
     xw, yw, zw = r[2, 1] - r[1, 2], r[0, 2] - r[2, 0], r[1, 0] - r[0, 1]
@@ -54,6 +61,7 @@ def to_quaternion(rotation: Array) -> Array:
 
 
 def from_quaternion(xyzw: ArrayLike) -> Array:
+    """Converts a (4,) quaternion of any length but zero to a rotation."""
     quaternion = np.asarray(xyzw, float)
     length = np.linalg.norm(quaternion)
     if not 1e-6 < length < np.inf:
@@ -63,14 +71,14 @@ def from_quaternion(xyzw: ArrayLike) -> Array:
 
 
 def nearest_rotation(matrix: Array) -> Array:
-    """The rotation closest to a 3x3 matrix, or to each of a stack."""
+    """Returns the rotation closest to each of (..., 3, 3) matrices."""
     left, _, right = np.linalg.svd(matrix)
     left[..., 2] *= np.linalg.det(left @ right)[..., None]
     return left @ right
 
 
 def rotation_between(source: Array, target: Array) -> Array:
-    """The smallest rotation that turns one direction into another."""
+    """Returns the smallest rotation that takes one (3,) direction to another."""
     axis = np.cross(source, target)
     angle = math.atan2(math.hypot(*axis), source @ target)
     if math.hypot(*axis) < 1e-12:
@@ -79,6 +87,7 @@ def rotation_between(source: Array, target: Array) -> Array:
 
 
 def make_pose(rotation: ArrayLike | None = None, translation: ArrayLike = (0.0, 0.0, 0.0)) -> Array:
+    """Builds a pose from a rotation, by default the identity, and a (3,) translation."""
     pose = _IDENTITY.copy()
     if rotation is not None:
         pose[:3, :3] = rotation
@@ -87,15 +96,17 @@ def make_pose(rotation: ArrayLike | None = None, translation: ArrayLike = (0.0, 
 
 
 def invert(pose: Array) -> Array:
+    """Returns b_from_a for a_from_b."""
     return make_pose(pose[:3, :3].T, -pose[:3, 3] @ pose[:3, :3])
 
 
 def transform(pose: Array, points: Array) -> Array:
+    """Applies a_from_b to points in frame b, (N, 3) or (3,)."""
     return points @ pose[:3, :3].T + pose[:3, 3]
 
 
 def adjoint(a_from_b: Array) -> Array:
-    """Carries a small motion given in frame b into frame a."""
+    """Returns the (6, 6) matrix that maps a tangent vector in frame b to frame a."""
     result = np.zeros((6, 6))
     result[:3, :3] = result[3:, 3:] = a_from_b[:3, :3]
     result[3:, :3] = skew(a_from_b[:3, 3]) @ a_from_b[:3, :3]
@@ -103,22 +114,23 @@ def adjoint(a_from_b: Array) -> Array:
 
 
 def separation(a: Array, b: Array) -> tuple[float, float]:
-    """Metres and radians between two poses."""
+    """Returns the distance in metres and the angle in radians between two poses."""
     chord = float(np.linalg.norm(a[:3, :3] - b[:3, :3])) / math.sqrt(8)
     return math.dist(a[:3, 3], b[:3, 3]), 2 * math.asin(min(chord, 1.0))
 
 
 def to_row(pose: Array) -> Array:
-    """x, y, z, qx, qy, qz, qw of one pose or a stack."""
+    """Converts (..., 4, 4) poses to (..., 7) rows of x, y, z, qx, qy, qz, qw."""
     return np.concatenate([pose[..., :3, 3], to_quaternion(pose[..., :3, :3])], axis=-1)
 
 
 def from_row(row: ArrayLike) -> Array:
+    """Converts a (7,) row of x, y, z, qx, qy, qz, qw to a pose."""
     values = np.asarray(row, float)
     return make_pose(from_quaternion(values[3:]), values[:3])
 
 
 def fit_rigidly(old: Array, new: Array) -> Array:
-    """old_from_new, by least squares on paired points."""
+    """Returns old_from_new, by least squares on the same points in two frames, each (N, 3)."""
     rotation = nearest_rotation((old - old.mean(axis=0)).T @ (new - new.mean(axis=0)))
     return make_pose(rotation, old.mean(axis=0) - rotation @ new.mean(axis=0))

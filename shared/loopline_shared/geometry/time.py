@@ -1,4 +1,4 @@
-"""Time is int64 nanoseconds since the Unix epoch. Floats hold only differences."""
+"""Converts times. A stamp is int64 nanoseconds since the Unix epoch, and floats hold only differences."""
 
 SECOND = 1_000_000_000
 
@@ -12,5 +12,6 @@ def to_nanoseconds(seconds: float) -> int:
 
 
 def format_seconds(nanoseconds: int) -> str:
+    """Writes a stamp as decimal seconds, without losing a nanosecond."""
     whole, fraction = divmod(abs(int(nanoseconds)), SECOND)
     return f"{'-' if nanoseconds < 0 else ''}{whole}.{fraction:09d}"

@@ -1,4 +1,4 @@
-"""Poses with their times."""
+"""Defines a trajectory as poses with their times."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ from loopline_shared.arrays import Array
 
 
 class Trajectory(NamedTuple):
-    """The LiDAR's poses in one frame, in time order."""
+    """Holds the LiDAR's poses in one frame, in time order."""
 
-    stamps: Array  # N, in nanoseconds
-    poses: Array  # N x 4 x 4
+    stamps: Array  # (N,), nanoseconds
+    poses: Array  # (N, 4, 4): map_from_lidar or odom_from_lidar

@@ -1,1 +1,1 @@
-"""Compiled inner loops. Each is checked against a plain NumPy version in the tests."""
+"""Holds the compiled inner loops. The tests check each against a plain NumPy version."""

@@ -1,4 +1,8 @@
-"""A fixed-size hash from grid cells to rows. A full bucket gives up its stalest cell, so memory never grows."""
+"""Hashes grid cells to rows of a table of fixed size.
+
+A table is `keys`, (capacity,) int64, and `rows`, (capacity, columns). A slot is an index into both. A full bucket
+evicts the cell that was seen longest ago, so memory never grows.
+"""
 
 import math
 
@@ -7,15 +11,15 @@ import numpy as np
 from loopline_shared.arrays import Array
 from loopline_shared.kernels.jit import leaf
 from loopline_shared.kernels.prefetch import prefetch
+from loopline_shared.kernels.thresholds import HASHING
 
 WAYS = 8  # keys in a bucket: one cache line
 EMPTY = 0
-AHEAD = 12  # how many points ahead a loop asks for memory
 _AXIS_MASK = (1 << 20) - 1  # wraps after a million cells, far beyond any local map
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: type) -> Array:
-    """Zeros that start on a cache line, so that no row straddles more lines than it must."""
+    """Returns zeros that start on a cache line, so that no row straddles more lines than it must."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.zeros(size + 64, np.uint8)
     start = -raw.ctypes.data % 64
@@ -24,19 +28,20 @@ def aligned_zeros(shape: tuple[int, ...], dtype: type) -> Array:
 
 @leaf
 def cell_key(i: int, j: int, k: int, level: int) -> int:
+    """Packs a cell's indices and its level into one key, which is never EMPTY."""
     return (level + 1) << 60 | (i & _AXIS_MASK) << 40 | (j & _AXIS_MASK) << 20 | (k & _AXIS_MASK)
 
 
 @leaf
 def bucket_of(key: int, size: int) -> int:
-    """The first slot of a key's bucket, in a table whose size is a power of two."""
+    """Returns the first slot of a key's bucket, in a table whose size is a power of two."""
     mixed = np.uint64(key ^ (key >> 29)) * np.uint64(0x9E3779B97F4A7C15)
     return np.int64(mixed >> np.uint64(36)) & (size - WAYS)  # type: ignore[return-value]
 
 
 @leaf
 def find_slot(keys: Array, key: int) -> int:
-    """The cell's slot, or -1."""
+    """Returns the slot that holds the key, or -1."""
     first = bucket_of(key, len(keys))
     found = 0
     for way in range(WAYS):  # no early exit: a mispredicted branch costs more than the other compares
@@ -46,14 +51,16 @@ def find_slot(keys: Array, key: int) -> int:
 
 @leaf
 def find_slots(keys: Array, wanted: Array, slots: Array) -> None:
+    """Fills `slots`, (N,), with the slot of each key in `wanted`, (N,), or with -1."""
     for index in range(len(wanted)):
-        prefetch(keys, bucket_of(wanted[min(index + 2 * AHEAD, len(wanted) - 1)], len(keys)))
+        ahead = min(index + 2 * HASHING.prefetch_distance, len(wanted) - 1)
+        prefetch(keys, bucket_of(wanted[ahead], len(keys)))
         slots[index] = find_slot(keys, wanted[index])
 
 
 @leaf
-def claim_slot(keys: Array, key: int, rows: Array, touched: int) -> int:
-    """A cleared slot for a new cell: an empty one, else the one whose row is lowest in column `touched`."""
+def claim_slot(keys: Array, key: int, rows: Array, last_seen_column: int) -> int:
+    """Returns a cleared slot for a new cell: an empty one, or else the one that was seen longest ago."""
     first = bucket_of(key, len(keys))
     chosen = -1
     for slot in range(first + WAYS - 1, first - 1, -1):
@@ -61,7 +68,7 @@ def claim_slot(keys: Array, key: int, rows: Array, touched: int) -> int:
     if chosen < 0:
         chosen = first
         for slot in range(first + 1, first + WAYS):
-            chosen = slot if rows[slot, touched] < rows[chosen, touched] else chosen
+            chosen = slot if rows[slot, last_seen_column] < rows[chosen, last_seen_column] else chosen
     keys[chosen] = key
     for column in range(rows.shape[1]):
         rows[chosen, column] = 0
@@ -69,10 +76,14 @@ def claim_slot(keys: Array, key: int, rows: Array, touched: int) -> int:
 
 
 @leaf
-def slot_for_writing(keys: Array, key: int, slot: int, rows: Array, touched: int, oldest: float) -> int:
-    """`slot` is where find_slots saw the key; writes since then may have added or evicted it."""
+def slot_for_writing(keys: Array, key: int, slot: int, rows: Array, last_seen_column: int, oldest: float) -> int:
+    """Returns the key's slot, and claims one if the cell is new or was last seen before `oldest`.
+
+    `slot` is where find_slots saw the key; writes since then may have added or evicted it.
+    """
     if slot < 0 or keys[slot] != key:
         slot = find_slot(keys, key)
-    if slot >= 0 and rows[slot, touched] < oldest:
-        keys[slot], slot = EMPTY, -1
-    return slot if slot >= 0 else claim_slot(keys, key, rows, touched)
+    if slot >= 0 and rows[slot, last_seen_column] < oldest:
+        keys[slot] = EMPTY
+        slot = -1
+    return slot if slot >= 0 else claim_slot(keys, key, rows, last_seen_column)

@@ -1,4 +1,4 @@
-"""Closed-form eigen decomposition of a symmetric 3x3 matrix, on scalars."""
+"""Decomposes a symmetric 3x3 matrix in closed form. It works on scalars, so that it allocates nothing."""
 
 import math
 
@@ -20,7 +20,7 @@ def dot(a: Triple, b: Triple) -> float:
 
 @leaf
 def eigenvalues(matrix: Symmetric) -> Triple:
-    """In rising order, by the trigonometric solution of the characteristic cubic."""
+    """Returns the eigenvalues in rising order, by the trigonometric solution of the characteristic cubic."""
     xx, xy, xz, yy, yz, zz = matrix
     mean = (xx + yy + zz) / 3
     a, b, c = xx - mean, yy - mean, zz - mean
@@ -36,7 +36,7 @@ def eigenvalues(matrix: Symmetric) -> Triple:
 
 @leaf
 def eigenvector(matrix: Symmetric, value: float) -> Triple:
-    """The unit eigenvector of a simple eigenvalue; zeros if the value is repeated exactly."""
+    """Returns the unit eigenvector of a simple eigenvalue, or zeros if the value is repeated exactly."""
     xx, xy, xz, yy, yz, zz = matrix
     first, second, third = (xx - value, xy, xz), (xy, yy - value, yz), (xz, yz, zz - value)
     best, other, last = cross(first, second), cross(first, third), cross(second, third)

@@ -1,4 +1,9 @@
-"""A hashed grid of mean intensities, read by trilinear interpolation over the cells that are filled."""
+"""Keeps mean intensities in a hashed grid, and reads them by trilinear interpolation over the filled cells.
+
+`keys` and `cells` are a table of kernels/cells.py. `points` is (N, 3), in metres, in the map's frame, and `cell` is a
+cell's side in metres. `now` and `oldest` are metres of travel, and a cell that was last seen before `oldest` counts as
+empty.
+"""
 
 import math
 
@@ -9,79 +14,92 @@ from loopline_shared.kernels.cells import cell_key, find_slots, slot_for_writing
 from loopline_shared.kernels.eigen import dot
 from loopline_shared.kernels.jit import kernel
 from loopline_shared.kernels.residuals import ROW, write_row
+from loopline_shared.kernels.thresholds import INTENSITY_KERNEL
 from loopline_shared.kernels.voxels import put, triple
 
-WEIGHT, TOTAL, TOUCHED = 0, 1, 2
+# The columns of a cell's row.
+WEIGHT = 0  # the sum of its points' trilinear weights
+TOTAL = 1  # the weighted sum of their values
+LAST_SEEN = 2  # metres of travel
 CELL_ROW = 4
-_MOST_WEIGHT = 30.0  # then a cell is frozen, so that it cannot follow a drifting pose
-_SURE_WEIGHT = 0.3  # a cell with this much counts half
 
 
 @kernel
 def _corners(keys: Array, points: Array, cell: float) -> tuple[Array, Array, Array]:
-    """The keys and slots of the eight cells around each point, and its place between them."""
+    """Returns the keys and slots of the eight cells around each point, (8 N,), and its fractional position, (N, 3)."""
     wanted, slots = np.empty(8 * len(points), np.int64), np.empty(8 * len(points), np.int64)
-    shares = np.empty((len(points), 3))
+    fractions = np.empty((len(points), 3))
     for index in range(len(points)):
         u, v, w = points[index, 0] / cell, points[index, 1] / cell, points[index, 2] / cell
         i, j, k = math.floor(u), math.floor(v), math.floor(w)
-        put(shares, index, 0, (u - i, v - j, w - k), 1.0)
+        put(fractions, index, 0, (u - i, v - j, w - k), 1.0)
         for corner in range(8):
             wanted[8 * index + corner] = cell_key(i + (corner & 1), j + (corner >> 1 & 1), k + (corner >> 2), 0)
     find_slots(keys, wanted, slots)
-    return wanted, slots, shares
+    return wanted, slots, fractions
 
 
 @kernel
 def splat(keys: Array, cells: Array, points: Array, values: Array, cell: float, now: float, oldest: float) -> None:
-    """Shares each value among the cells around its point."""
-    wanted, slots, shares = _corners(keys, points, cell)
+    """Adds each of `values`, (N,), to the eight cells around its point, with trilinear weights."""
+    wanted, slots, fractions = _corners(keys, points, cell)
     for index in range(len(points)):
-        u, v, w = triple(shares, index, 0)
+        u, v, w = triple(fractions, index, 0)
         for corner in range(8):
             weight = (u if corner & 1 else 1 - u) * (v if corner & 2 else 1 - v) * (w if corner & 4 else 1 - w)
-            slot = slot_for_writing(keys, wanted[8 * index + corner], slots[8 * index + corner], cells, TOUCHED, oldest)
-            cells[slot, TOUCHED] = now
-            if cells[slot, WEIGHT] < _MOST_WEIGHT:
+            at = 8 * index + corner
+            slot = slot_for_writing(keys, wanted[at], slots[at], cells, LAST_SEEN, oldest)
+            cells[slot, LAST_SEEN] = now
+            if cells[slot, WEIGHT] < INTENSITY_KERNEL.most_weight:
                 cells[slot, WEIGHT] += weight
                 cells[slot, TOTAL] += weight * values[index]
 
 
 @kernel
 def interpolate(keys: Array, cells: Array, points: Array, cell: float, oldest: float) -> Array:
-    """For each point: the value, its gradient, and the share of the cells around it that is filled."""
-    _, slots, shares = _corners(keys, points, cell)
+    """Returns (N, 5): each point's value, its gradient per metre, and the filled share of the cells around it."""
+    _, slots, fractions = _corners(keys, points, cell)
     result = np.zeros((len(points), 5))
     sums = np.empty((2, 4))  # of weights and of weighted values, each with its gradient
     for index in range(len(points)):
-        u, v, w = triple(shares, index, 0)
+        u, v, w = triple(fractions, index, 0)
         sums[:] = 0
         for corner in range(8):
             slot = slots[8 * index + corner]
-            if slot < 0 or cells[slot, TOUCHED] < oldest or cells[slot, WEIGHT] <= 0:
+            if slot < 0 or cells[slot, LAST_SEEN] < oldest or cells[slot, WEIGHT] <= 0:
                 continue
             a, da = (u, 1.0) if corner & 1 else (1 - u, -1.0)
             b, db = (v, 1.0) if corner & 2 else (1 - v, -1.0)
             c, dc = (w, 1.0) if corner & 4 else (1 - w, -1.0)
-            sureness = cells[slot, WEIGHT] / (cells[slot, WEIGHT] + _SURE_WEIGHT)
+            confidence = cells[slot, WEIGHT] / (cells[slot, WEIGHT] + INTENSITY_KERNEL.half_confidence_weight)
             value = cells[slot, TOTAL] / cells[slot, WEIGHT]
             terms = (a * b * c, da * b * c, a * db * c, a * b * dc)
             for k in range(4):
-                sums[0, k] += sureness * terms[k]
-                sums[1, k] += sureness * terms[k] * value
+                sums[0, k] += confidence * terms[k]
+                sums[1, k] += confidence * terms[k] * value
         if sums[0, 0] > 1e-6:
-            result[index, 0], result[index, 4] = sums[1, 0] / sums[0, 0], sums[0, 0]
+            result[index, 0] = sums[1, 0] / sums[0, 0]
+            result[index, 4] = sums[0, 0]
             for k in range(1, 4):
                 result[index, k] = (sums[1, k] - result[index, 0] * sums[0, k]) / (sums[0, 0] * cell)
     return result
 
 
 @kernel
-def intensity_rows(points: Array, times: Array, origin: Array, gradients: Array, errors: Array, sigma: float) -> Array:
+def intensity_rows(
+    points: Array, times: Array, origin: Array, gradients: Array, residuals: Array, sigma: float
+) -> Array:
+    """Builds a whitened row of kernels/residuals.py for each intensity residual (equation 16 of docs/estimator.md).
+
+    times: (N,), seconds from the end of the sweep.
+    origin: (3,), metres, the sensor's position in the map's frame.
+    gradients: (N, 3), of the map's log reflectance, per metre, along the map's axes.
+    residuals: (N,), in log reflectance, as is `sigma`.
+    """
     rows = np.empty((len(points), ROW), np.float32)
     for index in range(len(points)):
-        lever = (points[index, 0] - origin[0], points[index, 1] - origin[1], points[index, 2] - origin[2])
-        scale = 1 / math.sqrt(sigma**2 + errors[index] ** 2 / 9)  # Cauchy
-        scale /= math.sqrt(1 + dot(lever, lever) / 400)
-        write_row(rows, index, triple(gradients, index, 0), lever, times[index], (0.0, 0.0, 0.0), errors[index], scale)
+        ray = (points[index, 0] - origin[0], points[index, 1] - origin[1], points[index, 2] - origin[2])
+        scale = 1 / math.sqrt(sigma**2 + residuals[index] ** 2 / INTENSITY_KERNEL.cauchy_width)  # a Cauchy kernel
+        scale /= math.sqrt(1 + dot(ray, ray) / INTENSITY_KERNEL.half_weight_squared_range)
+        write_row(rows, index, triple(gradients, index, 0), ray, times[index], (0.0, 0.0, 0.0), residuals[index], scale)
     return rows

@@ -1,4 +1,4 @@
-"""How kernels are compiled, and where the machine code is kept."""
+"""Compiles kernels with numba, and decides where their machine code is cached."""
 
 import fcntl
 import hashlib
@@ -24,14 +24,17 @@ def cache_root() -> Path:
 
 @cache
 def cache_folder(kernels: Path) -> Path:
-    """Numba misses a change in a callee's file, so the folder is named after all sources a kernel can call."""
+    """Returns the cache folder for a folder of kernels.
+
+    Numba misses a change in a callee's file, so the name is a hash of all sources that a kernel can call.
+    """
     sources = sorted({*kernels.glob("*.py"), *Path(__file__).parent.glob("*.py")})
     return cache_root() / hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
 
 
 @contextmanager
 def compiling() -> Iterator[None]:
-    """Held while a service warms up: processes that write one cache at the same time can lose entries."""
+    """Locks the cache while a service warms up, as processes that write it at the same time can lose entries."""
     try:
         cache_root().mkdir(parents=True, exist_ok=True)
         folder = os.open(cache_root(), os.O_RDONLY)
@@ -46,21 +49,22 @@ def compiling() -> Iterator[None]:
 
 
 def _compile(function: F, **options: Any) -> F:
-    # Numba reads its cache folder as it decorates; other users of numba in this process keep theirs.
-    theirs = numba.config.CACHE_DIR
+    # Numba reads its cache folder as it decorates; other users of numba in this process keep previous_folder.
+    previous_folder = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(cache_folder(Path(function.__code__.co_filename).parent))
     try:
         return cast(
             F, numba.njit(cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy", **options)(function)
         )
     finally:
-        numba.config.CACHE_DIR = theirs
+        numba.config.CACHE_DIR = previous_folder
 
 
 def kernel(function: F) -> F:
+    """Compiles a function on its first call, and caches the result."""
     return _compile(function)
 
 
 def leaf(function: F) -> F:
-    """A kernel that allocates nothing. It skips reference counting, which would dominate a per-point call."""
+    """Compiles a kernel that allocates nothing, without the reference counting that would dominate a per-point call."""
     return _compile(function, _nrt=False, forceinline=True)

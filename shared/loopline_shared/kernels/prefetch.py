@@ -10,7 +10,7 @@ from numba.extending import intrinsic
 
 @intrinsic
 def prefetch(typing_context: Any, array: Any, index: Any) -> Any:
-    """prefetch(array, flat_index), in a kernel. An index out of bounds does no harm."""
+    """Lets a kernel call prefetch(array, flat_index). An index out of bounds does no harm."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         data = context.make_array(signature.args[0])(context, builder, arguments[0]).data

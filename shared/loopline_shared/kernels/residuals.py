@@ -1,4 +1,7 @@
-"""Point-to-plane residuals as whitened rows, so that one matrix product gives the normal equations."""
+"""Builds point-to-plane residuals and their Jacobians as whitened rows (equations 12 to 14 of docs/estimator.md).
+
+One product of the rows with themselves gives the normal equations (equation 15).
+"""
 
 import math
 
@@ -7,15 +10,19 @@ import numpy as np
 from loopline_shared.arrays import Array
 from loopline_shared.kernels.eigen import Triple, cross, dot
 from loopline_shared.kernels.jit import kernel, leaf
+from loopline_shared.kernels.thresholds import PLANE_RESIDUAL
 from loopline_shared.kernels.voxels import MATCH_OFFSET, MATCH_RESPONSE, MATCH_VARIANCE, put, triple
 
-# A row holds the derivatives by a sweep's parameters, in world axes about the sensor, and then the residual.
-ROTATION, TRANSLATION, ANGULAR_VELOCITY, VELOCITY, BEAM_INTRINSICS, RESIDUAL = 0, 3, 6, 9, 12, 15
+# The columns of a row: the derivatives by the 15 sweep parameters of equation 9, three of each, and then the residual.
+# The first twelve are along the map's axes, and rotations are about the sensor's position.
+ROTATION = 0
+TRANSLATION = 3
+ANGULAR_VELOCITY = 6
+VELOCITY = 9
+BEAM_INTRINSICS = 12
+RESIDUAL = 15
 PARAMETERS = 15
 ROW = 16
-_ANGULAR_NOISE = 0.001  # radians, of a beam
-_KERNEL_WIDTH = 6.0  # in variances
-_SLACK_SHARE = 0.1  # while the pose is far off, many matches are wrong, so each is trusted less
 
 
 @leaf
@@ -23,19 +30,25 @@ def write_row(
     rows: Array,
     row: int,
     gradient: Triple,
-    lever: Triple,
+    ray: Triple,
     time: float,
-    beam_intrinsics: Triple,
+    by_intrinsics: Triple,
     residual: float,
     scale: float,
 ) -> None:
-    """For any residual with this gradient in space, at a point `lever` from the sensor."""
-    moment = cross(lever, gradient)
-    put(rows, row, ROTATION, moment, scale)
+    """Writes the Jacobian row (equation 13) and the residual into `rows`, (N, ROW), multiplied by `scale`.
+
+    gradient: the residual's derivative by the point's position, along the map's axes.
+    ray: metres from the sensor to the point, along the map's axes.
+    time: seconds from the end of the sweep.
+    by_intrinsics: the residual's derivatives by the three beam intrinsics.
+    """
+    by_rotation = cross(ray, gradient)
+    put(rows, row, ROTATION, by_rotation, scale)
     put(rows, row, TRANSLATION, gradient, scale)
-    put(rows, row, ANGULAR_VELOCITY, moment, scale * time)
+    put(rows, row, ANGULAR_VELOCITY, by_rotation, scale * time)
     put(rows, row, VELOCITY, gradient, scale * time)
-    put(rows, row, BEAM_INTRINSICS, beam_intrinsics, scale)
+    put(rows, row, BEAM_INTRINSICS, by_intrinsics, scale)
     rows[row, RESIDUAL] = residual * scale
 
 
@@ -47,70 +60,86 @@ def plane_rows(
     origin: Array,
     beam_intrinsics: Array,
     matches: Array,
-    shift: float,
-    turn: float,
+    translation_sigma: float,
+    rotation_sigma: float,
 ) -> tuple[Array, Array]:
-    """A row for each matched point, and the scatter of their normals: plain, then weighted by how well each fits.
+    """Builds a whitened row for each of the M points that have a match.
 
-    `shift` and `turn` say how wrong the pose may still be, and widen the robust kernel. `aiming` may have no rows.
+    points: (N, 3), metres, deskewed, in the map's frame.
+    times: (N,), seconds from the end of the sweep.
+    beam_jacobians: (N, BEAM_JACOBIAN_ROW), or no rows if the beam intrinsics are not estimated.
+    origin: (3,), metres, the sensor's position in the map's frame at the end of the sweep.
+    beam_intrinsics: (3,), radians, as they were applied to the points.
+    matches: (N, MATCH_ROW), from match_planes.
+    translation_sigma, rotation_sigma: metres and radians by which the pose may still be wrong. They widen the robust
+        kernel.
+
+    Returns the rows, (M, ROW), and the normals for Fitness, (M, 6). Each normal is given plain, and then multiplied by
+    the square root of its robust weight.
     """
-    rows, facing = np.empty((len(points), ROW), np.float32), np.empty((len(points), 6), np.float32)
+    rows = np.empty((len(points), ROW), np.float32)
+    normals = np.empty((len(points), 6), np.float32)
     count = 0
     for index in range(len(points)):
         if matches[index, MATCH_VARIANCE] == np.inf:
             continue
         point, normal = triple(points, index, 0), triple(matches, index, 0)
-        lever = (point[0] - origin[0], point[1] - origin[1], point[2] - origin[2])
-        theirs, response = triple(matches, index, MATCH_RESPONSE), (0.0, 0.0, 0.0)
+        ray = (point[0] - origin[0], point[1] - origin[1], point[2] - origin[2])
+
+        # Equation 12. The map's points were measured by the same beams, so the intrinsics move the plane too.
+        plane_response = triple(matches, index, MATCH_RESPONSE)
         residual = (
             dot(normal, point)
             - matches[index, MATCH_OFFSET]
-            - dot(theirs, (beam_intrinsics[0], beam_intrinsics[1], beam_intrinsics[2]))
+            - dot(plane_response, (beam_intrinsics[0], beam_intrinsics[1], beam_intrinsics[2]))
         )
+        by_intrinsics = (0.0, 0.0, 0.0)
         if len(beam_jacobians):
-            response = (
-                dot(normal, triple(beam_jacobians, index, 0)) - theirs[0],
-                dot(normal, triple(beam_jacobians, index, 3)) - theirs[1],
-                dot(normal, triple(beam_jacobians, index, 6)) - theirs[2],
+            by_intrinsics = (
+                dot(normal, triple(beam_jacobians, index, 0)) - plane_response[0],
+                dot(normal, triple(beam_jacobians, index, 3)) - plane_response[1],
+                dot(normal, triple(beam_jacobians, index, 6)) - plane_response[2],
             )
-        squared_range = dot(lever, lever)
-        variance = matches[index, MATCH_VARIANCE] + _ANGULAR_NOISE**2 * squared_range
-        slack = shift**2 + turn**2 * squared_range
-        width = _KERNEL_WIDTH * (variance + slack)
-        fitness = width / (width + residual * residual)  # the root of a Geman-McClure weight
-        write_row(
-            rows,
-            count,
-            normal,
-            lever,
-            times[index],
-            response,
-            residual,
-            fitness / math.sqrt(variance + _SLACK_SHARE * slack),
-        )
-        put(facing, count, 0, normal, 1.0)
-        put(facing, count, 3, normal, fitness)
+
+        # Equation 14.
+        squared_range = dot(ray, ray)
+        variance = matches[index, MATCH_VARIANCE] + PLANE_RESIDUAL.angular_noise**2 * squared_range
+        pose_variance = translation_sigma**2 + rotation_sigma**2 * squared_range
+        width = PLANE_RESIDUAL.kernel_width * (variance + pose_variance)
+        root_weight = width / (width + residual * residual)  # the square root of a Geman-McClure weight
+        scale = root_weight / math.sqrt(variance + PLANE_RESIDUAL.pose_variance_share * pose_variance)
+
+        write_row(rows, count, normal, ray, times[index], by_intrinsics, residual, scale)
+        put(normals, count, 0, normal, 1.0)
+        put(normals, count, 3, normal, root_weight)
         count += 1
-    return rows[:count], facing[:count]
+    return rows[:count], normals[:count]
 
 
 @kernel
 def drop_glancing(rows: Array, column: int, direction: Array, least_cosine: float) -> float:
-    """Takes `direction` out of the rows that only glance along it, and returns the information that is left on it.
+    """Projects a weak direction out of the rows that are nearly perpendicular to it (equation 18).
 
-    Along a tunnel, noise in thousands of wall normals adds up to a confident and false constraint. A door frame
-    faces that way squarely, and is kept. `column` is TURN or SHIFT.
+    Along a tunnel, noise in thousands of wall normals adds up to a confident and false constraint. A door frame faces
+    along the tunnel, and is kept.
+
+    rows: (N, ROW), changed in place.
+    column: ROTATION or TRANSLATION.
+    direction: (3,), a unit vector along the map's axes.
+
+    Returns the information that the remaining rows give along the direction.
     """
     axis = (direction[0], direction[1], direction[2])
-    left = 0.0
+    information = 0.0
     for row in range(len(rows)):
         vector = triple(rows, row, column)
         along = dot(vector, axis)
         if along * along >= least_cosine**2 * dot(vector, vector):
-            left += along * along
+            information += along * along
             continue
+        # The matching rate, angular or linear, stands ANGULAR_VELOCITY columns further on.
         along_rate = dot(triple(rows, row, column + ANGULAR_VELOCITY), axis)
         for k in range(3):
             rows[row, column + k] -= along * axis[k]
             rows[row, column + ANGULAR_VELOCITY + k] -= along_rate * axis[k]
-    return left
+    return information

@@ -1,1 +1,1 @@
-"""Work on one cloud: downsampling, voxel maps, ground, visibility and intensity."""
+"""Works on point clouds: voxel maps, ground, the vertical, visibility, intensity and features."""

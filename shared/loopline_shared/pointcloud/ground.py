@@ -1,16 +1,15 @@
-"""Planes by RANSAC. A plane is (nx, ny, nz, d), and n.p + d is a point's height above it."""
+"""Finds planes by RANSAC. A plane is (4,): a unit normal n and an offset d, where n.p + d is p's height above it."""
 
 from functools import cache
 
 import numpy as np
 
 from loopline_shared.arrays import Array
-
-_SAMPLE = 400
-_TRIALS = 48
+from loopline_shared.pointcloud.thresholds import GROUND_PLANE, RANSAC
 
 
 def fit_plane(points: Array) -> Array:
+    """Returns the least-squares plane of `points`, (N, 3), in metres."""
     centre = points.mean(axis=0, dtype=np.float64)
     centred = points - centre
     normal = np.linalg.eigh(centred.T @ centred)[1][:, 0]
@@ -18,32 +17,52 @@ def fit_plane(points: Array) -> Array:
 
 
 def dominant_plane(
-    points: Array, tolerance: float, up: Array | None = None, least_cosine: float = 0.0, trials: int = _TRIALS
+    points: Array, tolerance: float, up: Array | None = None, least_cosine: float = 0.0, trials: int = RANSAC.hypotheses
 ) -> tuple[Array, float] | None:
-    """The plane with the most points among those that face `up`, and its share of them. The seed is fixed."""
-    if len(points) < 20:
+    """Returns the plane with the most inliers and their share of the points, or None. The seed is fixed.
+
+    points: (N, 3), metres, in any frame.
+    tolerance: metres within which a point is an inlier.
+    up: (3,), a unit vector in the same frame. If it is given, the normal's cosine to it is at least `least_cosine`.
+    trials: how many RANSAC hypotheses to score.
+    """
+    if len(points) < RANSAC.fewest_points:
         return None
-    sample = points[:: max(len(points) // _SAMPLE, 1)].astype(np.float64)
+    sample = points[:: max(len(points) // RANSAC.sample_points, 1)].astype(np.float64)
     a, b, c = sample[(_draws(trials) * len(sample)).astype(int)]
     normals = np.cross(b - a, c - a)
     lengths = np.sqrt(np.einsum("ij,ij->i", normals, normals))
     normals /= lengths[:, None] + 1e-12
-    usable = (lengths > tolerance**2) & (True if up is None else np.abs(normals @ up) >= least_cosine)
-    inliers = (np.abs(normals @ sample.T - np.einsum("ij,ij->i", normals, a)[:, None]) < tolerance) & usable[:, None]
+    usable = lengths > tolerance**2
+    if up is not None:
+        usable &= np.abs(normals @ up) >= least_cosine
+    distances = np.abs(normals @ sample.T - np.einsum("ij,ij->i", normals, a)[:, None])
+    inliers = (distances < tolerance) & usable[:, None]
     best = inliers[inliers.sum(axis=1).argmax()]
-    if best.sum() < 15:
+    if best.sum() < RANSAC.fewest_inliers:
         return None
     plane = fit_plane(sample[best])
-    return -plane if up is not None and plane[:3] @ up < 0 else plane, float(best.mean())
+    if up is not None and plane[:3] @ up < 0:
+        plane = -plane
+    return plane, float(best.mean())
 
 
-def find_ground(points: Array, up: Array, radius: float = 12.0, least_cosine: float = 0.9) -> Array | None:
-    """The plane under a sensor at the origin, if much of what is near and below lies on one."""
-    up32 = up.astype(np.float32)
-    points = points[:: max(len(points) // 2000, 1)]
-    below = points[(points @ up32 < -0.15) & (np.einsum("ij,ij->i", points, points) < radius**2)]
-    found = dominant_plane(below, 0.08, up, least_cosine)
-    return found[0] if found and found[1] > 0.2 and found[0][3] > 0 else None
+def find_ground(
+    points: Array, up: Array, radius: float = GROUND_PLANE.radius, least_cosine: float = GROUND_PLANE.least_cosine
+) -> Array | None:
+    """Returns the plane under the sensor, if many of the near and low points lie on one.
+
+    `points` is (N, 3), in metres from the sensor, and `up` is (3,), the unit vertical in the same frame.
+    """
+    points = points[:: max(len(points) // GROUND_PLANE.sample_points, 1)]
+    is_low = points @ up.astype(np.float32) < -GROUND_PLANE.least_depth
+    is_near = np.einsum("ij,ij->i", points, points) < radius**2
+    found = dominant_plane(points[is_low & is_near], GROUND_PLANE.tolerance, up, least_cosine)
+    if found is None:
+        return None
+    plane, share = found
+    sensor_height = plane[3]
+    return plane if share > GROUND_PLANE.least_share and sensor_height > 0 else None
 
 
 @cache

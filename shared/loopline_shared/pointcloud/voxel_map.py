@@ -1,4 +1,4 @@
-"""A map of planes in hashed voxels of several sizes. Its memory is fixed."""
+"""Keeps a map of planes in hashed voxels of several sizes (equation 11 of docs/estimator.md)."""
 
 import math
 
@@ -7,25 +7,33 @@ import numpy as np
 from loopline_shared.arrays import Array
 from loopline_shared.kernels import voxels
 from loopline_shared.kernels.cells import aligned_zeros
+from loopline_shared.kernels.thresholds import VOXELS
+from loopline_shared.pointcloud.thresholds import VOXEL_MAP
 
 _COARSEST_START = 4  # keys have room for levels 0 to 6
 _NO_BEAM_JACOBIANS = np.zeros((0, voxels.BEAM_JACOBIAN_ROW), np.float32)
 
 
 def level_of(size: float) -> int:
-    """The level whose voxels are nearest to this size."""
-    return min(max(round(math.log2(size / voxels.FINEST_SIZE)), 0), _COARSEST_START)
+    """Returns the level whose voxels are nearest to this size in metres."""
+    return min(max(round(math.log2(size / VOXELS.finest_size)), 0), _COARSEST_START)
 
 
 def size_of(level: int) -> float:
-    return voxels.FINEST_SIZE * 2**level
+    """Returns the side of a level's voxels, in metres."""
+    return VOXELS.finest_size * 2**level
 
 
 class VoxelMap:
+    """Holds a plane for each voxel at each of `levels`, in fixed memory. It is not thread-safe.
+
+    Every `points` argument is (N, 3) float64, in metres, in the map's frame.
+    """
+
     def __init__(self, levels: range, capacity: int = 1 << 18, horizon: float = math.inf) -> None:
-        """Voxels that go unseen while `odometer` advances by `horizon` are forgotten."""
+        """Makes room for `capacity` voxels, a power of two. One unseen for `horizon` metres of travel is forgotten."""
         self.levels = levels
-        self.odometer = 0.0
+        self.odometer = 0.0  # metres of travel; the owner advances it
         self._horizon = horizon
         self._keys = aligned_zeros((capacity,), np.int64)
         self._rows = aligned_zeros((capacity, voxels.ROW), np.float32)
@@ -34,7 +42,11 @@ class VoxelMap:
         self._keys[:] = 0
 
     def insert(self, points: Array, beam_jacobians: Array = _NO_BEAM_JACOBIANS, spread: Array | None = None) -> None:
-        """`spread` picks points that are farther apart; they are enough for all but the finest level."""
+        """Adds points to every level.
+
+        beam_jacobians: (N, BEAM_JACOBIAN_ROW), or no rows if the beam intrinsics are not estimated.
+        spread: (M,), the indices of a sparser subset, which is enough for all levels but the finest.
+        """
         everything = np.arange(len(points))
         for level in self.levels:
             chosen = everything if spread is None or level == self.levels[0] else spread
@@ -43,17 +55,23 @@ class VoxelMap:
             )
 
     def insert_at(self, level: int, points: Array) -> None:
+        """Adds points to one level."""
         everything = np.arange(len(points))
         voxels.insert_points(
             self._keys, self._rows, points, _NO_BEAM_JACOBIANS, everything, level, self.odometer, self._oldest
         )
 
     def match(self, points: Array, width: float = 0.0) -> Array:
-        """Voxels that are small beside `width`, the error in the points' places, are passed over."""
-        finest = min(max(level_of(max(3 * width, 1e-3)), self.levels[0]), self.levels[-1])
+        """Returns each point's plane, as (N, MATCH_ROW); see kernels/voxels.py.
+
+        `width` is the expected error of the points, in metres. Voxels that are small beside it are skipped.
+        """
+        least_size = max(VOXEL_MAP.size_in_errors * width, 1e-3)
+        finest = min(max(level_of(least_size), self.levels[0]), self.levels[-1])
         return voxels.match_planes(self._keys, self._rows, points, finest, self.levels[-1], self._oldest)
 
     def counts(self, points: Array, level: int) -> Array:
+        """Returns how many points each point's voxel holds at this level, (N,)."""
         return voxels.count_points(self._keys, self._rows, points, level)
 
     @property

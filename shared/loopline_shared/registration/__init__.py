@@ -1,1 +1,1 @@
-"""Aligning a cloud with a map, and judging how well it fits and how well it is constrained."""
+"""Aligns a cloud with a map, and judges how well it fits and how well it is constrained."""

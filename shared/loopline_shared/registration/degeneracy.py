@@ -1,24 +1,40 @@
-"""Finds the directions that a scene does not constrain, and keeps noise from seeming to."""
+"""Finds the directions that a scene does not constrain, and removes the false constraint that noise puts on them."""
 
 import numpy as np
 
 from loopline_shared.arrays import Array
 from loopline_shared.kernels.residuals import ROTATION, TRANSLATION, drop_glancing
+from loopline_shared.registration.thresholds import DEGENERACY
 
-_SUSPECT = 0.03  # of the best-held direction's information
-_UNHELD = 0.004
-_SQUARELY = 0.3  # the least cosine between a normal and a weak direction
+_ROTATION_BLOCK, _TRANSLATION_BLOCK = 0, 1
 
 
 def normal_equations(rows: Array) -> tuple[Array, list[Array]]:
-    """The rows' normal equations, and the directions of translation that nothing holds. Changes the rows."""
-    normal = (rows.T @ rows).astype(np.float64)
-    strengths, axes = np.linalg.eigh(np.array([normal[:3, :3], normal[3:6, 3:6]]))
-    suspects = np.argwhere(strengths < _SUSPECT * strengths[:, 2:] * [[0.1], [1]])
+    """Builds the normal equations (equation 15 of docs/estimator.md), and finds degenerate directions (equation 18).
+
+    `rows` is (N, ROW), as in kernels/residuals.py. Weak directions are projected out of its glancing rows, in place.
+
+    Returns a (ROW, ROW) matrix, with H in its first 15 rows and columns and b in its last column, and the degenerate
+    directions of translation, as (3,) unit vectors along the map's axes.
+    """
+    normal = _sum_rows(rows)
+    information, axes = np.linalg.eigh(np.array([normal[:3, :3], normal[3:6, 3:6]]))
+    strongest = information[:, 2:]
+    weak = np.argwhere(information < DEGENERACY.weak_share * strongest * [[DEGENERACY.rotation_factor], [1]])
+    if not len(weak):
+        return normal, []
+
     degenerate_directions = []
-    for block, index in suspects:
+    for block, index in weak:
         axis = axes[block, :, index].copy()
-        left = drop_glancing(rows, (ROTATION, TRANSLATION)[block], axis, _SQUARELY if block else _SQUARELY / 2)
-        if block and left < _UNHELD * strengths[1, 2]:
-            degenerate_directions.append(axis)
-    return (rows.T @ rows).astype(np.float64) if len(suspects) else normal, degenerate_directions
+        if block == _ROTATION_BLOCK:
+            drop_glancing(rows, ROTATION, axis, DEGENERACY.rotation_cosine)
+        else:
+            remaining = drop_glancing(rows, TRANSLATION, axis, DEGENERACY.translation_cosine)
+            if remaining < DEGENERACY.degenerate_share * information[_TRANSLATION_BLOCK, 2]:
+                degenerate_directions.append(axis)
+    return _sum_rows(rows), degenerate_directions
+
+
+def _sum_rows(rows: Array) -> Array:
+    return (rows.T @ rows).astype(np.float64)

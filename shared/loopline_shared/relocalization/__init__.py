@@ -1,1 +1,1 @@
-"""What robot and server share to find a place again: the model of drift, and the gate on a correction."""
+"""Holds what robot and server share to relocalize: the drift model, and the gate on a correction."""

@@ -1,1 +1,1 @@
-"""Planes, lines and their groups, found by the PCA of neighbourhoods."""
+"""Finds planes, lines and their groups by the PCA of neighbourhoods."""

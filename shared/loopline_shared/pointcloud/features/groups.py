@@ -1,4 +1,7 @@
-"""Sorts a cloud's points into ground, planes, lines and the rest, and groups them (Xu et al.)."""
+"""Classifies a cloud's points as ground, planes, lines and the rest, and groups them (Xu et al.).
+
+`points` is (N, 3), in metres from the sensor, and `up` is (3,), the unit vertical in the same frame.
+"""
 
 from typing import NamedTuple
 
@@ -10,117 +13,159 @@ from loopline_shared.geometry.se3 import UP, rotation_between
 from loopline_shared.kernels.downsampling import downsample
 from loopline_shared.pointcloud.features.kernels.pca import COUNT, MAJOR, MEAN, NORMAL, SPREAD, connect, local_shapes
 from loopline_shared.pointcloud.features.neighbours import Neighbours
+from loopline_shared.pointcloud.features.thresholds import FEATURE_SHAPES, Thresholds
 from loopline_shared.pointcloud.ground import find_ground
 
 GROUND, PLANE, LINE, POINT = range(4)
-NEIGHBOURS = 9
-_GROUND_CELLS = 1.2  # the ground is thinned this much more
-_THICKEST = 0.06  # metres, of a plane
-_UPRIGHT = 0.8  # a line must be; a level one is nearly always the trace of one beam
-
-
-class Thresholds(NamedTuple):
-    planarity: float = 0.2  # the paper's 0.7 needs larger neighbourhoods than a sparse scan has
-    linearity: float = 0.66
-    plane_likeness: float = 0.96
-    line_likeness: float = 0.95
+_JOIN_ALWAYS, _JOIN_NEVER = 0.0, 2.0  # least cosines between the axes of two neighbours
+_GOLDEN_RATIO = 0.618034  # its multiples spread evenly modulo 1
 
 
 class Features(NamedTuple):
-    chosen: Array  # indices into the cloud
-    kinds: Array
-    axes: Array  # a plane's normal, or a line's direction
-    shapes: Array  # rows of kernels.pca
-    groups: Array
+    """Holds the M classified points of a cloud."""
 
-    def take(self, some: Array) -> "Features":
-        return Features(*(column.take(some, axis=0) for column in self))
+    chosen: Array  # (M,): indices into the cloud
+    kinds: Array  # (M,): GROUND, PLANE, LINE or POINT
+    axes: Array  # (M, 3), in the cloud's frame: a plane's unit normal, or a line's direction
+    shapes: Array  # (M, 13): rows of kernels/pca.py
+    groups: Array  # (M,): the label of each feature's group
+
+    def take(self, indices: Array) -> "Features":
+        return Features(*(column.take(indices, axis=0) for column in self))
 
     @property
     def group_sizes(self) -> Array:
-        """For each feature."""
+        """Returns the size of each feature's group, (M,)."""
         return np.bincount(self.groups)[self.groups]
 
 
 class Groups(NamedTuple):
-    kinds: Array
-    centres: Array
-    axes: Array
-    sizes: Array
-    radii: Array
+    """Describes G groups of neighbouring features that share a kind and an axis."""
 
-    def take(self, some: Array) -> "Groups":
-        return Groups(*(column.take(some, axis=0) for column in self))
+    kinds: Array  # (G,): GROUND, PLANE, LINE or POINT
+    centres: Array  # (G, 3), metres, in the cloud's frame
+    axes: Array  # (G, 3): the mean unit normal or direction
+    sizes: Array  # (G,): points
+    radii: Array  # (G,), metres: of a disc with the same spread
+
+    def take(self, indices: Array) -> "Groups":
+        return Groups(*(column.take(indices, axis=0) for column in self))
 
 
 def on_ground(points: Array, up: Array) -> tuple[Array, Array | None]:
-    """Which points lie on the ground, and its plane."""
-    if (plane := find_ground(points, up, least_cosine=0.8)) is None:
+    """Returns the mask of the ground's points, (N,), and its plane, (4,), or None if there is no ground."""
+    plane = find_ground(points, up, least_cosine=FEATURE_SHAPES.ground_cosine)
+    if plane is None:
         return np.zeros(len(points), bool), None
     ranges = np.sqrt(np.einsum("ij,ij->i", points, points))
-    return points @ plane[:3].astype(np.float32) + plane[3] < 0.15 + 0.012 * ranges, plane
+    heights = points @ plane[:3].astype(np.float32) + plane[3]
+    return heights < FEATURE_SHAPES.ground_height + FEATURE_SHAPES.ground_height_per_metre * ranges, plane
 
 
 def find_features(
     points: Array, is_ground: Array, up: Array, cell: float, limits: Thresholds, most_ground: float = np.inf
 ) -> Features:
-    low, high = np.flatnonzero(is_ground), np.flatnonzero(~is_ground)
-    low, high = (
-        some[downsample(points[some], size, 0.0, 1e4)] for some, size in ((low, _GROUND_CELLS * cell), (high, cell))
-    )
-    low = low[evenly(len(low), most_ground / max(len(low), 1))]
-    chosen = np.concatenate([high, low])
-    cloud, neighbours = points[chosen].astype(np.float64), np.full((len(chosen), NEIGHBOURS), len(chosen))
+    """Downsamples a cloud to `cell` metres, and classifies and groups what is left.
+
+    `is_ground` is (N,), from on_ground. About `most_ground` points of the ground are kept at most.
+    """
+    above = _downsampled(points, ~is_ground, cell)
+    ground = _downsampled(points, is_ground, FEATURE_SHAPES.ground_cells * cell)
+    ground = ground[evenly(len(ground), most_ground / max(len(ground), 1))]
+    chosen = np.concatenate([above, ground])
+    cloud = points[chosen].astype(np.float64)
+
+    neighbours = _find_neighbours(cloud, len(above), up, cell)
+    shapes = local_shapes(cloud, neighbours)
+    kinds = _classify(shapes, np.arange(len(chosen)) >= len(above), up, cell, limits)
+    axes = _oriented_axes(cloud, shapes, kinds, up)
+    least_cosines = np.array([_JOIN_ALWAYS, limits.plane_likeness, limits.line_likeness, _JOIN_NEVER])  # by kind
+    return Features(chosen, kinds, axes, shapes, connect(neighbours, kinds, axes, least_cosines))
+
+
+def _downsampled(points: Array, mask: Array, cell: float) -> Array:
+    """Returns the indices of one masked point in each cell."""
+    indices = np.flatnonzero(mask)
+    return indices[downsample(points[indices], cell, 0.0, FEATURE_SHAPES.unlimited_range)]
+
+
+def _find_neighbours(cloud: Array, first_ground: int, up: Array, cell: float) -> Array:
+    """Returns (M, K) indices into `cloud`, with M for a missing one. The ground and the rest are searched apart."""
+    neighbours = np.full((len(cloud), FEATURE_SHAPES.neighbours), len(cloud))
+
+    def search(first: int, positions: Array, spacing: float, reach: float) -> None:
+        found = Neighbours(positions, spacing).nearest(positions, FEATURE_SHAPES.neighbours, reach)
+        neighbours[first : first + len(positions)] = np.where(found < len(positions), found + first, len(cloud))
+
+    search(0, cloud[:first_ground], FEATURE_SHAPES.neighbour_spacing * cell, FEATURE_SHAPES.neighbour_reach * cell)
     # Far rings on the ground lie metres apart, and are neighbours only in polar coordinates.
-    x, y, _ = (cloud[len(high) :] @ rotation_between(up, UP).T).T
-    polar = np.column_stack([np.arctan2(y, x), 0.3 * np.log(x * x + y * y + 1e-6), np.zeros(len(x))])
-    for first, places, spacing, reach in ((0, cloud[: len(high)], 1.5 * cell, 4 * cell), (len(high), polar, 0.15, 1.0)):
-        found = Neighbours(places, spacing).nearest(places, NEIGHBOURS, reach)
-        neighbours[first : first + len(places)] = np.where(found < len(places), found + first, len(chosen))
-    shapes, is_low = local_shapes(cloud, neighbours), np.arange(len(chosen)) >= len(high)
-    thinnest, middle, long = shapes[:, SPREAD].T
-    is_flat = (thinnest < _THICKEST**2) & (shapes[:, COUNT] >= 5)
-    kinds = np.full(len(chosen), POINT)
-    is_line = (long - middle > limits.linearity * long) & (np.abs(shapes[:, MAJOR] @ up) > _UPRIGHT)
-    kinds[is_line & (shapes[:, COUNT] >= 3) & (middle < (cell / 2) ** 2) & ~is_low] = LINE
-    kinds[is_flat & (middle - thinnest > limits.planarity * long) & ~is_low] = PLANE
-    kinds[is_flat & (middle > 0.02 * long) & (np.abs(shapes[:, NORMAL] @ up) > 0.95) & is_low] = GROUND
+    x, y, _ = (cloud[first_ground:] @ rotation_between(up, UP).T).T
+    radial = FEATURE_SHAPES.polar_range_weight * np.log(x * x + y * y + 1e-6)
+    polar = np.column_stack([np.arctan2(y, x), radial, np.zeros(len(x))])
+    search(first_ground, polar, FEATURE_SHAPES.polar_spacing, FEATURE_SHAPES.polar_reach)
+    return neighbours
+
+
+def _classify(shapes: Array, is_ground: Array, up: Array, cell: float, limits: Thresholds) -> Array:
+    """Returns each point's kind, (M,), from the eigenvalues of its neighbourhood."""
+    smallest, middle, largest = shapes[:, SPREAD].T
+    is_flat = (smallest < FEATURE_SHAPES.thickest_plane**2) & (shapes[:, COUNT] >= FEATURE_SHAPES.fewest_plane_points)
+    is_line = (
+        (largest - middle > limits.linearity * largest)
+        & (np.abs(shapes[:, MAJOR] @ up) > FEATURE_SHAPES.line_cosine)
+        & (shapes[:, COUNT] >= FEATURE_SHAPES.fewest_line_points)
+        & (middle < (FEATURE_SHAPES.widest_line * cell) ** 2)
+    )
+    is_plane = is_flat & (middle - smallest > limits.planarity * largest)
+    is_level = (
+        is_flat
+        & (middle > FEATURE_SHAPES.least_ground_aspect * largest)
+        & (np.abs(shapes[:, NORMAL] @ up) > FEATURE_SHAPES.ground_normal_cosine)
+    )
+    kinds = np.full(len(shapes), POINT)
+    kinds[is_line & ~is_ground] = LINE
+    kinds[is_plane & ~is_ground] = PLANE
+    kinds[is_level & is_ground] = GROUND
+    return kinds
+
+
+def _oriented_axes(cloud: Array, shapes: Array, kinds: Array, up: Array) -> Array:
+    """Returns (M, 3): a line's direction, pointing up, or else the normal, facing the sensor."""
     axes = np.where((kinds == LINE)[:, None], shapes[:, MAJOR], shapes[:, NORMAL])
     facing = np.where(kinds == LINE, axes @ up, -np.einsum("ij,ij->i", axes, cloud))
     axes *= np.where(facing < 0, -1.0, 1.0)[:, None]
-    groups = connect(neighbours, kinds, axes, np.array([0.0, limits.plane_likeness, limits.line_likeness, 2.0]))
-    return Features(chosen, kinds, axes, shapes, groups)
+    return axes
 
 
 def evenly(count: int, chances: Array | float) -> Array:
-    """Draws from range(count), the same on every run."""
-    return np.flatnonzero(np.arange(count) * 0.618034 % 1 < chances)
+    """Samples range(count) with these probabilities, (count,) or one for all, in the same way on every run."""
+    return np.flatnonzero(np.arange(count) * _GOLDEN_RATIO % 1 < chances)
 
 
 def tree_of(points: Array) -> cKDTree:
-    """Built for one use, so quickly rather than well."""
+    """Builds a k-d tree for one use, and so quickly rather than well."""
     return cKDTree(points, balanced_tree=False, compact_nodes=False)
 
 
 def sums_by(groups: Array, values: Array) -> Array:
+    """Sums `values`, (N, K), by their labels in `groups`, (N,), and returns (G, K)."""
     return np.column_stack([np.bincount(groups, column) for column in values.T]).astype(np.float64)
 
 
 def summarise(points: Array, kinds: Array, axes: Array, groups: Array) -> tuple[Groups, Array]:
-    """The groups, and each point's row among them."""
+    """Returns the groups, and each point's row among them, (N,). The arguments are per point, as in Features."""
     _, first, rows, sizes = np.unique(groups, return_index=True, return_inverse=True, return_counts=True)
     centres = sums_by(rows, points) / sizes[:, None]
-    mean = sums_by(rows, axes * np.sign(np.einsum("ij,ij->i", axes, axes[first][rows]))[:, None])
+    axis_sums = sums_by(rows, axes * np.sign(np.einsum("ij,ij->i", axes, axes[first][rows]))[:, None])
     radii = np.sqrt(2 * np.bincount(rows, ((points - centres[rows]) ** 2).sum(axis=1)) / sizes)
-    return Groups(
-        kinds[first], centres, mean / (np.linalg.norm(mean, axis=1, keepdims=True) + 1e-12), sizes, radii
-    ), rows
+    mean_axes = axis_sums / (np.linalg.norm(axis_sums, axis=1, keepdims=True) + 1e-12)
+    return Groups(kinds[first], centres, mean_axes, sizes, radii), rows
 
 
 def on_their_shapes(points: Array, features: Features) -> Array:
-    """Each feature moved onto its own plane or line, which takes out most of its noise."""
+    """Projects each feature onto its own plane or line, which removes most of its noise. Returns (M, 3)."""
     points = points[features.chosen]
-    away = points - features.shapes[:, MEAN]
-    along = np.einsum("ij,ij->i", away, features.axes)[:, None] * features.axes
+    from_mean = points - features.shapes[:, MEAN]
+    along = np.einsum("ij,ij->i", from_mean, features.axes)[:, None] * features.axes
     is_line, is_point = (features.kinds[:, None] == kind for kind in (LINE, POINT))
-    return (points - np.where(is_line, away - along, along) * ~is_point).astype(np.float32)
+    return (points - np.where(is_line, from_mean - along, along) * ~is_point).astype(np.float32)

@@ -1,4 +1,4 @@
-"""Neighbours in a cloud that is spread over the ground. It is built and asked in less time than a k-d tree."""
+"""Finds nearest neighbours in a cloud that is spread over the ground."""
 
 import numpy as np
 
@@ -7,8 +7,10 @@ from loopline_shared.pointcloud.features.kernels.strips import nearest_in_strips
 
 
 class Neighbours:
+    """Indexes points in strips across y, which is faster to build and to query than a k-d tree."""
+
     def __init__(self, points: Array, spacing: float) -> None:
-        """`spacing` is about how far the neighbours will be. It changes only the speed."""
+        """Indexes `points`, (N, 3). `spacing` is the expected distance to a neighbour, and changes only the speed."""
         points = np.asarray(points, np.float64)
         bottom = float(points[:, 1].min()) if len(points) else 0.0
         strips = ((points[:, 1] - bottom) / spacing).astype(np.int64)
@@ -18,5 +20,8 @@ class Neighbours:
         self._strips = points.take(order, axis=0), order, starts, bottom, float(spacing)
 
     def nearest(self, queries: Array, count: int, reach: float) -> Array:
-        """Indices, the nearest first. One beyond the points stands for a neighbour that is not within reach."""
+        """Returns (Q, count) indices, nearest first, with N for a neighbour that is not within `reach`.
+
+        `queries` is (Q, 3), in the frame and unit of the points.
+        """
         return nearest_in_strips(self._strips, np.ascontiguousarray(queries, np.float64), float(reach), (0,) * count)

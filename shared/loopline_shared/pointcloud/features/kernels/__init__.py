@@ -1,1 +1,1 @@
-"""Compiled loops of the shapes. They have a folder of their own, so they compile only for a preset."""
+"""Holds the compiled loops of the features. In a folder of their own, they compile only for a preset."""

@@ -1,4 +1,4 @@
-"""The shape of each neighbourhood, and groups of neighbours that have one shape."""
+"""Computes the principal components of neighbourhoods, and groups neighbours that have the same shape."""
 
 import numpy as np
 
@@ -7,13 +7,20 @@ from loopline_shared.kernels.eigen import dot, eigenvalues, eigenvector
 from loopline_shared.kernels.jit import kernel, leaf
 from loopline_shared.kernels.voxels import put, triple
 
-MEAN, SPREAD, NORMAL, MAJOR = (slice(at, at + 3) for at in range(0, 12, 3))  # SPREAD holds the rising eigenvalues
+# The columns of a shape's row, in the frame of the points.
+MEAN = slice(0, 3)  # metres
+SPREAD = slice(3, 6)  # square metres: the eigenvalues, rising
+NORMAL = slice(6, 9)  # the eigenvector of the smallest
+MAJOR = slice(9, 12)  # the eigenvector of the largest
 COUNT = 12
 
 
 @kernel
 def local_shapes(points: Array, neighbours: Array) -> Array:
-    """A row for each row of neighbours. An index beyond the points is a missing neighbour, as in SciPy's trees."""
+    """Returns a shape's row for each row of `neighbours`, (M, K), which indexes `points`, (N, 3), in metres.
+
+    An index of N or more is a missing neighbour, as in SciPy's trees.
+    """
     shapes = np.zeros((len(neighbours), COUNT + 1))
     for row in range(len(neighbours)):
         if neighbours[row, 0] >= len(points):
@@ -30,11 +37,11 @@ def local_shapes(points: Array, neighbours: Array) -> Array:
             xx / count - x * x, xy / count - x * y, xz / count - x * z,
             yy / count - y * y, yz / count - y * z, zz / count - z * z,
         )  # fmt: skip
-        thin, middle, long = eigenvalues(scatter)
+        smallest, middle, largest = eigenvalues(scatter)
         put(shapes, row, 0, (a + x, b + y, c + z), 1.0)
-        put(shapes, row, 3, (max(thin, 0.0), max(middle, 0.0), max(long, 0.0)), 1.0)
-        put(shapes, row, 6, eigenvector(scatter, thin), 1.0)
-        put(shapes, row, 9, eigenvector(scatter, long), 1.0)
+        put(shapes, row, 3, (max(smallest, 0.0), max(middle, 0.0), max(largest, 0.0)), 1.0)
+        put(shapes, row, 6, eigenvector(scatter, smallest), 1.0)
+        put(shapes, row, 9, eigenvector(scatter, largest), 1.0)
         shapes[row, COUNT] = count
     return shapes
 
@@ -49,7 +56,11 @@ def _root(parents: Array, index: int) -> int:
 
 @kernel
 def connect(neighbours: Array, kinds: Array, axes: Array, least_cosines: Array) -> Array:
-    """Joins neighbours of one kind whose axes agree; gives each point the lowest index in its group."""
+    """Joins neighbours of one kind whose axes agree, and returns the lowest index in each point's group, (N,).
+
+    `neighbours` is (N, K), `kinds` is (N,) and `axes` is (N, 3) unit vectors. `least_cosines` has a value for each
+    kind.
+    """
     parents = np.arange(len(kinds))
     for point in range(len(kinds)):
         for other in neighbours[point]:
