@@ -1,1 +1,1 @@
-"""What every service shares: geometry, messages, settings, transport, the store and registration."""
+"""Holds what every service shares: geometry, registration, messages, settings, transport and the store."""

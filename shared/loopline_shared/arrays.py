@@ -1,4 +1,4 @@
-"""The array type, and the dtype and shape checks that messages declare."""
+"""Defines the array type, and the checks of dtype and shape that messages declare."""
 
 from typing import Annotated, Any
 

@@ -1,13 +1,13 @@
-"""Errors that reach users as one plain message, never as a traceback."""
+"""Defines the errors that reach users as one plain message, never as a traceback."""
 
 
 class LooplineError(Exception):
-    """Something went wrong, and the message says what."""
+    """Reports a failure whose message is written for the user."""
 
     exit_status = 1
 
 
 class InputError(LooplineError, ValueError):
-    """The input or the settings are at fault."""
+    """Reports a fault in the input or in the settings."""
 
     exit_status = 2

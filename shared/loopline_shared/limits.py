@@ -1,8 +1,8 @@
-"""Past these, a request is refused at once. Each is well above real use; docs/deployment.md lists them."""
+"""Lists the limits past which a request is refused. Each is well above real use; see docs/deployment.md."""
 
 PART_BYTES = 64 << 20  # one part of a frame; a peer that sends more is disconnected before it is read
-PARTS = 20_000
-NESTING = 8  # of a frame's header
+PARTS = 20_000  # in one frame
+NESTING = 8  # levels of a frame's header
 SCAN_POINTS = 4_000_000
 TRAJECTORY_POSES = 200_000  # in one answer
 TILES_IN_FLIGHT = 24

@@ -1,4 +1,4 @@
-"""What every service has: a log, a way to be stopped, counters and a pulse."""
+"""Gives every service a log, a way to be stopped, counters and a heartbeat."""
 
 import json
 import logging
@@ -19,11 +19,13 @@ from loopline_shared.config.settings import Settings
 from loopline_shared.messages import Heartbeat
 
 READY = "ready"  # the log line that a launcher waits for
-PULSE_SECONDS = 0.5
+PULSE_SECONDS = 0.5  # between heartbeats
 SILENT_SECONDS = 10.0  # then a service counts as down
 
 
 class JsonFormatter(logging.Formatter):
+    """Writes each log record as one line of JSON."""
+
     def __init__(self, service: str) -> None:
         super().__init__()
         self._service = service
@@ -34,20 +36,25 @@ class JsonFormatter(logging.Formatter):
 
 
 def pulse_file(service: str) -> Path:
-    """Touched while the service works. A container's health check reads its age."""
+    """Returns the file that a working service touches. A container's health check reads its age."""
     return Path(tempfile.gettempdir()) / f"loopline-{os.getuid()}-{service}.pulse"
 
 
 class Runtime:
+    """Holds one service's name, settings, log and counters. Any thread may set `stopping`."""
+
     def __init__(self, service: str, settings: Settings) -> None:
-        self.service, self.settings = service, settings
-        self.instance = f"{re.sub(r'[^A-Za-z0-9]+', '-', socket.gethostname()).strip('-')[:40] or 'host'}-{os.getpid()}"
+        self.service = service
+        self.settings = settings
+        host = re.sub(r"[^A-Za-z0-9]+", "-", socket.gethostname()).strip("-")[:40] or "host"
+        self.instance = f"{host}-{os.getpid()}"
         self.log = logging.getLogger(service)
         self.counters: dict[str, float] = defaultdict(float)
         self.stopping = threading.Event()
         self._next_pulse = 0.0
 
     def take_over_process(self) -> None:
+        """Sets up this process's logging, and makes SIGTERM and SIGINT stop the service."""
         handler = logging.StreamHandler(sys.stderr)
         plain = logging.Formatter(f"%(asctime)s {self.service} %(levelname)s %(message)s")
         handler.setFormatter(JsonFormatter(self.service) if self.settings.log.format == "json" else plain)
@@ -63,7 +70,7 @@ class Runtime:
         self.log.info(READY)
 
     def pulse(self) -> Heartbeat | None:
-        """A heartbeat, if one is due."""
+        """Returns a heartbeat if one is due, and then touches the health check's file."""
         if time.monotonic() < self._next_pulse:
             return None
         self._next_pulse = time.monotonic() + PULSE_SECONDS
@@ -72,6 +79,7 @@ class Runtime:
         return self.heartbeat("ready")
 
     def forget_pulse(self) -> None:
+        """Removes the health check's file, so that the check fails."""
         with suppress(OSError):
             pulse_file(self.service).unlink()
 

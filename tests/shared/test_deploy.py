@@ -1,3 +1,5 @@
+"""Checks the Kubernetes manifests against the settings."""
+
 from pathlib import Path
 
 import yaml

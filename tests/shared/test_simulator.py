@@ -1,3 +1,5 @@
+"""Checks the simulator's ray casting against plain NumPy."""
+
 import numpy as np
 from scipy.spatial.transform import Rotation
 

@@ -1,4 +1,7 @@
+"""Checks the store and its work queue against a real server."""
+
 import asyncio
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -48,7 +51,7 @@ def test_consumers_share_the_work_and_claim_a_dead_ones(redis_url, monkeypatch):
 
     wait_for(lambda: work_a_little() == 10 - len(lost))
     assert not set(done) & set(lost)
-    monkeypatch.setattr(work, "_ABANDONED_MS", 0)
+    monkeypatch.setattr(work, "WORK_QUEUE", replace(work.WORK_QUEUE, abandoned_ms=0))
     wait_for(lambda: work_a_little() == 10)
     assert sorted(search.node for search in store.map("default").searches()[0]) == list(range(10))
 

@@ -1,3 +1,5 @@
+"""Checks that messages survive encoding, and that damaged ones are refused."""
+
 import contextlib
 
 import msgpack

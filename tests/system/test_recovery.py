@@ -1,6 +1,7 @@
 import json
 import os
 import signal
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -96,7 +97,7 @@ def test_a_keyframe_that_kills_every_detector_is_set_aside(tmp_path, monkeypatch
         site.start_server("maps", "gateway")
         wait_for(lambda: get(Here, site.ports["http"], "/readyz"))
         site.store.write([Upload(batch=0, keyframes=[keyframe(0)], ends=[])])
-        monkeypatch.setattr(work, "_ABANDONED_MS", 0)
+        monkeypatch.setattr(work, "WORK_QUEUE", replace(work.WORK_QUEUE, abandoned_ms=0))
         for attempt in range(4):
             assert not WorkQueue(Store(site.url), f"doomed{attempt}").take(1)[0].is_poison
         site.store.redis.xclaim("loopline:map:default:work", "detectors", "doomed", 0, ["0-1"], idle=10**6, justid=True)

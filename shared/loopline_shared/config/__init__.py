@@ -1,1 +1,1 @@
-"""Settings, their layers, and the presets."""
+"""Defines the settings, their layers and the presets."""

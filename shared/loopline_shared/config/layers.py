@@ -21,6 +21,7 @@ _NOT_SETTINGS = ("LOOPLINE_TEST_", "LOOPLINE_CACHE_DIR")
 
 
 def known_settings(section: type[Section] = Settings, prefix: str = "") -> Iterator[tuple[str, FieldInfo]]:
+    """Yields every setting's dotted key and its field."""
     for name, field in section.model_fields.items():
         if isinstance(field.default, Section):
             yield from known_settings(type(field.default), f"{prefix}{name}.")
@@ -34,8 +35,12 @@ def load_settings(
     assignments: Iterable[str] = (),
     flags: Mapping[str, Any] | None = None,
 ) -> Settings:
-    layers = [(f"preset {preset}", _read_file(_preset_path(preset)))] if preset else []
-    layers += [(str(file), _read_file(file))] if file else []
+    """Builds the settings from every layer. `assignments` are the `key=value` texts of --set."""
+    layers: list[tuple[str, Mapping[str, Any]]] = []
+    if preset:
+        layers.append((f"preset {preset}", _read_file(_preset_path(preset))))
+    if file:
+        layers.append((str(file), _read_file(file)))
     for name, text in os.environ.items():
         if name.startswith(_PREFIX) and not name.startswith(_NOT_SETTINGS):
             layers.append((name, _parse(name.removeprefix(_PREFIX).lower().replace("__", "."), text)))
@@ -48,12 +53,12 @@ def load_settings(
 
 
 def read_saved_settings(file: Path) -> Settings:
-    """A result's own settings, with no other layer."""
+    """Reads a result's own settings, with no other layer."""
     return build_settings([(str(file), _read_file(file))])
 
 
 def build_settings(layers: Iterable[tuple[str, Mapping[str, Any]]]) -> Settings:
-    """Each layer is where it came from, for error messages, and values under nested or dotted keys."""
+    """Merges and validates layers. Each has a name for error messages, and values under nested or dotted keys."""
     known = dict(known_settings())
     tree: dict[str, Any] = {}
     origins = {}
@@ -62,7 +67,8 @@ def build_settings(layers: Iterable[tuple[str, Mapping[str, Any]]]) -> Settings:
             if key not in known:
                 raise InputError(f"unknown setting {key!r} in {origin}; {_suggestion(key, known)}")
             section, _, name = key.rpartition(".")
-            (tree.setdefault(section, {}) if section else tree)[name] = value
+            branch = tree.setdefault(section, {}) if section else tree
+            branch[name] = value
             origins[key] = origin
     try:
         return Settings.model_validate(tree)
@@ -75,20 +81,24 @@ def build_settings(layers: Iterable[tuple[str, Mapping[str, Any]]]) -> Settings:
 
 
 def to_yaml(settings: Settings, *, whole: bool = False) -> str:
-    """The network and security sections belong to one host and hold secrets, so they are left out unless asked."""
+    """Writes the settings. Unless `whole`, it omits network and security, which are one host's and hold secrets."""
     values = settings.model_dump(exclude=None if whole else {"network", "security"})
     return yaml.safe_dump(values, sort_keys=False, allow_unicode=True)
 
 
 def to_commented_yaml(settings: Settings) -> str:
-    values, lines, heading = dict(_flatten(settings.model_dump())), [], ""
+    """Writes every setting under its description, without secrets."""
+    values = dict(_flatten(settings.model_dump()))
     values["network.redis"] = re.sub(r"(?<=://)[^/]*@|\?.*", "", values["network.redis"])  # never show a password
-    values |= dict.fromkeys(SECRETS[1:])
+    values |= dict.fromkeys(SECRETS[1:])  # nor a token
+    lines = []
+    heading = ""
     for key, field in known_settings():
         section, _, name = key.rpartition(".")
         if section != heading:
             lines.append(f"\n{section}:")
-        heading, indent = section, "  " if section else ""
+        heading = section
+        indent = "  " if section else ""
         value = yaml.safe_dump([values[key]], default_flow_style=True, allow_unicode=True, width=10**6).strip()[1:-1]
         lines += [f"{indent}# {field.description}", f"{indent}{name}: {value}"]
     return "\n".join(lines) + "\n"
@@ -114,7 +124,7 @@ def _read_file(path: Path) -> Mapping[str, Any]:
 
 
 def _parse(key: str, text: str) -> dict[str, Any]:
-    """Only lists and null need YAML. All else stays text for pydantic, so that a robot called 007 keeps its name."""
+    """Parses lists and null as YAML. All else stays text for pydantic, so that a robot called 007 keeps its name."""
     if not text.lstrip().startswith("[") and text.strip() != "null":
         return {key: text}
     try:

@@ -1,4 +1,4 @@
-"""Every setting. An unknown key is an error."""
+"""Defines every setting. An unknown key is an error."""
 
 from collections.abc import Mapping
 from typing import Annotated, Literal
@@ -24,12 +24,16 @@ Endpoint = Annotated[str, Field(pattern=r"^(tcp://.+:\d+|ipc://.+)$")]
 
 
 class Section(BaseModel):
+    """Is the base of every group of settings, which is immutable and refuses unknown keys."""
+
     model_config = ConfigDict(
         extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True, validate_default=True
     )
 
 
 class InputSettings(Section):
+    """Says where the sensor data comes from and how to read it."""
+
     path: str | None = Field(default=None, description="The recording or sensor; INPUT on the command line.")
     lidar_topic: str | None = Field(default=None, description="One topic, or several with commas to merge them.")
     lidar_frame: str | None = Field(
@@ -38,7 +42,9 @@ class InputSettings(Section):
     imu_topic: str | None = Field(default=None, description="Found from the bag unless given.")
     gnss_topic: str | None = Field(default=None, description="Found from the bag unless given.")
     imu_csv: str | None = Field(default=None, description="For a folder of scans. Unless given, imu.csv beside them.")
-    gnss_csv: str | None = Field(default=None, description="The same, for gnss.csv or gps.csv.")
+    gnss_csv: str | None = Field(
+        default=None, description="For a folder of scans. Unless given, gnss.csv or gps.csv beside them."
+    )
     metadata: str | None = Field(default=None, description="An Ouster's JSON, or a Velodyne's calibration YAML.")
     velodyne_model: str | None = Field(default=None, description="Such as HDL32E, if its packets do not say.")
     use_imu: bool = Field(default=True, description="False is --no-imu.")
@@ -60,9 +66,9 @@ class InputSettings(Section):
         default="auto", description="What point times count from. With start or end, the header stamps that point."
     )
     untimed_scans: Literal["auto", "raw", "deskewed"] = Field(
-        default="auto", description="What scans without point times are. auto sees which fits better."
+        default="auto", description="What scans without point times are. auto tries both and keeps the better fit."
     )
-    intensity_field: str | None = Field(default=None, description="Found unless given.")
+    intensity_field: str | None = Field(default=None, description="The field of intensities. Found unless given.")
     intensity_scale: PositiveFloat | None = Field(default=None, description="The brightest value. Found unless given.")
     imu_clock_offset: float | None = Field(
         default=None,
@@ -72,13 +78,17 @@ class InputSettings(Section):
     )
     scan_rate: PositiveFloat = Field(default=10.0, description="Hz, for a folder of scans without times.")
     speed: float | None = Field(
-        default=None, ge=0, description="Replay speed: 1 is real time, 0 is flat out. `run` takes 0, all else 1."
+        default=None,
+        ge=0,
+        description="Replay speed: 1 is real time, 0 is as fast as possible. Unless given, 0 for `run`, else 1.",
     )
 
 
 class OdometrySettings(Section):
+    """Configures scan tracking and the choice of keyframes."""
+
     min_range: float = Field(default=0.7, ge=0, description="Metres. Nearer points are taken for the vehicle itself.")
-    max_range: float = Field(default=300.0, gt=0, le=1000, description="Metres.")
+    max_range: float = Field(default=300.0, gt=0, le=1000, description="Metres. Farther points are dropped.")
     points: int = Field(default=6000, ge=500, le=200_000, description="How many points of a scan to keep.")
     features: Literal["planes", "curvature", "groups", "primitives"] = Field(
         default="planes", description="planes, curvature, groups or primitives."
@@ -91,11 +101,17 @@ class OdometrySettings(Section):
     )
     group_features: bool = Field(default=True, description="With groups: select and weight features by their groups.")
     plane_factors: bool = Field(default=True, description="With primitives: match plane patches.")
-    intensity_everywhere: bool = Field(default=False, description="Use paint even where shape is enough.")
-    use_intensity: bool = Field(default=True, description="Hold position by paint where shape cannot.")
-    self_calibrate: bool = Field(default=True, description="Refine the mounting, time offset and beam aim.")
+    intensity_everywhere: bool = Field(
+        default=False, description="Add intensity residuals even where geometry constrains the pose."
+    )
+    use_intensity: bool = Field(
+        default=True, description="Add intensity residuals along directions that geometry leaves unconstrained."
+    )
+    self_calibrate: bool = Field(
+        default=True, description="Refine the LiDAR-IMU extrinsics, the time offset and the beam intrinsics."
+    )
     keyframe_distance: PositiveFloat = Field(default=1.5, description="Metres of travel that make a keyframe.")
-    keyframe_angle: PositiveFloat = Field(default=30.0, description="Degrees of turn that make a keyframe.")
+    keyframe_angle: PositiveFloat = Field(default=30.0, description="Degrees of rotation that make a keyframe.")
     keyframe_interval: PositiveFloat = Field(
         default=10.0, description="Seconds after which there is a keyframe anyway."
     )
@@ -108,6 +124,8 @@ class OdometrySettings(Section):
 
 
 class LoopSettings(Section):
+    """Configures place recognition and loop verification."""
+
     enabled: bool = Field(default=True, description="False is --no-loops.")
     descriptor: Literal["hisc", "sc-isc", "group-pairs", "lpd-net", "none"] = Field(
         default="hisc", description="hisc, sc-isc, group-pairs, lpd-net or none; fixed for a map."
@@ -126,25 +144,34 @@ class LoopSettings(Section):
 
 
 class GraphSettings(Section):
+    """Chooses the pose graph's factors and its final refinement."""
+
     degrees_of_freedom: Annotated[Literal[4, 6], BeforeValidator(int)] = Field(
         default=6, description="6, or 4 to keep odometry's roll and pitch."
     )
     gravity: bool = Field(default=True, description="Keep the map level by the IMU.")
-    ground: bool = Field(default=False, description="Tie neighbouring keyframes to the ground that they share.")
+    ground: bool = Field(
+        default=False, description="Constrain neighbouring keyframes by the ground plane that they share."
+    )
     refine: bool = Field(default=True, description="At the end, adjust keyframes to the planes that they share.")
 
 
 class MapSettings(Section):
+    """Says which map a robot uses, and how that map is drawn and exported."""
+
     name: Name = Field(default="default", description="The map that this robot writes to.")
-    localize: bool = Field(default=False, description="Find this robot in the map and leave it as it is; --localize.")
+    localize: bool = Field(default=False, description="Localize in the map without changing it; --localize.")
     hint: Annotated[list[float], Field(min_length=2, max_length=2)] | None = Field(
-        default=None, description="[x, y] within some 10 m of which a localizing robot starts. Optional."
+        default=None,
+        description="[x, y] in the map, within about 10 m of where a localization-only run starts. Optional.",
     )
     remove_moving: bool = Field(default=True, description="Leave moving objects out of tiles and exports.")
     resolution: float = Field(default=0.1, ge=0.01, description="Metres between the points of map.pcd and of exports.")
 
 
 class NetworkSettings(Section):
+    """Gives the addresses at which the services reach each other."""
+
     redis: str = Field(default="redis://127.0.0.1:6379", pattern=r"^(rediss?|unix)://", description="The store's URL.")
     sensors: Endpoint = Field(default="tcp://127.0.0.1:7701", description="Odometry binds it; ingest dials it.")
     uplink: Endpoint = Field(default="tcp://127.0.0.1:7702", description="The map server binds it; odometry dials it.")
@@ -160,6 +187,8 @@ class NetworkSettings(Section):
 
 
 class RosSettings(Section):
+    """Configures what is published back to ROS 2."""
+
     publish: bool = Field(default=True, description="With a ros2:// input, publish odometry, TF and the map back.")
     gateway: str | None = Field(
         default=None, description="The URL that the map is fetched from. Unless given, this host's."
@@ -167,6 +196,8 @@ class RosSettings(Section):
 
 
 class SecuritySettings(Section):
+    """Gives the keys and tokens that protect the links."""
+
     keys: str | None = Field(default=None, description="This host's folder from `loopline keys`.")
     read_token: Token | None = Field(default=None, description="For HTTP. Unless given, read.token among the keys.")
     write_token: Token | None = Field(default=None, description="Also allows changes. Unless given, write.token.")
@@ -174,17 +205,23 @@ class SecuritySettings(Section):
 
 
 class SpoolSettings(Section):
+    """Configures the disk queue in which keyframes wait for the server."""
+
     folder: str | None = Field(
         default=None, description="Where keyframes wait for the server. Unless given: ~/.local/state/loopline/ROBOT."
     )
-    megabytes: PositiveFloat = Field(default=2000.0, description="The spool's cap.")
+    megabytes: PositiveFloat = Field(default=2000.0, description="The most that the spool may hold.")
 
 
 class LogSettings(Section):
+    """Chooses the format of the services' logs."""
+
     format: Literal["text", "json"] = Field(default="text", description="text or json, for `loopline service`.")
 
 
 class Settings(Section):
+    """Holds all the settings, by section."""
+
     robot: Name = Field(default="robot", description="This robot's name.")
     input: InputSettings = InputSettings()
     odometry: OdometrySettings = OdometrySettings()
@@ -198,7 +235,7 @@ class Settings(Section):
     log: LogSettings = LogSettings()
 
     def changed(self, values: Mapping[str, object]) -> "Settings":
-        """A copy with other values for these `section.name` keys."""
+        """Returns a copy with other values for these `section.name` keys."""
         tree = self.model_dump()
         for key, value in values.items():
             section, name = key.split(".")

@@ -1,4 +1,4 @@
-"""Every message and stored record. docs/formats.md describes how they travel."""
+"""Defines every message and stored record. docs/formats.md describes how they travel."""
 
 from loopline_shared.messages.backend import (
     Correction,

@@ -1,4 +1,4 @@
-"""What the server's services keep in Redis. A node is a keyframe's number in its map, in order of arrival."""
+"""Defines what the server's services keep in Redis. A node is a keyframe's number in its map, by order of arrival."""
 
 from typing import Annotated
 
@@ -11,28 +11,33 @@ from loopline_shared.messages.wire import Message
 
 
 class Descriptor(FromRun):
+    """Holds a keyframe's place-recognition descriptor."""
+
     node: int
     values: Annotated[Array, shaped(np.uint8, -1, -1, -1, finite=False)]  # one image for each viewpoint
 
 
-MOVING, HEIGHT_STEP = 255, 0.05
+MOVING = 255  # the label of a point on a moving object
+HEIGHT_STEP = 0.05  # metres for each step of any other label
 
 
 class Labels(FromRun):
-    """A byte for each point of a keyframe: MOVING, else its height above the ground in steps of HEIGHT_STEP."""
+    """Holds a byte for each point of a keyframe: MOVING, or its height above the ground in steps of HEIGHT_STEP."""
 
     node: int
     values: Annotated[Array, shaped(np.uint8, -1, finite=False)]
-    up_epoch: int = 0  # whose `up` they were made by; 0 if by the odom frame's z axis
+    up_epoch: int = 0  # the epoch of the `up` that heights are measured along; 0 for the odom frame's z axis
 
 
 class Loop(Message):
+    """Holds a verified loop closure: the relative pose of two keyframes' LiDAR frames."""
+
     node_a: int  # the earlier one
     node_b: int
     a_from_b: Pose
-    information: PoseMatrix
-    overlap: float
-    found_by: str
+    information: PoseMatrix  # the inverse covariance of a_from_b, in b's frame
+    overlap: float  # the share of upright points that coincide
+    found_by: str  # what proposed the candidate
 
     @property
     def id(self) -> str:
@@ -40,13 +45,15 @@ class Loop(Message):
 
 
 class Refusal(Message):
+    """Says why a loop candidate was refused."""
+
     node_a: int
     reason: str
     found_by: str = ""
 
 
 class LoopSearch(FromRun):
-    """Everything that a detector concluded about one keyframe."""
+    """Holds everything that a detector concluded about one keyframe."""
 
     node: int
     loops: list[Loop]
@@ -54,13 +61,13 @@ class LoopSearch(FromRun):
     set_aside: str | None = None  # why it could not be searched
 
 
-BLOCK_NODES = 256
+BLOCK_NODES = 256  # in a PoseBlock
 MAP_FRAME = "map"
-BY_RADIUS = "radius"  # a candidate that was found by its expected place, and not by its look
+BY_RADIUS = "radius"  # a candidate that was found by its expected position, and not by its descriptor
 
 
 class PoseBlock(Message):
-    """Optimised poses of consecutive nodes. Only blocks that moved are written again."""
+    """Holds the optimised poses of consecutive nodes. Only blocks that moved are written again."""
 
     map: Name
     first_node: int
@@ -68,7 +75,7 @@ class PoseBlock(Message):
 
 
 class Georeference(Message):
-    """Where on WGS 84 a frame's origin is, whose axes are east, north and up."""
+    """Says where on WGS 84 the origin of an east-north-up frame is."""
 
     latitude: float
     longitude: float
@@ -81,6 +88,8 @@ class Georeference(Message):
 
 
 class Correction(FromRun):
+    """Places a run's odom frame in the map."""
+
     map_from_odom: Pose
     frame: str = MAP_FRAME  # else the first run of a group that has not been joined to the map yet
     georeference: Georeference | None = None
@@ -88,16 +97,16 @@ class Correction(FromRun):
 
 
 class Solution(Message):
-    """The graph's newest result, but for its pose blocks and corrections."""
+    """Holds the graph's newest result, except for its pose blocks and corrections."""
 
     map: Name
     version: int
-    revision: int = 0  # rises only when the map itself may have moved, which guests never cause
+    revision: int = 0  # rises only when the map itself may have moved, which localization-only runs never cause
     is_settled: bool = False  # the map's poses are those of a final solve
-    located: dict[str, int] = Field(default_factory=dict)  # for each guest run, the node at which it was first found
-    nodes: int
-    vetoes: int
-    ended_runs: int  # that a final batch solve has covered
+    located: dict[str, int] = Field(default_factory=dict)  # the first localized node of each localization-only run
+    nodes: int  # how many the graph has reached
+    vetoes: int  # how many vetoed loops it has taken into account
+    ended_runs: int  # how many a final batch solve has covered
     block_versions: list[int]  # the version in which each pose block last changed
     georeference: Georeference | None = None
     warnings: list[str] = Field(default_factory=list)

@@ -1,4 +1,4 @@
-"""A keyframe's cloud as it travels and is stored: quantised and compressed."""
+"""Quantises and compresses a keyframe's cloud for transport and storage."""
 
 from typing import Annotated, NamedTuple, Self
 
@@ -10,24 +10,31 @@ from loopline_shared.arrays import Array, shaped
 from loopline_shared.messages.wire import Message, WireError
 
 _FINEST_STEP = 0.005  # metres: rounding then adds a tenth of a good LiDAR's noise
+_MOST_STEPS = 32000  # from the origin, so that a coordinate fits in an int16
 _BYTES_PER_POINT = 7
 
 
 class Cloud(NamedTuple):
-    points: Array
-    intensity: Array
+    """Holds a keyframe's deskewed points."""
+
+    points: Array  # (N, 3) float32, metres, in the LiDAR frame
+    intensity: Array  # (N,) float32, from 0 to 1
 
 
 class PackedCloud(Message):
-    """Zstandard over seven planes of bytes: low then high bytes of the int16 differences in x, y and z; intensity."""
+    """Holds a cloud as seven planes of bytes, compressed with Zstandard.
+
+    The planes are the low and then the high bytes of the int16 differences in x, y and z, and then the intensity.
+    """
 
     count: int = Field(ge=0, le=1_000_000)
-    step: float = Field(gt=0, le=1)
+    step: float = Field(gt=0, le=1)  # metres
     data: Annotated[Array, shaped(np.uint8, -1, finite=False)]
 
     @classmethod
     def of(cls, points: Array, intensity: Array) -> Self:
-        step = max(_FINEST_STEP, float(np.abs(points).max(initial=0)) / 32000)
+        """Packs arrays that are laid out as in Cloud."""
+        step = max(_FINEST_STEP, float(np.abs(points).max(initial=0)) / _MOST_STEPS)
         grid = np.rint(points.T / step).astype("<i2", order="C")
         grid[:, 1:] -= grid[:, :-1].copy()  # wraps, and unpacking wraps back
         planes = grid.view(np.uint8).reshape(3, -1, 2).transpose(2, 0, 1).tobytes()

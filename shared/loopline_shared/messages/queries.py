@@ -1,4 +1,4 @@
-"""Between the gateway and the map server."""
+"""Defines the requests that the gateway sends to the map server, and their answers."""
 
 from typing import Literal
 
@@ -12,16 +12,20 @@ ExportName = Literal["map.pcd", "map.ply", "map.laz", "mesh.ply", "occupancy.pgm
 
 
 class OutlineRequest(Message):
+    """Asks for the MapOutline of one frame of a map."""
+
     map: Name
     frame: str = MAP_FRAME
 
 
 class MapOutline(Message):
+    """Describes a map's extent and its tile pyramid."""
+
     version: int
     keyframes: int
-    low: Vector
-    high: Vector
-    root_west: float  # the one tile of zoom 0
+    low: Vector  # metres: the lowest corner of the map's bounding box
+    high: Vector  # metres: its highest corner
+    root_west: float  # metres: with the next two, the square of the one tile at zoom 0
     root_north: float
     root_size: float
     tile_pixels: int
@@ -31,6 +35,8 @@ class MapOutline(Message):
 
 
 class TileRequest(OutlineRequest):
+    """Asks for one tile, unless its ETag is among those that the client knows."""
+
     z: int
     x: int
     y: int
@@ -42,11 +48,15 @@ class TileRequest(OutlineRequest):
 
 
 class Tile(Message):
+    """Answers a TileRequest."""
+
     etag: str
     content: bytes | None  # None if the asker already has it
 
 
 class ExportRequest(OutlineRequest):
+    """Starts an export of a map, or asks for the next piece of its file."""
+
     name: ExportName
     resolution: float | None = None
     job: str | None = None  # from the first answer, to go on with the same file
@@ -54,11 +64,15 @@ class ExportRequest(OutlineRequest):
 
 
 class ExportPiece(Message):
+    """Answers an ExportRequest with the file's bytes from the requested offset."""
+
     job: str
     size: int | None  # None while the file is being written
     content: bytes
 
 
 class Refused(Message):
+    """Answers a request that the map server cannot serve."""
+
     reason: str
     status: int  # as in HTTP

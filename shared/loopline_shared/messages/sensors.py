@@ -1,4 +1,4 @@
-"""From ingest to odometry, in time order and SI units."""
+"""Defines the messages that ingest sends to odometry, in time order and in SI units."""
 
 from typing import Annotated, Self
 
@@ -12,32 +12,35 @@ from loopline_shared.messages.wire import Message
 
 Stamp = Annotated[int, Field(gt=-(2**62), lt=2**62)]
 NO_ALTITUDE_SIGMA = 1000.0  # metres; a fix whose vertical sigma is this or more has no altitude
+_LONGEST_SWEEP = 10  # seconds; offsets beyond it are in another unit
 
 
 class Rig(Message):
-    """What is known of the sensors. It goes before every scan, so that odometry can start at any time."""
+    """Describes the sensors. It goes before every scan, so that odometry can start at any time."""
 
     session: str = ""  # changes when another input begins
     live: bool = False  # a live input cannot be held back, so scans may be dropped
     hindsight: bool = False  # nobody waits for poses, so odometry may hold the first ones back and redo them
     imu_from_lidar: Pose | None = None
-    lever_is_known: bool = True  # False if only the rotation of imu_from_lidar is
+    lever_is_known: bool = True  # False if the lever arm is unknown, and only the extrinsic rotation is given
     lidars: int = 1  # merged into each scan
     elevation_correction: float = 0.0  # radians to add to every beam's elevation, if the unit is known to need it
 
 
 class Scan(Message):
+    """Holds the points of one LiDAR sweep."""
+
     stamp: Stamp  # of the sweep's last point
-    points: Points
-    intensity: PerPoint | None = None  # 0 to 1
-    offsets: PerPoint | None = None  # seconds from the stamp, so at most 0; None if already deskewed
+    points: Points  # (N, 3), metres, in the LiDAR frame
+    intensity: PerPoint | None = None  # (N,), from 0 to 1
+    offsets: PerPoint | None = None  # (N,), seconds from the stamp, so at most 0; None if already deskewed
     stamp_if_deskewed: Stamp | None = None  # set if the offsets are a guess: the scan may be deskewed already
 
     @model_validator(mode="after")
     def _one_value_per_point(self) -> Self:
         if len(self.points) > SCAN_POINTS:
             raise ValueError(f"a scan may have {SCAN_POINTS:,} points, not {len(self.points):,}")
-        if self.offsets is not None and self.offsets.min(initial=0) < -10:
+        if self.offsets is not None and self.offsets.min(initial=0) < -_LONGEST_SWEEP:
             raise ValueError("offsets are seconds within one sweep")
         if any(values is not None and len(values) != len(self.points) for values in (self.intensity, self.offsets)):
             raise ValueError("intensity and offsets need one value for each point")
@@ -45,11 +48,11 @@ class Scan(Message):
 
 
 class Imu(Message):
-    """One or more samples, in the IMU's frame."""
+    """Holds one or more IMU samples, in the IMU's frame."""
 
-    stamps: Stamps
-    acceleration: Vectors  # specific force: it points up at rest
-    angular_velocity: Vectors
+    stamps: Stamps  # (N,), nanoseconds
+    acceleration: Vectors  # (N, 3), m/s^2 of specific force, which points up at rest
+    angular_velocity: Vectors  # (N, 3), rad/s
 
     @model_validator(mode="after")
     def _one_row_per_sample(self) -> Self:
@@ -59,12 +62,14 @@ class Imu(Message):
 
 
 class Fix(Message):
+    """Holds one GNSS position, on WGS 84."""
+
     stamp: Stamp
-    latitude: float = Field(ge=-90, le=90)
-    longitude: float = Field(ge=-180, le=360)
-    altitude: float
+    latitude: float = Field(ge=-90, le=90)  # degrees
+    longitude: float = Field(ge=-180, le=360)  # degrees
+    altitude: float  # metres
     sigma: Vector  # metres east, north and up
-    antenna: Vector = Field(default_factory=lambda: np.zeros(3))  # in the LiDAR frame
+    antenna: Vector = Field(default_factory=lambda: np.zeros(3))  # metres, in the LiDAR frame
 
     @property
     def has_altitude(self) -> bool:
@@ -72,5 +77,7 @@ class Fix(Message):
 
 
 class EndOfInput(Message):
+    """Says that the input has ended, and what ingest found wrong with it."""
+
     warnings: list[str] = Field(default_factory=list)
     problems: list[Problem] = Field(default_factory=list)

@@ -1,4 +1,4 @@
-"""Between a robot and the map server."""
+"""Defines the messages between a robot and the map server."""
 
 from typing import Annotated, Any, Literal, Self
 
@@ -16,7 +16,7 @@ Tracking = Literal["good", "degenerate", "coasting"]
 
 
 class FromRun(Message):
-    """A run is one unbroken stretch of one robot's odometry."""
+    """Is the base of messages that belong to a run, which is one unbroken stretch of one robot's odometry."""
 
     map: Name
     robot: Name
@@ -32,24 +32,26 @@ class FromRun(Message):
 
 
 class Keyframe(FromRun):
+    """Holds one node of the pose graph: its pose, its cloud, and what was measured since the previous keyframe."""
+
     index: int = Field(ge=0, lt=2**48)  # within the run
     stamp: Stamp
     odom_from_lidar: Pose
     motion_covariance: PoseMatrix  # of the motion since the run's previous keyframe
-    up: Vector | None  # against gravity, in the LiDAR frame
+    up: Vector | None  # a unit vector against gravity, in the LiDAR frame
     up_sigma: float = 0.0  # radians
-    up_epoch: int = 0  # rises when the IMU's mounting turns out wrong, and with it the run's earlier `up`s
+    up_epoch: int = 0  # rises when the extrinsic rotation proves wrong, and with it the run's earlier `up`s
     ground: Plane | None = None  # in the LiDAR frame
     reach: float = Field(default=GROUND_REACH, ge=GROUND_REACH, le=LONGEST_REACH)  # metres to which its cloud is used
-    is_guest: bool = False  # it is only to be localized, and never becomes part of the map
-    hint: tuple[float, float] | None = None  # about where in the map a guest's run began
+    is_guest: bool = False  # it belongs to a localization-only run, and never becomes part of the map
+    hint: tuple[float, float] | None = None  # x and y in the map, in metres, near which a localization-only run began
     cpu_seconds: float = 0.0  # spent on its scans
     degenerate_scans: int = 0
     coasting_scans: int = 0
     fixes: list[Fix] = Field(default_factory=list)
-    scan_stamps: Stamps  # every scan since the previous keyframe; the last is this one
-    scan_poses: Poses  # their odom_from_lidar
-    cloud: PackedCloud | None  # deskewed, in the LiDAR frame; None if a full spool shed it
+    scan_stamps: Stamps  # (N,), nanoseconds: every scan since the previous keyframe; the last is this one
+    scan_poses: Poses  # (N, 4, 4): their odom_from_lidar
+    cloud: PackedCloud | None  # deskewed, in the LiDAR frame; None if a full spool dropped it
 
     @model_validator(mode="after")
     def _lengths_agree(self) -> Self:
@@ -59,7 +61,7 @@ class Keyframe(FromRun):
 
     @property
     def range_scale(self) -> float:
-        """What ranges that suit a ground vehicle are multiplied by."""
+        """Returns the factor by which to multiply ranges that were chosen for a ground vehicle."""
         return self.reach / GROUND_REACH
 
     def without_cloud(self) -> Self:
@@ -67,6 +69,8 @@ class Keyframe(FromRun):
 
 
 class EndOfRun(FromRun):
+    """Closes a run, with its totals and what odometry found wrong."""
+
     input_ended: bool  # else tracking was lost, and another run follows
     scans: int
     cpu_seconds: float
@@ -75,7 +79,7 @@ class EndOfRun(FromRun):
 
 
 class Upload(Message):
-    """One batch is in flight at a time, so a run's keyframes arrive in order."""
+    """Carries a batch of keyframes. One batch is in flight at a time, so a run's keyframes arrive in order."""
 
     batch: int
     keyframes: list[Keyframe]
@@ -83,21 +87,25 @@ class Upload(Message):
 
 
 class Ack(Message):
-    """The batch is on the server's disk."""
+    """Confirms that a batch is on the server's disk."""
 
     batch: int
 
 
 class LivePose(FromRun):
+    """Holds a robot's newest pose and its tracking state."""
+
     stamp: Stamp
     odom_from_lidar: Pose
     covariance: PoseMatrix  # against the local map
-    velocity: Vector  # in the odom frame
+    velocity: Vector  # m/s, in the odom frame
     tracking: Tracking
     received: Stamp = 0  # by the map server's clock
 
 
 class Heartbeat(Message):
+    """Reports that one instance of a service is alive, with its counters."""
+
     service: Name
     instance: Name
     state: Literal["ready", "finished", "stopped"]

@@ -1,4 +1,4 @@
-"""Messages as ZeroMQ parts: a msgpack header, then one raw buffer for each array."""
+"""Encodes messages as ZeroMQ parts: a msgpack header, and then one raw buffer for each array."""
 
 import math
 from collections.abc import Sequence
@@ -17,11 +17,14 @@ _DTYPES = frozenset({"<f4", "<f8", "<i8", "|u1"})
 
 
 class WireError(LooplineError):
-    """A frame or record that cannot be decoded."""
+    """Reports a frame or a record that cannot be decoded."""
 
 
 class Message(BaseModel):
-    """A subclass's name is its kind on the wire. Unknown fields are ignored, so that fields can be added."""
+    """Is the base of every message. A subclass's name is its kind on the wire.
+
+    Unknown fields are ignored, so that fields can be added.
+    """
 
     model_config = ConfigDict(frozen=True, allow_inf_nan=False, defer_build=True)
     kinds: ClassVar[dict[str, type["Message"]]] = {}
@@ -35,6 +38,7 @@ M = TypeVar("M", bound=Message)
 
 
 def encode(message: Message) -> list[Any]:
+    """Returns the parts of a message's frame. Contiguous arrays are not copied."""
     buffers: list[memoryview] = []
 
     def pack(value: Any) -> Any:
@@ -50,6 +54,8 @@ def encode(message: Message) -> list[Any]:
 
 
 def decode(parts: Sequence[Any]) -> Message:
+    """Validates a frame's parts and returns its message, or raises WireError."""
+
     def unpack_array(code: int, data: bytes) -> Any:
         part, dtype, shape = msgpack.unpackb(data)
         if code != _ARRAY_EXTENSION or dtype not in _DTYPES or not 0 < part < len(parts):
@@ -73,17 +79,19 @@ def decode(parts: Sequence[Any]) -> Message:
 
 def _check_nesting(values: list[Any], levels: int) -> None:
     while nested := [value for value in values if type(value) in (list, dict)]:
-        if (levels := levels - 1) < 0:
+        levels -= 1
+        if levels < 0:
             raise ValueError(f"nested more than {limits.NESTING} deep")
         values = [item for value in nested for item in (value.values() if type(value) is dict else value)]
 
 
 def to_record(message: Message) -> bytes:
-    """The same parts as one value, for Redis."""
+    """Packs a message's parts into one value, for Redis."""
     return msgpack.packb(encode(message))
 
 
 def from_record(record: bytes, kind: type[M]) -> M:
+    """Returns the message in a record, or raises WireError if it is damaged or of another kind."""
     try:
         message = decode(msgpack.unpackb(record))
     except (ValueError, msgpack.UnpackException) as error:

@@ -1,1 +1,1 @@
-"""The stored map: Redis itself, and the views that services read it through."""
+"""Keeps the map in Redis, and gives services their views of it."""

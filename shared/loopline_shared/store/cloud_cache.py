@@ -1,4 +1,4 @@
-"""The most recently used keyframe clouds, so that a long map need not fit in memory."""
+"""Caches the most recently used keyframe clouds, so that a long map need not fit in memory."""
 
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
@@ -7,6 +7,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from loopline_shared.messages import Cloud
+from loopline_shared.store.thresholds import NODE_CACHE
 
 T = TypeVar("T")
 
@@ -16,8 +17,11 @@ Fetch = Callable[[Sequence[int]], list[Cloud | None]]
 
 
 class NodeCache(Generic[T]):
-    def __init__(self, fetch: Callable[[Sequence[int]], Sequence[T]], most: int = 400) -> None:
-        self._fetch, self._most = fetch, most
+    """Keeps the values of the `most` nodes last used, and fetches the missing ones in one call."""
+
+    def __init__(self, fetch: Callable[[Sequence[int]], Sequence[T]], most: int = NODE_CACHE.default_size) -> None:
+        self._fetch = fetch
+        self._most = most
         self._values: OrderedDict[int, T] = OrderedDict()
 
     def get(self, nodes: Sequence[int]) -> list[T]:
@@ -35,7 +39,7 @@ class NodeCache(Generic[T]):
 
 
 class CloudCache(NodeCache[Cloud]):
-    """A keyframe that has no cloud gives an empty one."""
+    """Caches clouds by node. A keyframe that has no cloud gives an empty one."""
 
-    def __init__(self, fetch: Fetch, most: int = 400) -> None:
+    def __init__(self, fetch: Fetch, most: int = NODE_CACHE.default_size) -> None:
         super().__init__(lambda nodes: [cloud or NO_CLOUD for cloud in fetch(nodes)], most)

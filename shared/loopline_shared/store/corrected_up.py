@@ -1,4 +1,4 @@
-"""Which way is up in a run whose IMU turned out to be mounted otherwise, so that its odom frame may not be level."""
+"""Finds the vertical of a run whose extrinsic rotation proved wrong, so that its odom frame may not be level."""
 
 import bisect
 import math
@@ -8,19 +8,31 @@ from itertools import islice
 from loopline_shared.arrays import Array
 from loopline_shared.geometry.se3 import UP
 from loopline_shared.store.keyframe_log import KeyframeLog
-
-_SETTLING = 20  # keyframes with an `up` in which the filter finds gravity again; on KITTI it is within 2 degrees in 3
-_LEVEL_ENOUGH = math.radians(5)  # of tilt; about what a road's own slope adds
+from loopline_shared.store.thresholds import CORRECTED_UP
 
 
 def corrected_up(log: KeyframeLog, nodes: Sequence[int]) -> Array | None:
-    """Up in the odom frame, by the newest epoch among a run's first `nodes`; None while the z axis will do."""
+    """Returns the unit vertical, (3,), in the odom frame, or None while the z axis is close enough.
+
+    It uses the newest `up_epoch` among `nodes`, which are a run's first.
+    """
     end = len(nodes)
-    while end and (epoch := log[nodes[end - 1]].up_epoch) != log[nodes[0]].up_epoch:
+    while end:
+        epoch = log[nodes[end - 1]].up_epoch
+        if epoch == log[nodes[0]].up_epoch:
+            break
         start = bisect.bisect_left(nodes, epoch, hi=end - 1, key=lambda node: log[node].up_epoch)
-        keyframes = (log[node] for node in nodes[start:end])
-        ups = ((each.up_sigma, each.odom_from_lidar[:3, :3] @ each.up) for each in keyframes if each.up is not None)
-        if best := min(islice(ups, _SETTLING), key=lambda pair: pair[0], default=None):
-            return best[1] if best[1] @ UP < math.cos(_LEVEL_ENOUGH) else None
+        up = _most_certain_up(log, nodes[start:end])
+        if up is not None:
+            return up if up @ UP < math.cos(CORRECTED_UP.level_enough) else None
         end = start
     return None
+
+
+def _most_certain_up(log: KeyframeLog, nodes: Sequence[int]) -> Array | None:
+    """Returns the vertical of least sigma among an epoch's first keyframes, in the odom frame."""
+    with_up = (log[node] for node in nodes if log[node].up is not None)
+    best = min(islice(with_up, CORRECTED_UP.settling_keyframes), key=lambda keyframe: keyframe.up_sigma, default=None)
+    if best is None or best.up is None:
+        return None
+    return best.odom_from_lidar[:3, :3] @ best.up

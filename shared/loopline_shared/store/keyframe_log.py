@@ -1,4 +1,4 @@
-"""A map's keyframes, without their clouds, and the order of each run."""
+"""Keeps a map's keyframes, without their clouds, and the order of each run."""
 
 import math
 from collections.abc import Iterable
@@ -10,7 +10,7 @@ from loopline_shared.messages import Keyframe
 
 
 class GrowingArray:
-    """An array that grows by doubling."""
+    """Holds rows of one shape, and doubles its storage when it is full."""
 
     def __init__(self, *shape: int, dtype: type = np.float64) -> None:
         self._rows: Array = np.zeros((64, *shape), dtype)
@@ -31,6 +31,8 @@ class GrowingArray:
 
 
 class KeyframeLog:
+    """Indexes a map's keyframes by node and by run. It only grows."""
+
     def __init__(self, keyframes: Iterable[Keyframe] = ()) -> None:
         self.keyframes: list[Keyframe] = []  # by node
         self.runs: dict[str, list[int]] = {}  # each run's nodes; runs in order of arrival
@@ -57,7 +59,9 @@ class KeyframeLog:
         return self.keyframes[node]
 
     def run_of(self, node: int) -> list[int]:
+        """Returns all the nodes of this node's run."""
         return self.runs[self.keyframes[node].run_id]
 
     def previous(self, node: int) -> int | None:
+        """Returns the node before this one in its run, or None for the run's first."""
         return self.run_of(node)[self.rank[node] - 1] if self.rank[node] else None

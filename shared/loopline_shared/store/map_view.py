@@ -1,4 +1,4 @@
-"""A reader's copy of a map: keyframes, newest poses and loops. Refreshing fetches only what has changed."""
+"""Gives a reader its own copy of a map: the keyframes, the newest poses and the loops."""
 
 from collections.abc import Mapping, Sequence
 from typing import Literal, NamedTuple, Protocol
@@ -27,7 +27,7 @@ LoopStatus = Literal["accepted", "pending", "rejected", "vetoed"]
 
 
 class MapSource(Protocol):
-    """The reading side of a MapStore."""
+    """Describes the reading side of a MapStore."""
 
     name: str
 
@@ -42,12 +42,16 @@ class MapSource(Protocol):
 
 
 class LoopState(NamedTuple):
+    """Pairs a loop with what the graph made of it, and with the reason if it was rejected."""
+
     loop: Loop
     status: LoopStatus
     reason: str | None
 
 
 class MapView:
+    """Mirrors one map, and fetches only what has changed. It is not thread-safe."""
+
     def __init__(self, source: MapSource) -> None:
         self.source = source
         self.log = KeyframeLog()
@@ -58,14 +62,16 @@ class MapView:
         self._cursor = b"0"
 
     def refresh(self) -> "MapView":
-        """Keyframes that the graph has not reached yet are placed by their run's newest correction."""
-        solution, known = self.source.solution(), self.solution.block_versions if self.solution else []
+        """Catches up with the store. Keyframes that the graph has not reached are placed by their run's correction."""
+        solution = self.source.solution()
+        known = self.solution.block_versions if self.solution else []
         versions = solution.block_versions if solution else []
         changed = [number for number, version in enumerate(versions) if known[number : number + 1] != [version]]
         blocks = self.source.pose_blocks(changed)
         first_unplaced = len(self.log)
         if solution and (not self.solution or solution.version != self.solution.version):
-            self.corrections, first_unplaced = self.source.corrections(), solution.nodes
+            self.corrections = self.source.corrections()
+            first_unplaced = solution.nodes
         self.log.extend(self.source.keyframes(len(self.log)))  # last, so that it covers every block
         while len(self._poses) < len(self.log):
             self._poses.append(np.eye(4))
@@ -79,31 +85,33 @@ class MapView:
 
     @property
     def poses(self) -> Array:
-        """map_from_lidar by node."""
+        """Returns map_from_lidar for each node, (N, 4, 4)."""
         return self._poses.values
 
     @property
     def version(self) -> int:
-        """Rises whenever a keyframe of the map is added or moved."""
+        """Returns a number that rises whenever a keyframe of the map is added or moved."""
         mapped = sum(len(self.log.runs[run_id]) for runs in self.frames().values() for run_id in runs)
         return mapped + (self.solution.revision if self.solution else 0)
 
     def frame_of(self, run_id: str) -> str:
-        """The map's, or that of a group of runs which nothing has joined to it yet."""
+        """Names a run's frame: the map's, or that of a group of runs which nothing has joined to the map yet."""
         if run_id in self.corrections:
             return self.corrections[run_id].frame
         return MAP_FRAME if self.log.runs[run_id][0] == 0 and not self.log[0].is_guest else run_id
 
     def frames(self) -> dict[str, list[str]]:
-        """The runs in each, without guests."""
+        """Returns the runs in each frame, without localization-only runs."""
         found: dict[str, list[str]] = {}
-        for run_id, nodes in self.log.runs.items():
-            if not self.log[nodes[0]].is_guest:
+        for run_id in self.log.runs:
+            if not self._is_localization_only(run_id):
                 found.setdefault(self.frame_of(run_id), []).append(run_id)
         return found
 
     def nodes_in(self, frame: str) -> Array:
-        if frame not in (frames := self.frames()):
+        """Returns a frame's nodes, (N,), rising."""
+        frames = self.frames()
+        if frame not in frames:
             raise LookupError(f"there is no frame {frame!r}, only: {', '.join(frames) or 'none yet'}")
         return np.sort(np.concatenate([self.log.runs[run_id] for run_id in frames[frame]]))
 
@@ -112,11 +120,13 @@ class MapView:
         return self.solution.georeference if self.solution else None
 
     def trajectory(self, run_ids: Sequence[str], *, optimised: bool = True) -> Trajectory:
-        """A pose for every scan of these runs, in time order. A guest has optimised ones only once it was found."""
-        located = self.solution.located if self.solution else {}
-        run_ids = [
-            each for each in run_ids if not (optimised and self.log[self.log.runs[each][0]].is_guest) or each in located
-        ]
+        """Returns a pose for every scan of these runs, in time order.
+
+        A localization-only run has optimised poses only once it has been localized.
+        """
+        if optimised:
+            located = self.solution.located if self.solution else {}
+            run_ids = [run_id for run_id in run_ids if not self._is_localization_only(run_id) or run_id in located]
         nodes = [node for run_id in run_ids for node in self.log.runs[run_id]]
         if not nodes:
             return Trajectory(np.zeros(0, np.int64), np.zeros((0, 4, 4)))
@@ -128,8 +138,11 @@ class MapView:
         order = np.argsort(stamps, kind="stable")
         return Trajectory(stamps[order], poses[order])
 
+    def _is_localization_only(self, run_id: str) -> bool:
+        return self.log[self.log.runs[run_id][0]].is_guest
+
     def _scan_corrections(self, node: int) -> Array:
-        """Blended from one keyframe's correction to the next one's, so that the trajectory has no steps."""
+        """Returns map_from_odom, (S, 4, 4), for a keyframe's scans, interpolated so that there are no steps."""
         previous = self.log.previous(node)
         ends = (node if previous is None else previous, node)
         first, last = (self.poses[end] @ invert(self.log[end].odom_from_lidar) for end in ends)

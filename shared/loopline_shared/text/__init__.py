@@ -1,1 +1,1 @@
-"""Tables and trajectories as people save them."""
+"""Reads and writes tables and trajectories as people save them."""

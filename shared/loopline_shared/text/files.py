@@ -1,4 +1,4 @@
-"""The one place that turns a user's text file into lines, however their editor saved it."""
+"""Decodes a user's text file, however their editor saved it. Every reader of text goes through it."""
 
 import codecs
 from pathlib import Path
@@ -22,6 +22,7 @@ def read_text(path: Path) -> str:
 
 
 def decode_text(raw: bytes, path: Path) -> str:
+    """Decodes UTF-8, UTF-16 or UTF-32, and normalizes line ends. `path` is only for the error message."""
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and b"\0" in raw[:2]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
@@ -34,6 +35,6 @@ def decode_text(raw: bytes, path: Path) -> str:
 
 
 def read_lines(path: Path) -> list[tuple[int, str]]:
-    """Line numbers and trimmed lines, without blank lines and # comments."""
+    """Returns line numbers and trimmed lines, without blank lines and # comments."""
     lines = ((number, line.partition("#")[0].strip()) for number, line in enumerate(read_text(path).split("\n"), 1))
     return [(number, line) for number, line in lines if line.strip(",;")]

@@ -1,4 +1,4 @@
-"""Tables of numbers as people and spreadsheets save them: any delimiter, decimal commas, a title above the header."""
+"""Reads tables of numbers as people save them: with any delimiter, decimal commas, or a title above the header."""
 
 import csv
 import math
@@ -13,6 +13,7 @@ import numpy as np
 from loopline_shared.arrays import Array
 from loopline_shared.errors import InputError
 from loopline_shared.text.files import read_text
+from loopline_shared.text.thresholds import TABLE_LAYOUT
 
 T = TypeVar("T")
 
@@ -29,9 +30,11 @@ _MISSING = frozenset({"", "-", "--", "na", "n/a", "#n/a", "nan", "-nan", "null",
 
 
 class Table(NamedTuple):
+    """Holds a table's cells as text, with the line numbers that error messages need."""
+
     path: Path
     headings: list[str]  # as written, with the unit from a row of units in brackets; empty without a header
-    lines: list[int]
+    lines: list[int]  # each row's line number in the file
     rows: list[list[str]]
     delimiter: str | None  # None for spaces
     empty_lines: list[int]  # among the rows, those with nothing but delimiters
@@ -48,6 +51,7 @@ class Table(NamedTuple):
         return [row[index] for row in self.rows]
 
     def column(self, index: int, parse: Callable[[str], T], what: str = "a number") -> list[T]:
+        """Parses one column. A cell that fails is reported as not being `what`."""
         values = []
         for line, row in zip(self.lines, self.rows, strict=True):
             try:
@@ -59,21 +63,24 @@ class Table(NamedTuple):
         return values
 
     def numbers(self, *indices: int) -> Array:
-        """One column for each index, with NaN for a missing value."""
+        """Returns (rows, len(indices)) floats, with NaN for a missing value."""
         return np.array([self.column(index, parse_number) for index in indices]).T
 
     def find(self, pattern: str) -> int | None:
-        """The first column whose name matches, leaving out punctuation and a unit in brackets."""
+        """Returns the first column whose name matches, ignoring punctuation and a unit in brackets."""
         plain = (re.sub(r"[\[(].*|[\W_]", "", name) for name in self.names)
         return next((index for index, name in enumerate(plain) if re.fullmatch(pattern, name)), None)
 
     def only(self, wanted: Sequence[bool]) -> "Table":
+        """Returns the table with only the wanted rows."""
         kept = [at for at, is_wanted in enumerate(wanted) if is_wanted]
         return self._replace(lines=[self.lines[at] for at in kept], rows=[self.rows[at] for at in kept])
 
 
 def decimal_point(cell: str) -> str:
-    return cell.replace("\u2212", "-") if "." in cell else cell.replace("\u2212", "-").replace(",", ".", 1)
+    """Rewrites a decimal comma and a typographic minus as Python reads them."""
+    cell = cell.replace("\u2212", "-")
+    return cell if "." in cell else cell.replace(",", ".", 1)
 
 
 def is_missing(cell: str) -> bool:
@@ -89,9 +96,9 @@ def read_table(path: Path) -> Table:
 
 
 def parse_table(text: Sequence[str], path: Path) -> Table:
+    """Finds the delimiter, the header and the rows in a file's lines. `path` is for error messages."""
     lines = [(number, line) for number, line in enumerate(text, 1) if line.strip(' \t,;|"')]
-    data = [line for _, line in lines if not _COMMENT.match(line.strip())]
-    sample = max(data[len(data) // 2 :][:20], key=lambda line: sum(map(str.isdigit, line)), default="")
+    sample = _typical_row([line for _, line in lines])
     delimiter = _delimiter(sample.strip())
     margin = " " if delimiter == "\t" and not sample.startswith("\t") else " \t"  # else a tab ends an empty first cell
     try:
@@ -107,11 +114,7 @@ def parse_table(text: Sequence[str], path: Path) -> Table:
         raise InputError(f"{path} has no row of numbers")
     above = [row for _, _, row in cells[:first]]
     body = {number: row for number, is_comment, row in cells[first:] if not is_comment and row not in above[-2:]}
-    commonest = Counter(map(len, body.values())).most_common(1)[0][0]
-    width = max(filled for row in body.values() if (filled := len(_trimmed(row))) <= commonest)
-    headings = _headings(above, width)
-    if width < len(headings) <= min(map(len, body.values())):  # the last columns are named, and empty throughout
-        width = len(headings)
+    width, headings = _width_and_headings(above, list(body.values()))
     for number, row in body.items():
         if len(row) < width or any(row[width:]):
             raise InputError(f"{path}, line {number}: {len(row)} columns, where the other rows have {width}")
@@ -120,12 +123,31 @@ def parse_table(text: Sequence[str], path: Path) -> Table:
     return Table(path, headings, list(body), [row[:width] for row in body.values()], delimiter, empty)
 
 
+def _typical_row(lines: Sequence[str]) -> str:
+    """Returns a line from the middle of the file that is rich in digits, and so surely data."""
+    data = [line for line in lines if not _COMMENT.match(line.strip())]
+    middle = data[len(data) // 2 :][: TABLE_LAYOUT.sampled_lines]
+    return max(middle, key=lambda line: sum(map(str.isdigit, line)), default="")
+
+
+def _width_and_headings(above: Sequence[list[str]], rows: Sequence[list[str]]) -> tuple[int, list[str]]:
+    """Counts the columns, without the empty cells that trailing delimiters make, and names them."""
+    commonest = Counter(map(len, rows)).most_common(1)[0][0]
+    filled_widths = (len(_trimmed(row)) for row in rows)
+    width = max(filled for filled in filled_widths if filled <= commonest)
+    headings = _headings(above, width)
+    if width < len(headings) <= min(map(len, rows)):  # the last columns are named, and empty throughout
+        width = len(headings)
+    return width, headings
+
+
 def _headings(above: Sequence[list[str]], width: int) -> list[str]:
-    """The header may have a row of units below it, and a title above. An index column may have no name."""
+    """Finds the header, which may have a row of units below it and a title above. An index column may be unnamed."""
     rows = [_trimmed(row) for row in above]
     if rows and len(rows[-1]) == width - 1 and rows[-1][:1] == ["GPST"]:  # RTKLIB's one name for two columns
         return ["GPS week", "GPS TOW", *rows[-1][1:]]
-    full = [at for at, row in enumerate(rows) if len(row) >= width and all(row[width > 2 : width])]
+    first_named = 1 if width > 2 else 0
+    full = [at for at, row in enumerate(rows) if len(row) >= width and all(row[first_named:width])]
     if not full:
         return []
     at = max(full[-2:], key=lambda at: len(set(rows[at])))
@@ -162,6 +184,6 @@ def _count_numbers(row: list[str]) -> int:
 
 
 def _is_data(row: list[str], usual: int) -> bool:
-    """Mostly numbers, or as many as a row usually has."""
+    """Says whether a row is mostly numbers, or has as many as a row usually has."""
     count = _count_numbers(row)
-    return 2 * count > sum(not is_missing(cell) for cell in row) or count >= max(usual, 3)
+    return 2 * count > sum(not is_missing(cell) for cell in row) or count >= max(usual, TABLE_LAYOUT.fewest_numbers)

@@ -1,4 +1,4 @@
-"""Trajectories in the text formats that evaluation tools read."""
+"""Writes trajectories in the text formats that evaluation tools read."""
 
 import json
 
@@ -30,22 +30,26 @@ def to_geojson(trajectory: Trajectory, origin: Georeference) -> str:
 
 
 def to_csv(trajectory: Trajectory, origin: Georeference | None) -> str:
+    header = "time,x,y,z,qx,qy,qz,qw"
     lines = [line.replace(" ", ",") for line in to_tum(trajectory).splitlines()]
+    if origin:
+        header += ",latitude,longitude,altitude"
     if origin and lines:
         places = to_geodetic(origin, trajectory.poses[:, :3, 3])
-        lines = [
-            f"{line},{lat:.9f},{lon:.9f}," + f"{alt:.3f}" * origin.has_altitude
-            for line, (lon, lat, alt) in zip(lines, places, strict=True)
-        ]
-    return "\n".join(["time,x,y,z,qx,qy,qz,qw" + ",latitude,longitude,altitude" * bool(origin), *lines, ""])
+        for index, (longitude, latitude, altitude) in enumerate(places):
+            altitude_cell = f"{altitude:.3f}" if origin.has_altitude else ""
+            lines[index] += f",{latitude:.9f},{longitude:.9f},{altitude_cell}"
+    return "\n".join([header, *lines, ""])
 
 
 def to_text(trajectory: Trajectory, form: str, origin: Georeference | None) -> str:
-    """`form` is tum, kitti, csv or geojson."""
+    """Writes a trajectory in a `form` of tum, kitti, csv or geojson."""
     if form == "geojson":
         if origin is None:
             raise InputError("GeoJSON needs latitude and longitude, and this map is not georeferenced")
         return to_geojson(trajectory, origin)
-    return (
-        to_csv(trajectory, origin) if form == "csv" else to_tum(trajectory) if form == "tum" else to_kitti(trajectory)
-    )
+    if form == "csv":
+        return to_csv(trajectory, origin)
+    if form == "tum":
+        return to_tum(trajectory)
+    return to_kitti(trajectory)

@@ -1,1 +1,1 @@
-"""ZeroMQ sockets, their keys and their queues."""
+"""Provides ZeroMQ sockets, their keys and their queues."""

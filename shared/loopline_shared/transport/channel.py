@@ -1,4 +1,4 @@
-"""ZeroMQ sockets that carry messages. Every queue is bounded, and beyond loopback every link is encrypted."""
+"""Carries messages over ZeroMQ sockets. Every queue is bounded, and beyond loopback every link is encrypted."""
 
 import logging
 import time
@@ -14,6 +14,7 @@ from loopline_shared.config.settings import Settings
 from loopline_shared.errors import InputError
 from loopline_shared.messages.wire import Message, WireError, decode, encode
 from loopline_shared.transport.keys import ITSELF, Keyring, refuse_if_open
+from loopline_shared.transport.thresholds import CHANNEL
 
 log = logging.getLogger("transport")
 
@@ -25,20 +26,20 @@ _PATTERNS = {
     "pub": zmq.XPUB,
     "sub": zmq.SUB,
 }
-_SILENCE_MS = 30_000  # then a connection is dialled afresh, which beats waiting out TCP's back-off
 _BAD_HANDSHAKE = (
     zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
 )
-_REDIAL_SECONDS, _COMPLAIN_SECONDS = 2.0, 60.0
 
 
 class Peer(NamedTuple):
+    """Identifies the sender of a frame, so that a router can answer it."""
+
     route: bytes = b""
     robot: str = ITSELF  # whose key it holds, if that is not this host's
 
 
 class Channel:
-    """One socket, for one thread."""
+    """Sends and receives messages on one socket, from one thread. Timeouts are in seconds."""
 
     def __init__(
         self, pattern: str, queue: int, settings: Settings | None = None, context: zmq.Context | None = None
@@ -46,7 +47,8 @@ class Channel:
         self._settings = settings or Settings()
         self._keys = Keyring.of(self._settings)
         self.socket: zmq.Socket[bytes] = (context or zmq.Context.instance()).socket(_PATTERNS[pattern])
-        self.socket.linger, self.socket.maxmsgsize = 0, limits.PART_BYTES
+        self.socket.linger = 0
+        self.socket.maxmsgsize = limits.PART_BYTES
         self.socket.sndhwm = self.socket.rcvhwm = queue
         if pattern == "sub":
             self.socket.subscribe(b"")
@@ -54,28 +56,37 @@ class Channel:
             zmq.EVENT_DISCONNECTED | zmq.EVENT_HANDSHAKE_SUCCEEDED | _BAD_HANDSHAKE
         )
         self.malformed = 0
-        self._routed, self._dialled, self._endpoint = pattern == "router", False, ""
+        self._routed = pattern == "router"
+        self._dialled = False
+        self._endpoint = ""
         self._was_cut = self._has_listeners = False
-        self._redial_at = self._complain_at = self._look_at = 0.0
+        self._redial_at = self._warn_at = self._read_events_at = 0.0
 
     def bind(self, endpoint: str, *, for_robots: bool = False) -> Self:
+        """Listens on an endpoint. With keys, it admits this host, and the allowed robots too if `for_robots`."""
         self.socket.ipv6 = "[" in endpoint
         if self._keys:
-            self.socket.curve_server, self.socket.curve_secretkey = True, self._keys.secret
+            self.socket.curve_server = True
+            self.socket.curve_secretkey = self._keys.secret
             self.socket.zap_domain = endpoint[-200:].encode()
-            _authenticator().configure_curve_callback(endpoint[-200:], _Doorman(self._keys, for_robots))
-        if for_robots:  # frees the place of one that has vanished
-            self.socket.heartbeat_ivl, self.socket.heartbeat_timeout = 10_000, 4 * _SILENCE_MS
+            _authenticator().configure_curve_callback(endpoint[-200:], _KeyAuthorizer(self._keys, for_robots))
+        if for_robots:
+            self.socket.heartbeat_ivl = CHANNEL.server_heartbeat_ms
+            self.socket.heartbeat_timeout = CHANNEL.server_silence_ms
         self._attach(endpoint, "listen on", self.socket.bind)
         return self
 
     def dial(self, endpoint: str, *, uplink: bool = False) -> Self:
-        """Keeps trying, so the other side may start later. Nothing is queued while it is away."""
-        self.socket.immediate, self.socket.ipv6, self._dialled = 1, "[" in endpoint, True
-        self.socket.reconnect_ivl, self.socket.reconnect_ivl_max = 50, 500
+        """Connects, and keeps trying, so the other side may start later. Nothing is queued while it is away."""
+        self._dialled = True
+        self.socket.immediate = 1
+        self.socket.ipv6 = "[" in endpoint
+        self.socket.reconnect_ivl = CHANNEL.first_reconnect_ms
+        self.socket.reconnect_ivl_max = CHANNEL.longest_reconnect_ms
         if uplink:
-            self.socket.heartbeat_ivl, self.socket.heartbeat_timeout = 2000, _SILENCE_MS
-            self.socket.connect_timeout = 4000
+            self.socket.heartbeat_ivl = CHANNEL.robot_heartbeat_ms
+            self.socket.heartbeat_timeout = CHANNEL.robot_silence_ms
+            self.socket.connect_timeout = CHANNEL.connect_timeout_ms
         if self._keys:
             self.socket.curve_secretkey, self.socket.curve_publickey = self._keys.secret, self._keys.public
             self.socket.curve_serverkey = self._keys.server if uplink else self._keys.public
@@ -83,20 +94,20 @@ class Channel:
         return self
 
     def was_cut(self) -> bool:
-        """Whether a connection has dropped since the last call, taking what was in flight with it."""
+        """Says whether a connection has dropped since the last call, losing what was in flight."""
         self._read_events()
         was_cut, self._was_cut = self._was_cut, False
         return was_cut
 
     def has_listeners(self) -> bool:
-        """For a publisher."""
+        """Says whether a publisher has any subscriber."""
         while self.socket.poll(0):
             self._has_listeners = self.socket.recv()[:1] == b"\x01"
         return self._has_listeners
 
     def send(self, message: Message, timeout: float = 0.0, to: Peer | None = None) -> bool:
-        """False if the peer is away or its queue stays full."""
-        self._look_after()
+        """Sends a message, and returns False if the peer is away or its queue stays full."""
+        self._read_events_if_due()
         if timeout and not self.socket.poll(round(timeout * 1000), zmq.POLLOUT):
             return False
         try:
@@ -109,16 +120,17 @@ class Channel:
         return self.receive_from(timeout)[1]
 
     def receive_from(self, timeout: float = 0.0) -> tuple[Peer, Message | None]:
-        """A malformed frame is counted and dropped."""
-        self._look_after()
-        for _ in range(100):  # a flood of them must not keep the caller from its other work
+        """Returns the next message, or None, with its sender. A malformed frame is counted and dropped."""
+        self._read_events_if_due()
+        for _ in range(CHANNEL.most_malformed):
             if not self.socket.poll(round(timeout * 1000)):
                 break
-            frames, timeout = self.socket.recv_multipart(copy=False), 0
+            timeout = 0  # only the first frame is waited for
+            frames = self.socket.recv_multipart(copy=False)
             route = frames.pop(0).bytes if self._routed else b""
-            robot = (
-                self._keys.name_of(str(frames[0].get("User-Id")).encode()) if self._keys and self._routed else ITSELF
-            )
+            robot: str | None = ITSELF
+            if self._keys and self._routed:
+                robot = self._keys.name_of(str(frames[0].get("User-Id")).encode())
             try:
                 if robot is None:
                     raise WireError("its sender's key is no longer allowed")
@@ -128,6 +140,7 @@ class Channel:
         return Peer(), None
 
     def refuse(self, reason: str) -> None:
+        """Counts a dropped frame, and sometimes logs the reason."""
         self.malformed += 1
         if self.malformed & (self.malformed - 1) == 0:  # ever more rarely, so that a flood cannot fill the log
             log.warning("dropped frame %d: %.300s", self.malformed, reason)
@@ -150,9 +163,9 @@ class Channel:
             self.close()
             raise
 
-    def _look_after(self) -> None:
-        if time.monotonic() > self._look_at:
-            self._look_at = time.monotonic() + 0.1
+    def _read_events_if_due(self) -> None:
+        if time.monotonic() > self._read_events_at:
+            self._read_events_at = time.monotonic() + CHANNEL.event_interval
             self._read_events()
 
     def _read_events(self) -> None:
@@ -163,10 +176,10 @@ class Channel:
             if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
                 self._redial_at = 0.0
             elif event & _BAD_HANDSHAKE:
-                self._redial_at = self._redial_at or now + _REDIAL_SECONDS
+                self._redial_at = self._redial_at or now + CHANNEL.redial_after
                 # A peer that merely hung up, such as a port probe, is not worth a line on the listening side.
-                if now > self._complain_at and (self._dialled or event != zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL):
-                    self._complain_at = now + _COMPLAIN_SECONDS
+                if now > self._warn_at and (self._dialled or event != zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL):
+                    self._warn_at = now + CHANNEL.warning_interval
                     log.warning(
                         "refused: a handshake on %s failed; a key is wrong, missing or not allowed", self._endpoint
                     )
@@ -177,7 +190,9 @@ class Channel:
             self.socket.connect(self._endpoint)
 
 
-class _Doorman(NamedTuple):
+class _KeyAuthorizer(NamedTuple):
+    """Tells ZeroMQ's authenticator whether a public key may connect."""
+
     keys: Keyring
     admits_robots: bool
 

@@ -1,4 +1,4 @@
-"""A host's key folder: its own CURVE key, the server's public key, and on a server the robots that may connect."""
+"""Reads a host's keys and tokens, and refuses unprotected links beyond the host."""
 
 import ipaddress
 import struct
@@ -12,12 +12,15 @@ import zmq.utils.z85
 from loopline_shared.config.settings import Settings
 from loopline_shared.errors import InputError
 from loopline_shared.text.files import read_text
+from loopline_shared.transport.thresholds import KEYRING
 
 OWN_KEY, SERVER_KEY, ALLOWED = "own.key", "server.pub", "allowed"
 ITSELF = ""  # the name of a peer that holds this host's own key
 
 
 class Keyring:
+    """Holds a host's own CURVE key, the server's public key, and on a server the robots that may connect."""
+
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.secret, self.server = _read_key(folder / OWN_KEY), _read_key(folder / SERVER_KEY)
@@ -30,8 +33,8 @@ class Keyring:
         return cls(Path(settings.security.keys).expanduser()) if settings.security.keys else None
 
     def name_of(self, public_key: bytes) -> str | None:
-        """Read afresh every second, so that a robot can be added or removed while the server runs."""
-        if time.monotonic() - self._read_at > 1:
+        """Returns the name of the robot that holds a key, ITSELF for this host's, or None if it is not allowed."""
+        if time.monotonic() - self._read_at > KEYRING.reread_interval:
             allowed = {}
             for path in (self.folder / ALLOWED).glob("*.pub"):
                 try:
@@ -53,12 +56,16 @@ def _read_key(path: Path) -> bytes:
 
 
 def read_token(settings: Settings, kind: str) -> str | None:
-    """`kind` is read or write."""
-    folder, given = settings.security.keys, getattr(settings.security, f"{kind}_token")
-    if given or folder is None or not (path := Path(folder).expanduser() / f"{kind}.token").exists():
+    """Returns the HTTP token of a `kind`, read or write, from the settings or else from the key folder."""
+    given = getattr(settings.security, f"{kind}_token")
+    if given or settings.security.keys is None:
         return given
-    if len(token := read_text(path).strip()) < 16:
-        raise InputError(f"{path} must hold a token of at least 16 characters")
+    path = Path(settings.security.keys).expanduser() / f"{kind}.token"
+    if not path.exists():
+        return given
+    token = read_text(path).strip()
+    if len(token) < KEYRING.shortest_token:
+        raise InputError(f"{path} must hold a token of at least {KEYRING.shortest_token} characters")
     return token
 
 
@@ -70,10 +77,10 @@ def is_loopback(host: str) -> bool:
 
 
 def refuse_if_open(settings: Settings, address: str, what: str, remedy: str) -> None:
-    """For an address that has no protection. `address` is a host or a URL."""
+    """Raises InputError if an unprotected `address`, a host or a URL, is beyond this host and not allowed."""
     if address.startswith(("ipc://", "unix://")) or settings.security.allow_open:
         return
-    host = urlsplit(address).hostname or "" if "://" in address else address
+    host = (urlsplit(address).hostname or "") if "://" in address else address
     if not is_loopback(host):
         raise InputError(
             f"{what} is on {host}, beyond this host, and unprotected: {remedy}, or set security.allow_open=true"

@@ -1,4 +1,4 @@
-"""Opens a TCP port, or says plainly why it cannot be had."""
+"""Opens a TCP port, or says plainly why that failed."""
 
 import errno
 import socket

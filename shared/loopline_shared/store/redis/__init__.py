@@ -1,4 +1,4 @@
-"""Everything that is kept in Redis. docs/formats.md lists the keys."""
+"""Reads and writes everything that is kept in Redis. docs/formats.md lists the keys."""
 
 from loopline_shared.store.redis.connection import Store, StoreRefuses, StoreUnavailable, keep_serving
 from loopline_shared.store.redis.maps import MapStore

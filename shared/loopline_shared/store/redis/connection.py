@@ -1,4 +1,4 @@
-"""The connection to Redis, and the keys that belong to no map."""
+"""Connects to Redis, and handles the keys that belong to no map."""
 
 import time
 from collections.abc import Callable, Sequence
@@ -11,23 +11,28 @@ from redis.retry import Retry
 
 from loopline_shared.config.settings import Settings
 from loopline_shared.errors import InputError
-from loopline_shared.geometry.time import SECOND
 from loopline_shared.messages import Heartbeat, LivePose, Upload
 from loopline_shared.messages.wire import FORMAT_VERSION, from_record, to_record
 from loopline_shared.runtime import Runtime
 from loopline_shared.store.redis.maps import MAPS, MapStore
+from loopline_shared.store.thresholds import REDIS
 from loopline_shared.transport.keys import refuse_if_open
 
 StoreUnavailable = (redis.ConnectionError, redis.TimeoutError)
 StoreRefuses = redis.ResponseError  # as when its memory or its disk is full
-CLIENT_OPTIONS: dict[str, Any] = {"protocol": 2, "socket_timeout": 20, "socket_connect_timeout": 2}
+CLIENT_OPTIONS: dict[str, Any] = {
+    "protocol": 2,
+    "socket_timeout": REDIS.socket_timeout,
+    "socket_connect_timeout": REDIS.connect_timeout,
+}
 
 _FORMAT, _HEARTBEATS = "loopline:format", "loopline:heartbeats"
 _DURABLE = {"appendonly": "yes", "appendfsync": "always", "maxmemory-policy": "noeviction"}
-_FORGET_SERVICE_AFTER = 600 * SECOND
 
 
 class Store:
+    """Holds a connection to Redis, and opens the maps in it."""
+
     def __init__(self, url: str) -> None:
         try:
             # Callers retry whole steps. One retry here only replaces a pooled connection that has died.
@@ -50,6 +55,7 @@ class Store:
             raise InputError(f"the store has format {version}, and this is {FORMAT_VERSION}: upgrade Loopline")
 
     def durability_warnings(self) -> list[str]:
+        """Names each setting of Redis under which an acknowledged keyframe can be lost."""
         try:
             actual = {name: self.redis.config_get(name).get(name) for name in _DURABLE}
         except redis.ResponseError:
@@ -66,7 +72,7 @@ class Store:
     def write(
         self, uploads: Sequence[Upload] = (), poses: Sequence[LivePose] = (), heartbeats: Sequence[Heartbeat] = ()
     ) -> None:
-        """In one transaction, and so with one sync of the disk."""
+        """Writes everything in one transaction, and so with one sync of the disk."""
         now = {"received": time.time_ns()}
         batch = self.redis.pipeline()
         for upload in uploads:
@@ -83,7 +89,8 @@ class Store:
 
     def heartbeats(self) -> list[Heartbeat]:
         beats = {key: from_record(record, Heartbeat) for key, record in self.redis.hgetall(_HEARTBEATS).items()}
-        if old := [key for key, beat in beats.items() if beat.received < time.time_ns() - _FORGET_SERVICE_AFTER]:
+        old = [key for key, beat in beats.items() if beat.received < time.time_ns() - REDIS.forget_service_after]
+        if old:
             self.redis.hdel(_HEARTBEATS, *old)
         return [beats[key] for key in sorted(beats.keys() - old)]
 
@@ -93,7 +100,9 @@ class Store:
 
 def keep_serving(runtime: Runtime, store: Store, step: Callable[[], None]) -> None:
     """Repeats `step` until the service is stopped, waiting whenever the store is away."""
-    started, away_since, warned = False, None, False
+    started = False
+    away_since = None
+    warned = False
     while runtime.running:
         try:
             if not started:
@@ -103,15 +112,16 @@ def keep_serving(runtime: Runtime, store: Store, step: Callable[[], None]) -> No
             if away_since is None and (beat := runtime.pulse()):
                 store.write(heartbeats=[beat])
             step()
-            away_since, warned = None, False
+            away_since = None
+            warned = False
         except redis.AuthenticationError:
             raise InputError("Redis refused the password in network.redis") from None
         except (*StoreUnavailable, StoreRefuses) as error:
             runtime.forget_pulse()
             away_since = away_since or time.monotonic()
-            if not warned and time.monotonic() - away_since > 5:
+            if not warned and time.monotonic() - away_since > REDIS.warn_after:
                 runtime.log.warning("waiting for Redis: %.300s", str(error).rpartition("caused error: ")[2])
                 warned = True
-            runtime.stopping.wait(0.1)
+            runtime.stopping.wait(REDIS.retry_pause)
     with suppress(redis.RedisError):
         store.write(heartbeats=[runtime.heartbeat("stopped")])

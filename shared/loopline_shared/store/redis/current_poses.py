@@ -1,4 +1,4 @@
-"""Reads a robot's newest pose and its correction on an event loop, as a trip to a thread costs more than the read."""
+"""Reads a robot's newest pose and its run's correction."""
 
 from typing import Any
 
@@ -10,8 +10,8 @@ from loopline_shared.messages import Correction, LivePose
 from loopline_shared.messages.wire import from_record
 from loopline_shared.store.redis.connection import CLIENT_OPTIONS
 from loopline_shared.store.redis.maps import MAPS
+from loopline_shared.store.thresholds import REDIS
 
-_CONNECTIONS = 8
 # One trip and not four, because each may wait behind a sync of the disk.
 _CURRENT_POSE = """
 local function named(given, command, key)
@@ -27,17 +27,21 @@ return run and {redis.call('HGET', map .. ':live', robot), redis.call('HGET', ma
 
 
 class CurrentPoses:
+    """Reads poses on an event loop, since handing the read to a thread costs more than the read."""
+
     def __init__(self, url: str) -> None:
         pool = BlockingConnectionPool.from_url(
-            url, max_connections=_CONNECTIONS, retry=Retry(NoBackoff(), 1), **CLIENT_OPTIONS
+            url, max_connections=REDIS.pose_connections, retry=Retry(NoBackoff(), 1), **CLIENT_OPTIONS
         )
         self._redis: Any = Redis.from_pool(pool)
 
     async def find(self, map_name: str | None, robot: str | None) -> tuple[LivePose, Correction | None] | None:
-        """None if there is no such pose, or if a name is left out where there are several."""
-        if not (found := await self._redis.eval(_CURRENT_POSE, 1, MAPS, map_name or "", robot or "")):
+        """Returns None if there is no such pose, or if a name is left out where there are several."""
+        found = await self._redis.eval(_CURRENT_POSE, 1, MAPS, map_name or "", robot or "")
+        if not found:
             return None
-        return from_record(found[0], LivePose), from_record(found[1], Correction) if found[1] else None
+        pose, correction = found
+        return from_record(pose, LivePose), from_record(correction, Correction) if correction else None
 
     async def close(self) -> None:
         await self._redis.aclose()

@@ -1,4 +1,4 @@
-"""The keys of one map. Every write may be repeated without harm."""
+"""Handles the Redis keys of one map."""
 
 import logging
 import time
@@ -21,6 +21,7 @@ from loopline_shared.messages import (
 )
 from loopline_shared.messages.backend import BLOCK_NODES
 from loopline_shared.messages.wire import M, WireError, from_record, to_record
+from loopline_shared.store.thresholds import REDIS
 
 MAPS = "loopline:maps"
 DETECTORS = "detectors"  # the consumer group
@@ -43,33 +44,40 @@ redis.call('XACK', work, ARGV[3], ARGV[1] .. '-1')
 
 
 class MapStore:
+    """Reads and writes one map's records. Every write is idempotent."""
+
     def __init__(self, redis: Any, name: str) -> None:
         """`redis` is a client or, for writes, a pipeline."""
-        self._redis, self.name = redis, name
+        self._redis = redis
+        self.name = name
 
     def key(self, part: str) -> str:
         return f"loopline:map:{self.name}:{part}"
 
     def add_keyframe(self, keyframe: Keyframe) -> None:
         keys = [self.key(part) for part in ("newest", "keyframes", "clouds", "work")]
-        records = to_record(keyframe.without_cloud()), to_record(keyframe) if keyframe.cloud else b""
+        without_cloud = to_record(keyframe.without_cloud())
+        with_cloud = to_record(keyframe) if keyframe.cloud else b""
         self._redis.sadd(MAPS, self.name)
-        self._redis.eval(_ADD_KEYFRAME, len(keys), *keys, keyframe.run_id, keyframe.index, *records, DETECTORS)
+        self._redis.eval(
+            _ADD_KEYFRAME, len(keys), *keys, keyframe.run_id, keyframe.index, without_cloud, with_cloud, DETECTORS
+        )
 
     def node_count(self) -> int:
         return self._redis.llen(self.key("keyframes"))
 
     def keyframes(self, first: int) -> list[Keyframe]:
-        """From this node on, without their clouds."""
+        """Returns the keyframes from this node on, without their clouds."""
         found: list[Keyframe] = []
-        while page := self._redis.lrange(self.key("keyframes"), first + len(found), first + len(found) + 999):
+        while True:
+            start = first + len(found)
+            page = self._redis.lrange(self.key("keyframes"), start, start + REDIS.keyframes_per_page - 1)
             found += [from_record(record, Keyframe) for record in page]
-            if len(page) < 1000:
-                break
-        return found
+            if len(page) < REDIS.keyframes_per_page:
+                return found
 
     def clouds(self, nodes: Sequence[int]) -> list[Cloud | None]:
-        """None for one that was shed, or is damaged: the map goes on without it."""
+        """Returns each node's cloud, or None for one that was dropped or is damaged."""
         records = self._redis.hmget(self.key("clouds"), list(nodes)) if len(nodes) else []
         return [
             _unpack(self.name, node, record) if record else None for node, record in zip(nodes, records, strict=True)
@@ -97,8 +105,10 @@ class MapStore:
         return self._all("live", LivePose)
 
     def claim_descriptor_type(self, name: str) -> None:
+        """Records the map's type of descriptor, or raises InputError if it already has another."""
         self._redis.set(self.key("descriptor_type"), name, nx=True)
-        if (recorded := self._redis.get(self.key("descriptor_type")).decode()) != name:
+        recorded = self._redis.get(self.key("descriptor_type")).decode()
+        if recorded != name:
             raise InputError(f"map {self.name!r} holds {recorded} descriptors, but this detector makes {name}")
 
     def put_descriptor(self, descriptor: Descriptor) -> None:
@@ -117,24 +127,25 @@ class MapStore:
         return {int(node) for node in self._redis.hkeys(self.key("labels"))}
 
     def forget_cloud(self, node: int) -> None:
-        """For a guest's keyframe that has been used."""
+        """Deletes the cloud of a localization-only keyframe once it has been used."""
         self._redis.hdel(self.key("clouds"), node)
 
     def add_search(self, search: LoopSearch) -> None:
-        """Also acknowledges the keyframe's work."""
+        """Stores a keyframe's loop search once, and acknowledges its job."""
         keys = [self.key(part) for part in ("searched", "loops", "work")]
         if search.set_aside:
             self._redis.hset(self.key("set_aside"), search.node, search.set_aside)
         self._redis.eval(_ADD_SEARCH, len(keys), *keys, search.node, to_record(search), DETECTORS)
 
     def set_aside(self) -> dict[int, str]:
+        """Returns the nodes that could not be searched, with the reasons."""
         return {int(node): reason.decode() for node, reason in self._redis.hgetall(self.key("set_aside")).items()}
 
     def search_count(self) -> int:
         return self._redis.xlen(self.key("loops"))
 
     def searches(self, after: bytes = b"0") -> tuple[list[LoopSearch], bytes]:
-        """In order of completion, and the cursor to go on from."""
+        """Returns the searches after a cursor, in order of completion, and the cursor to go on from."""
         entries = self._redis.xrange(self.key("loops"), b"(" + after)
         searches = [from_record(fields[b"search"], LoopSearch) for _, fields in entries]
         return searches, entries[-1][0] if entries else after
@@ -146,6 +157,7 @@ class MapStore:
         return {loop_id.decode() for loop_id in self._redis.smembers(self.key("vetoes"))}
 
     def publish(self, solution: Solution, blocks: Sequence[PoseBlock], corrections: Sequence[Correction]) -> None:
+        """Writes a solution with its changed pose blocks and corrections, in one transaction."""
         batch = self._redis.pipeline()
         batch.set(self.key("solution"), to_record(solution))
         for block in blocks:
