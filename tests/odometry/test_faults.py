@@ -105,13 +105,13 @@ def test_garbage_gives_no_nan(messages):
 
 @pytest.mark.parametrize("given", [None, (np.pi / 2, 0, 0), (0, 0, np.pi / 2)], ids=["none", "rolled", "turned"])
 def test_a_wrong_or_missing_rotation_is_found_and_printed(given):
-    mount = make_pose(rotation_exp(np.array([0.0, 0.1, 2.0])), (0.2, 0, 0.4))
-    drive = scenes.street(sway=0.04, length=40, imu_from_lidar=mount)
-    rig = Rig(imu_from_lidar=mount @ make_pose(rotation_exp(np.array(given))) if given else None)
+    imu_from_lidar = make_pose(rotation_exp(np.array([0.0, 0.1, 2.0])), (0.2, 0, 0.4))
+    drive = scenes.street(sway=0.04, length=40, imu_from_lidar=imu_from_lidar)
+    rig = Rig(imu_from_lidar=imu_from_lidar @ make_pose(rotation_exp(np.array(given))) if given else None)
     messages = list(drive.messages(11.0))
     track = Track(drive, messages, rig)
     printed = re.search(r"imu_from_lidar=\[(.*?)\]", track.warnings)[1]
-    assert separation(from_row(printed.split(",")), mount)[1] < np.radians(1.5)
+    assert separation(from_row(printed.split(",")), imu_from_lidar)[1] < np.radians(1.5)
     assert track.ate < 0.08
     keyframes = keyframes_of(drive, messages, rig)
     poses = optimise(keyframes, search_all(keyframes))[1].poses

@@ -49,11 +49,11 @@ def test_a_reversed_accelerometer_is_found_indoors_and_live():
 
 
 def test_an_accelerometer_without_gravity_is_set_aside_and_the_walls_level_the_map():
-    mount = make_pose(rotation_exp(np.array([0.1, 0.2, 0.0])), (0.2, 0, 0.4))
-    drive = scenes.street(imu_from_lidar=mount)
+    imu_from_lidar = make_pose(rotation_exp(np.array([0.1, 0.2, 0.0])), (0.2, 0, 0.4))
+    drive = scenes.street(imu_from_lidar=imu_from_lidar)
 
     def without_gravity(stamps, rows):
-        up = (drive.truth(stamps)[:, :3, :3] @ mount[:3, :3].T)[:, 2]
+        up = (drive.truth(stamps)[:, :3, :3] @ imu_from_lidar[:3, :3].T)[:, 2]
         return stamps, rows - np.hstack([GRAVITY * up, 0 * up])
 
     assert_right(Track(drive, with_imu(drive.messages(5.0), without_gravity), hindsight=True), "does not feel gravity")

@@ -115,8 +115,8 @@ class BagWriter:
     def links(self, stamp, links, topic="/tf_static"):
         self.write(topic, stamp, self.compose.transforms(stamp, links))
 
-    def drive(self, messages, mount, layout="velodyne", **imu_options):
-        self.links(messages[0].stamps[0].item(), [("imu", "lidar", mount)])
+    def drive(self, messages, imu_from_lidar, layout="velodyne", **imu_options):
+        self.links(messages[0].stamps[0].item(), [("imu", "lidar", imu_from_lidar)])
         for message in messages:
             self.scan(message, layout) if isinstance(message, Scan) else self.imu(message, **imu_options)
 

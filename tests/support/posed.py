@@ -27,7 +27,7 @@ def posed_keyframes(drive, scans, cell=0.4, spoil=None, run="one"):
 
 
 def started_wrong(keyframes, odom_from_world, found_at):
-    """As odometry gives them if the IMU's mounting is found only at one keyframe. Before, `up` is odom's z axis."""
+    """As odometry gives them if the extrinsic rotation is found only at one keyframe. Before, `up` is odom's z axis."""
     changed = []
     for index, each in enumerate(keyframes):
         pose = odom_from_world @ each.odom_from_lidar
