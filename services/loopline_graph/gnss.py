@@ -1,4 +1,4 @@
-"""GNSS fixes as constraints: which to use, where the antenna was, and how a map lies on the Earth."""
+"""Turns GNSS fixes into measurements for the graph, and finds how a map lies on the Earth."""
 
 import math
 from collections import defaultdict, deque
@@ -7,108 +7,138 @@ from typing import NamedTuple
 
 import numpy as np
 
+from loopline_graph.thresholds import GNSS
 from loopline_shared.arrays import Array
 from loopline_shared.geometry.geodesy import to_local
 from loopline_shared.geometry.se3 import UP, invert, make_pose, rotation_exp, transform
 from loopline_shared.geometry.time import SECOND
 from loopline_shared.messages import Fix, Georeference, Keyframe
 
-# A receiver's errors wander together for many seconds and exceed what it claims, so few fixes count, and for less.
-_SPACING = 0.9 * SECOND
-_LEAST_SIGMA, _CLAIM_FACTOR, _WORST_SIGMA = 0.05, 1.5, 30.0
-_OUTLIER = 5.0  # sigmas
-_FEWEST = 6
-_FREE_HEIGHT = 1e6  # metres of sigma, so that even hours of fixes without an altitude pull on no height
-_YAW_SIGMA = math.radians(1.5)  # at which the heading counts as known
+_NEVER = -(2**62)  # a stamp before any other
 
 
 class GnssMeasurement(NamedTuple):
+    """Holds one fix as a constraint on a keyframe's pose."""
+
     node: int
-    place: Array  # east, north and up from the first fix
-    arm: Array  # the antenna at the fix's time, in the keyframe's frame
-    sigma: Array
+    position: Array  # (3,) metres east, north and up from the first fix
+    lever_arm: Array  # (3,) metres: the antenna at the fix's time, in the keyframe's LiDAR frame
+    sigma: Array  # (3,) metres east, north and up
 
     @property
     def has_altitude(self) -> bool:
-        return bool(self.sigma[2] < _FREE_HEIGHT)
+        return bool(self.sigma[2] < GNSS.no_altitude_sigma)
 
 
-class Receiver:
+class GnssSelector:
+    """Selects the fixes that are worth using, converts them to measurements, and detects multipath."""
+
     def __init__(self) -> None:
-        self.origin: Georeference | None = None
-        self.refused = 0
-        self.too_vague = 0  # fixes whose sigma is too large to be of use
+        self.origin: Georeference | None = None  # the first fix that was used
+        self.outliers = 0  # fixes that were taken for multipath
+        self.too_uncertain = 0  # fixes whose sigma is too large to be of use
         self._altitude = 0.0  # the last one known
-        self._newest: dict[tuple[str, bool], int] = {}  # by run, and whether only fixes with an altitude count
-        self._misses: dict[str, deque[Array]] = defaultdict(lambda: deque(maxlen=7))
+        self._newest_stamp: dict[str, int] = {}  # by run
+        self._newest_altitude_stamp: dict[str, int] = {}  # by run, among the fixes with an altitude
+        self._residuals: dict[str, deque[Array]] = defaultdict(lambda: deque(maxlen=GNSS.residual_history))  # by run
 
-    def sightings(self, node: int, keyframe: Keyframe, previous: Keyframe | None) -> list[GnssMeasurement]:
+    def measurements(self, node: int, keyframe: Keyframe, previous: Keyframe | None) -> list[GnssMeasurement]:
+        """Returns the measurements of a keyframe's usable fixes. `previous` is the keyframe before it in its run."""
         stamps, poses = keyframe.scan_stamps, keyframe.scan_poses
         if previous:
-            stamps, poses = np.append(previous.stamp, stamps), np.concatenate([[previous.odom_from_lidar], poses])
+            stamps = np.append(previous.stamp, stamps)
+            poses = np.concatenate([[previous.odom_from_lidar], poses])
         return [
-            self._sighting(node, keyframe, fix, stamps, poses)
+            self._measurement(node, keyframe, fix, stamps, poses)
             for fix in keyframe.fixes
-            if self._takes(fix, keyframe, stamps)
+            if self._select(fix, keyframe.run_id, stamps)
         ]
 
-    def is_multipath(self, run_id: str, sighting: GnssMeasurement, pose: Array) -> bool:
-        """Judged against the last few fixes and not the graph alone, so that drift in an outage locks nothing out."""
-        miss, recent = sighting.place - transform(pose, sighting.arm), self._misses[run_id]
-        usual = np.median(recent, axis=0) if recent else np.zeros(3)
-        if not sighting.has_altitude:
-            miss[2] = usual[2]
-        recent.append(miss)
-        is_wild = min(np.linalg.norm((miss - each) / sighting.sigma) for each in (usual, 0.0)) > _OUTLIER
-        self.refused += bool(is_wild)
-        return bool(is_wild)
+    def is_multipath(self, run_id: str, measurement: GnssMeasurement, pose: Array) -> bool:
+        """Tells whether a fix disagrees both with `pose` (4, 4), its node's map_from_lidar, and with recent fixes.
 
-    def _takes(self, fix: Fix, keyframe: Keyframe, stamps: Array) -> bool:
-        self.too_vague += bool(fix.sigma[:2].max() >= _WORST_SIGMA)
-        is_valid = (fix.latitude, fix.longitude) != (0, 0) and fix.sigma[:2].max() < _WORST_SIGMA
+        Comparing with the graph alone would reject every fix after odometry has drifted in an outage.
+        """
+        residual = measurement.position - transform(pose, measurement.lever_arm)
+        recent = self._residuals[run_id]
+        usual = np.median(recent, axis=0) if recent else np.zeros(3)
+        if not measurement.has_altitude:
+            residual[2] = usual[2]
+        recent.append(residual)
+        from_recent = np.linalg.norm((residual - usual) / measurement.sigma)
+        from_graph = np.linalg.norm(residual / measurement.sigma)
+        if min(from_recent, from_graph) > GNSS.outlier:
+            self.outliers += 1
+            return True
+        return False
+
+    def _select(self, fix: Fix, run_id: str, stamps: Array) -> bool:
+        """Accepts a valid fix within `stamps` (N,), in nanoseconds, unless it follows the last one too soon."""
+        horizontal_sigma = fix.sigma[:2].max()
+        if horizontal_sigma >= GNSS.most_sigma:
+            self.too_uncertain += 1
+        is_valid = (fix.latitude, fix.longitude) != (0, 0) and horizontal_sigma < GNSS.most_sigma
         if not (is_valid and stamps[0] <= fix.stamp <= stamps[-1]):
             return False
         # A fix without an altitude must not crowd out the next that has one.
-        if fix.stamp < self._newest.get((keyframe.run_id, fix.has_altitude), -(2**62)) + _SPACING:
+        newest = self._newest_altitude_stamp if fix.has_altitude else self._newest_stamp
+        if fix.stamp < newest.get(run_id, _NEVER) + GNSS.spacing * SECOND:
             return False
-        self._newest[keyframe.run_id, False] = self._newest[keyframe.run_id, fix.has_altitude] = fix.stamp
+        self._newest_stamp[run_id] = fix.stamp
+        if fix.has_altitude:
+            self._newest_altitude_stamp[run_id] = fix.stamp
         return True
 
-    def _sighting(self, node: int, keyframe: Keyframe, fix: Fix, stamps: Array, poses: Array) -> GnssMeasurement:
-        altitude = self._altitude = fix.altitude if fix.has_altitude else self._altitude
-        self.origin = self.origin or Georeference(latitude=fix.latitude, longitude=fix.longitude, altitude=altitude)
-        track = poses[:, :3, :3] @ fix.antenna + poses[:, :3, 3]
-        antenna = np.array([np.interp(0, stamps - fix.stamp, axis) for axis in track.T])
-        place = to_local(self.origin, fix.latitude, fix.longitude, altitude)
-        sigma = np.hypot(_CLAIM_FACTOR * fix.sigma, _LEAST_SIGMA)
-        sigma[2] = sigma[2] if fix.has_altitude else _FREE_HEIGHT
-        return GnssMeasurement(node, place, transform(invert(keyframe.odom_from_lidar), antenna), sigma)
+    def _measurement(self, node: int, keyframe: Keyframe, fix: Fix, stamps: Array, poses: Array) -> GnssMeasurement:
+        """Converts a fix, given the scans' `stamps` (N,) in nanoseconds and their odom_from_lidar `poses` (N, 4, 4)."""
+        if fix.has_altitude:
+            self._altitude = fix.altitude
+        if self.origin is None:
+            self.origin = Georeference(latitude=fix.latitude, longitude=fix.longitude, altitude=self._altitude)
+        position = to_local(self.origin, fix.latitude, fix.longitude, self._altitude)
+
+        antenna_track = poses[:, :3, :3] @ fix.antenna + poses[:, :3, 3]
+        antenna = np.array([np.interp(0, stamps - fix.stamp, axis) for axis in antenna_track.T])
+        lever_arm = transform(invert(keyframe.odom_from_lidar), antenna)
+
+        sigma = np.hypot(GNSS.sigma_factor * fix.sigma, GNSS.least_sigma)
+        if not fix.has_altitude:
+            sigma[2] = GNSS.no_altitude_sigma
+        return GnssMeasurement(node, position, lever_arm, sigma)
 
 
-def fit_to_earth(sightings: Sequence[GnssMeasurement], poses: Sequence[Array]) -> tuple[Array, Array] | None:
-    """enu_from_map as a yaw and a shift, and which sightings agree with it; None until the motion shows the yaw."""
-    if len(sightings) < _FEWEST:
+def fit_to_earth(measurements: Sequence[GnssMeasurement], poses: Sequence[Array]) -> tuple[Array, Array] | None:
+    """Fits a yaw and a translation to N measurements, whose nodes have the map_from_lidar `poses`, each (4, 4).
+
+    Returns enu_from_map (4, 4) and the mask (N,) of its inliers, or None until the motion makes the yaw observable.
+    """
+    if len(measurements) < GNSS.least_fixes:
         return None
-    ours = np.array([transform(pose, each.arm) for each, pose in zip(sightings, poses, strict=True)])
-    theirs, sigmas = np.array([each.place for each in sightings]), np.array([each.sigma for each in sightings])
-    # Those without an altitude follow the map's own heights, and so agree with any fit that the others give.
-    has_altitude, rises = np.array([each.has_altitude for each in sightings]), theirs[:, 2] - ours[:, 2]
-    theirs[~has_altitude, 2] = ours[~has_altitude, 2] + np.median(rises[has_altitude] if has_altitude.any() else rises)
-    draws = np.random.default_rng(0).integers(len(ours), size=(30, 2))
-    misses = [
-        np.linalg.norm((transform(_level_fit(ours[pair], theirs[pair]), ours) - theirs) / sigmas, axis=1)
-        for pair in draws
-    ]
-    best = min(misses, key=np.median)
-    spread = max(float(np.median(best)) / 1.5, 1.0)  # how much worse the receiver is than it says
-    agree = best < _OUTLIER * spread
-    lever = np.linalg.norm((ours[agree, :2] - ours[agree, :2].mean(axis=0)) / sigmas[agree, :2])
-    if agree.sum() < _FEWEST or lever * _YAW_SIGMA < spread:
+    in_map = np.array([transform(pose, each.lever_arm) for each, pose in zip(measurements, poses, strict=True)])
+    in_enu = np.array([each.position for each in measurements])
+    sigmas = np.array([each.sigma for each in measurements])
+
+    # Fixes without an altitude follow the map's own heights, and so agree with any fit that the others give.
+    has_altitude = np.array([each.has_altitude for each in measurements])
+    rises = in_enu[:, 2] - in_map[:, 2]
+    rise = np.median(rises[has_altitude] if has_altitude.any() else rises)
+    in_enu[~has_altitude, 2] = in_map[~has_altitude, 2] + rise
+
+    pairs = np.random.default_rng(0).integers(len(in_map), size=(GNSS.ransac_draws, 2))
+    hypotheses = [_fit_yaw_and_translation(in_map[pair], in_enu[pair]) for pair in pairs]
+    distances = [np.linalg.norm((transform(each, in_map) - in_enu) / sigmas, axis=1) for each in hypotheses]
+    best = min(distances, key=np.median)
+    noise_scale = max(float(np.median(best)) / GNSS.expected_median, 1.0)  # how much worse the receiver is than it says
+    inliers = best < GNSS.outlier * noise_scale
+
+    baseline = np.linalg.norm((in_map[inliers, :2] - in_map[inliers, :2].mean(axis=0)) / sigmas[inliers, :2])
+    if inliers.sum() < GNSS.least_fixes or baseline * GNSS.known_yaw_sigma < noise_scale:
         return None
-    return _level_fit(ours[agree], theirs[agree]), agree
+    return _fit_yaw_and_translation(in_map[inliers], in_enu[inliers]), inliers
 
 
-def _level_fit(ours: Array, theirs: Array) -> Array:
-    spread = (theirs - theirs.mean(axis=0)).T @ (ours - ours.mean(axis=0))
-    rotation = rotation_exp(UP * math.atan2(spread[1, 0] - spread[0, 1], spread[0, 0] + spread[1, 1]))
-    return make_pose(rotation, theirs.mean(axis=0) - rotation @ ours.mean(axis=0))
+def _fit_yaw_and_translation(in_map: Array, in_enu: Array) -> Array:
+    """Returns the least-squares enu_from_map (4, 4) for the same positions (N, 3), in metres, in both frames."""
+    scatter = (in_enu - in_enu.mean(axis=0)).T @ (in_map - in_map.mean(axis=0))
+    rotation = rotation_exp(UP * math.atan2(scatter[1, 0] - scatter[0, 1], scatter[0, 0] + scatter[1, 1]))
+    return make_pose(rotation, in_enu.mean(axis=0) - rotation @ in_map.mean(axis=0))

@@ -1,4 +1,4 @@
-"""Runs that loops have joined share a frame. A group goes by its earliest run."""
+"""Groups the runs that loops have joined, and that therefore share a frame."""
 
 from collections.abc import Iterable
 
@@ -7,7 +7,7 @@ from loopline_shared.store.keyframe_log import KeyframeLog
 
 
 def group_runs(log: KeyframeLog, loops: Iterable[Loop]) -> dict[str, str]:
-    """Each run's group."""
+    """Returns the group of each mapping run. A group is named after its earliest run."""
     group = {run_id: run_id for run_id, nodes in log.runs.items() if not log[nodes[0]].is_guest}
     for runs in sorted({(log[loop.node_a].run_id, log[loop.node_b].run_id) for loop in loops}):
         first, second = sorted((group[run_id] for run_id in runs), key=lambda run_id: log.runs[run_id][0])

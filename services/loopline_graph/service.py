@@ -5,90 +5,103 @@ import time
 
 from loopline_graph.optimizer import Optimizer, Placement
 from loopline_graph.publication import Publication
+from loopline_graph.thresholds import PUBLICATION
 from loopline_shared.messages import Solution
 from loopline_shared.runtime import Runtime
 from loopline_shared.store.map_view import MapView
 from loopline_shared.store.redis import MapStore, Store, StoreUnavailable, keep_serving
 
-_REST_SECONDS, _LONGEST_STEP = 0.2, 1.0
-
 
 def serve(runtime: Runtime) -> None:
-    os.nice(5)  # on a shared host, poses go first
+    os.nice(PUBLICATION.niceness)
     store = Store.of(runtime.settings)
-    followers: dict[str, _Follower] = {}
+    followers: dict[str, _MapFollower] = {}
 
     def step() -> None:
         for name in set(store.map_names()) - followers.keys():
-            followers[name] = _Follower(runtime, store.map(name))
+            followers[name] = _MapFollower(runtime, store.map(name))
         busy = [follower.step() for follower in followers.values()]
         graphs = [follower.optimizer.graph for follower in followers.values()]
         runtime.counters["keyframes"] = sum(len(graph.log) for graph in graphs)
-        runtime.counters["refused_fixes"] = sum(graph.receiver.refused for graph in graphs)
+        runtime.counters["refused_fixes"] = sum(graph.gnss.outliers for graph in graphs)
         runtime.counters["solver_failures"] = sum(graph.solver.failures for graph in graphs)
-        runtime.stopping.wait(0 if any(busy) else _REST_SECONDS)
+        runtime.stopping.wait(0 if any(busy) else PUBLICATION.idle_wait)
 
     keep_serving(runtime, store, step)
 
 
-class _Follower:
+class _MapFollower:
+    """Feeds one map's records from the store to its optimizer, and writes the solutions back."""
+
     def __init__(self, runtime: Runtime, records: MapStore) -> None:
-        self._runtime, self._records = runtime, records
-        view, vetoes = MapView(records).refresh(), records.vetoes()
-        done, settled = view.solution, None
-        if done and done.is_settled and done.vetoes == len(vetoes):
-            settled = Placement(view.poses[: done.nodes].copy(), list(view.corrections.values()), done.georeference)
+        self._records = records
+        view = MapView(records).refresh()
+        vetoes = records.vetoes()
+        stored = view.solution
+        settled = None
+        if stored and stored.is_settled and stored.vetoes == len(vetoes):
+            settled = Placement(view.poses[: stored.nodes].copy(), list(view.corrections.values()), stored.georeference)
         self.optimizer = Optimizer(runtime.settings, settled, vetoes)
         self._publication = Publication(records.name)
-        self._cursor = b"0"
-        self._published, self._published_map = done, settled
+        self._cursor = b"0"  # in the stream of searches
+        self._published = stored
+        self._published_settled = settled
         self._next_publication = 0.0
 
     def step(self) -> bool:
-        """Whether there is more to do at once."""
-        records, optimizer, graph = self._records, self.optimizer, self.optimizer.graph
-        ends = records.ended_runs()  # read first: a run's end is stored after all its keyframes
-        nodes, vetoes = records.node_count(), records.vetoes()
-        done = self._published
-        if done and (nodes, len(vetoes), len(ends)) == (done.nodes, done.vetoes, done.ended_runs):
+        """Processes what is new in the store, and tells whether there is more to do at once."""
+        optimizer, log, published = self.optimizer, self.optimizer.graph.log, self._published
+        ends = self._records.ended_runs()  # read first: a run's end is stored after all its keyframes
+        nodes = self._records.node_count()
+        vetoes = self._records.vetoes()
+        if published and (nodes, len(vetoes), len(ends)) == (published.nodes, published.vetoes, published.ended_runs):
             return False
-        keyframes = records.keyframes(optimizer.received)
-        searches, self._cursor = records.searches(self._cursor)
-        optimizer.receive(keyframes, searches)
-        optimizer.veto(vetoes)
-        deadline = time.monotonic() + _LONGEST_STEP
-        while (is_busy := optimizer.advance()) and time.monotonic() < deadline:
-            pass
-        if done and len(graph.log) < done.nodes:  # still replaying after a restart
+        is_busy = self._advance(vetoes)
+        if published and len(log) < published.nodes:  # still replaying after a restart
             return is_busy
-        ended_runs = done.ended_runs if done else 0
-        if len(graph.log) == optimizer.received and (len(ends) > ended_runs or graph.log.runs.keys() <= ends.keys()):
-            optimizer.finish(records.clouds)
+
+        published_counts = (published.nodes, published.vetoes) if published else (0, 0)
+        published_ends = published.ended_runs if published else 0
+        has_caught_up = len(log) == optimizer.received
+        if has_caught_up and (len(ends) > published_ends or log.runs.keys() <= ends.keys()):
+            optimizer.finish(self._records.clouds)
             self._publish(len(vetoes), len(ends))
-        elif time.monotonic() > self._next_publication and (len(graph.log), len(vetoes)) != (
-            (done.nodes, done.vetoes) if done else (0, 0)
-        ):
+        elif time.monotonic() > self._next_publication and (len(log), len(vetoes)) != published_counts:
             began = time.monotonic()
-            self._publish(len(vetoes), ended_runs)
-            # Reading every pose takes longer as the map grows, so it is held to a tenth of the time.
-            self._next_publication = began + 10 * (time.monotonic() - began)
+            self._publish(len(vetoes), published_ends)
+            # Reading every pose takes longer as the map grows, so it is held to a share of the time.
+            self._next_publication = began + PUBLICATION.interval_factor * (time.monotonic() - began)
         return is_busy
 
+    def _advance(self, vetoes: set[str]) -> bool:
+        """Adds new keyframes to the graph for a limited time, and tells whether the time ran out."""
+        keyframes = self._records.keyframes(self.optimizer.received)
+        searches, self._cursor = self._records.searches(self._cursor)
+        self.optimizer.receive(keyframes, searches)
+        self.optimizer.veto(vetoes)
+        deadline = time.monotonic() + PUBLICATION.longest_step
+        while self.optimizer.advance():
+            if time.monotonic() >= deadline:
+                return True
+        return False
+
     def _publish(self, vetoes: int, ended_runs: int) -> None:
-        placement, version = self.optimizer.placement(), self._published.version + 1 if self._published else 1
-        blocks = self._publication.changed_blocks(placement.poses, version)
+        placement = self.optimizer.placement()
         settled = self.optimizer.settled
+        version = self._published.version + 1 if self._published else 1
+        revision = version
+        if self._published and settled and settled is self._published_settled:  # the map itself has not moved
+            revision = self._published.revision
+        blocks = self._publication.changed_blocks(placement.poses, version)
         solution = Solution(
             map=self._records.name,
             version=version,
-            revision=self._published.revision
-            if self._published and settled and settled is self._published_map
-            else version,
+            revision=revision,
             is_settled=settled is not None,
             located={
-                run_id: guest.first_found
-                for run_id, guest in self.optimizer.guests.items()
-                if guest.first_found is not None
+                run_id: localizer.first_localized
+                for run_id, localizer in self.optimizer.localizers.items()
+                if localizer.first_localized is not None
             },
             nodes=len(placement.poses),
             vetoes=vetoes,
@@ -103,4 +116,5 @@ class _Follower:
         except StoreUnavailable:
             self._publication = Publication(self._records.name)  # what was written is unknown, so write it all again
             raise
-        self._published, self._published_map = solution, settled
+        self._published = solution
+        self._published_settled = settled

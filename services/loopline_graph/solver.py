@@ -1,4 +1,4 @@
-"""GTSAM behind plain arrays: incremental updates, batch solves, and the last good solution if either fails."""
+"""Wraps GTSAM behind plain arrays."""
 
 import logging
 from collections.abc import Sequence
@@ -7,6 +7,7 @@ from typing import Any
 import gtsam
 import numpy as np
 
+from loopline_graph.thresholds import SOLVER
 from loopline_shared.arrays import Array
 from loopline_shared.geometry.se3 import adjoint, invert
 from loopline_shared.store.keyframe_log import GrowingArray
@@ -14,14 +15,15 @@ from loopline_shared.store.keyframe_log import GrowingArray
 log = logging.getLogger("graph")
 
 Factor = Any
-_NODES_PER_WAITING = 400
 
 
 class Solver:
+    """Solves incrementally by iSAM2 or in a batch, and keeps the last good poses if either fails."""
+
     def __init__(self) -> None:
         self._good = GrowingArray(4, 4)  # the last good pose of each node
         self._isam: Any = _new_isam()
-        self._waiting: list[Factor] = []
+        self._pending: list[Factor] = []
         self._solved = 0  # nodes that iSAM2 knows; later ones stay where they were put
         self._skipped: set[int] = set()
         self.failures = 0
@@ -31,15 +33,18 @@ class Solver:
 
     @property
     def is_broken(self) -> bool:
-        """After a failure, poses stay as they were until `solve` succeeds."""
+        """Tells whether the solver has failed. Poses then stay as they were until `solve` succeeds."""
         return self._isam is None
 
     def add(self, factors: Sequence[Factor], new_pose: Array | None = None) -> None:
-        """An update costs more the larger the graph, however little it adds, so a large graph takes several at once."""
-        self._waiting += factors
+        """Adds factors, and with `new_pose` (4, 4) the next node at that initial map_from_lidar.
+
+        An update costs more the larger the graph, however little it adds, so a large graph takes several nodes at once.
+        """
+        self._pending += factors
         if new_pose is not None:
             self._good.append(new_pose)
-        if len(self) - self._solved >= len(self) // _NODES_PER_WAITING:
+        if len(self) - self._solved >= len(self) // SOLVER.nodes_per_pending:
             self._update()
 
     def skip(self) -> None:
@@ -48,10 +53,12 @@ class Solver:
         self._good.append(np.eye(4))
 
     def _update(self) -> None:
-        values, graph = gtsam.Values(), _graph(self._waiting)
+        graph = _graph(self._pending)
+        values = gtsam.Values()
         for node in sorted(set(range(self._solved, len(self))) - self._skipped):
             values.insert(node, gtsam.Pose3(self._good.values[node]))
-        self._waiting, self._solved = [], len(self)
+        self._pending = []
+        self._solved = len(self)
         try:
             if not self.is_broken:
                 self._isam.update(graph, values)
@@ -59,13 +66,15 @@ class Solver:
             self._fail(error)
 
     def solve(self, factors: Sequence[Factor], start: Array) -> None:
-        """Replaces the whole graph."""
-        graph, values = _graph(factors), gtsam.Values()
+        """Replaces the whole graph, and solves it from `start` (N, 4, 4), every node's map_from_lidar."""
+        graph = _graph(factors)
+        values = gtsam.Values()
         for node in sorted(set(range(len(self))) - self._skipped):
             values.insert(node, gtsam.Pose3(start[node]))
         parameters = gtsam.LevenbergMarquardtParams()
-        parameters.setMaxIterations(50)
-        self._waiting, self._solved = [], len(self)
+        parameters.setMaxIterations(SOLVER.batch_iterations)
+        self._pending = []
+        self._solved = len(self)
         try:
             values = gtsam.LevenbergMarquardtOptimizer(graph, values, parameters).optimize()
             self._isam = _new_isam()
@@ -75,6 +84,7 @@ class Solver:
             self._fail(error)
 
     def pose(self, node: int) -> Array:
+        """Returns a node's map_from_lidar (4, 4)."""
         if node < self._solved and not self.is_broken:
             try:
                 pose = self._isam.calculateEstimatePose3(node).matrix()
@@ -84,6 +94,7 @@ class Solver:
         return self._good.values[node].copy()
 
     def poses(self) -> Array:
+        """Returns a copy of every node's map_from_lidar (N, 4, 4)."""
         if self._solved and not self.is_broken:
             try:
                 self._keep(self._isam.calculateEstimate())
@@ -91,9 +102,13 @@ class Solver:
                 self._fail(error)
         return self._good.values.copy()
 
+    def relative_pose(self, a: int, b: int) -> Array:
+        """Returns a_from_b (4, 4)."""
+        return invert(self.pose(a)) @ self.pose(b)
+
     def relative_covariance(self, a: int, b: int) -> Array | None:
-        """Of a_from_b, in b's frame."""
-        if self._waiting:
+        """Returns the covariance (6, 6) of a_from_b in b's frame (rad, then m), or None if the solver has none."""
+        if self._pending:
             self._update()
         if self.is_broken:
             return None
@@ -101,17 +116,19 @@ class Solver:
             joint = self._isam.jointMarginalCovariance(gtsam.KeyVector([a, b])).fullMatrix()
         except RuntimeError:
             return None
-        jacobian = np.hstack([-adjoint(invert(self.pose(b)) @ self.pose(a)), np.eye(6)])
+        jacobian = np.hstack([-adjoint(self.relative_pose(b, a)), np.eye(6)])
         return jacobian @ joint @ jacobian.T
 
     def _keep(self, values: Any) -> None:
         rows = _finite(gtsam.utilities.extractPose3(values))
-        poses, nodes = self._good.values, np.setdiff1d(np.arange(self._solved), list(self._skipped))
-        poses[nodes, :3, :3], poses[nodes, :3, 3] = rows[:, :9].reshape(-1, 3, 3), rows[:, 9:]
+        nodes = np.setdiff1d(np.arange(self._solved), list(self._skipped))
+        self._good.values[nodes, :3, :3] = rows[:, :9].reshape(-1, 3, 3)
+        self._good.values[nodes, :3, 3] = rows[:, 9:]
 
     def _fail(self, error: Exception) -> None:
         log.warning("the solver failed, and the last good poses are kept: %.200s", " ".join(str(error).split()))
-        self._isam, self.failures = None, self.failures + 1
+        self._isam = None
+        self.failures += 1
 
 
 def _finite(values: Array) -> Array:
@@ -125,8 +142,8 @@ def _new_isam() -> Any:
     # Until gravity is known, the far end of a long run is free by metres in height and held to millimetres across.
     # GTSAM's Cholesky takes pivots that far apart for a singular system, and throws.
     parameters.setFactorization("QR")
-    parameters.setRelinearizeThreshold(0.05)
-    parameters.relinearizeSkip = 10
+    parameters.setRelinearizeThreshold(SOLVER.relinearize_threshold)
+    parameters.relinearizeSkip = SOLVER.relinearize_skip
     parameters.enablePartialRelinearizationCheck = True
     return gtsam.ISAM2(parameters)
 

@@ -120,7 +120,7 @@ def test_gnss_ties_the_map_to_the_earth_through_multipath_and_an_outage():
     origin = to_local(home, **placement.georeference.model_dump())
     assert np.allclose(placement.poses[0, :3, 3], 0)
     assert np.sqrt(((placement.poses[:, :3, 3] + origin - on_earth[:, :3, 3]) ** 2).sum(axis=1).mean()) < 0.15
-    assert optimizer.graph.receiver.refused >= 5
+    assert optimizer.graph.gnss.outliers >= 5
     short, placement = solved(keyframes[:5], [])
     assert placement.georeference is None
     assert "too few" in short.warnings[0]

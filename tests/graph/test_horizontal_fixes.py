@@ -43,7 +43,7 @@ def test_the_fixes_that_have_an_altitude_give_the_height(has_altitude):
     optimizer, placement = drive_up_the_hill(has_altitude)
     assert np.allclose(to_local(HOME, **placement.georeference.model_dump()), 0, atol=0.03)
     assert np.allclose(placement.poses[:, :3, 3], ON_EARTH[:, :3, 3], atol=0.03)
-    assert (optimizer.graph.receiver.refused, optimizer.warnings) == (0, [])
+    assert (optimizer.graph.gnss.outliers, optimizer.warnings) == (0, [])
 
 
 def test_horizontal_fixes_place_the_map_and_claim_no_altitude():
@@ -58,13 +58,13 @@ def test_horizontal_fixes_place_the_map_and_claim_no_altitude():
     assert len(json.loads(to_geojson(trajectory, earth))["features"][0]["geometry"]["coordinates"][0]) == 2
 
 
-def test_fixes_that_are_too_vague_are_counted():
+def test_fixes_that_are_too_uncertain_are_counted():
     assert drive_up_the_hill(lambda index: True, sigma=50)[0].warnings[0].endswith(": 80")
 
 
 def test_the_first_fit_takes_its_height_from_the_fixes_that_have_one():
     places, sigmas = ON_EARTH[:, :3, 3] * [1, 1, 0], np.tile([0.1, 0.1, 1e6], (80, 1))
     places[-1, 2], sigmas[-1, 2] = 430 + HILL[-1, 2, 3], 0.2
-    sightings = [GnssMeasurement(node, places[node], np.zeros(3), sigmas[node]) for node in range(80)]
-    enu_from_map, agree = fit_to_earth(sightings, HILL)
-    assert (enu_from_map[2, 3], agree.all()) == (pytest.approx(430), True)
+    measurements = [GnssMeasurement(node, places[node], np.zeros(3), sigmas[node]) for node in range(80)]
+    enu_from_map, inliers = fit_to_earth(measurements, HILL)
+    assert (enu_from_map[2, 3], inliers.all()) == (pytest.approx(430), True)

@@ -1,4 +1,4 @@
-"""Runs whose IMU turns out to be mounted otherwise."""
+"""Runs whose extrinsic rotation is corrected on the way."""
 
 import numpy as np
 import pytest
@@ -16,7 +16,7 @@ HOME = Georeference(latitude=47.0, longitude=8.0, altitude=400.0)
 
 
 def run_of(degrees, changes, blind=0, axis=(1.0, 0.0, 0.0)):
-    """`up` is right only after the last change. After each, it is missing for `blind` keyframes, and then vague."""
+    """`up` is right only after the last change. After each, it is missing for `blind` keyframes, then uncertain."""
     odom_from_world, keyframes = make_pose(rotation_exp(np.radians(degrees) * np.array(axis))), []
     for index, pose in enumerate(odom_from_world @ TRUTH):
         epoch = int(np.searchsorted(changes, index, side="right"))
