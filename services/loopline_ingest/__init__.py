@@ -1,1 +1,1 @@
-"""Turns any source into time-ordered Scan, Imu and Fix messages. Knowledge of vendors ends here."""
+"""Converts any source into time-ordered Scan, Imu and Fix messages. No other package knows about vendors."""

@@ -1,12 +1,13 @@
-"""Tells from a path or URL what kind of input it is, and opens it."""
+"""Detects the format of a recording from its path, and opens it."""
 
 from pathlib import Path
 
-from loopline_ingest.folders import kitti, mulran, nclt, scan_folder
+from loopline_ingest.folders import scan_folder
+from loopline_ingest.folders.datasets import kitti, mulran, nclt
 from loopline_ingest.interpretation.converter import interpret
 from loopline_ingest.packets import capture
 from loopline_ingest.recording import Feed, Notes, Recording
-from loopline_ingest.ros import containers
+from loopline_ingest.ros.containers.reader import Bag, bag_files
 from loopline_shared.config.settings import InputSettings
 from loopline_shared.errors import InputError
 
@@ -16,6 +17,7 @@ _KNOWN = (
 
 
 def open_recording(settings: InputSettings, notes: Notes) -> Recording:
+    """Opens `settings.path`. Raises InputError with the cause if it cannot be used."""
     if settings.path is None:
         raise InputError("no input is given: set input.path")
     path = Path(settings.path).expanduser()
@@ -33,10 +35,10 @@ def _open(path: Path, settings: InputSettings, notes: Notes) -> Feed:
     for layout in (kitti, mulran, nclt):
         if path.is_dir() and (feed := layout.open_if_present(path, settings, notes)):
             return feed
-    if files := containers.bag_files(path):
+    if files := bag_files(path):
         from loopline_ingest.ros.bag import open_bag  # the ROS types are slow to import
 
-        return open_bag(containers.Bag(files, notes), files[0], settings, notes)
+        return open_bag(Bag(files, notes), files[0], settings, notes)
     if capture.is_capture(path):
         return capture.open_capture(path, settings, notes)
     if files := scan_folder.scan_files(path, notes):
@@ -50,6 +52,7 @@ def _open(path: Path, settings: InputSettings, notes: Notes) -> Feed:
 
 
 def _hint(path: Path) -> str:
+    """Suggests a recording in or beside `path` that the user may have meant."""
     marks = ("velodyne_points", "velodyne", "metadata.yaml", "0*.pcd")
     inside = [found.parent for depth in ("*/", "*/*/") for mark in marks for found in path.glob(depth + mark)]
     inside += [*path.glob("*.pcap*"), *path.glob("*.osf")]

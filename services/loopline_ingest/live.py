@@ -10,10 +10,9 @@ from loopline_ingest.interpretation.converter import interpret
 from loopline_ingest.packets.datagrams import Datagram, open_datagrams
 from loopline_ingest.packets.listening import PORTS, listen, ouster_at
 from loopline_ingest.recording import Feed, Notes, Recording, missing_extra
+from loopline_ingest.thresholds import STREAMING
 from loopline_shared.config.settings import InputSettings
 from loopline_shared.errors import InputError
-
-_DISCOVERY_SECONDS = 1.5  # after the first LiDAR topic, for the others to show
 
 
 def is_live(path: str | None) -> bool:
@@ -21,7 +20,10 @@ def is_live(path: str | None) -> bool:
 
 
 def open_live(settings: InputSettings, notes: Notes, waiting: Callable[[], None]) -> Recording:
-    """`waiting` is called often until the sensor speaks, first once its ports are open. It may raise to give up."""
+    """Opens the live input at `settings.path`.
+
+    `waiting` is called once the ports are open, and then often until data arrives. It may raise to give up.
+    """
     url = settings.path or ""
     scheme, _, address = url.partition("://")
     if scheme in PORTS:
@@ -38,30 +40,31 @@ def open_live(settings: InputSettings, notes: Notes, waiting: Callable[[], None]
 def _open_udp(url: str, settings: InputSettings, notes: Notes, waiting: Callable[[], None]) -> Feed:
     datagrams = listen(url, notes)
 
-    def until_heard() -> Iterator[Datagram]:
+    def until_recognised() -> Iterator[Datagram]:
         waiting()
         for datagram in datagrams:
             waiting()
             if datagram:
                 yield datagram
 
-    return open_datagrams(until_heard(), datagrams, lambda address: ouster_at(address, settings), settings, notes)
+    return open_datagrams(until_recognised(), datagrams, lambda address: ouster_at(address, settings), settings, notes)
 
 
 def _open_dds(domain: str, settings: InputSettings, notes: Notes, waiting: Callable[[], None]) -> Feed:
     try:
-        from loopline_ingest.ros.dds import Graph
+        from loopline_ingest.ros.dds import DdsParticipant
     except ImportError:
         raise missing_extra("A live ROS 2 input") from None
     from loopline_ingest.ros import bag, decoding
 
     if not domain.isdecimal():
         raise InputError(f"{settings.path} should be ros2:// or ros2://DOMAIN_ID")
-    graph, until = Graph(int(domain)), float("inf")
-    while time.monotonic() < until:
+    participant = DdsParticipant(int(domain))
+    deadline = float("inf")
+    while time.monotonic() < deadline:
         waiting()
-        time.sleep(0.1)
-        graph.discover()
-        if any(topic.type in decoding.LIDAR_TYPES for topic in graph.topics):
-            until = min(until, time.monotonic() + _DISCOVERY_SECONDS)
-    return bag.open_bag(graph, Path(f"ROS domain {domain}"), settings, notes)
+        time.sleep(STREAMING.discovery_poll)
+        participant.discover()
+        if any(topic.type in decoding.LIDAR_TYPES for topic in participant.topics):
+            deadline = min(deadline, time.monotonic() + STREAMING.discovery_time)
+    return bag.open_bag(participant, Path(f"ROS domain {domain}"), settings, notes)

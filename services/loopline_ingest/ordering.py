@@ -7,20 +7,20 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from loopline_ingest.recording import ImuSample, Notes, Reading
-from loopline_shared.geometry.time import SECOND, format_seconds
+from loopline_ingest.thresholds import ORDERING
+from loopline_shared.geometry.time import format_seconds
 from loopline_shared.messages import Fix, Imu, Scan
-
-_LOOKAHEAD = SECOND // 10  # IMU beyond the scan's end, which odometry needs if the two clocks differ
-_LONGEST_OFFSET = 5 * SECOND  # that odometry looks for
-_MOST_WAITING_SCANS = 8  # then the IMU is taken to have a gap
-_MOST_WAITING_SAMPLES = 5000
 
 
 class Sequencer:
+    """Reorders readings and batches IMU samples. It drops and counts readings whose time does not advance."""
+
     def __init__(self, has_imu: bool, notes: Notes, *, eager: bool = False, live: bool = False) -> None:
-        """An eager one passes each IMU sample on at once, for the least delay; else they go in batches."""
-        self._eager, self._lookahead = eager, 0 if live else _LOOKAHEAD
-        self._has_imu, self._notes = has_imu, notes
+        """With `eager`, each IMU sample is passed on at once for the lowest latency, and not in a batch."""
+        self._eager = eager
+        self._lookahead = 0 if live else ORDERING.imu_lookahead
+        self._has_imu = has_imu
+        self._notes = notes
         self._scans: deque[Scan] = deque()
         self._samples: deque[ImuSample] = deque()
         self._fixes: deque[Fix] = deque()
@@ -39,16 +39,16 @@ class Sequencer:
             yield from self._release(self._scans.popleft())
         if self._eager:
             yield from self._others_until(reading.stamp)
-        if len(self._samples) + len(self._fixes) > _MOST_WAITING_SAMPLES:
-            yield from self._others_until(reading.stamp - SECOND)
+        if len(self._samples) + len(self._fixes) > ORDERING.max_waiting_samples:
+            yield from self._others_until(reading.stamp - ORDERING.kept_on_overflow)
 
     def flush(self) -> Iterator[Scan | Imu | Fix]:
         while self._scans:
             yield from self._release(self._scans.popleft())
 
     def last_samples(self) -> Iterator[Imu | Fix]:
-        """Those just after the last scan, which cover it if the IMU's clock is ahead."""
-        yield from self._others_until(self._newest.get(Scan, -(2**62)) + _LONGEST_OFFSET)
+        """Yields the samples just after the last scan, which cover it if the IMU's clock is ahead."""
+        yield from self._others_until(self._newest.get(Scan, -(2**62)) + ORDERING.max_time_offset)
 
     def _is_usable(self, reading: Reading) -> bool:
         kind = type(reading)
@@ -64,16 +64,19 @@ class Sequencer:
 
     def _is_due(self, scan: Scan) -> bool:
         covered = self._newest.get(ImuSample, -(2**63)) >= scan.stamp + self._lookahead
-        return covered or not self._has_imu or len(self._scans) > _MOST_WAITING_SCANS
+        return covered or not self._has_imu or len(self._scans) > ORDERING.max_waiting_scans
 
     def _release(self, scan: Scan) -> Iterator[Scan | Imu | Fix]:
         yield from self._others_until(scan.stamp + self._lookahead)
         yield scan
 
     def _others_until(self, stamp: int) -> Iterator[Imu | Fix]:
+        """Yields one batch of IMU samples that reaches `stamp`, then the fixes up to `stamp`."""
         batch: list[ImuSample] = []
-        while self._samples and (not batch or batch[-1].stamp < stamp) and self._samples[0].stamp < stamp + SECOND // 4:
+        while self._samples and self._samples[0].stamp < stamp + ORDERING.max_batch_overshoot:
             batch.append(self._samples.popleft())
+            if batch[-1].stamp >= stamp:
+                break
         if batch:
             stamps, acceleration, angular_velocity = map(np.array, zip(*batch, strict=True))
             yield Imu(stamps=stamps, acceleration=acceleration, angular_velocity=angular_velocity)

@@ -1,4 +1,4 @@
-"""What readers give, what ingest makes of it, and its notes on what it chose and what was wrong."""
+"""Defines what readers produce, what ingest converts it to, and the notes on its choices and the input's faults."""
 
 import logging
 from collections import Counter
@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from loopline_ingest.thresholds import STREAMING
 from loopline_shared.arrays import Array
 from loopline_shared.errors import InputError
 from loopline_shared.messages import Fix, Problem, Rig, Scan
@@ -14,16 +15,18 @@ log = logging.getLogger("ingest")
 
 
 class RawCloud(NamedTuple):
-    stamp: int
-    fields: Array  # structured, one row for each point
+    """A point cloud with the source's own fields and units."""
+
+    stamp: int  # ns, on the sensor's clock
+    fields: Array  # (N,) structured, one row for each point
 
 
 class ImuSample(NamedTuple):
-    """Lighter than an Imu message; samples are batched before they are sent."""
+    """One IMU measurement, in the IMU frame. Samples are batched into Imu messages before they are sent."""
 
     stamp: int
-    acceleration: tuple[float, float, float]
-    angular_velocity: tuple[float, float, float]
+    acceleration: tuple[float, float, float]  # m/s2 in a Recording; the source's unit in a Feed
+    angular_velocity: tuple[float, float, float]  # rad/s in a Recording; the source's unit in a Feed
 
 
 Raw = RawCloud | ImuSample | Fix
@@ -32,47 +35,52 @@ LIDAR, IMU, GNSS = "LiDAR", "IMU", "GNSS"
 
 
 class Arrival(NamedTuple):
-    time: int  # when the recorder or this host got it
+    """A raw reading with its sensor and the time at which it was received."""
+
+    time: int  # ns, on the clock of the recorder or of this host
     sensor: str  # IMU, GNSS, or a LiDAR's name
     data: Raw
 
 
 @dataclass
 class Feed:
-    """A source as it is: in its own units, on its own clocks."""
+    """A source as a reader gives it: in its own units and on its own clocks."""
 
     arrivals: Iterable[Arrival | None]  # None while a live source is idle
     scan_count: int  # 0 if not known
     has_imu: bool
-    lidars: dict[str, Array | None] = field(
-        default_factory=lambda: {LIDAR: None}
-    )  # the first's frame from each other's
+    # By name, (4, 4) main_from_lidar in metres. The main LiDAR comes first and has None.
+    lidars: dict[str, Array | None] = field(default_factory=lambda: {LIDAR: None})
     rig: Rig = field(default_factory=Rig)
-    mount_source: str = "the recording"  # where imu_from_lidar is, or should have been
-    lidar_from_antenna: Array | None = None
-    has_real_stamps: bool = True  # and not just file numbers
+    extrinsics_source: str = "the recording"  # where imu_from_lidar was found or looked for, for messages
+    lidar_from_antenna: Array | None = None  # (4, 4), metres
+    has_real_stamps: bool = True  # False if stamps are made from file numbers
     is_deskewed: bool = False  # known from the format
-    is_moved_back: bool = False  # from a fixed frame, and so deskewed whatever time field is left
-    link: Any = None  # a live ROS graph that results can be published to
+    was_in_fixed_frame: bool = False  # such scans are already deskewed, even if they still have a time field
+    ros_connection: Any = None  # a RosConnection, for publishing results to a live ROS graph
 
 
 @dataclass
 class Recording:
-    """A source in SI units, on one clock."""
+    """A source converted to SI units and to one clock."""
 
     rig: Rig
     scan_count: int
     has_imu: bool
     readings: Iterator[Reading | None]  # lazy, and roughly in time order
-    link: Any = None
+    ros_connection: Any = None  # as in Feed
 
 
 class Choice(NamedTuple):
+    """One thing that ingest inferred about the input, as `loopline doctor` shows it."""
+
     finding: str
     override: str  # the setting that changes it
 
 
 class Notes:
+    """Collects what ingest inferred, warned of, skipped and could not correct, for the log and the summary."""
+
     def __init__(self) -> None:
         self.choices: dict[str, Choice] = {}
         self.skipped: Counter[str] = Counter()
@@ -81,17 +89,18 @@ class Notes:
         self._warnings: list[str] = []
 
     def chose(self, subject: str, finding: str, override: str = "") -> None:
+        """Records what was inferred about `subject`. `override` names the setting that changes it."""
         self.choices[subject] = Choice(finding, override)
         log.info("%s: %s", subject, finding)
 
     def warn(self, warning: str) -> None:
-        """A cause, then after a semicolon what was done or can be."""
-        if warning not in self._warnings and len(self._warnings) < 100:
+        """Records a warning once. It gives the cause and, after a semicolon, what was done or can be done."""
+        if warning not in self._warnings and len(self._warnings) < STREAMING.max_warnings:
             self._warnings.append(warning)
             log.warning(warning)
 
-    def doubt(self, problem: Problem) -> None:
-        """Records a fault that was not corrected, and so counts in the verdict. It replaces one with its code."""
+    def report_problem(self, problem: Problem) -> None:
+        """Records an uncorrected fault, which counts in the verdict. It replaces any with the same code."""
         if problem.code not in self.problems:
             log.warning(problem.message)
         self.problems[problem.code] = problem
@@ -99,7 +108,7 @@ class Notes:
     def skip(self, what: str, cause: object) -> None:
         """Counts a dropped reading; `what` is a plural such as 'unreadable scans'."""
         if what not in self.skipped:
-            self._first_cause[what] = str(cause).splitlines()[0][:300]
+            self._first_cause[what] = str(cause).splitlines()[0][: STREAMING.max_cause_length]
             log.warning("skipping %s: %s", what, self._first_cause[what])
         self.skipped[what] += 1
 

@@ -9,6 +9,7 @@ from loopline_ingest.formats import open_recording
 from loopline_ingest.live import is_live, open_live
 from loopline_ingest.ordering import Sequencer, in_time_order
 from loopline_ingest.recording import Notes, Recording
+from loopline_ingest.thresholds import STREAMING
 from loopline_shared.geometry.time import to_seconds
 from loopline_shared.messages import EndOfInput, Imu, Scan
 from loopline_shared.messages.wire import Message
@@ -17,41 +18,46 @@ from loopline_shared.transport.channel import Channel, flush_and_close_all
 from loopline_shared.transport.inbox import Inbox
 from loopline_shared.transport.keys import read_token
 
-_QUEUE = 32  # messages, of which about a third are scans
-_SILENT_SECONDS = 5.0
-_LONGEST_PAUSE = 2.0  # seconds; a longer gap in a recording is not sat out
-
 
 def serve(runtime: Runtime) -> None:
-    odometry = Channel("push", _QUEUE, runtime.settings).dial(runtime.settings.network.sensors)
-    (_follow_sensor if is_live(runtime.settings.input.path) else _replay)(runtime, odometry, Notes())
+    """Runs the ingest service until the input ends or the service is stopped."""
+    odometry = Channel("push", STREAMING.sensor_queue, runtime.settings).dial(runtime.settings.network.sensors)
+    if is_live(runtime.settings.input.path):
+        _follow_sensor(runtime, odometry, Notes())
+    else:
+        _replay(runtime, odometry, Notes())
 
 
-def _follow_sensor(runtime: Runtime, odometry: Channel, notes: Notes) -> None:
-    """Never waits for odometry: what it cannot take yet is queued, and the oldest scan goes first."""
-    began, steps = (
-        time.monotonic(),
-        [
-            runtime.ready,
-            lambda: runtime.log.warning("nothing from %s yet; still listening", runtime.settings.input.path),
-        ],
-    )
+def _wait_for_sensor(runtime: Runtime, odometry: Channel, notes: Notes) -> Recording:
+    """Opens the live input, and sends heartbeats until the sensor's first data arrives."""
+    began = time.monotonic()
+    is_ready = False
+    has_warned = False
 
     def waiting() -> None:
+        nonlocal is_ready, has_warned
         if not runtime.running:
             raise SystemExit
-        if steps and (len(steps) == 2 or time.monotonic() - began > _SILENT_SECONDS):
-            steps.pop(0)()
+        if not is_ready:
+            is_ready = True
+            runtime.ready()
+        elif not has_warned and time.monotonic() - began > STREAMING.silence_warning:
+            has_warned = True
+            runtime.log.warning("nothing from %s yet; still listening", runtime.settings.input.path)
         if beat := runtime.pulse():
             odometry.send(beat)
 
-    recording, queued = open_live(runtime.settings.input, notes, waiting), Inbox()
-    if recording.link and runtime.settings.ros.publish:
+    return open_live(runtime.settings.input, notes, waiting)
+
+
+def _follow_sensor(runtime: Runtime, odometry: Channel, notes: Notes) -> None:
+    """Streams a live sensor without blocking on odometry. When the queue is full, the oldest scan is dropped."""
+    recording = _wait_for_sensor(runtime, odometry, notes)
+    if recording.ros_connection and runtime.settings.ros.publish:
         _publish_to_ros(runtime, recording)
-    rig, sequencer = (
-        recording.rig.model_copy(update={"session": uuid.uuid4().hex}),
-        Sequencer(recording.has_imu, notes, eager=True, live=True),
-    )
+    rig = recording.rig.model_copy(update={"session": uuid.uuid4().hex})
+    sequencer = Sequencer(recording.has_imu, notes, eager=True, live=True)
+    queued = Inbox()
     for reading in takewhile(lambda _: runtime.running, recording.readings):
         for message in sequencer.add(reading) if reading else sequencer.flush():
             if isinstance(message, Scan):
@@ -63,26 +69,29 @@ def _follow_sensor(runtime: Runtime, odometry: Channel, notes: Notes) -> None:
         runtime.counters.update(skipped=notes.skipped.total(), dropped_scans=queued.dropped)
         if beat := runtime.pulse():
             odometry.send(beat)
-    dropped = [f"{queued.dropped} scans were dropped because odometry was away"] * bool(queued.dropped)
-    end = EndOfInput(warnings=[*notes.warnings, *dropped], problems=list(notes.problems.values()))
-    odometry.send(end, timeout=1)
-    odometry.close(linger=2)
+    warnings = notes.warnings
+    if queued.dropped:
+        warnings.append(f"{queued.dropped} scans were dropped because odometry was away")
+    odometry.send(EndOfInput(warnings=warnings, problems=list(notes.problems.values())), timeout=STREAMING.end_timeout)
+    odometry.close(linger=STREAMING.stop_linger)
     flush_and_close_all()
 
 
 def _publish_to_ros(runtime: Runtime, recording: Recording) -> None:
     from loopline_ingest.ros.publishing import Publisher
 
-    settings, publisher = runtime.settings, Publisher(recording.link)
+    settings = runtime.settings
+    publisher = Publisher(recording.ros_connection)
 
     def relay_poses() -> None:
-        poses = Channel("sub", 64, settings).dial(settings.network.poses)
+        poses = Channel("sub", STREAMING.pose_queue, settings).dial(settings.network.poses)
         while runtime.running:
-            publisher.hear(poses.receive(0.2))
+            publisher.publish_pose(poses.receive(STREAMING.stop_poll))
         poses.close()
 
     host = settings.network.http_host.replace("0.0.0.0", "127.0.0.1")
-    gateway, token = settings.ros.gateway or f"http://{host}:{settings.network.http_port}", read_token(settings, "read")
+    gateway = settings.ros.gateway or f"http://{host}:{settings.network.http_port}"
+    token = read_token(settings, "read")
     threading.Thread(target=relay_poses, daemon=True).start()
     threading.Thread(
         target=publisher.follow_map, args=(gateway, token, settings.map.name, runtime.stopping), daemon=True
@@ -90,14 +99,14 @@ def _publish_to_ros(runtime: Runtime, recording: Recording) -> None:
 
 
 def _replay(runtime: Runtime, odometry: Channel, notes: Notes) -> None:
-    """Held back when odometry is busy, so nothing is lost."""
+    """Streams a recording with back-pressure from odometry, so that nothing is lost."""
     recording = open_recording(runtime.settings.input, notes)
     rig = recording.rig.model_copy(update={"session": uuid.uuid4().hex, "hindsight": runtime.settings.input.speed == 0})
     runtime.counters["scans_expected"] = recording.scan_count
     runtime.ready()
 
     def deliver(message: Message) -> None:
-        while not odometry.send(message, timeout=0.2) and runtime.running:
+        while not odometry.send(message, timeout=STREAMING.stop_poll) and runtime.running:
             runtime.pulse()
 
     pace = _Pace(runtime)
@@ -117,7 +126,7 @@ def _replay(runtime: Runtime, odometry: Channel, notes: Notes) -> None:
             deliver(beat)
     deliver(runtime.heartbeat("finished"))
     deliver(EndOfInput(warnings=notes.warnings, problems=list(notes.problems.values())))
-    odometry.close(linger=60 if runtime.running else 2)
+    odometry.close(linger=STREAMING.finish_linger if runtime.running else STREAMING.stop_linger)
     flush_and_close_all()
 
 
@@ -132,12 +141,12 @@ class _Pace:
 
     @property
     def is_paced(self) -> bool:
-        return 0 < self._speed <= 2
+        return 0 < self._speed <= STREAMING.max_eager_speed
 
     def wait_for(self, stamp: int) -> None:
         stamp = stamp if self._stamp is None else max(stamp, self._stamp)
         if self._speed and self._stamp is not None:
-            self._due += min(to_seconds(stamp - self._stamp), _LONGEST_PAUSE) / self._speed
+            self._due += min(to_seconds(stamp - self._stamp), STREAMING.max_pause) / self._speed
             self._runtime.stopping.wait(self._due - time.monotonic())
-        # Time lost to a busy receiver is not made up in a burst.
-        self._stamp, self._due = stamp, max(self._due, time.monotonic() - 0.2)
+        self._stamp = stamp
+        self._due = max(self._due, time.monotonic() - STREAMING.max_catch_up)

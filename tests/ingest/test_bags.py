@@ -1,3 +1,5 @@
+"""Every bag container and cloud layout gives the same readings, and a damaged bag gives what is whole."""
+
 import contextlib
 
 import numpy as np
@@ -13,7 +15,7 @@ from loopline_shared.errors import InputError
 from loopline_shared.geometry.se3 import invert, make_pose, rotation_exp
 from loopline_shared.messages import Imu, Scan
 
-EXTRINSIC_ROTATION = make_pose(rotation_exp(np.array([0.1, 0.2, 1.5])), (0.3, -0.1, 0.5))
+IMU_FROM_LIDAR = make_pose(rotation_exp(np.array([0.1, 0.2, 1.5])), (0.3, -0.1, 0.5))
 
 
 @pytest.fixture(scope="module")
@@ -23,7 +25,7 @@ def messages():
 
 def written(folder, messages, container="bag", layout="velodyne", compression=None, **imu_options):
     with BagWriter(folder, container, compression) as bag:
-        bag.drive(messages, EXTRINSIC_ROTATION, layout, **imu_options)
+        bag.drive(messages, IMU_FROM_LIDAR, layout, **imu_options)
     return bag.path
 
 
@@ -32,7 +34,7 @@ def written(folder, messages, container="bag", layout="velodyne", compression=No
 def test_every_layout_gives_the_same_scans(tmp_path, messages, container, layout):
     read = Read(written(tmp_path, messages, container, layout))
     assert_same_scans(read.scans, scans_of(messages))
-    assert np.allclose(read.recording.rig.imu_from_lidar, EXTRINSIC_ROTATION)
+    assert np.allclose(read.recording.rig.imu_from_lidar, IMU_FROM_LIDAR)
     assert read.warnings == ""
 
 
@@ -67,7 +69,7 @@ def test_a_tf_chain_is_followed_both_ways_and_a_moving_link_is_not(tmp_path, mes
         for step in range(2):
             bag.links(
                 EPOCH + step,
-                [("base", "mast", base_from_imu @ EXTRINSIC_ROTATION), ("imu", "lidar", make_pose(None, (step, 0, 0)))],
+                [("base", "mast", base_from_imu @ IMU_FROM_LIDAR), ("imu", "lidar", make_pose(None, (step, 0, 0)))],
                 "/tf",
             )
         bag.imu(messages[0])
@@ -75,9 +77,9 @@ def test_a_tf_chain_is_followed_both_ways_and_a_moving_link_is_not(tmp_path, mes
         bag.fix(messages[1].stamp - 2, 47.0, 8.0, 400.0, status=-1)
         bag.fix(messages[1].stamp - 1, 47.5, 8.0, 400.0)
     read = Read(bag.path)
-    assert np.allclose(read.recording.rig.imu_from_lidar, EXTRINSIC_ROTATION)
+    assert np.allclose(read.recording.rig.imu_from_lidar, IMU_FROM_LIDAR)
     assert [fix.latitude for fix in read.fixes] == [47.5]
-    assert np.allclose(read.fixes[0].antenna, invert(EXTRINSIC_ROTATION)[:3, 3])
+    assert np.allclose(read.fixes[0].antenna, invert(IMU_FROM_LIDAR)[:3, 3])
     assert np.allclose(read.fixes[0].sigma, [0.2, 0.2, 0.4])
 
 

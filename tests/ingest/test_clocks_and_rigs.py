@@ -80,7 +80,10 @@ def test_imu_time_that_jumps_back(tmp_path, drive, messages, clean, until, words
     with BagWriter(tmp_path, "bag") as bag:
         bag.drive(messages[:60], drive.imu_from_lidar)
         for index, each in enumerate(messages[60:], 60):
-            bag.scan(each, "velodyne") if isinstance(each, Scan) else bag.imu(each, clock=-SECOND * (index < until))
+            if isinstance(each, Scan):
+                bag.scan(each, "velodyne")
+            else:
+                bag.imu(each, clock=-SECOND if index < until else 0)
     read = Read(bag.path)
     assert words in read.warnings
     assert (np.diff(np.concatenate([imu.stamps for imu in read.imus])) > 0).all()

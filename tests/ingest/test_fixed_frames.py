@@ -1,4 +1,4 @@
-"""Scans in a frame such as odom are moved back by their poses, or noticed. Scans in a rig's frame are left alone."""
+"""Scans in a frame such as odom are moved back by their poses, or detected. Scans in a rig's frame are left alone."""
 
 import numpy as np
 import pytest
@@ -7,21 +7,21 @@ from support.bags import BagWriter, Read, as_cloud
 from support.slam import scans_of
 
 from loopline.simulator.drive import EPOCH
-from loopline_ingest.fixed_frames.guard import guarded
+from loopline_ingest.fixed_frames.guard import with_frame_check
 from loopline_ingest.recording import Notes
 from loopline_shared.errors import InputError
 from loopline_shared.geometry.se3 import from_row, invert, make_pose, rotation_exp, to_row, transform
 from loopline_shared.messages import Imu, Scan
 
 SECOND = 10**9
-EXTRINSIC_ROTATION = make_pose(rotation_exp(np.array([0.0, 0.1, 1.5])), (0.3, -0.1, 0.5))
+IMU_FROM_LIDAR = make_pose(rotation_exp(np.array([0.0, 0.1, 1.5])), (0.3, -0.1, 0.5))
 MAP_FROM_ODOM = make_pose(rotation_exp(np.array([0.0, 0.0, 2.0])), (300, -40, 2))
 CAUSE = r"in a fixed frame.*/cloud_registered_body"
 
 
 @pytest.fixture(scope="module")
 def drive():
-    return scenes.street(beams=16, columns=300, imu_from_lidar=EXTRINSIC_ROTATION)
+    return scenes.street(beams=16, columns=300, imu_from_lidar=IMU_FROM_LIDAR)
 
 
 @pytest.fixture(scope="module")
@@ -38,24 +38,25 @@ def moved(scan, pose):
     return scan.model_copy(update={"points": transform(pose, scan.points).astype(np.float32)})
 
 
-def write_robot(folder, drive, messages, frame, *, is_placed=True, has_odometry=True, still=0):
+def write_robot(folder, drive, messages, frame, *, in_fixed_frame=True, has_odometry=True, still=0):
     """map > odom > base_link > imu, os_sensor and a wheel. Odometry comes late, and between the scans' stamps."""
     frame_from_odom = MAP_FROM_ODOM if frame == "map" else np.eye(4)
     first = scans_of(messages)[0].stamp - SECOND // 10 + 7_000_000
     with BagWriter(folder, "bag") as bag:
-        bag.links(EPOCH - 9 * SECOND, [("base_link", "imu", np.eye(4)), ("base_link", "os_sensor", EXTRINSIC_ROTATION)])
-        for index in range(-still, 220 * has_odometry):
+        bag.links(EPOCH - 9 * SECOND, [("base_link", "imu", np.eye(4)), ("base_link", "os_sensor", IMU_FROM_LIDAR)])
+        for index in range(-still, 220 if has_odometry else 0):
             stamp = first + index * SECOND // 50
-            base = drive.truth([max(stamp, first)])[0] @ invert(EXTRINSIC_ROTATION)
+            base = drive.truth([max(stamp, first)])[0] @ invert(IMU_FROM_LIDAR)
             wheel = make_pose(rotation_exp(np.array([0, index / 3, 0])), (0.5, 0.5, 0))
             links = [("odom", "base_link", base), ("base_link", "wheel", wheel)]
-            links += [("map", "odom", MAP_FROM_ODOM)] * (index % 50 == 0)
+            if index % 50 == 0:
+                links.append(("map", "odom", MAP_FROM_ODOM))
             bag.write("/tf", stamp + SECOND // 20, bag.compose.transforms(stamp, links))
         for each in messages:
             if isinstance(each, Imu):
                 bag.imu(each)
             else:
-                pose = frame_from_odom @ drive.truth([each.stamp])[0] if is_placed else np.eye(4)
+                pose = frame_from_odom @ drive.truth([each.stamp])[0] if in_fixed_frame else np.eye(4)
                 bag.scan(moved(each, pose), "velodyne", frame=frame)
     return bag.path
 
@@ -77,13 +78,13 @@ def largest_error(found, scans):
 def verdict(scans, live=False):
     notes = Notes()
     try:
-        assert len(list(guarded(iter(scans), notes, live=live))) == len(scans)
+        assert len(list(with_frame_check(iter(scans), notes, live=live))) == len(scans)
     except InputError:
         return "refused"
     return "failed" if "fixed_frame" in notes.problems and notes.problems["fixed_frame"].is_fatal else "accepted"
 
 
-def in_turn(clouds):
+def as_scans(clouds):
     return [Scan(stamp=EPOCH + index * SECOND // 10, points=points) for index, points in enumerate(clouds)]
 
 
@@ -95,14 +96,14 @@ def test_tf_moves_clouds_back_to_the_lidar(tmp_path, drive, messages, scans, fra
     read = Read(path)
     assert largest_error(read.scans, scans) < 0.02
     assert [(scan.stamp, scan.offsets) for scan in read.scans] == [(scan.stamp, None) for scan in scans]
-    assert np.allclose(read.recording.rig.imu_from_lidar, EXTRINSIC_ROTATION)
+    assert np.allclose(read.recording.rig.imu_from_lidar, IMU_FROM_LIDAR)
     assert (read.warnings, read.notes.problems) == ("", {})
 
 
 def test_the_frame_to_go_back_to_can_be_given(tmp_path, drive, messages, scans):
     path = write_robot(tmp_path, drive, messages, "odom")
     read = Read(path, lidar_frame="base_link")
-    assert largest_error(read.scans, [moved(scan, EXTRINSIC_ROTATION) for scan in scans]) < 0.02
+    assert largest_error(read.scans, [moved(scan, IMU_FROM_LIDAR) for scan in scans]) < 0.02
     assert np.allclose(read.recording.rig.imu_from_lidar, np.eye(4))
     with pytest.raises(InputError, match=r"input.lidar_frame is 'nose'.*os_sensor"):
         Read(path, lidar_frame="nose")
@@ -110,7 +111,7 @@ def test_the_frame_to_go_back_to_can_be_given(tmp_path, drive, messages, scans):
 
 @pytest.mark.parametrize("frame", ["map", "base_link"])
 def test_a_rigs_own_points_are_not_moved_whatever_the_frame_is_called(tmp_path, drive, messages, scans, frame):
-    read = Read(write_robot(tmp_path, drive, messages, frame, is_placed=False))
+    read = Read(write_robot(tmp_path, drive, messages, frame, in_fixed_frame=False))
     assert (largest_error(read.scans, scans), read.notes.problems) == (0, {})
 
 
@@ -134,26 +135,26 @@ def test_a_registered_topic_is_not_merged_with_the_raw_one(tmp_path, scans):
         Read(bag.path)
 
 
-@pytest.mark.parametrize("is_placed", [True, False])
-def test_viewpoints_are_used_if_the_points_agree(tmp_path, drive, scans, is_placed):
+@pytest.mark.parametrize("in_fixed_frame", [True, False])
+def test_viewpoints_are_used_if_the_points_agree(tmp_path, drive, scans, in_fixed_frame):
     poses = drive.truth([scan.stamp for scan in scans])
-    read = Read(write_folder(tmp_path, list(map(moved, scans, poses)) if is_placed else scans, poses))
+    read = Read(write_folder(tmp_path, list(map(moved, scans, poses)) if in_fixed_frame else scans, poses))
     assert largest_error(read.scans, scans) < 1e-4
-    assert (read.scans[0].offsets is None) == is_placed
+    assert (read.scans[0].offsets is None) == in_fixed_frame
     assert (read.warnings, read.notes.problems) == ("", {})
 
 
-@pytest.mark.parametrize("is_placed", [True, False])
-def test_the_viewpoint_of_a_parked_sensor(tmp_path, scans, is_placed):
-    scan = moved(scans[0], MAP_FROM_ODOM) if is_placed else scans[0]
+@pytest.mark.parametrize("in_fixed_frame", [True, False])
+def test_the_viewpoint_of_a_parked_sensor(tmp_path, scans, in_fixed_frame):
+    scan = moved(scans[0], MAP_FROM_ODOM) if in_fixed_frame else scans[0]
     assert largest_error(Read(write_folder(tmp_path, [scan], [MAP_FROM_ODOM])).scans, scans[:1]) < 1e-3
 
 
-def test_a_fixed_frame_is_noticed_after_a_standstill_and_live(drive, scans):
+def test_a_fixed_frame_is_detected_after_a_standstill_and_live(drive, scans):
     clouds = [transform(drive.truth([scan.stamp])[0], scan.points) for scan in scans]
-    assert verdict(in_turn(clouds[:1] * 300 + clouds)) == "refused"
-    assert verdict(in_turn(clouds[:1] * 1600 + clouds)) == "failed"
-    assert verdict(in_turn(clouds), live=True) == "failed"
+    assert verdict(as_scans(clouds[:1] * 300 + clouds)) == "refused"
+    assert verdict(as_scans(clouds[:1] * 1600 + clouds)) == "failed"
+    assert verdict(as_scans(clouds), live=True) == "failed"
 
 
 def test_scans_beyond_any_lidars_reach_give_a_result_that_is_called_wrong(tmp_path, drive, scans):
@@ -178,8 +179,8 @@ def test_a_narrow_field_far_from_the_ground_is_in_its_own_frame(tmp_path, height
         rays = np.column_stack([np.ones(3000), spot.real, spot.imag])
         points = rays * ((height + step / 2) / (1 + 0.2 * np.sin(step / 5) * spot.real))[:, None]
         clouds.append(points[:, [2, 1, 0]] * [1, 1, -1] if in_base_link else points)
-    read = Read(write_folder(tmp_path, in_turn(clouds)))
-    assert (largest_error(read.scans, in_turn(clouds)), read.warnings, read.notes.problems) == (0, "", {})
+    read = Read(write_folder(tmp_path, as_scans(clouds)))
+    assert (largest_error(read.scans, as_scans(clouds)), read.warnings, read.notes.problems) == (0, "", {})
 
 
 @pytest.mark.parametrize("degrees", [180, 35])
@@ -191,7 +192,7 @@ def test_a_lorry_that_stops_before_a_parked_sensor_is_no_travel(degrees, returns
         struck = points * (2 / np.maximum(points[:, :1], 1e-6))
         is_hidden = (points[:, 0] > 2) & (struck[:, 1] < nose)
         clouds.append(np.where(is_hidden[:, None], struck, points) if returns else points[~is_hidden])
-    assert verdict(in_turn(np.add(cloud, [1.5, 0, 1.5]) for cloud in clouds)) == "accepted"
+    assert verdict(as_scans(np.add(cloud, [1.5, 0, 1.5]) for cloud in clouds)) == "accepted"
 
 
 def real(data, name, count=150):
@@ -203,13 +204,13 @@ def real(data, name, count=150):
 
 
 @pytest.mark.parametrize(("name", "outcome"), [("kitti00", "refused"), ("hilti", "failed"), ("nclt", "failed")])
-def test_real_scans_are_noticed_once_they_are_placed(data, tmp_path, name, outcome):
+def test_real_scans_are_detected_once_they_are_in_a_fixed_frame(data, tmp_path, name, outcome):
     found, poses = real(data, name)
     assert verdict(found) == "accepted"
     for offset in ((0, 0, 0), (30, -20, 0), (200, 0, 0)):
-        placed = [moved(scan, make_pose(None, offset) @ pose) for scan, pose in zip(found, poses, strict=True)]
-        assert verdict(placed) == outcome
-    for written in (placed[:30], found[:30]):
+        registered = [moved(scan, make_pose(None, offset) @ pose) for scan, pose in zip(found, poses, strict=True)]
+        assert verdict(registered) == outcome
+    for written in (registered[:30], found[:30]):
         viewpoints = [make_pose(None, offset) @ pose for pose in poses]
         assert largest_error(Read(write_folder(tmp_path, written, viewpoints)).scans, found[:30]) < 1e-3
 
@@ -218,6 +219,6 @@ def test_real_raw_sweeps_in_a_map_frame_are_refused(kitti, kitti_truth, tmp_path
     found = Read(kitti).scans[:30]
     places = kitti_truth([scan.stamp / SECOND for scan in found])
     heading = rotation_exp(np.array([0, 0, np.arctan2(*(places[-1] - places[0])[1::-1])]))  # the road is straight
-    placed = [moved(scan, make_pose(heading, place - places[0])) for scan, place in zip(found, places, strict=True)]
+    registered = [moved(scan, make_pose(heading, place - places[0])) for scan, place in zip(found, places, strict=True)]
     with pytest.raises(InputError, match=CAUSE):
-        Read(write_folder(tmp_path, placed))
+        Read(write_folder(tmp_path, registered))

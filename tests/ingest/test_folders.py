@@ -1,3 +1,5 @@
+"""Folders of scans are read in order and with the right times."""
+
 import shutil
 
 import numpy as np

@@ -56,9 +56,9 @@ def test_a_scan_without_times_intensities_or_limits_is_no_fault(tmp_path):
 
 
 def test_a_3d_lidar_is_preferred_unless_the_scanner_is_named(tmp_path):
-    sweep, mount = scenes.street(beams=8, columns=200).sweep(0).scan, make_pose(None, (0.1, 0, 0.2))
+    sweep, laser_from_lidar = scenes.street(beams=8, columns=200).sweep(0).scan, make_pose(None, (0.1, 0, 0.2))
     with BagWriter(tmp_path, "bag") as bag:
-        bag.links(EPOCH, [("laser", "lidar", mount)])
+        bag.links(EPOCH, [("laser", "lidar", laser_from_lidar)])
         write_scans(bag)
         bag.scan(sweep, "velodyne")
     assert np.array_equal(Read(bag.path).scans[0].points, sweep.points)
@@ -69,7 +69,7 @@ def test_a_live_scanner(monkeypatch):
     loopback = '<Interfaces><NetworkInterface address="127.0.0.1"/></Interfaces><AllowMulticast>false</AllowMulticast>'
     monkeypatch.setenv("CYCLONEDDS_URI", f"<General>{loopback}</General>")
     dds = pytest.importorskip("loopline_ingest.ros.dds")
-    robot, compose, done, calls = dds.Graph(87), Composer(ros1=False), threading.Event(), count()
+    robot, compose, done, calls = dds.DdsParticipant(87), Composer(ros1=False), threading.Event(), count()
 
     def publish():
         for stamp in count(EPOCH, PERIOD):

@@ -8,7 +8,7 @@ from loopline_ingest.packets.capture import read_datagrams
 from loopline_ingest.packets.datagrams import open_datagrams
 from loopline_ingest.packets.ouster import find_metadata
 from loopline_ingest.recording import IMU, Notes
-from loopline_ingest.ros.containers import Bag
+from loopline_ingest.ros.containers.reader import Bag
 from loopline_shared.config.settings import InputSettings
 from loopline_shared.errors import InputError
 

@@ -1,3 +1,5 @@
+"""Sensors' own packets are decoded, and a damaged capture gives scans or a clear error."""
+
 import contextlib
 
 import numpy as np

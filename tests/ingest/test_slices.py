@@ -20,7 +20,7 @@ def sweeps():
 
 
 def sliced(sweeps, count, slowed=1):
-    """`slowed` stretches time, for a sensor that turns more slowly."""
+    """`slowed` stretches time, for a sensor that spins more slowly."""
     for sweep in sweeps:
         sector = np.floor((sweep.offsets.astype(float) / 0.1 + 1 - 0.5 / 600) * count)
         for kept in (sector == index for index in range(count)):
@@ -48,12 +48,12 @@ def test_sectors_with_point_times_give_back_the_sweeps(tmp_path, sweeps, count, 
     assert_same_scans(read.scans, sweeps[:7], timed=False)
     assert np.allclose(read.scans[3].offsets, sweeps[3].offsets, atol=1e-5)
     assert read.recording.scan_count == 7
-    assert "whole turns of 0.10 s" in read.notes.choices["slices"].finding
+    assert "whole revolutions of 0.10 s" in read.notes.choices["slices"].finding
     assert read.warnings == ""
 
 
 @pytest.mark.parametrize(("count", "slowed"), [(2, 2), (12, 2), (3, 0.5)])
-def test_a_turn_is_found_at_5_and_at_20_hz(tmp_path, sweeps, count, slowed):
+def test_a_revolution_is_found_at_5_and_at_20_hz(tmp_path, sweeps, count, slowed):
     read = read_back(tmp_path, sliced(sweeps, count, slowed), "velodyne")
     assert [len(scan.points) for scan in read.scans] == [len(sweep.points) for sweep in sweeps]
 

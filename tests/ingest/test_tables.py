@@ -152,7 +152,7 @@ def test_a_unit_that_is_guessed_is_warned_of(tmp_path, row, words):
         ("imu", "t,ax (LSB),ay,az,gx,gy,gz", "{t}," + SI, "unit of `ax .LSB.`"),
     ],
 )
-def test_a_doubtful_table_is_refused_by_name(tmp_path, name, header, row, words):
+def test_an_unclear_table_is_refused_by_name(tmp_path, name, header, row, words):
     with pytest.raises(InputError, match=words):
         read(tmp_path, f"{name}.csv", table(header, row))
 

@@ -111,7 +111,7 @@ def test_ros2_topics_in_and_odometry_tf_and_the_map_out(network):
     from support.bags import as_cloud
 
     from loopline_ingest.ros.composing import Composer
-    from loopline_ingest.ros.dds import Graph
+    from loopline_ingest.ros.dds import DdsParticipant
 
     host, drive, compose = network.host(), scenes.street(beams=16, columns=300), Composer(ros1=False)
     wanted, heard = {"/loopline/odometry", "/tf", "/map", "/loopline/cloud"}, {}
@@ -120,7 +120,7 @@ def test_ros2_topics_in_and_odometry_tf_and_the_map_out(network):
         graph.publish(topic, message.__msgtype__.replace("/msg/", "/"), compose.serialise(message), **options)
 
     def robot():
-        graph, reading = Graph(7), None
+        graph, reading = DdsParticipant(7), None
         publish(graph, "/tf_static", compose.transforms(0, [("imu", "lidar", drive.imu_from_lidar)]), latched=True)
         for each in drive.messages():
             if isinstance(each, Scan):

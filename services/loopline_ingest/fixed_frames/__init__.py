@@ -1,1 +1,1 @@
-"""Clouds that were moved into a frame such as odom or map: noticing them, and moving them back."""
+"""Detects clouds that are in a fixed frame such as odom or map, and transforms them back to the sensor frame."""

@@ -3,7 +3,8 @@
 from collections import deque
 from collections.abc import Iterator
 
-from loopline_ingest.fixed_frames.watch import FrameWatch
+from loopline_ingest.fixed_frames.detector import FixedFrameDetector
+from loopline_ingest.fixed_frames.thresholds import FRAME_CHECK
 from loopline_ingest.recording import Notes, Reading
 from loopline_shared.errors import InputError
 from loopline_shared.messages import Problem, Scan
@@ -12,49 +13,51 @@ _FIX = (
     "use the LiDAR's own scans (FAST-LIO: /cloud_registered_body), "
     "or give its poses: /tf in a bag, VIEWPOINT in PCD files"
 )
-_MOST_POINTS = 2_000_000  # held while the scene changes, about 40 MB
-_MOST_POINTS_IF_UNSURE = 6_000_000  # held while the rig stands still or the points travel
-_MOST_READINGS = 50_000  # some minutes of an IMU
 
 
-def guarded(readings: Iterator[Reading | None], notes: Notes, *, live: bool) -> Iterator[Reading | None]:
-    """The same readings. A recording's first are held back until the scene is seen to move."""
-    watch = FrameWatch()
-    held = deque() if live else _look_ahead(readings, watch)
-    while held:
-        yield held.popleft()
+def with_frame_check(readings: Iterator[Reading | None], notes: Notes, *, live: bool) -> Iterator[Reading | None]:
+    """Yields the same readings, and checks the frame of the scans among them.
+
+    The start of a recording is buffered until the scene is seen to move, so that InputError is raised before mapping.
+    """
+    detector = FixedFrameDetector()
+    buffered = deque() if live else _look_ahead(readings, detector)
+    while buffered:
+        yield buffered.popleft()
     for reading in readings:
-        if isinstance(reading, Scan) and not watch.is_fixed:
-            watch.add(reading)
-            if watch.is_fixed:
-                notes.doubt(fixed_frame_problem(_evidence(watch)))
+        if isinstance(reading, Scan) and not detector.is_fixed:
+            detector.add(reading)
+            if detector.is_fixed:
+                notes.report_problem(fixed_frame_problem(_evidence(detector)))
         yield reading
-    if watch.is_likely_fixed and not watch.is_fixed:
-        notes.doubt(fixed_frame_problem("the scene never moves in them while the sensor does"))
+    if detector.is_likely_fixed and not detector.is_fixed:
+        notes.report_problem(fixed_frame_problem("the scene never moves in them while the sensor does"))
 
 
 def fixed_frame_problem(evidence: str) -> Problem:
     return Problem(code="fixed_frame", is_fatal=True, message=_message(evidence))
 
 
-def _look_ahead(readings: Iterator[Reading | None], watch: FrameWatch) -> deque[Reading | None]:
-    held: deque[Reading | None] = deque()
+def _look_ahead(readings: Iterator[Reading | None], detector: FixedFrameDetector) -> deque[Reading | None]:
+    buffered: deque[Reading | None] = deque()
     points = 0
     for reading in readings:
-        held.append(reading)
+        buffered.append(reading)
         if isinstance(reading, Scan):
-            watch.add(reading, thoroughly=True)
+            detector.add(reading, thoroughly=True)
             points += len(reading.points)
-        if watch.is_fixed:
-            raise InputError(_message(_evidence(watch)))
-        most = _MOST_POINTS_IF_UNSURE if watch.is_still or watch.is_travelling else _MOST_POINTS
-        if watch.is_trusted or points > most or len(held) > _MOST_READINGS:
+        if detector.is_fixed:
+            raise InputError(_message(_evidence(detector)))
+        max_points = (
+            FRAME_CHECK.max_points_if_unsure if detector.is_still or detector.is_travelling else FRAME_CHECK.max_points
+        )
+        if detector.is_trusted or points > max_points or len(buffered) > FRAME_CHECK.max_readings:
             break
-    return held
+    return buffered
 
 
-def _evidence(watch: FrameWatch) -> str:
-    return f"the scene stays in place while the bulk of the points travels {watch.metres:.0f} m"
+def _evidence(detector: FixedFrameDetector) -> str:
+    return f"the scene stays in place while the bulk of the points travels {detector.metres:.0f} m"
 
 
 def _message(evidence: str) -> str:

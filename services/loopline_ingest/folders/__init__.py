@@ -1,1 +1,1 @@
-"""Recordings kept as folders of files."""
+"""Reads recordings that are kept as folders of files."""

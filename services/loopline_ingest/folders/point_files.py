@@ -10,6 +10,7 @@ from typing import Any
 import lzf
 import numpy as np
 
+from loopline_ingest.folders.thresholds import FOLDERS
 from loopline_shared.arrays import Array
 from loopline_shared.limits import SCAN_POINTS
 from loopline_shared.text.files import decode_text
@@ -29,7 +30,7 @@ _MOST_LZF_GAIN = 100  # the format cannot compress better
 
 
 def read_points(path: Path) -> Array:
-    """Raises ValueError with the cause."""
+    """Returns the file's (N,) structured points, in its own frame and units. Raises ValueError with the cause."""
     if not path.stat().st_size:
         raise ValueError("the file is empty")
     try:
@@ -42,28 +43,35 @@ def _read_pcd(path: Path) -> Array:
     lines, body = _split_header(path, rb"(?im)^[ \t]*DATA[ \t]+\w+[ \t]*(\r\n|\n|\r|\Z)")
     header = {words[0].upper(): words[1:] for words in lines}
     count = int(header["POINTS"][0]) if "POINTS" in header else int(header["WIDTH"][0]) * int(header["HEIGHT"][0])
-    counts = header.get("COUNT", ["1"] * len(header["FIELDS"]))
-    fields = [
-        (
-            name if name != "_" and repeats == "1" else f"_{at}",
-            f"<{kind.lower()}{int(size)}",
-            (int(repeats),) * (repeats != "1"),
-        )
-        for at, (name, kind, size, repeats) in enumerate(
-            zip(header["FIELDS"], header["TYPE"], header["SIZE"], counts, strict=True)
-        )
-    ]
-    dtype, encoding = np.dtype(fields), header["DATA"][0].lower()
+    dtype = _pcd_dtype(header)
+    encoding = header["DATA"][0].lower()
     if encoding != "binary_compressed":
         return _rows(body, dtype, count, is_text={"ascii": True, "binary": False}[encoding])
+    return _decompress_pcd(body, dtype, count)
+
+
+def _pcd_dtype(header: dict[str, list[str]]) -> np.dtype:
+    """Returns the type of one point. Padding and fields with several values get placeholder names."""
+    counts = header.get("COUNT", ["1"] * len(header["FIELDS"]))
+    described = zip(header["FIELDS"], header["TYPE"], header["SIZE"], counts, strict=True)
+    fields = []
+    for at, (name, kind, size, repeats) in enumerate(described):
+        is_scalar = repeats == "1"
+        label = name if is_scalar and name != "_" else f"_{at}"
+        fields.append((label, f"<{kind.lower()}{int(size)}", () if is_scalar else (int(repeats),)))
+    return np.dtype(fields)
+
+
+def _decompress_pcd(body: bytes, dtype: np.dtype, count: int) -> Array:
     packed, size = struct.unpack_from("<II", body)
     if size != _checked(count) * dtype.itemsize or packed > len(body) - 8 or size > _MOST_LZF_GAIN * packed:
         raise ValueError(f"its header claims {count} points, which its data does not hold")
     columns = lzf.decompress(body[8 : 8 + packed], size) if count else b""
     if columns is None or len(columns) != size:
         raise ValueError("its compressed data is damaged")
-    points, at = np.zeros(count, dtype), 0
-    for name, *_ in fields:  # stored field by field
+    points = np.zeros(count, dtype)
+    at = 0
+    for name in dtype.names or ():  # stored field by field
         points[name] = np.frombuffer(columns, dtype[name], count, at)
         at += count * dtype[name].itemsize
     return points
@@ -76,7 +84,8 @@ def _read_ply(path: Path) -> Array:
     elements = [at for at, words in enumerate(lines) if words[0] == "element"]
     if not elements or lines[elements[0]][1] != "vertex":
         raise ValueError("its first element is not the vertices")
-    properties = [words for words in lines[elements[0] : [*elements, None][1]] if words[0] == "property"]
+    vertices_end = elements[1] if len(elements) > 1 else None
+    properties = [words for words in lines[elements[0] : vertices_end] if words[0] == "property"]
     dtype = np.dtype(
         [(words[2], np.dtype(_PLY_TYPES.get(words[1], words[1])).newbyteorder(order)) for words in properties]
     )
@@ -87,14 +96,16 @@ def _read_las(path: Path) -> Array:
     import laspy
 
     with path.open("rb") as file:
-        head, size = file.read(104), path.stat().st_size
+        head = file.read(104)
+    size = path.stat().st_size
     points_start, records = struct.unpack_from("<II", head, 96)
     if points_start > size or 54 * records > size:
         raise ValueError("its header claims more than the file holds")
     try:
         with laspy.open(path, read_evlrs=False, laz_backend=laspy.LazBackend.Lazrs) as reader:
             count = _checked(reader.header.point_count)
-            if count * reader.header.point_format.size > size * (500 if reader.header.are_points_compressed else 1):
+            max_ratio = FOLDERS.max_laz_ratio if reader.header.are_points_compressed else 1
+            if count * reader.header.point_format.size > size * max_ratio:
                 raise ValueError(f"its header claims {count} points, which its data does not hold")
             if reader.header.are_points_compressed:
                 _check_chunk_table(path, points_start, count)
@@ -104,15 +115,18 @@ def _read_las(path: Path) -> Array:
         if isinstance(error, laspy.LaspyException | RuntimeError | EOFError) or "Panic" in type(error).__name__:
             raise ValueError(f"not a valid LAS file ({error})") from None
         raise
-    names = ["x", "y", "z", "intensity", *["gps_time"] * ("gps_time" in points.point_format.dimension_names)]
+    names = ["x", "y", "z", "intensity"]
+    if "gps_time" in points.point_format.dimension_names:
+        names.append("gps_time")
     return structured({name: np.asarray(getattr(points, name)) for name in names})
 
 
 def _check_chunk_table(path: Path, points_start: int, count: int) -> None:
-    """The LAZ decoder allocates whatever this table claims, and aborts the process if it cannot."""
+    """Refuses a damaged chunk table: the LAZ decoder allocates what it claims, and aborts if it cannot."""
     content = path.read_bytes()
     (table,) = struct.unpack_from("<q", content, points_start)
-    (table,) = struct.unpack("<q", content[-8:]) if table == -1 else (table,)  # written as a stream
+    if table == -1:  # written as a stream, so the table's position is at the end
+        (table,) = struct.unpack("<q", content[-8:])
     if not points_start < table <= len(content) - 8 or struct.unpack_from("<4xI", content, table)[0] > count + 1:
         raise ValueError("its table of chunks is damaged or cut off")
 
@@ -128,6 +142,7 @@ def read_kitti_text(path: Path) -> Array:
 
 
 def structured(columns: dict[str, Array]) -> Array:
+    """Packs (N,) columns, which include "x", into one (N,) structured array."""
     points = np.empty(len(columns["x"]), [(name, column.dtype) for name, column in columns.items()])
     for name, column in columns.items():
         points[name] = column
@@ -136,11 +151,10 @@ def structured(columns: dict[str, Array]) -> Array:
 
 def _split_header(path: Path, last_line: bytes) -> tuple[list[list[str]], bytes]:
     content = path.read_bytes()
-    if (
-        content[:2] in (b"\xff\xfe", b"\xfe\xff", b"\xef\xbb") or b"\0" in content[:2]
-    ):  # an ASCII file, saved by an editor
+    # An editor may have saved an ASCII file as UTF-16 or with a byte order mark.
+    if content[:2] in (b"\xff\xfe", b"\xfe\xff", b"\xef\xbb") or b"\0" in content[:2]:
         content = decode_text(content, path).encode()
-    if not (end := re.search(last_line, content[:20_000])):
+    if not (end := re.search(last_line, content[: FOLDERS.max_header_bytes])):
         raise ValueError(f"it has no {path.suffix[1:].upper()} header")
     lines = (line.split() for line in content[: end.end()].decode(errors="replace").splitlines())
     return [words for words in lines if words and not words[0].startswith("#")], content[end.end() :]

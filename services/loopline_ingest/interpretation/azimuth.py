@@ -1,59 +1,69 @@
-"""Guesses when in its sweep each point was measured, from the order and the azimuth of the points."""
+"""Estimates when in its sweep each point was measured, from the order and the azimuth of the points.
+
+All `points` are (N, 3), in metres in the LiDAR frame and in the stored order. A fraction is (N,), from 0 at the sweep's
+start to 1 at its end.
+"""
 
 from collections.abc import Callable
 
 import numpy as np
 
+from loopline_ingest.interpretation.thresholds import AZIMUTH
 from loopline_shared.arrays import Array
 
-_TURN = 2 * np.pi
+_REVOLUTION = 2 * np.pi
 
 
 def kitti_fraction(points: Array) -> Array:
-    """0 to 1 for a sweep that starts at the rear and turns clockwise."""
-    return 0.5 - _azimuth(points) / _TURN
+    """Returns the fractions of a sweep that starts at the rear and rotates clockwise."""
+    return 0.5 - _azimuth(points) / _REVOLUTION
 
 
 def find_pattern(points: Array) -> Callable[[Array], Array] | None:
-    """A function from such a cloud to each point's fraction of the sweep; None if the order shows no sweep."""
-    if len(points) < 500:
+    """Returns a function that gives the fractions of clouds ordered like this one, or None if no order is found."""
+    if len(points) < AZIMUTH.min_points:
         return None
     azimuth = _azimuth(points)
-    if _direction(azimuth[:: len(points) // 60]) and abs(_steps(azimuth[:: len(points) // 60]).sum()) < 1.2 * _TURN:
+    coarse = azimuth[:: len(points) // AZIMUTH.azimuth_samples]
+    if _is_monotonic(coarse) and abs(_steps(coarse).sum()) < AZIMUTH.max_revolutions * _REVOLUTION:
         return _by_columns
     elevation = _elevation(points)
     if (
-        _direction(azimuth)
-        and np.median(np.abs(np.diff(elevation))) < 5e-4
-        and _direction(elevation[:: len(points) // 12], 0.7)
+        _is_monotonic(azimuth)
+        and np.median(np.abs(np.diff(elevation))) < AZIMUTH.max_step_in_ring
+        and _is_monotonic(elevation[:: len(points) // AZIMUTH.elevation_samples], AZIMUTH.elevation_monotonic_share)
     ):
         return _by_rings
-    if any(_direction(azimuth[::lines]) for lines in range(1, 7)):  # a non-repeating scanner, its lines interleaved
+    # A non-repeating scanner stores its points in time order, with its lines interleaved.
+    if any(_is_monotonic(azimuth[::lines]) for lines in range(1, AZIMUTH.max_interleaved_lines + 1)):
         return lambda cloud: np.linspace(0, 1, len(cloud), dtype=np.float32)
     return None
 
 
 def _by_columns(points: Array) -> Array:
-    """In firing order. A sweep may be a little more or less than one turn."""
-    azimuth, step = _azimuth(points), max(len(points) // 60, 1)
+    """Returns the fractions of points in firing order. A sweep may be a little more or less than a revolution."""
+    azimuth = _azimuth(points)
+    step = max(len(points) // AZIMUTH.azimuth_samples, 1)
     coarse = np.unwrap(azimuth[::step])
     rough = np.interp(np.arange(len(points)), np.arange(len(coarse)) * step, coarse)
-    turned = (azimuth + _TURN * np.rint((rough - azimuth) / _TURN)) * np.sign(coarse[-1] - coarse[0])
-    return (1 + (turned - turned.max()) / _TURN).astype(np.float32)
+    swept = (azimuth + _REVOLUTION * np.rint((rough - azimuth) / _REVOLUTION)) * np.sign(coarse[-1] - coarse[0])
+    return (1 + (swept - swept.max()) / _REVOLUTION).astype(np.float32)
 
 
 def _by_rings(points: Array) -> Array:
-    """One beam after another, each once round from the same azimuth."""
+    """Returns the fractions of points stored ring by ring, each ring starting at the same azimuth."""
     azimuth = _azimuth(points)
-    turned = azimuth * np.sign(np.median(_steps(azimuth)))
+    swept = azimuth * np.sign(np.median(_steps(azimuth)))
     changes = np.abs(np.diff(_elevation(points)))
-    starts = turned[np.append(0, np.flatnonzero(changes > max(2e-3, changes.max(initial=0) / 4)) + 1)][:300]
+    is_new_ring = changes > max(AZIMUTH.min_ring_step, changes.max(initial=0) / AZIMUTH.ring_step_divisor)
+    starts = swept[np.append(0, np.flatnonzero(is_new_ring) + 1)][: AZIMUTH.max_rings]
     # A ring that lacks its first returns starts late, so take the azimuth that the most rings start at.
-    start = starts[(np.abs(_wrapped(starts[:, None] - starts)) < 0.01).sum(axis=1).argmax()]
-    return ((turned - start + 1e-3) % _TURN / _TURN).astype(np.float32)
+    start = starts[(np.abs(_wrapped(starts[:, None] - starts)) < AZIMUTH.start_tolerance).sum(axis=1).argmax()]
+    return ((swept - start + AZIMUTH.start_margin) % _REVOLUTION / _REVOLUTION).astype(np.float32)
 
 
-def _direction(angles: Array, share: float = 0.9) -> bool:
+def _is_monotonic(angles: Array, share: float = AZIMUTH.azimuth_monotonic_share) -> bool:
+    """Returns whether more than `share` of the steps between the (N,) angles, in radians, have one sign."""
     steps = _steps(angles)
     return bool(max((steps > 0).mean(), (steps < 0).mean()) > share)
 
@@ -63,7 +73,7 @@ def _steps(angles: Array) -> Array:
 
 
 def _wrapped(angles: Array) -> Array:
-    return (angles + np.pi) % _TURN - np.pi
+    return (angles + np.pi) % _REVOLUTION - np.pi
 
 
 def _azimuth(points: Array) -> Array:

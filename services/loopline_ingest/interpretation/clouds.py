@@ -1,4 +1,8 @@
-"""Turns a cloud with any fields into a Scan. What each field means is settled once for each layout."""
+"""Converts a cloud with any fields into a Scan. The meaning of the fields is inferred once for each layout.
+
+All `fields` are (N,) structured arrays as the source gives them. All `points` are (N, 3), in metres in the cloud's
+frame.
+"""
 
 import re
 from collections.abc import Callable, Sequence
@@ -7,8 +11,9 @@ import numpy as np
 
 from loopline_ingest.fixed_frames.guard import fixed_frame_problem
 from loopline_ingest.interpretation.azimuth import find_pattern
-from loopline_ingest.interpretation.point_times import TIME_NAMES, PointClock, infer_clock
+from loopline_ingest.interpretation.point_times import TIME_NAMES, PointClock, infer_clock, plausible_period
 from loopline_ingest.interpretation.slices import Slicing, find_slicing
+from loopline_ingest.interpretation.thresholds import CLOUDS
 from loopline_ingest.recording import LIDAR, Arrival, Feed, Notes, RawCloud
 from loopline_shared.arrays import Array
 from loopline_shared.config.settings import InputSettings
@@ -17,60 +22,50 @@ from loopline_shared.geometry.time import to_nanoseconds, to_seconds
 from loopline_shared.messages import Scan
 
 _INTENSITY_NAMES = ("intensity", "reflectivity", ".*intens.*", ".*refl.*", "i|signal|remission|amplitude|echo.*")
-_SENSOR_HEIGHT = 1.5
-_SLOWEST_SWEEP = 0.25  # seconds; scans that are farther apart have been picked, and so processed
-_WIDEST = 500.0  # metres
-_REACH = 500.0  # metres; survey LiDARs on drones see 450
-_NEAR = 80.0  # metres; a cloud nearer to its origin shows its frame only by motion
-_FAR, _VERY_FAR = 4.0, 8.0  # spreads from the origin; a 38 degree field of view puts a wall at about 6
-_AHEAD, _ALONG_AXIS = 0.75, 0.96  # cosines; a narrow field looks along x, or along any axis of a rig's frame
 
 
 class CloudReader:
-    """For one LiDAR."""
+    """Converts one LiDAR's clouds into scans, with the fields, units and timing that its first clouds show."""
 
     def __init__(self, name: str, first: Sequence[Arrival], feed: Feed, settings: InputSettings, notes: Notes) -> None:
-        self._feed, self._settings, self._notes, self._of = (
-            feed,
-            settings,
-            notes,
-            "" if name == LIDAR else f" of {name}",
-        )
+        self._feed = feed
+        self._settings = settings
+        self._notes = notes
+        self._of = "" if name == LIDAR else f" of {name}"  # names the LiDAR in messages, if there are several
         clouds = [arrival.data for arrival in first if isinstance(arrival.data, RawCloud)]
         self.slicing = _slicing(clouds)
         if self.slicing:
             notes.chose(f"slices{self._of}", str(self.slicing))
-        gaps = np.diff([cloud.stamp for cloud in clouds])
-        self._period = abs(to_seconds(int(np.median(gaps)))) or 0.1 if len(gaps) else 0.1
-        self._period = self.slicing.period if self.slicing else self._period
+        self._period = self.slicing.period if self.slicing else _median_period(clouds)
         # A scan is published once its sweep is over, so a header that is a whole sweep old marks the start.
         delay = to_seconds(int(np.median([arrival.time - arrival.data.stamp for arrival in first]))) if first else 0
         self._starts_at_header = settings.time_origin == "start" or (
-            settings.time_origin != "end" and 0.9 < delay / self._period < 5
+            settings.time_origin != "end" and CLOUDS.min_start_delay < delay / self._period < CLOUDS.max_start_delay
         )
         self._dtype: np.dtype | None = None
         if clouds:
             self._learn(max(clouds, key=lambda cloud: len(cloud.fields)))
 
     def to_scan(self, cloud: RawCloud) -> Scan:
+        """Converts one cloud. Raises ValueError with the cause if it is unreadable."""
         if cloud.fields.dtype != self._dtype:
             self._learn(cloud)
-        points, seen = _returns(cloud.fields)
-        if not seen.all():
-            points = np.compress(seen, points, axis=0)
-        if self._is_placed and len(points):
-            points = _from_their_middle(cloud.fields[seen])
-        stamp, intensity, offsets, stamp_if_deskewed = cloud.stamp, None, None, None
-        if self._intensity:
-            with np.errstate(over="ignore", invalid="ignore"):
-                intensity = cloud.fields[self._intensity].astype(np.float32)[seen] / np.float32(self._full_scale)
-            intensity = np.fmin(np.fmax(intensity, 0), 1)  # unlike clip, this also clears NaN
+        points, is_return = _returns(cloud.fields)
+        if not is_return.all():
+            points = np.compress(is_return, points, axis=0)
+        if self._in_fixed_frame and len(points):
+            points = _recentred(cloud.fields[is_return])
+        intensity = self._read_intensity(cloud.fields, is_return)
+        stamp = cloud.stamp
+        offsets = None
+        stamp_if_deskewed = None
         if self._clock and self._time and len(points):
-            stamp, offsets = self._clock.read(np.ascontiguousarray(cloud.fields[self._time])[seen], cloud.stamp)
-            if not offsets.min() > -1:
+            stamp, offsets = self._clock.read(np.ascontiguousarray(cloud.fields[self._time])[is_return], cloud.stamp)
+            if not offsets.min() > -CLOUDS.max_time_span:
                 raise ValueError(f"its point times span {-offsets.min():.3g} s")
         elif self._pattern and len(points) > 2:
-            stamp += to_nanoseconds(self._period) * self._starts_at_header
+            if self._starts_at_header:
+                stamp += to_nanoseconds(self._period)
             fraction = self._pattern(points)
             if self.slicing:  # its own span of azimuth takes the whole period
                 fraction = (fraction - fraction.min()) / max(np.ptp(fraction), 1e-6)
@@ -80,20 +75,32 @@ class CloudReader:
             stamp=stamp, points=points, intensity=intensity, offsets=offsets, stamp_if_deskewed=stamp_if_deskewed
         )
 
+    def _read_intensity(self, fields: Array, is_return: Array) -> Array | None:
+        """Returns the intensities, from 0 to 1, of the points that the (N,) mask selects."""
+        if not self._intensity:
+            return None
+        with np.errstate(over="ignore", invalid="ignore"):
+            intensity = fields[self._intensity].astype(np.float32)[is_return] / np.float32(self._full_scale)
+        return np.fmin(np.fmax(intensity, 0), 1)  # unlike clip, this also clears NaN
+
     def _learn(self, cloud: RawCloud) -> None:
+        """Infers the frame, the intensity field and the point times of a new layout."""
         try:
-            points, seen = _returns(cloud.fields)
+            points, is_return = _returns(cloud.fields)
         except ValueError as error:
-            raise (InputError(f"cannot use the scans{self._of}: {error}") if self._dtype is None else error) from None
-        points, fields, settings = points[seen], cloud.fields[seen], self._settings
-        self._is_placed = len(points) > 0 and self._check_frame(points)
-        self._dtype = cloud.fields.dtype if len(points) else None  # an empty cloud teaches nothing
+            if self._dtype is None:
+                raise InputError(f"cannot use the scans{self._of}: {error}") from None
+            raise
+        points, fields = points[is_return], cloud.fields[is_return]
+        settings = self._settings
+        self._in_fixed_frame = len(points) > 0 and self._check_frame(points)
+        self._dtype = cloud.fields.dtype if len(points) else None  # after an empty cloud, infer again
         self._intensity = _field(fields, _INTENSITY_NAMES, settings.intensity_field, "input.intensity_field")
         self._full_scale = settings.intensity_scale or (
             _full_scale(fields[self._intensity]) if self._intensity else 1.0
         )
         self._time = _field(fields, TIME_NAMES, settings.time_field, "input.time_field")
-        if self._feed.is_moved_back and settings.untimed_scans != "raw" and not settings.time_field:
+        if self._feed.was_in_fixed_frame and settings.untimed_scans != "raw" and not settings.time_field:
             self._time = None  # left over from before the scan was deskewed
         self._clock: PointClock | None = None
         self._pattern: Callable[[Array], Array] | None = None
@@ -103,18 +110,21 @@ class CloudReader:
             self._learn_times(points, fields, cloud.stamp)
 
     def _check_frame(self, points: Array) -> bool:
-        """Whether the points are in a fixed frame and not the sensor's: they then lie far from its origin."""
+        """Returns whether the points lie so far from the origin that their frame must be a fixed one."""
         middle = np.median(points, axis=0)
-        distance, spread = float(np.linalg.norm(middle)), float(np.median(np.linalg.norm(points - middle, axis=1)))
-        if spread > _WIDEST and self._dtype is None:
+        distance = float(np.linalg.norm(middle))
+        spread = float(np.median(np.linalg.norm(points - middle, axis=1)))
+        if spread > CLOUDS.max_spread and self._dtype is None:
             raise InputError(
                 f"half of the points{self._of} are over {spread:.0f} m from their middle; a scan must be one sweep, "
                 "in metres"
             )
-        if distance <= max(_FAR * spread, _NEAR):
+        if distance <= max(CLOUDS.far_spreads * spread, CLOUDS.near_distance):
             return False
-        could_be_seen = middle[0] > _AHEAD * distance or np.abs(middle).max() > _ALONG_AXIS * distance
-        if distance < _REACH and (could_be_seen or distance < _VERY_FAR * spread):
+        could_be_seen = (
+            middle[0] > CLOUDS.ahead_cosine * distance or np.abs(middle).max() > CLOUDS.axis_cosine * distance
+        )
+        if distance < CLOUDS.max_range and (could_be_seen or distance < CLOUDS.very_far_spreads * spread):
             return False
         evidence = f"the points{self._of} lie {distance:.0f} m from their frame's origin"
         self._notes.warn(
@@ -122,13 +132,15 @@ class CloudReader:
             "each scan is taken from its own middle, and its pose is that middle's"
         )
         if self._feed.scan_count != 1:  # the middle does not move as the sensor does
-            self._notes.doubt(fixed_frame_problem(evidence))
+            self._notes.report_problem(fixed_frame_problem(evidence))
         return True
 
     def _learn_times(self, points: Array, fields: Array, stamp: int) -> None:
-        settings, subject = self._settings, f"point times{self._of}"
+        settings = self._settings
+        subject = f"point times{self._of}"
         if self._time:
-            header, period = stamp if self._feed.has_real_stamps else None, min(max(self._period, 0.05), 0.2)
+            header = stamp if self._feed.has_real_stamps else None
+            period = plausible_period(self._period)
             share = self._period / period if self.slicing else 1.0
             self._clock = infer_clock(
                 fields[self._time], header, period, settings.time_unit, settings.time_origin, share
@@ -144,8 +156,8 @@ class CloudReader:
                 f"field {self._time!r} does not hold the times of a sweep (all equal, or an epoch in float32); "
                 "it is ignored"
             )
-        is_placed = self._is_placed or self._feed.is_moved_back
-        is_processed = self._feed.is_deskewed or is_placed or self._period > _SLOWEST_SWEEP
+        in_fixed_frame = self._in_fixed_frame or self._feed.was_in_fixed_frame
+        is_processed = self._feed.is_deskewed or in_fixed_frame or self._period > CLOUDS.max_raw_period
         if settings.untimed_scans == "raw" or (settings.untimed_scans == "auto" and not is_processed):
             self._pattern = find_pattern(points)
         edge = "start" if self._starts_at_header else "end"
@@ -157,16 +169,24 @@ class CloudReader:
         return self._notes.chose(subject, finding, "input.untimed_scans, input.time_origin")
 
 
+def _median_period(clouds: Sequence[RawCloud]) -> float:
+    """Returns the median seconds between the clouds' stamps."""
+    gaps = np.diff([cloud.stamp for cloud in clouds])
+    if not len(gaps):
+        return CLOUDS.default_period
+    return abs(to_seconds(int(np.median(gaps)))) or CLOUDS.default_period
+
+
 def _slicing(clouds: Sequence[RawCloud]) -> Slicing | None:
     try:
-        returns = [points[seen] for points, seen in (_returns(cloud.fields) for cloud in clouds)]
+        returns = [points[is_return] for points, is_return in (_returns(cloud.fields) for cloud in clouds)]
     except ValueError:  # reported when the layout is learnt
         return None
     return find_slicing([cloud.stamp for cloud in clouds], returns)
 
 
 def _returns(fields: Array) -> tuple[Array, Array]:
-    """All points, and which of them are returns: drivers mark a miss with NaN or with zeros."""
+    """Returns all points and the (N,) mask of valid returns. Drivers mark a miss with NaN or with zeros."""
     names = [_field(fields, (axis,)) for axis in "xyz"]
     if None in names:
         raise ValueError(f"it has no x, y and z fields, only: {', '.join(fields.dtype.names or ())}")
@@ -176,12 +196,14 @@ def _returns(fields: Array) -> tuple[Array, Array]:
     return np.stack([x, y, z], axis=1), (squared > 0) & (squared < np.inf)
 
 
-def _from_their_middle(fields: Array) -> Array:
+def _recentred(fields: Array) -> Array:
+    """Returns the points relative to an assumed sensor position above their median."""
     points = np.column_stack([fields[_field(fields, (axis,)) or axis] for axis in "xyz"]).astype(np.float64)
-    return (points - np.median(points, axis=0) - [0, 0, _SENSOR_HEIGHT]).astype(np.float32)
+    return (points - np.median(points, axis=0) - [0, 0, CLOUDS.sensor_height]).astype(np.float32)
 
 
 def _field(fields: Array, patterns: Sequence[str], wanted: str | None = None, setting: str = "") -> str | None:
+    """Returns the field `wanted`, or else the first whose name matches a pattern, trying the patterns in order."""
     names = fields.dtype.names or ()
     if wanted is not None and wanted not in names:
         raise InputError(f"{setting} is {wanted!r}, but the fields are: {', '.join(names)}")
@@ -189,9 +211,10 @@ def _field(fields: Array, patterns: Sequence[str], wanted: str | None = None, se
 
 
 def _full_scale(values: Array) -> float:
+    """Returns the value that stands for full intensity among the (N,) raw `values`."""
     values = values[np.isfinite(values)]
     peak = values.max(initial=0)
     if peak <= 255:
         return 1.0 if peak <= 1 else 255.0
-    # Raw signal counts fill little of their 16 bits; a few retroreflectors should not darken the rest.
-    return float(2 ** np.ceil(np.log2(max(np.percentile(values, 99), 256))))
+    # Raw signal counts fill little of their 16 bits, so take the power of two above most of them.
+    return float(2 ** np.ceil(np.log2(max(np.percentile(values, CLOUDS.intensity_percentile), 256))))

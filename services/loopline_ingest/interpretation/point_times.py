@@ -1,10 +1,11 @@
-"""Works out what a cloud's time field means from its values: vendors share names but not units."""
+"""Infers what a cloud's time field means from its values, since vendors share field names but not units."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from loopline_ingest.interpretation.thresholds import POINT_TIMES
 from loopline_shared.arrays import Array
 from loopline_shared.geometry.time import SECOND
 
@@ -14,15 +15,23 @@ UNITS = {"s": SECOND, "ms": 1_000_000, "us": 1_000, "ns": 1}  # nanoseconds in e
 
 @dataclass(frozen=True)
 class PointClock:
-    unit: str
-    origin: str
+    """The unit and the origin of a per-point time field."""
+
+    unit: str  # a key of UNITS
+    origin: str  # "header", "absolute", "start" or "end", as __str__ explains
 
     def read(self, values: Array, header: int) -> tuple[int, Array]:
-        """The stamp of the last point, and each point's seconds from it."""
-        scale, last = UNITS[self.unit], values.max()
+        """Returns the last point's stamp in ns, and each point's (N,) seconds from it, which are at most 0.
+
+        `values` is the (N,) time field in `unit`, and `header` the cloud's stamp in ns.
+        """
+        scale = UNITS[self.unit]
+        last = values.max()
         before_last = (last - values).astype(np.float32)  # this way round, unsigned values cannot wrap
-        if self.origin in ("start", "end"):
-            stamp = header + round(float(before_last.max()) * scale) * (self.origin == "start")
+        if self.origin == "start":
+            stamp = header + round(float(before_last.max()) * scale)
+        elif self.origin == "end":
+            stamp = header
         else:
             whole = int(last)
             stamp = whole * scale + round((last.item() - whole) * scale) + (header if self.origin == "header" else 0)
@@ -41,22 +50,30 @@ class PointClock:
 def infer_clock(
     values: Array, header: int | None, period: float, unit: str = "auto", origin: str = "auto", share: float = 1.0
 ) -> PointClock | None:
-    """None if the values cannot be the times of one sweep: all equal, say, or an epoch in float32.
+    """Returns the meaning of the (N,) `values`, or None if they cannot be the times of one sweep.
 
-    `share` is how much of the period one message lasts.
+    `header` is the cloud's stamp in ns, `period` the sweep's seconds, and `share` the part of it that one message
+    lasts.
     """
     first, last = float(values.min()), float(values.max())
-    if not 1e-30 < last - first < math.inf or (
-        values.itemsize == 4 and values.dtype.kind == "f" and abs(last) > 1e5 * (last - first)
-    ):
+    if not POINT_TIMES.min_span < last - first < math.inf:
+        return None
+    is_float32 = values.itemsize == 4 and values.dtype.kind == "f"
+    if is_float32 and abs(last) > POINT_TIMES.max_float32_ratio * (last - first):
         return None
     if unit == "auto":
         unit = min(UNITS, key=lambda name: abs(math.log((last - first) * UNITS[name] / SECOND / (share * period / 2))))
     first, last = first * UNITS[unit] / SECOND, last * UNITS[unit] / SECOND
-    if last - first > 4 * period:
+    tolerance = POINT_TIMES.max_periods * period
+    if last - first > tolerance:
         return None
     if origin != "auto":
         return PointClock(unit, origin)
-    if max(abs(first), abs(last)) < 4 * period:
+    if max(abs(first), abs(last)) < tolerance:
         return PointClock(unit, "header")
-    return PointClock(unit, "absolute" if header is None or abs(first - header / SECOND) < 4 * period else "start")
+    return PointClock(unit, "absolute" if header is None or abs(first - header / SECOND) < tolerance else "start")
+
+
+def plausible_period(seconds: float) -> float:
+    """Clamps the time between scans to what one sweep of a LiDAR may last."""
+    return min(max(seconds, POINT_TIMES.min_period), POINT_TIMES.max_period)

@@ -1,1 +1,1 @@
-"""Sensors' own UDP packets, from a capture, a bag or the network."""
+"""Decodes sensors' own UDP packets, from a capture, a bag or the network."""

@@ -1,4 +1,4 @@
-"""The UDP datagrams in a pcap or pcapng file."""
+"""Reads the UDP datagrams in a pcap or pcapng file."""
 
 import socket
 import struct
@@ -8,12 +8,14 @@ from typing import BinaryIO
 
 from loopline_ingest.packets.datagrams import Datagram, open_datagrams
 from loopline_ingest.packets.ouster import find_metadata
+from loopline_ingest.packets.thresholds import UDP
 from loopline_ingest.recording import Feed, Notes
 from loopline_shared.config.settings import InputSettings
 from loopline_shared.errors import InputError
 
 _MAGICS = (b"\xd4\xc3\xb2\xa1", b"\xa1\xb2\xc3\xd4", b"\x4d\x3c\xb2\xa1", b"\xa1\xb2\x3c\x4d", b"\x0a\x0d\x0d\x0a")
 _LINK_BYTES = {0: 4, 1: 14, 12: 0, 101: 0, 108: 4, 113: 16, 228: 0, 276: 20}  # before the IP header, by link type
+_VLAN_TAG_BYTES = 4
 _IP = struct.Struct(">BxHHHxB2x4s4x")
 
 
@@ -40,8 +42,10 @@ def read_datagrams(path: Path, notes: Notes) -> Iterator[Datagram]:
                 raise InputError(f"{path} was captured on link type {reader.datalink()}, which is not Ethernet or IP")
             for time, frame in reader:
                 has_vlan = reader.datalink() == 1 and frame[12:14] == b"\x81\x00"
-                if found := _udp(frame[_LINK_BYTES[reader.datalink()] + 4 * has_vlan :], fragments):
-                    yield Datagram(int(time * 10**6) * 1000, *found)
+                link_bytes = _LINK_BYTES[reader.datalink()] + (_VLAN_TAG_BYTES if has_vlan else 0)
+                if found := _udp(frame[link_bytes:], fragments):
+                    sender, port, payload = found
+                    yield Datagram(int(time * 10**6) * 1000, sender, port, payload)
         except InputError:
             raise
         except (dpkt.Error, ValueError, struct.error, ArithmeticError, StopIteration):
@@ -49,7 +53,10 @@ def read_datagrams(path: Path, notes: Notes) -> Iterator[Datagram]:
 
 
 def _udp(packet: bytes, fragments: dict[tuple[bytes, int], dict[int, bytes]]) -> tuple[str, int, bytes] | None:
-    """Large packets, such as an Ouster's, cross Ethernet in fragments."""
+    """Returns the sender, port and payload of an IPv4 packet, or None if it completes no UDP datagram.
+
+    Large datagrams, such as an Ouster's, arrive in fragments, which are collected in `fragments`.
+    """
     if len(packet) < _IP.size:
         return None
     version, length, number, fragment, protocol, sender = _IP.unpack_from(packet)
@@ -59,7 +66,7 @@ def _udp(packet: bytes, fragments: dict[tuple[bytes, int], dict[int, bytes]]) ->
     if fragment & 0x3FFF:
         pieces = fragments.setdefault((sender, number), {})
         pieces[(fragment & 0x1FFF) * 8] = body
-        if len(fragments) > 64:
+        if len(fragments) > UDP.max_fragmented:
             del fragments[next(iter(fragments))]
         if 0 not in pieces or sum(map(len, pieces.values())) != int.from_bytes(pieces[0][4:6], "big"):
             return None
@@ -69,12 +76,18 @@ def _udp(packet: bytes, fragments: dict[tuple[bytes, int], dict[int, bytes]]) ->
 
 
 class _Bounded:
-    """Refuses a read of whatever length a damaged header claims."""
+    """Wraps a file, and refuses a read that is cut short or as long as only a damaged header would claim."""
 
     def __init__(self, file: BinaryIO) -> None:
-        self._file, self.name, self.seek, self.tell = file, file.name, file.seek, file.tell
+        self._file = file
+        self.name = file.name
+        self.seek = file.seek
+        self.tell = file.tell
 
     def read(self, count: int) -> bytes:
-        if not 0 <= count <= 1 << 20 or 0 < len(data := self._file.read(count)) < count:
-            raise ValueError("a record is too long, or cut short")
+        if not 0 <= count <= UDP.max_record_bytes:
+            raise ValueError("a record is too long")
+        data = self._file.read(count)
+        if 0 < len(data) < count:
+            raise ValueError("a record is cut short")
         return data

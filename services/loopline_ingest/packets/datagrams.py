@@ -1,4 +1,4 @@
-"""A feed from UDP datagrams: tells the sensor by its packets, and keeps to the first one."""
+"""Makes a feed from UDP datagrams. It recognises the sensor by its packets, and uses only the first LiDAR."""
 
 from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol
 from loopline_ingest.packets.livox import Livox, is_livox
 from loopline_ingest.packets.ouster import Ouster
 from loopline_ingest.packets.ouster_imu import is_imu_packet
+from loopline_ingest.packets.thresholds import UDP
 from loopline_ingest.packets.velodyne import DATA_BYTES, POSITION_BYTES, Velodyne
 from loopline_ingest.recording import GNSS, IMU, LIDAR, Arrival, Feed, ImuSample, Notes, Raw, RawCloud
 from loopline_shared.arrays import Array
@@ -18,20 +19,29 @@ _SMALLEST_OUSTER = 1280  # 16 beams in its leanest profile
 
 
 class Datagram(NamedTuple):
-    time: int
-    sender: str
-    port: int
+    """One received UDP datagram."""
+
+    time: int  # ns, when it was received
+    sender: str  # IP address
+    port: int  # destination port
     payload: bytes
 
 
 class Sensor(Protocol):
+    """Decodes one sensor's packets, and assembles its sweeps."""
+
     @property
     def name(self) -> str: ...
+
     @property
-    def imu_from_lidar(self) -> Array | None: ...
-    def feed(self, packet: bytes) -> list[Raw]: ...
+    def imu_from_lidar(self) -> Array | None:
+        """Gives the (4, 4) extrinsics of the built-in IMU in metres, or None if there is no IMU."""
+
+    def feed(self, packet: bytes) -> list[Raw]:
+        """Returns the readings that this packet completes. Raises ValueError if it is unreadable."""
+
     def finish(self) -> list[Raw]:
-        """The sweep under way, if at least half of it is there."""
+        """Returns the sweep in progress, if at least half of it is there."""
 
 
 def open_datagrams(
@@ -41,10 +51,13 @@ def open_datagrams(
     settings: InputSettings,
     notes: Notes,
 ) -> Feed:
-    """Takes from `source` until it shows a LiDAR, then goes on with `rest`. `ouster` gets the sensor's address."""
+    """Reads `source` until a LiDAR is recognised, then continues with `rest`.
+
+    `ouster` makes the decoder for an Ouster, given its IP address.
+    """
     early: list[Datagram] = []
     for first in source:
-        early = [*early[-100:], first]
+        early = [*early[-UDP.kept_before_lidar :], first]
         if sensor := _recognise(first, ouster, settings):
             break
     else:
@@ -57,8 +70,9 @@ def open_datagrams(
             f"{settings.path} has no LiDAR: none of its UDP packets is a Velodyne's, an Ouster's or a Livox's"
         )
     notes.chose(LIDAR, f"{sensor.name} at {first.sender}, to port {first.port}")
-    rig, arrivals = Rig(imu_from_lidar=sensor.imu_from_lidar), _arrivals(chain(early, rest), sensor, first, notes)
-    return Feed(arrivals, 0, sensor.imu_from_lidar is not None, rig=rig, mount_source="the sensor's design")
+    rig = Rig(imu_from_lidar=sensor.imu_from_lidar)
+    arrivals = _arrivals(chain(early, rest), sensor, first, notes)
+    return Feed(arrivals, 0, sensor.imu_from_lidar is not None, rig=rig, extrinsics_source="the sensor's design")
 
 
 def _recognise(datagram: Datagram, ouster: Callable[[str], Ouster], settings: InputSettings) -> Sensor | None:
@@ -69,9 +83,9 @@ def _recognise(datagram: Datagram, ouster: Callable[[str], Ouster], settings: In
         return Livox()
     # Its header says "LiDAR data", or it has the legacy profile's 16 columns of whole beams.
     is_ouster = payload[:2] == b"\1\0" or payload[:1] == b"\1" or (len(payload) - 320) % (16 * 16 * 12) == 0
-    return (
-        ouster(datagram.sender) if is_ouster and len(payload) >= _SMALLEST_OUSTER and len(payload) % 64 == 0 else None
-    )
+    if is_ouster and len(payload) >= _SMALLEST_OUSTER and len(payload) % 64 == 0:
+        return ouster(datagram.sender)
+    return None
 
 
 def _arrivals(
@@ -95,7 +109,8 @@ def _arrivals(
                 or is_imu_packet(datagram.payload)
                 or is_livox(datagram.payload)
             ):
-                yield from _labelled(time := datagram.time, sensor.feed(datagram.payload))
+                time = datagram.time
+                yield from _labelled(time, sensor.feed(datagram.payload))
         except ValueError as error:
             notes.skip("unreadable packets", error)
     try:
@@ -105,7 +120,10 @@ def _arrivals(
 
 
 def _labelled(time: int, found: list[Raw]) -> list[Arrival]:
-    return [
-        Arrival(time, LIDAR if isinstance(data, RawCloud) else IMU if isinstance(data, ImuSample) else GNSS, data)
-        for data in found
-    ]
+    return [Arrival(time, _sensor_of(data), data) for data in found]
+
+
+def _sensor_of(data: Raw) -> str:
+    if isinstance(data, RawCloud):
+        return LIDAR
+    return IMU if isinstance(data, ImuSample) else GNSS

@@ -13,16 +13,19 @@ from urllib.parse import urlsplit
 
 from loopline_ingest.packets.datagrams import Datagram
 from loopline_ingest.packets.ouster import Ouster, find_metadata
+from loopline_ingest.packets.thresholds import UDP
 from loopline_ingest.recording import Notes
 from loopline_shared.config.settings import InputSettings
 from loopline_shared.errors import InputError
 
 PORTS = {"velodyne": (2368, 8308), "ouster": (7502, 7503), "livox": (56301, 56401)}  # LiDAR, then IMU or position
-_IDLE_SECONDS = 0.3
 
 
 def listen(url: str, notes: Notes) -> Iterator[Datagram | None]:
-    """A thread empties the sockets, because the kernel's buffer would overflow while a sweep is decoded."""
+    """Yields the datagrams that arrive at the URL's ports, and None while none does.
+
+    A thread empties the sockets, because the kernel's buffer would overflow while a sweep is decoded.
+    """
     parts = urlsplit(url)
     host, _, listed = parts.netloc.partition(":")
     try:
@@ -33,7 +36,8 @@ def listen(url: str, notes: Notes) -> Iterator[Datagram | None]:
         raise InputError(
             f"{url} needs an address to listen on, such as {parts.scheme}://0.0.0.0 or {parts.scheme}://0.0.0.0:PORT,PORT"
         ) from None
-    sockets, waiting = {_bound(host, port): port for port in ports}, queue.Queue[Datagram](5000)
+    sockets = {_bound(host, port): port for port in ports}
+    waiting = queue.Queue[Datagram](UDP.queue)
 
     def receive() -> None:
         while True:
@@ -47,7 +51,7 @@ def listen(url: str, notes: Notes) -> Iterator[Datagram | None]:
     def datagrams() -> Iterator[Datagram | None]:
         while True:
             try:
-                yield waiting.get(timeout=_IDLE_SECONDS)
+                yield waiting.get(timeout=UDP.idle_time)
             except queue.Empty:
                 yield None
 
@@ -56,13 +60,14 @@ def listen(url: str, notes: Notes) -> Iterator[Datagram | None]:
 
 
 def ouster_at(address: str, settings: InputSettings) -> Ouster:
-    """From input.metadata, else from the sensor that sent the packets."""
+    """Makes an Ouster's decoder from input.metadata, or else from the metadata that the sensor serves."""
     if settings.metadata:
         return find_metadata(Path(settings.metadata), settings)
     try:
-        sensor = http.client.HTTPConnection(address, timeout=5)
+        sensor = http.client.HTTPConnection(address, timeout=UDP.metadata_timeout)
         sensor.request("GET", "/api/v1/sensor/metadata")
-        return Ouster(sensor.getresponse().read(1 << 20).decode(errors="replace"), f"the answer of {address}")
+        metadata = sensor.getresponse().read(UDP.max_metadata_bytes).decode(errors="replace")
+        return Ouster(metadata, f"the answer of {address}")
     except (OSError, http.client.HTTPException) as error:
         raise InputError(
             f"the Ouster at {address} did not give its metadata ({error}); set input.metadata to its JSON"
@@ -71,7 +76,7 @@ def ouster_at(address: str, settings: InputSettings) -> Ouster:
 
 def _bound(host: str, port: int) -> socket.socket:
     listener = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
-    listener.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4 << 20)
+    listener.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, UDP.socket_buffer)
     try:
         listener.bind((host, port))
     except OSError as error:

@@ -1,22 +1,31 @@
-"""The Livox Mid-360's packets, by the Livox-SDK2 protocol."""
+"""Decodes the Livox Mid-360's packets, by the Livox-SDK2 protocol."""
 
 import struct
+from typing import NamedTuple
 
 import numpy as np
 
 from loopline_ingest.folders.point_files import structured
+from loopline_ingest.packets.thresholds import SWEEPS
 from loopline_ingest.recording import ImuSample, Raw, RawCloud
 from loopline_shared.arrays import Array
 from loopline_shared.geometry.se3 import GRAVITY, make_pose
-from loopline_shared.geometry.time import SECOND
 
 HEADER = struct.Struct("<BHHH3xB17xQ")  # version, length, time span in 0.1 us, points, data type, time in ns
-_FRAME = SECOND // 10  # its pattern never repeats, so a scan is a stretch of time
 _IMU = 0
-_POINTS = {
-    kind: (np.dtype([("xyz", size, 3), ("reflectivity", "u1"), ("tag", "u1")]), step)
-    for kind, size, step in ((1, "<i4", 1e-3), (2, "<i2", 1e-2))
+_POINTS = {  # by data type: the record of a point, and the metres in one step of its coordinates
+    1: (np.dtype([("xyz", "<i4", 3), ("reflectivity", "u1"), ("tag", "u1")]), 1e-3),
+    2: (np.dtype([("xyz", "<i2", 3), ("reflectivity", "u1"), ("tag", "u1")]), 1e-2),
 }
+
+
+class _PointPacket(NamedTuple):
+    """The decoded points of one packet."""
+
+    stamp: int  # ns
+    xyz: Array  # (N, 3) metres, LiDAR frame
+    reflectivity: Array  # (N,) 0 to 255
+    offsets: Array  # (N,) ns from the scan's first packet
 
 
 def is_livox(packet: bytes) -> bool:
@@ -24,10 +33,13 @@ def is_livox(packet: bytes) -> bool:
 
 
 class Livox:
-    name, imu_from_lidar = "Livox Mid-360", make_pose(None, (-0.011, -0.02329, 0.04412))
+    """Decodes a Mid-360's packets into IMU samples and clouds. It implements datagrams.Sensor."""
+
+    name = "Livox Mid-360"
+    imu_from_lidar = make_pose(None, (-0.011, -0.02329, 0.04412))
 
     def __init__(self) -> None:
-        self._packets: list[tuple[int, Array, Array, Array]] = []
+        self._packets: list[_PointPacket] = []
 
     def feed(self, packet: bytes) -> list[Raw]:
         if not is_livox(packet):
@@ -39,22 +51,23 @@ class Livox:
             return [ImuSample(stamp, (ax * GRAVITY, ay * GRAVITY, az * GRAVITY), (wx, wy, wz))]
         if kind not in _POINTS:
             raise ValueError(f"the Livox sends data type {kind}; set it to Cartesian coordinates")
-        points = np.frombuffer(packet, _POINTS[kind][0], count, HEADER.size)
-        done = self.finish() if self._packets and not 0 <= stamp - self._packets[0][0] < _FRAME else []
-        offsets = (
-            stamp - (self._packets[0][0] if self._packets else stamp) + np.arange(count) * (span * 100 // max(count, 1))
+        record, metres_per_step = _POINTS[kind]
+        points = np.frombuffer(packet, record, count, HEADER.size)
+        done = (
+            self.finish() if self._packets and not 0 <= stamp - self._packets[0].stamp < SWEEPS.livox_duration else []
         )
-        self._packets.append((stamp, points["xyz"] * np.float32(_POINTS[kind][1]), points["reflectivity"], offsets))
+        start = self._packets[0].stamp if self._packets else stamp
+        offsets = stamp - start + np.arange(count) * (span * 100 // max(count, 1))
+        xyz = points["xyz"] * np.float32(metres_per_step)
+        self._packets.append(_PointPacket(stamp, xyz, points["reflectivity"], offsets))
         return done
 
     def finish(self) -> list[Raw]:
         packets, self._packets = self._packets, []
-        if not packets or packets[-1][0] - packets[0][0] < _FRAME / 2:
+        if not packets or packets[-1].stamp - packets[0].stamp < SWEEPS.livox_duration / 2:
             return []
-        xyz, reflectivity, offsets = (np.concatenate(column) for column in list(zip(*packets, strict=True))[1:])
-        return [
-            RawCloud(
-                packets[0][0],
-                structured(dict(zip("xyz", xyz.T, strict=True)) | {"reflectivity": reflectivity, "t": offsets}),
-            )
-        ]
+        x, y, z = np.concatenate([packet.xyz for packet in packets]).T
+        reflectivity = np.concatenate([packet.reflectivity for packet in packets])
+        offsets = np.concatenate([packet.offsets for packet in packets])
+        fields = structured({"x": x, "y": y, "z": z, "reflectivity": reflectivity, "t": offsets})
+        return [RawCloud(packets[0].stamp, fields)]

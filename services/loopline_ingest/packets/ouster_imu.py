@@ -1,4 +1,4 @@
-"""An Ouster's IMU packets, in the legacy profile and in firmware 3.2's ACCEL32_GYRO32_NMEA."""
+"""Decodes an Ouster's IMU packets, in the legacy profile and in firmware 3.2's ACCEL32_GYRO32_NMEA."""
 
 import math
 import struct
@@ -8,12 +8,13 @@ from loopline_shared.geometry.se3 import GRAVITY
 
 _LEGACY = struct.Struct("<8xQQ6f")  # the accelerometer's and the gyro's time, g, degrees a second
 _MEASUREMENT = struct.Struct("<Q2xH6f")  # time, status, m/s2, rad/s
-_HEAD_BYTES, _FOOT_BYTES = 32 + 100, 32  # the packet's header and an NMEA block; its footer
+_HEAD_BYTES = 32 + 100  # the packet's header and an NMEA block
+_FOOT_BYTES = 32
 _PACKET_TYPE = 2
 
 
 def is_imu_packet(packet: bytes) -> bool:
-    """The ROS 1 driver adds a byte to each."""
+    """Recognises an IMU packet by its size, allowing for the byte that the ROS 1 driver adds."""
     body = len(packet) - _HEAD_BYTES - _FOOT_BYTES
     return _is_legacy(packet) or (body > 1 and packet[0] == _PACKET_TYPE and body % _MEASUREMENT.size <= 1)
 

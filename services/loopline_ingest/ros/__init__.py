@@ -1,1 +1,1 @@
-"""ROS bags and messages, read without ROS."""
+"""Reads ROS bags and live topics, and publishes results, without a ROS install."""

@@ -6,14 +6,18 @@ from typing import Any
 import numpy as np
 
 from loopline_ingest.ros.decoding import FIELD_TYPES, type_store
+from loopline_ingest.ros.thresholds import PUBLISHING
 from loopline_shared.arrays import Array
 from loopline_shared.geometry.se3 import to_row
 from loopline_shared.geometry.time import SECOND
 
 
 class Composer:
+    """Builds and serialises ROS 1 or ROS 2 messages. Stamps are in nanoseconds."""
+
     def __init__(self, *, ros1: bool) -> None:
-        self.types, self._ros1 = type_store(ros1), ros1
+        self.types = type_store(ros1)
+        self._ros1 = ros1
 
     def make(self, kind: str, *values: Any) -> Any:
         return self.types.types[kind.replace("/", "/msg/")](*values)
@@ -25,10 +29,12 @@ class Composer:
 
     def header(self, stamp: int, frame: str) -> Any:
         time = self.make("builtin_interfaces/Time", *divmod(stamp, SECOND))
-        return self.make("std_msgs/Header", *([0, time, frame] if self._ros1 else [time, frame]))
+        if self._ros1:
+            return self.make("std_msgs/Header", 0, time, frame)  # ROS 1 starts with a sequence number
+        return self.make("std_msgs/Header", time, frame)
 
     def cloud(self, stamp: int, frame: str, points: Array) -> Any:
-        """From a structured array; one with two dimensions is an organised cloud."""
+        """Builds a PointCloud2 from structured points in `frame`: (N,), or (height, width) if organised."""
         codes = {kind: code for code, kind in reversed(FIELD_TYPES.items())}
         layout: Any = points.dtype.fields
         fields = [
@@ -36,13 +42,15 @@ class Composer:
         ]
         height, width = np.atleast_2d(points).shape
         data = np.frombuffer(points.tobytes(), np.uint8)
-        is_big_endian, step = points.dtype[0].byteorder == ">", points.itemsize
+        is_big_endian = points.dtype[0].byteorder == ">"
+        step = points.itemsize
         header = self.header(stamp, frame)
         return self.make(
             "sensor_msgs/PointCloud2", header, height, width, fields, is_big_endian, step, step * width, data, False
         )
 
     def imu(self, stamp: int, frame: str, force: Array, rate: Array) -> Any:
+        """Builds an Imu from the (3,) acceleration in m/s2 and (3,) angular velocity in rad/s, both in `frame`."""
         unknown, no_attitude = np.zeros(9), np.array([-1.0] + [0.0] * 8)
         attitude = self.make("geometry_msgs/Quaternion", 0.0, 0.0, 0.0, 1.0)
         header = self.header(stamp, frame)
@@ -51,7 +59,7 @@ class Composer:
         )
 
     def transforms(self, stamp: int, links: Iterable[tuple[str, str, Array]]) -> Any:
-        """Each link is a parent frame, a child frame and parent_from_child."""
+        """Builds a TFMessage. Each link is a parent frame, a child frame and (4, 4) parent_from_child in metres."""
         stamped = []
         for parent, child, pose in links:
             row = to_row(pose)
@@ -62,16 +70,23 @@ class Composer:
         return self.make("tf2_msgs/TFMessage", stamped)
 
     def odometry(self, stamp: int, child: str, pose: Array, covariance: Array, velocity: Array) -> Any:
-        """The velocity is in the child's frame. The turn rate is left unknown."""
+        """Builds an Odometry, whose angular velocity is marked as unknown.
+
+        `pose` is (4, 4) odom_from_child. `covariance` is (6, 6) in the odom frame, translation (m) before rotation
+        (rad). `velocity` is (3,) m/s in the child frame.
+        """
         twist = self.make("geometry_msgs/Twist", self._vector(velocity), self._vector(np.zeros(3)))
-        moving = self.make("geometry_msgs/TwistWithCovariance", twist, np.diag([0.01] * 3 + [1e6] * 3).ravel())
-        placed = self.make("geometry_msgs/PoseWithCovariance", self._pose(pose), covariance.ravel())
-        return self.make("nav_msgs/Odometry", self.header(stamp, "odom"), child, placed, moving)
+        variances = [PUBLISHING.velocity_variance] * 3 + [PUBLISHING.unknown_variance] * 3
+        uncertain_twist = self.make("geometry_msgs/TwistWithCovariance", twist, np.diag(variances).ravel())
+        uncertain_pose = self.make("geometry_msgs/PoseWithCovariance", self._pose(pose), covariance.ravel())
+        return self.make("nav_msgs/Odometry", self.header(stamp, "odom"), child, uncertain_pose, uncertain_twist)
 
     def occupancy(self, stamp: int, cells: Array, resolution: float, origin: Array) -> Any:
+        """Builds an OccupancyGrid from (height, width) int8 cells, their size in metres and (4, 4) map_from_grid."""
         header = self.header(stamp, "map")
-        facts = self.make("nav_msgs/MapMetaData", header.stamp, resolution, *cells.shape[::-1], self._pose(origin))
-        return self.make("nav_msgs/OccupancyGrid", header, facts, cells.ravel())
+        height, width = cells.shape
+        info = self.make("nav_msgs/MapMetaData", header.stamp, resolution, width, height, self._pose(origin))
+        return self.make("nav_msgs/OccupancyGrid", header, info, cells.ravel())
 
     def _pose(self, pose: Array) -> Any:
         row = to_row(pose).tolist()

@@ -1,4 +1,4 @@
-"""A live ROS 2 graph over DDS, with no ROS install. Messages stay CDR bytes, and are decoded as a bag's are."""
+"""Joins a live ROS 2 graph over DDS, with no ROS install. Messages stay CDR bytes, decoded as a bag's are."""
 
 import re
 import time
@@ -13,10 +13,10 @@ from cyclonedds.qos import Policy, Qos
 from rosbags.interfaces import Nodetype
 from rosbags.typesys import get_types_from_msg
 
+from loopline_ingest.ros.containers.storage import LoggedMessage, Topic
 from loopline_ingest.ros.decoding import type_store
-from loopline_ingest.ros.storage import Logged, Topic
+from loopline_ingest.ros.thresholds import TOPICS
 from loopline_shared.errors import InputError
-from loopline_shared.geometry.time import SECOND
 
 _LIVOX = {
     "CustomPoint": "uint32 offset_time\nfloat32 x\nfloat32 y\nfloat32 z\nuint8 reflectivity\nuint8 tag\nuint8 line",
@@ -24,10 +24,13 @@ _LIVOX = {
         "std_msgs/Header header\nuint64 timebase\nuint32 point_num\nuint8 lidar_id\nuint8[3] rsvd\nCustomPoint[] points"
     ),
 }
-_LATCHED = Policy.Reliability.Reliable(SECOND), Policy.Durability.TransientLocal
+_RELIABLE = Policy.Reliability.Reliable(TOPICS.max_blocking_time)
+_LATCHED = (_RELIABLE, Policy.Durability.TransientLocal)
 
 
-class Graph:
+class DdsParticipant:
+    """Discovers, reads and publishes the topics of one ROS 2 domain. It implements Container."""
+
     def __init__(self, domain_id: int) -> None:
         try:
             self._participant = domain.DomainParticipant(domain_id)
@@ -40,33 +43,39 @@ class Graph:
         self.topics: list[Topic] = []
 
     def discover(self) -> None:
-        for each in self._publications.take(1000):
+        """Updates `topics` with what other participants have begun to publish."""
+        for each in self._publications.take(TOPICS.discovery_batch):
             kind = re.fullmatch(r"(\w+)::msg::dds_::(\w+)_", each.type_name or "")
             if kind and each.topic_name.startswith("rt/") and each.participant_key != self._participant.guid:
                 name = each.topic_name[2:]
-                is_reliable = (
-                    each.qos[Policy.Reliability] != Policy.Reliability.BestEffort
-                    and self._found.get(name, (0, True))[1]
-                )
+                is_reliable = each.qos[Policy.Reliability] != Policy.Reliability.BestEffort
+                if name in self._found:
+                    is_reliable = is_reliable and self._found[name][1]
                 self._found[name] = Topic(name, f"{kind[1]}/{kind[2]}", False, 0), is_reliable
         self.topics = [found for found, _ in self._found.values()]
 
-    def read(self, topics: Collection[str]) -> Iterator[Logged | None]:
-        readers, waiting = {name: self._reader(name) for name in topics}, core.WaitSet(self._participant)
+    def read(self, topics: Collection[str]) -> Iterator[LoggedMessage | None]:
+        readers = {name: self._reader(name) for name in topics}
+        waiting = core.WaitSet(self._participant)
         conditions = [core.ReadCondition(reader, core.SampleState.Any) for reader in readers.values()]
         for condition in conditions:
             waiting.attach(condition)
         while True:
-            if not waiting.wait(SECOND // 5):
+            if not waiting.wait(TOPICS.idle_time):
                 yield None
             for name, reader in readers.items():
                 yield from (
-                    Logged(time.time_ns(), name, sample.cdr) for sample in reader.take(100) if hasattr(sample, "cdr")
+                    LoggedMessage(time.time_ns(), name, sample.cdr)
+                    for sample in reader.take(TOPICS.read_batch)
+                    if hasattr(sample, "cdr")
                 )
 
     def publish(self, name: str, kind: str, cdr: bytes, *, latched: bool = False) -> None:
         if name not in self._writers:
-            qos = Qos(*_LATCHED[: 1 + latched], Policy.History.KeepLast(1 if latched else 20))
+            if latched:
+                qos = Qos(*_LATCHED, Policy.History.KeepLast(1))
+            else:
+                qos = Qos(_RELIABLE, Policy.History.KeepLast(TOPICS.writer_history))
             self._writers[name] = pub.DataWriter(self._participant, self._topic(name, kind), qos)
         sample = object.__new__(_idl_type(kind.replace("/", "/msg/")))
         sample.serialize = lambda *_, **__: cdr
@@ -74,13 +83,15 @@ class Graph:
 
     def _reader(self, name: str) -> Any:
         found, is_reliable = self._found[name]
-        # A large cloud that is sent without repair loses a fragment more often than not.
-        policies = _LATCHED if name.endswith(("static", "metadata")) else _LATCHED[:is_reliable]
-        return sub.DataReader(
-            self._participant,
-            self._topic(name, found.type),
-            Qos(*policies, Policy.History.KeepLast(10 if "Cloud" in found.type else 400)),
-        )
+        depth = TOPICS.cloud_history if "Cloud" in found.type else TOPICS.other_history
+        history = Policy.History.KeepLast(depth)
+        if name.endswith(("static", "metadata")):
+            qos = Qos(*_LATCHED, history)
+        elif is_reliable:  # without retransmission, a large cloud loses a fragment more often than not
+            qos = Qos(_RELIABLE, history)
+        else:
+            qos = Qos(history)
+        return sub.DataReader(self._participant, self._topic(name, found.type), qos)
 
     def _topic(self, name: str, kind: str) -> Any:
         if name not in self._topics:
@@ -90,7 +101,7 @@ class Graph:
 
 @cache
 def _idl_type(kind: str) -> Any:
-    """DDS matches a reader with a writer by the type's full description."""
+    """Builds the IDL type of a ROS message, since DDS matches readers and writers by the full description."""
     package, _, name = kind.split("/")
     store = type_store(False)
     if kind not in store.fielddefs:
@@ -107,7 +118,7 @@ def _idl_type(kind: str) -> Any:
             store.register(get_types_from_msg(text, f"{package}/msg/{each}"))
     fields = {field: _idl_field(description) for field, description in store.fielddefs[kind][1]}
     made = make_idl_struct(name, f"{package}::msg::dds_::{name}_", fields)
-    made.deserialize = staticmethod(lambda data, *_, **__: SimpleNamespace(cdr=data))  # its own goes byte by byte
+    made.deserialize = staticmethod(lambda data, *_, **__: SimpleNamespace(cdr=data))  # the built-in one is slow
     return made
 
 

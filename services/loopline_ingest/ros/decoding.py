@@ -1,4 +1,4 @@
-"""Serialised ROS messages to plain readings."""
+"""Decodes serialised ROS messages into plain readings. An unreadable message raises ValueError."""
 
 import struct
 from functools import cache
@@ -12,7 +12,8 @@ from rosbags.typesys.store import Typestore
 from loopline_ingest.folders.point_files import structured
 from loopline_ingest.folders.sensor_tables import fix_arrivals
 from loopline_ingest.recording import ImuSample, Notes, Raw, RawCloud
-from loopline_ingest.ros.storage import Buffer, Topic
+from loopline_ingest.ros.containers.storage import Buffer, Topic
+from loopline_ingest.ros.thresholds import TOPICS
 from loopline_shared.arrays import Array
 from loopline_shared.geometry.se3 import from_row
 from loopline_shared.geometry.time import SECOND
@@ -48,7 +49,7 @@ def _deserialize(data: Buffer, kind: str, ros1: bool) -> Any:
 
 
 def read_header(topic: Topic, data: Buffer) -> tuple[int, str, int]:
-    """The stamp and frame of any message that starts with a header, and where the header ends."""
+    """Returns the stamp and frame of any message that starts with a header, and where the header ends."""
     try:
         # Four bytes come first in both: a sequence number in ROS 1, the byte order in CDR.
         order = "<" if topic.ros1 or data[1] & 1 else ">"
@@ -76,9 +77,8 @@ def decode_cloud(topic: Topic, data: Buffer) -> RawCloud:
     row_step = message.width * message.point_step
     if message.height * row_step > len(message.data) or not 0 < message.point_step < 1 << 16:
         raise ValueError(f"{message.height} x {message.width} points do not fit in its {len(message.data)} bytes")
-    if (
-        row_step < message.row_step <= len(message.data) // max(message.height, 1)
-    ):  # padded rows; often it is just unset
+    # Rows may be padded, but many drivers leave row_step unset.
+    if row_step < message.row_step <= len(message.data) // max(message.height, 1):
         row_step = message.row_step
     try:
         strides = (row_step, message.point_step)
@@ -89,7 +89,7 @@ def decode_cloud(topic: Topic, data: Buffer) -> RawCloud:
 
 
 def _decode_laser_scan(topic: Topic, data: Buffer) -> RawCloud:
-    """Points with z = 0. The header stamps the first ray."""
+    """Converts a LaserScan to points with z = 0. The header stamps the first ray."""
     message = _deserialize(data, topic.type, topic.ros1)
     ranges = message.ranges
     if not np.isfinite([message.angle_min, message.angle_increment]).all() or not message.angle_increment:
@@ -108,7 +108,7 @@ def _decode_laser_scan(topic: Topic, data: Buffer) -> RawCloud:
 
 
 def _decode_livox(topic: Topic, data: Buffer) -> RawCloud:
-    """By hand: a generic decoder would make an object of every point."""
+    """Decodes a CustomMsg directly, since a generic decoder would make an object of every point."""
     stamp, _, at = read_header(topic, data)
     if not topic.ros1:
         at += -(at - 4) % 8  # CDR aligns the 8-byte time base
@@ -120,7 +120,7 @@ def _decode_livox(topic: Topic, data: Buffer) -> RawCloud:
         raise ValueError(f"{count} points do not fit in the Livox message's {len(data)} bytes")
     fields: Array = np.ndarray(count, np.dtype(_LIVOX_POINT), data, at + 20, (step,))  # type: ignore[call-overload]
     # Offsets count from the time base, but only the header is sure to share the IMU's clock.
-    return RawCloud(timebase if abs(timebase - stamp) < SECOND // 2 else stamp, fields)
+    return RawCloud(timebase if abs(timebase - stamp) < TOPICS.max_timebase_error else stamp, fields)
 
 
 def decode_imu(topic: Topic, data: Buffer) -> ImuSample:
@@ -130,22 +130,25 @@ def decode_imu(topic: Topic, data: Buffer) -> ImuSample:
 
 
 def decode_fix(topic: Topic, data: Buffer, notes: Notes | None = None) -> list[Raw]:
-    """Empty, and counted, if the receiver had no fix."""
+    """Returns the fix of a NavSatFix. If the receiver had none, the list is empty and that is counted."""
     message = _deserialize(data, topic.type, topic.ros1)
-    place = np.array([[message.latitude, message.longitude, message.altitude]])
-    sigma, has_fix = np.sqrt(np.abs(message.position_covariance[None, ::4])), np.array([message.status.status >= 0])
-    return [arrival.data for arrival in fix_arrivals([read_header(topic, data)[0]], place, sigma, notes, has_fix)]
+    position = np.array([[message.latitude, message.longitude, message.altitude]])
+    sigma = np.sqrt(np.abs(message.position_covariance[None, ::4]))
+    has_fix = np.array([message.status.status >= 0])
+    return [arrival.data for arrival in fix_arrivals([read_header(topic, data)[0]], position, sigma, notes, has_fix)]
 
 
 def decode_bytes(data: Buffer) -> bytes:
-    """Of a message that is one string or one array of bytes. CDR has four bytes before the length."""
+    """Returns the content of a message that is one string or one byte array. CDR has 4 bytes before the length."""
     at = 4 if bytes(data[:4]) == b"\0\1\0\0" and int.from_bytes(data[4:8], "little") <= len(data) - 8 else 0
     return bytes(data[at + 4 : at + 4 + int.from_bytes(data[at : at + 4], "little")])
 
 
 def decode_velodyne_packets(topic: Topic, data: Buffer) -> list[tuple[int, bytes]]:
-    at, step = read_header(topic, data)[2], 1214 if topic.ros1 else 1216
-    at += 0 if topic.ros1 else -at % 4
+    _, _, at = read_header(topic, data)
+    step = 1214 if topic.ros1 else 1216
+    if not topic.ros1:
+        at += -at % 4  # CDR aligns the count
     count = int.from_bytes(data[at : at + 4], "little")
     if not 0 < count * step <= len(data) - at - 2:
         raise ValueError(f"{count} packets do not fit in its {len(data)} bytes")
@@ -154,7 +157,7 @@ def decode_velodyne_packets(topic: Topic, data: Buffer) -> list[tuple[int, bytes
 
 
 def decode_transforms(topic: Topic, data: Buffer) -> list[tuple[int, str, str, Array]]:
-    """Stamp, parent frame, child frame and parent_from_child."""
+    """Returns each transform's stamp, parent frame, child frame and (4, 4) parent_from_child in metres."""
     links = []
     for link in _deserialize(data, TF_TYPES[0], topic.ros1).transforms:
         t, q = link.transform.translation, link.transform.rotation

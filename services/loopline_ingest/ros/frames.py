@@ -1,59 +1,68 @@
-"""The fixed transforms of a rig, and the way between any two of its frames."""
+"""Keeps the fixed transforms of a rig, and finds the route between any two TF frames."""
 
 from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
 
+from loopline_ingest.ros.thresholds import TF
 from loopline_shared.arrays import Array
 from loopline_shared.geometry.se3 import invert
 
 
 class Hop(NamedTuple):
+    """One TF link on a route between two frames."""
+
     link: tuple[str, str]  # parent and child
     is_downward: bool  # from the parent to the child
-    static_pose: Array | None  # parent_from_child; None for a link on /tf, which may move at any time
+    static_pose: Array | None  # (4, 4) parent_from_child, metres; None for a link on /tf, which may move
 
 
 class FrameTree:
-    """Takes links from /tf as well as /tf_static, and forgets any that turns out to move."""
+    """The TF tree from /tf and /tf_static. A link on /tf counts as fixed until it is seen to move."""
 
     def __init__(self) -> None:
         self._links: dict[tuple[str, str], Array | None] = {}
         self._static: dict[tuple[str, str], Array] = {}
 
     def add(self, parent: str, child: str, parent_from_child: Array, *, static: bool) -> None:
+        """Adds a link. `parent_from_child` is (4, 4), in metres."""
         known = self._links.setdefault((parent, child), parent_from_child)
         if static:
             self._links[parent, child] = self._static[parent, child] = parent_from_child
-        elif known is not None and not np.allclose(known, parent_from_child, atol=1e-6):
+        elif known is not None and not np.allclose(known, parent_from_child, atol=TF.fixed_tolerance):
             self._links[parent, child] = None
 
     def root_of(self, frame: str) -> str:
-        """The top of the frame's fixed tree, such as base_link."""
+        """Returns the root of the frame's tree of fixed links, such as base_link."""
         parents = {child: parent for (parent, child), pose in self._links.items() if pose is not None}
         while frame in parents and parents[frame] not in ("odom", "map"):
             frame = parents.pop(frame)
         return frame
 
     def routes_from(self, frame: str) -> dict[str, list[Hop]]:
-        """The shortest way to every frame that is joined to this one, by links that move or not."""
+        """Returns the shortest route to every frame that is connected to this one, by fixed or moving links."""
         routes: dict[str, list[Hop]] = {frame: []}
-        for here in (frontier := [frame]):
+        frontier = [frame]
+        for here in frontier:
             for link in (link for link in self._links if here in link):
-                if (there := link[link[0] == here]) not in routes:
-                    routes[there] = [*routes[here], Hop(link, link[0] == here, self._static.get(link))]
+                parent, child = link
+                is_downward = parent == here
+                there = child if is_downward else parent
+                if there not in routes:
+                    routes[there] = [*routes[here], Hop(link, is_downward, self._static.get(link))]
                     frontier.append(there)
         return routes
 
     def lookup(self, target: str, source: str) -> Array | None:
-        """target_from_source, or None if no chain of fixed links joins them."""
+        """Returns (4, 4) target_from_source in metres, or None if no chain of fixed links joins them."""
         neighbours = defaultdict(list)
         for (parent, child), pose in self._links.items():
             if pose is not None:
                 neighbours[parent].append((child, pose))
                 neighbours[child].append((parent, invert(pose)))
-        target_from, frontier = {target: np.eye(4)}, [target]
+        target_from = {target: np.eye(4)}
+        frontier = [target]
         while frontier:
             frame = frontier.pop()
             for other, frame_from_other in neighbours[frame]:

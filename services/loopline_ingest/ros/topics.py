@@ -2,15 +2,15 @@
 
 from collections.abc import Callable, Sequence
 
+from loopline_ingest.ros.containers.storage import Topic
 from loopline_ingest.ros.decoding import CLOUD_TYPES, LIDAR_TYPES, OUSTER_TYPES, PLANAR_TYPES, VELODYNE_TYPES
-from loopline_ingest.ros.storage import Topic
 from loopline_shared.errors import InputError
 
 
 def choose_lidars(
     topics: Sequence[Topic], wanted: str | None, source: str, on_one_rig: Callable[[list[Topic]], bool]
 ) -> list[Topic]:
-    """Clouds go before the packets that they were made from, and both before 2D scans."""
+    """Returns the LiDAR topics, the main one first. It prefers clouds to packets, and both to 2D scans."""
     packets = [topic for topic in topics if topic.type in VELODYNE_TYPES + OUSTER_TYPES and "imu" not in topic.name]
     clouds = [topic for topic in topics if topic.type in CLOUD_TYPES]
     planar = [topic for topic in topics if topic.type in PLANAR_TYPES]
@@ -36,7 +36,7 @@ def choose_lidars(
 def choose_beside(
     lidar: Topic, topics: Sequence[Topic], types: Sequence[str], wanted: str | None, setting: str
 ) -> tuple[Topic | None, str]:
-    """The topic in the LiDAR's own namespace, else the busiest; and words for the log."""
+    """Returns the topic in the LiDAR's own namespace, or else the busiest, and a description for the log."""
 
     def closeness(topic: Topic) -> tuple[int, int]:
         return topic.name.strip("/").split("/")[0] == lidar.name.strip("/").split("/")[0], topic.count

@@ -1,1 +1,1 @@
-"""What the columns of an IMU, GNSS or scan table mean, in the spellings that real tools write."""
+"""Interprets the columns of IMU, GNSS and scan tables, in the spellings that real tools write."""

@@ -11,12 +11,16 @@ from loopline_shared.text.tables import Table, is_missing
 
 
 class Unit(NamedTuple):
+    """A unit that a heading may state."""
+
     symbol: str
-    scale: float
+    scale: float  # multiplies a value into the quantity's base unit
     spellings: str  # a pattern, in lower case and without punctuation
 
 
 class Quantity(NamedTuple):
+    """A quantity to look for in a table, with the names and units that its column may have."""
+
     what: str
     names: Sequence[str]  # patterns for a whole name, in lower case and without punctuation; the earlier is preferred
     units: Sequence[Unit] = ()
@@ -24,7 +28,9 @@ class Quantity(NamedTuple):
 
 
 class Column(NamedTuple):
-    at: int
+    """A column that was matched to a quantity."""
+
+    at: int  # index in the table
     heading: str
     unit: Unit | None  # None if the heading states none
     rank: int = 0  # of the name that matched
@@ -33,9 +39,11 @@ class Column(NamedTuple):
         return f"`{self.heading}`" + (f" in {self.unit.symbol}" if self.unit else "")
 
     def values(self, table: Table) -> Array:
+        """Returns the column's (N,) values in the quantity's base unit."""
         return table.numbers(self.at)[:, 0] * (self.unit.scale if self.unit else 1.0)
 
     def assuming(self, unit: Unit) -> "Column":
+        """Returns the column with `unit`, unless it already has one."""
         return self._replace(unit=self.unit or unit)
 
 
@@ -67,26 +75,26 @@ _OTHER_QUANTITY = re.compile(
 
 
 def words(text: str) -> list[str]:
-    """In lower case, split at punctuation and at the humps of camel case."""
+    """Splits text into lower-case words, at punctuation and at the capitals of camel case."""
     text = unicodedata.normalize("NFKD", text.replace("º", "°")).replace("°", " deg ").replace("\u03bc", "u")
     text = "".join(letter for letter in text if not unicodedata.combining(letter))
     return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).lower())
 
 
 def plain_names(table: Table) -> list[str]:
-    """Without path, punctuation or a unit in brackets."""
+    """Returns the headings without path, punctuation or a unit in brackets."""
     return ["".join(words(_name_and_bracket(heading)[0].rpartition(".")[2])) for heading in table.headings]
 
 
 def matches(table: Table, quantity: Quantity) -> list[Column]:
-    """Every column that has a value and could be the quantity, the best name first."""
+    """Returns every non-empty column that could be the quantity, the best name first."""
     found = (_match(at, heading, quantity) for at, heading in enumerate(table.headings))
     filled = (column for column in found if column and not all(is_missing(row[column.at]) for row in table.rows))
     return sorted(filled, key=lambda column: column.rank)
 
 
 def find(table: Table, quantity: Quantity) -> Column | None:
-    """Refuses names that are equally good, unless their columns are copies."""
+    """Returns the quantity's column, or None. Equally good names are refused, unless their columns are copies."""
     if not (found := matches(table, quantity)):
         return None
     best = [column for column in found if column.rank == found[0].rank]
@@ -96,9 +104,11 @@ def find(table: Table, quantity: Quantity) -> Column | None:
 
 
 def require(table: Table, quantity: Quantity, example: str, *, may_be_empty: bool = False) -> Column:
+    """Returns the quantity's column, or raises InputError that shows the `example` header."""
     if column := find(table, quantity):
         return column
-    if empty := next(filter(None, (_match(*each, quantity) for each in enumerate(table.headings))), None):
+    named = (_match(at, heading, quantity) for at, heading in enumerate(table.headings))
+    if empty := next(filter(None, named), None):
         if may_be_empty:
             return empty
         raise InputError(f"{table.path}: `{empty.heading}` is empty in every row")
@@ -130,7 +140,7 @@ def missing(table: Table, what: str, example: str) -> InputError:
 
 
 def with_header(table: Table, layouts: Mapping[int, Sequence[str]]) -> Table:
-    """A table without a header gets the usual one for its number of columns."""
+    """Gives a table without a header the one that `layouts` lists for its number of columns."""
     if len(table.headings) > table.width:
         raise InputError(
             f"{table.path} has {len(table.headings)} names for {table.width} columns: {', '.join(table.headings)}; "
@@ -147,7 +157,10 @@ def _unit_column(table: Table, column: Column) -> int | None:
 def _name_and_bracket(heading: str) -> tuple[str, str]:
     heading = re.sub(r"\[([0-8xyzXYZ])\]|\(([xyzXYZ])\)", r"_\1\2", heading)  # an index, and no unit
     name, *bracket = re.split(r"[\[({]", heading, maxsplit=1)
-    return name.replace("/", ".") if name.count("/") > 1 or "fix/" in name or "imu/" in name else name, "".join(bracket)
+    is_topic_path = name.count("/") > 1 or "fix/" in name or "imu/" in name
+    if is_topic_path:
+        name = name.replace("/", ".")
+    return name, "".join(bracket)
 
 
 def _unit(text: str, quantity: Quantity) -> Unit | None:
@@ -155,7 +168,7 @@ def _unit(text: str, quantity: Quantity) -> Unit | None:
 
 
 def _spellings(name: str) -> Iterator[str]:
-    """The name with less and less of its path, as in field.header.stamp."""
+    """Yields the name with less and less of its path, as in field.header.stamp."""
     parts = name.split(".")
     for start in range(len(parts)):
         if _OTHER_QUANTITY.search(" ".join(words(" ".join(parts[:start])))):
@@ -168,7 +181,8 @@ def _spellings(name: str) -> Iterator[str]:
 
 def _match(at: int, heading: str, quantity: Quantity) -> Column | None:
     name = _name_and_bracket(heading)[0]
-    units, spellings = "|".join(unit.spellings for unit in quantity.units), list(_spellings(name))
+    units = "|".join(unit.spellings for unit in quantity.units)
+    spellings = list(_spellings(name))
     for rank, pattern in enumerate(quantity.names):
         for spelling in spellings:
             if found := re.fullmatch(f"{_SOURCE}(?:{pattern})(?:in)?(?P<unit>|{units})", spelling):

@@ -1,13 +1,15 @@
-"""Latitudes and longitudes in degrees, from any usual notation."""
+"""Reads latitudes and longitudes as degrees, from any usual notation."""
 
 import math
 import re
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from loopline_ingest.folders.tables import columns
 from loopline_ingest.folders.tables.columns import Column, Quantity, Unit
+from loopline_ingest.folders.tables.thresholds import GNSS_TABLE
 from loopline_ingest.recording import Notes
 from loopline_shared.arrays import Array
 from loopline_shared.errors import InputError
@@ -17,8 +19,6 @@ _EXAMPLE = "time, latitude, longitude, altitude"
 _LIMITS = np.array([90.0, 360.0])  # degrees of latitude and longitude
 _NMEA_LIMITS = np.array([9000.0, 18000.0])  # ddmm and dddmm
 _RADIAN_LIMITS = np.array([math.pi / 2, math.pi])  # as degrees, all of this is open sea
-_FEWEST_DECIMALS = 3  # radians with no more than these would be good to 6 km only
-_NULL_ISLAND = 0.1  # degrees; simulators start at 0/0 and stay this close
 
 _DEGREES = Unit("degrees", 1.0, "(d|dd|degs?|degrees?)(n|e|north|east)?|n|e|north|east")
 _RADIANS = Unit("radians", math.degrees(1), "rad|rads|radians?")
@@ -46,7 +46,9 @@ _SEXAGESIMAL = re.compile(
 
 
 class Coordinates(NamedTuple):
-    degrees: Array  # (n, 2) latitude and longitude; NaN where a cell is empty
+    """The latitudes and longitudes of a table, and the columns that they came from."""
+
+    degrees: Array  # (N, 2) latitude and longitude; NaN where a cell is empty
     taken: list[Column]  # those two, then any hemisphere columns
 
 
@@ -55,18 +57,7 @@ def read_coordinates(table: Table, notes: Notes) -> Coordinates:
     table = table._replace(headings=[re.sub(r"(?<=[°_ (\[])S(?=\W*$)", "south", each) for each in table.headings])
     pair = [columns.require(table, each, _EXAMPLE, may_be_empty=True) for each in (_LATITUDE, _LONGITUDE)]
     _refuse_split_angles(table, pair)
-    values, sides = np.zeros((2, len(table.rows), 2))
-    letters = []
-    for axis, column in enumerate(pair):
-        angles = table.column(column.at, lambda cell, axis=axis: _parse_angle(cell, axis), "an angle")  # type: ignore[misc]
-        values[:, axis], sides[:, axis] = np.array(angles).T
-        if hemisphere := _hemisphere_column(table, column, axis):
-            letters.append(hemisphere)
-            stated = np.array([_SIDES[axis].get(cell.lower(), 0) for cell in table.cells(hemisphere.at)])
-            _refuse(table, column, stated * sides[:, axis] < 0, f"contradicts {hemisphere}")
-            sides[:, axis] = np.where(stated, stated, sides[:, axis])
-            values[(sides[:, axis] == 0) & (stated < 0).any(), axis] = np.nan  # it would land in the other hemisphere
-        _refuse(table, column, (values[:, axis] < 0) & (sides[:, axis] > 0), "is negative, against its hemisphere")
+    values, sides, letters = _read_angles(table, pair)
     unit = pair[0].unit or pair[1].unit or _infer_unit(table, pair, values, bool(sides.any()), notes)
     pair = [column.assuming(_DEGREES if unit.scale < 0 else unit) for column in pair]
     for axis, column in enumerate(pair):
@@ -78,8 +69,25 @@ def read_coordinates(table: Table, notes: Notes) -> Coordinates:
     return Coordinates(np.where(sides, sides * np.abs(values), values), pair + letters)
 
 
+def _read_angles(table: Table, pair: list[Column]) -> tuple[Array, Array, list[Column]]:
+    """Returns the (N, 2) angles as written, their (N, 2) hemisphere signs or 0, and any hemisphere columns."""
+    values, sides = np.zeros((2, len(table.rows), 2))
+    letters = []
+    for axis, column in enumerate(pair):
+        angles = table.column(column.at, partial(_parse_angle, axis=axis), "an angle")
+        values[:, axis], sides[:, axis] = np.array(angles).T
+        if hemisphere := _hemisphere_column(table, column, axis):
+            letters.append(hemisphere)
+            stated = np.array([_SIDES[axis].get(cell.lower(), 0) for cell in table.cells(hemisphere.at)])
+            _refuse(table, column, stated * sides[:, axis] < 0, f"contradicts {hemisphere}")
+            sides[:, axis] = np.where(stated, stated, sides[:, axis])
+            values[(sides[:, axis] == 0) & (stated < 0).any(), axis] = np.nan  # it would land in the other hemisphere
+        _refuse(table, column, (values[:, axis] < 0) & (sides[:, axis] > 0), "is negative, against its hemisphere")
+    return values, sides, letters
+
+
 def _refuse_split_angles(table: Table, pair: list[Column]) -> None:
-    """Whole degrees would be misread without the minutes, and both hemispheres in one cell would be missed."""
+    """Refuses minutes in a column of their own, and both hemispheres in one cell, which would be misread."""
     for at, name in enumerate(columns.plain_names(table)):
         has_minutes = re.search("min(ute)?s?$", name) and any(
             column.at == at - 1 and not np.any([cell.strip("-0123456789") for cell in table.cells(column.at)])
@@ -93,9 +101,10 @@ def _refuse_split_angles(table: Table, pair: list[Column]) -> None:
 
 
 def _parse_angle(cell: str, axis: int) -> tuple[float, int]:
-    """The number as written, or the degrees of 47°22'12", and the sign of its hemisphere letter or 0."""
+    """Returns the number as written, or the degrees of 47°22'12", and the sign of its hemisphere letter or 0."""
     try:
-        return (value if math.isfinite(value := parse_number(cell)) else math.nan), 0
+        value = parse_number(cell)
+        return (value if math.isfinite(value) else math.nan), 0
     except ValueError:
         letter = next((each for each in (cell[-1].lower(), cell[0].lower()) if each in _SIDES[axis]), "")
     if not (found := _SEXAGESIMAL.fullmatch(cell.replace("\u2212", "-").strip(f" {letter}{letter.upper()}"))):
@@ -107,13 +116,14 @@ def _parse_angle(cell: str, axis: int) -> tuple[float, int]:
 
 
 def _hemisphere_column(table: Table, angle: Column, axis: int) -> Column | None:
-    """Known by its letters, since `ns` also names the number of satellites."""
+    """Finds the angle's hemisphere column by its letters, since `ns` also names the number of satellites."""
     found = []
     for at, name in enumerate(columns.plain_names(table)):
         letters = {cell.lower() for cell in table.cells(at) if not is_missing(cell)}
         if not letters & _SIDES[axis].keys() or re.search("mode|status|fix", name):
             continue
-        found.append(column := Column(at, table.headings[at], None))
+        column = Column(at, table.headings[at], None)
+        found.append(column)
         strays = [not (is_missing(cell) or cell.lower() in (*_SIDES[axis], "0")) for cell in table.cells(at)]
         _refuse(table, column, np.array(strays), "is not a hemisphere")
     found = [column for column in found if column.at == angle.at + 1] or found
@@ -123,11 +133,14 @@ def _hemisphere_column(table: Table, angle: Column, axis: int) -> Column | None:
 
 
 def _infer_unit(table: Table, pair: list[Column], values: Array, has_letters: bool, notes: Notes) -> Unit:
+    """Infers the unit from the size of the (N, 2) latitudes and longitudes as written."""
     is_fix = np.isfinite(values).all(axis=1) & values.any(axis=1)
     if not is_fix.any():
         return _DEGREES
-    sizes, named = np.abs(values[is_fix]), f"{pair[0]} and {pair[1]} in {table.path.name}"
-    usual, advice = np.median(sizes, axis=0), "state the unit, as in `latitude ({})`"
+    sizes = np.abs(values[is_fix])
+    named = f"{pair[0]} and {pair[1]} in {table.path.name}"
+    usual = np.median(sizes, axis=0)
+    advice = "state the unit, as in `latitude ({})`"
     is_padded = bool(re.match(r"0\d{3}\.", table.rows[int(is_fix.argmax())][pair[0].at]))
     if (usual > _NMEA_LIMITS).any() and not (sizes % 1).any():
         if (usual <= [90e6, 180e6]).all():
@@ -139,14 +152,15 @@ def _infer_unit(table: Table, pair: list[Column], values: Array, has_letters: bo
         if (usual > _LIMITS).all():  # else more likely two swapped columns, which are refused
             notes.warn(f"{named} are too large for degrees, and taken as NMEA's ddmm.mmm; {advice.format('ddmm.mmm')}")
             return _NMEA
-    could_be_radians = (sizes <= _RADIAN_LIMITS).all() and (sizes != sizes.round(_FEWEST_DECIMALS)).any()
-    if could_be_radians and usual.max() > _NULL_ISLAND and not has_letters:
+    could_be_radians = (sizes <= _RADIAN_LIMITS).all() and (sizes != sizes.round(GNSS_TABLE.radian_decimals)).any()
+    if could_be_radians and usual.max() > GNSS_TABLE.null_island and not has_letters:
         notes.warn(f"{named} are taken as radians, since as degrees they lie in the open sea; {advice.format('deg')}")
         return _RADIANS
     return _DEGREES
 
 
 def _in_degrees(table: Table, column: Column, values: Array) -> Array:
+    """Converts (N,) angles from the column's unit to degrees."""
     if column.unit != _NMEA:
         return values * (column.unit or _DEGREES).scale
     degrees, minutes = np.divmod(np.abs(values), 100)
@@ -155,6 +169,7 @@ def _in_degrees(table: Table, column: Column, values: Array) -> Array:
 
 
 def _refuse(table: Table, column: Column, is_wrong: Array, words: str) -> None:
+    """Raises InputError for the first row that the (N,) mask `is_wrong` marks."""
     if is_wrong.any():
         row = int(is_wrong.argmax())
         cell = table.rows[row][column.at]

@@ -1,4 +1,4 @@
-"""A GNSS table's positions, their sigmas, and which rows have a fix."""
+"""Reads a GNSS table's positions, their sigmas, and which rows have a fix."""
 
 import re
 from typing import NamedTuple
@@ -8,14 +8,11 @@ import numpy as np
 from loopline_ingest.folders.tables import columns
 from loopline_ingest.folders.tables.columns import CENTIMETRES, LENGTHS, METRES, MILLIMETRES, Column, Quantity, Unit
 from loopline_ingest.folders.tables.coordinates import DEGREES_E7, read_coordinates
+from loopline_ingest.folders.tables.thresholds import GNSS_TABLE
 from loopline_ingest.recording import Notes
 from loopline_shared.arrays import Array
 from loopline_shared.errors import InputError
 from loopline_shared.text.tables import Table, parse_number
-
-_HIGHEST = 15_000.0  # metres; no LiDAR maps from higher up
-_VERTICAL_PER_HORIZONTAL = 2.0  # sigmas, as usual with satellites overhead only
-_LEAST_SCALED_DOP = 30.0  # MAVLink's eph is 100 times the dilution of precision, where PX4's is metres
 
 _ALTITUDE = Quantity(
     "the altitude",
@@ -29,14 +26,16 @@ _ALTITUDE = Quantity(
     LENGTHS,
     r"(alt|altitude|height|elevation)(?! acc| vel| rate| above ground| above take)",
 )
-_SPREAD = "(sd|std|stdev|stddev|sig|sigma|err|error|acc|accuracy|rms|uncertainty)"
+_SIGMA_WORDS = "(sd|std|stdev|stddev|sig|sigma|err|error|acc|accuracy|rms|uncertainty)"
 
 
 def _sigma(what: str, axis: str, *others: str) -> Quantity:
-    return Quantity(f"the {what} sigma", (f"{_SPREAD}({axis})|({axis})(pos|position)?{_SPREAD}", *others), LENGTHS)
+    return Quantity(
+        f"the {what} sigma", (f"{_SIGMA_WORDS}({axis})|({axis})(pos|position)?{_SIGMA_WORDS}", *others), LENGTHS
+    )
 
 
-_HORIZONTAL = _sigma("horizontal", "h|hor|horz|horiz|horizontal|xy", "eph", _SPREAD)
+_HORIZONTAL = _sigma("horizontal", "h|hor|horz|horiz|horizontal|xy", "eph", _SIGMA_WORDS)
 _SIGMAS = (
     _sigma("east", "e|east|x|lon|long|lng|longitude", "epx"),
     _sigma("north", "n|north|y|lat|latitude", "epy"),
@@ -61,7 +60,7 @@ _LAYOUTS = {
         *("latitude", "longitude", "altitude", *(f"position_covariance{at}" for at in range(9)), "covariance_type"),
     ],
 }
-# Names that give a tool away. Each writes integers in units that its header does not state.
+# Names that identify a tool. Each writes integers in units that its header does not state.
 _TOOLS = {
     "u-blox": {"itow", "hmsl", "numsv"},
     "ArduPilot": {"gwk", "gms"},
@@ -70,10 +69,12 @@ _TOOLS = {
 
 
 class GnssColumns(NamedTuple):
+    """The values of a GNSS table, and the columns that they came from."""
+
     table: Table  # with a header
-    places: Array  # (n, 3) latitude and longitude in degrees, altitude in metres; NaN if not known
-    sigmas: Array  # (n, 3) metres east, north and up; NaN if not known
-    has_fix: Array  # (n,) False where the status says that there is none
+    positions: Array  # (N, 3) latitude and longitude in degrees, altitude in metres; NaN if not known
+    sigmas: Array  # (N, 3) metres east, north and up; NaN if not known
+    has_fix: Array  # (N,) False where the status says that there is none
     taken: dict[str, list[Column]]  # by what they give
 
 
@@ -85,15 +86,19 @@ def read_gnss(table: Table, notes: Notes) -> GnssColumns:
     degrees, position = read_coordinates(table, notes)
     altitudes = np.full(len(degrees), np.nan)
     if altitude := columns.find(table, _ALTITUDE):
-        altitude = altitude.assuming(
-            METRES if altitude.unit else _altitude_unit(table, altitude, position[0], tool, notes)
-        )
+        if not altitude.unit:
+            altitude = altitude.assuming(_altitude_unit(table, altitude, position[0], tool, notes))
         altitudes = altitude.values(table)
     is_raw = (altitude is not None and altitude.unit == MILLIMETRES) or position[0].unit == DEGREES_E7
-    sigmas, spreads = _read_sigmas(table, notes, is_raw=is_raw)
-    has_fix, is_flat, statuses = _read_status(table, tool)
-    altitudes[is_flat] = np.nan
-    taken = {"position": position, "altitude": [altitude] if altitude else [], "sigma": spreads, "status": statuses}
+    sigmas, sigma_columns = _read_sigmas(table, notes, is_raw=is_raw)
+    has_fix, is_2d, statuses = _read_status(table, tool)
+    altitudes[is_2d] = np.nan
+    taken = {
+        "position": position,
+        "altitude": [altitude] if altitude else [],
+        "sigma": sigma_columns,
+        "status": statuses,
+    }
     return GnssColumns(table, np.column_stack([degrees, altitudes]), sigmas, has_fix, taken)
 
 
@@ -102,27 +107,32 @@ def _are_integers(table: Table, column: Column) -> bool:
 
 
 def _usual(values: Array) -> float:
+    """Returns the median magnitude of the (N,) values that are finite and not zero."""
     known = np.abs(values[np.isfinite(values) & (values != 0)])
     return float(np.median(known)) if len(known) else 0.0
 
 
 def _altitude_unit(table: Table, altitude: Column, latitude: Column, tool: str, notes: Notes) -> Unit:
-    """For a heading that states none."""
-    usual, is_scaled = _usual(altitude.values(table)), latitude.unit == DEGREES_E7
+    """Infers the unit of an altitude whose heading states none."""
+    usual = _usual(altitude.values(table))
+    is_scaled = latitude.unit == DEGREES_E7
     advice = f"state the unit, as in `{altitude.heading} (mm)`"
     if _are_integers(table, altitude) and (is_scaled or tool == "u-blox"):
         if tool == "ArduPilot":
             return CENTIMETRES
-        if usual > _HIGHEST or (tool and is_scaled):
+        if usual > GNSS_TABLE.max_altitude or (tool and is_scaled):
             return MILLIMETRES
         notes.warn(f"{altitude} in {table.path.name} is taken as metres, but could be millimetres; {advice}")
-    if usual > _HIGHEST:
+    if usual > GNSS_TABLE.max_altitude:
         raise InputError(f"{table.path}: {altitude} is about {usual:.0f}, too high for metres; {advice}")
     return METRES
 
 
 def _read_sigmas(table: Table, notes: Notes, *, is_raw: bool) -> tuple[Array, list[Column]]:
-    """In a receiver's raw table, whole numbers under hAcc and vAcc are millimetres."""
+    """Returns the (N, 3) sigmas in metres east, north and up, and the columns that they came from.
+
+    In a receiver's raw table, whole numbers under hAcc and vAcc are millimetres.
+    """
     taken = []
 
     def read(quantity: Quantity) -> Array | None:
@@ -135,7 +145,7 @@ def _read_sigmas(table: Table, notes: Notes, *, is_raw: bool) -> tuple[Array, li
             return None
         if is_raw and not column.unit and _are_integers(table, column):
             name = columns.plain_names(table)[column.at]
-            if name in ("eph", "epv") and _usual(column.values(table)) > _LEAST_SCALED_DOP:
+            if name in ("eph", "epv") and _usual(column.values(table)) > GNSS_TABLE.min_scaled_dop:
                 return None
             column = column.assuming(MILLIMETRES if name in ("hacc", "vacc") else METRES)
         taken.append(column.assuming(METRES if quantity.units else Unit("m2", 1.0, "")))
@@ -144,34 +154,36 @@ def _read_sigmas(table: Table, notes: Notes, *, is_raw: bool) -> tuple[Array, li
     def first(*options: Array | None) -> Array:
         return next((each for each in options if each is not None), np.full(len(table.rows), np.nan))
 
-    east, north, up = (
-        found if (found := read(sigma)) is not None else read(variance)
-        for sigma, variance in zip(_SIGMAS, _VARIANCES, strict=True)
-    )
+    def read_axis(sigma: Quantity, variance: Quantity) -> Array | None:
+        found = read(sigma)
+        return found if found is not None else read(variance)
+
+    east, north, up = map(read_axis, _SIGMAS, _VARIANCES)
     both = read(_HORIZONTAL) if east is None or north is None else None
     east, north = first(east, both, north), first(north, both, east)
-    return np.column_stack([east, north, first(up, _VERTICAL_PER_HORIZONTAL * np.fmax(east, north))]), taken
+    return np.column_stack([east, north, first(up, GNSS_TABLE.vertical_sigma_ratio * np.fmax(east, north))]), taken
 
 
 def _read_status(table: Table, tool: str) -> tuple[Array, Array, list[Column]]:
-    """Which rows have a fix, which of them only in two dimensions, and the columns that say so."""
-    has_fix, is_flat = np.ones(len(table.rows), bool), np.zeros(len(table.rows), bool)
-    found, names = columns.matches(table, _STATUS), columns.plain_names(table)
+    """Returns (N,) masks of the rows with a fix and with only a 2D fix, and the columns that say so."""
+    has_fix, is_2d = np.ones(len(table.rows), bool), np.zeros(len(table.rows), bool)
+    found = columns.matches(table, _STATUS)
+    names = columns.plain_names(table)
     for column in found:
         name, cells = names[column.at], table.cells(column.at)
         codes = np.array(table.column(column.at, _code, "a status"))
         has_fix &= ~np.array([bool(_NO_FIX.fullmatch(cell)) for cell in cells]) & ~(codes < 0)
-        is_flat |= np.array([bool(re.fullmatch(r"(fix.?)?2d(.?fix)?", cell.lower())) for cell in cells])
+        is_2d |= np.array([bool(re.fullmatch(r"(fix.?)?2d(.?fix)?", cell.lower())) for cell in cells])
         # A fix type counts dimensions. NMEA's quality has 1 for a fix and never 3, and ROS's status has 0 for one.
         is_named_type = name.endswith(("fixtype", "fixmode", "gpsfix")) or (tool == "ArduPilot" and name == "status")
         if (tool and is_named_type) or ((is_named_type or name in ("fix", "mode")) and (codes == 3).any()):
             has_fix &= ~((codes < 2) | ((codes == 5) & (tool == "u-blox")))  # u-blox's 5 is time only
-            is_flat |= codes == 2
+            is_2d |= codes == 2
         elif not name.endswith(("status", "mode")) or (codes == 3).any():
             has_fix &= codes != 0
-    return has_fix, is_flat, found
+    return has_fix, is_2d, found
 
 
 def _code(cell: str) -> float:
-    """NaN for a word. A misspelt number is refused, since it may be the code for no fix."""
+    """Parses a status code, or gives NaN for a word. A misspelt number is refused, as it may mean no fix."""
     return np.nan if re.search(r"[^\W\d]|\*", cell) else parse_number(cell)

@@ -1,4 +1,4 @@
-"""An IMU table's accelerations and angular velocities."""
+"""Reads an IMU table's accelerations and angular velocities."""
 
 import math
 from typing import NamedTuple
@@ -7,6 +7,7 @@ import numpy as np
 
 from loopline_ingest.folders.tables import columns
 from loopline_ingest.folders.tables.columns import Column, Quantity, Unit
+from loopline_ingest.folders.tables.thresholds import IMU_TABLE
 from loopline_ingest.recording import Notes
 from loopline_shared.arrays import Array
 from loopline_shared.config.settings import InputSettings
@@ -14,7 +15,6 @@ from loopline_shared.geometry.se3 import GRAVITY
 from loopline_shared.text.tables import Table
 
 _EXAMPLE = "time, ax, ay, az, gx, gy, gz"
-_MOST_G = 5.0  # no rig feels this many g most of the time, so such values are m/s2
 
 _PER_SECOND = "(per|p)?(s|sec|second)1?"
 _PER_SECOND_SQUARED = "(per|p)?((s|sec|second)(2|squared)|ss)"
@@ -52,9 +52,11 @@ _ROS2 = [
 
 
 class ImuColumns(NamedTuple):
+    """The values of an IMU table, in the IMU frame, and the columns that they came from."""
+
     table: Table  # with a header
-    forces: Array  # (n, 3), in m/s2 if the header states a unit and no setting overrides it
-    rates: Array  # (n, 3), likewise in rad/s
+    forces: Array  # (N, 3), in m/s2 if the header states a unit and no setting overrides it
+    rates: Array  # (N, 3), likewise in rad/s
     taken: list[Column]
 
 
@@ -70,11 +72,13 @@ def read_imu(table: Table, settings: InputSettings, notes: Notes) -> ImuColumns:
             for quantity in (_acceleration, _angular_velocity)
         )
     unitless = [column._replace(unit=None) for column in force]
-    if force[0].unit == _G and _usual_norm(_values(table, unitless)) > _MOST_G:
+    if force[0].unit == _G and _usual_norm(_values(table, unitless)) > IMU_TABLE.max_g:
         notes.warn(f"{table.path.name} says that `{force[0].heading}` is in g, but it is too large; taken as m/s2")
         force = unitless
-    force = force if settings.acceleration_unit == "auto" else unitless
-    rate = rate if settings.angular_velocity_unit == "auto" else [column._replace(unit=None) for column in rate]
+    if settings.acceleration_unit != "auto":
+        force = unitless
+    if settings.angular_velocity_unit != "auto":
+        rate = [column._replace(unit=None) for column in rate]
     return ImuColumns(table, _values(table, force), _values(table, rate), force + rate)
 
 
@@ -90,17 +94,17 @@ def _acceleration(axis: int) -> Quantity:
 
 
 def _angular_velocity(axis: int) -> Quantity:
-    letter, turn = "xyz"[axis], ("roll", "pitch", "yaw")[axis]
+    letter, angle = "xyz"[axis], ("roll", "pitch", "yaw")[axis]
     names = (
         f"(g|w|wrs[rs]|{_GYRO})({letter}|{axis})(axis)?|{letter}(axis)?({_GYRO})",
-        f"(as|rate|rotationrate){letter}|{letter}rate|{turn}(rate|speed)",
+        f"(as|rate|rotationrate){letter}|{letter}rate|{angle}(rate|speed)",
     )
     phrase = rf"((\w*gyr\w*|ang\w* ?vel\w*|\w*omega|\w*rate)( \w+)* |\w*({_GYRO}|rate)|[gw] ?){letter}"
     return Quantity(f"the angular velocity about {letter}", names, _RATE_UNITS, phrase)
 
 
 def _sharing_a_unit(triple: list[Column]) -> list[Column]:
-    """A header may state the unit on one axis only."""
+    """Gives all three axes the unit that the header states for any of them."""
     unit = next((column.unit for column in triple if column.unit), None)
     return [column.assuming(unit) for column in triple] if unit else triple
 
@@ -111,7 +115,7 @@ def _values(table: Table, triple: list[Column]) -> Array:
 
 def _norms(values: Array) -> Array:
     norms = np.hypot.reduce(values, axis=1)
-    return norms[norms < 1e30] if (norms < 1e30).any() else np.zeros(1)
+    return norms[norms < IMU_TABLE.max_norm] if (norms < IMU_TABLE.max_norm).any() else np.zeros(1)
 
 
 def _usual_norm(values: Array) -> float:
@@ -119,5 +123,8 @@ def _usual_norm(values: Array) -> float:
 
 
 def _unlike_gravity(values: Array) -> float:
+    """Scores (N, 3) values: low if their norm is steady and about that of gravity, in g or in m/s2."""
     norms = _norms(values)
-    return float(norms.std() / (norms.mean() + 1e-9)) + (not 0.7 < _usual_norm(values) < 15)
+    variation = float(norms.std() / (norms.mean() + 1e-9))
+    is_gravity_sized = IMU_TABLE.min_gravity < _usual_norm(values) < IMU_TABLE.max_gravity
+    return variation if is_gravity_sized else variation + 1

@@ -1,7 +1,6 @@
-"""A scan saved as CSV, one point to a row."""
+"""Reads a scan that is saved as CSV, one point to a row."""
 
 import re
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from loopline_ingest.folders.point_files import structured
 from loopline_ingest.folders.tables import columns
 from loopline_ingest.folders.tables.columns import LENGTHS, METRES, Quantity
+from loopline_ingest.folders.tables.thresholds import SCAN_TABLE
 from loopline_shared.arrays import Array
 from loopline_shared.errors import InputError
 from loopline_shared.limits import SCAN_POINTS
@@ -16,11 +16,6 @@ from loopline_shared.text.files import read_text
 from loopline_shared.text.tables import Table, parse_table
 
 _EXAMPLE = "x, y, z, intensity, time"
-_HEAD = 100  # lines that show the layout
-_LONGEST_SWEEP = 0.25  # seconds
-_MOST_RINGS = 256  # a column of whole numbers below this counts rings or is an intensity
-_RISING_SHARE = 0.9  # of the steps from one point's time to the next; the rest start another ring
-_FEWEST_TIMES = 16  # different values, for a column without a name to be taken as times
 
 _AXES = [
     Quantity(axis, (f"(points?)?{axis}", f"points(mxyz)?{at}|p{axis}|{axis}(pos|coord|coordinate)"), LENGTHS)
@@ -30,34 +25,37 @@ _NOT_A_SCAN = re.compile(r"imu|gnss|gps|poses?|trajectory|odom|odometry|truth|gr
 
 
 def is_scan_name(path: Path) -> bool:
-    """Whether a CSV file's name does not say that it holds something else."""
+    """Returns False if the CSV file's name says that it holds something other than a scan."""
     return not any(_NOT_A_SCAN.fullmatch(word.rstrip("0123456789")) for word in columns.words(path.stem))
 
 
 def read_csv_points(path: Path) -> Array:
-    """x, y and z in metres, and every other column of numbers under its name. Raises ValueError with the cause."""
+    """Returns (N,) structured points: x, y and z in metres, and every other numeric column under its name.
+
+    Raises ValueError with the cause.
+    """
     return _read(path)[0]
 
 
 def describe_csv_points(path: Path) -> str:
+    """Says which columns are read as coordinates, for the log."""
     return _read(path)[1]
 
 
 def _read(path: Path) -> tuple[Array, str]:
     try:
         lines = read_text(path).split("\n")
-        if len(lines) > SCAN_POINTS + _HEAD:
+        if len(lines) > SCAN_POINTS + SCAN_TABLE.head_lines:
             raise ValueError(f"it has {len(lines)} lines, and a scan may have {SCAN_POINTS:,} points")
-        head = columns.with_header(parse_table(lines[:_HEAD], path), {})
+        head = columns.with_header(parse_table(lines[: SCAN_TABLE.head_lines], path), {})
         axes = [columns.require(head, axis, _EXAMPLE, may_be_empty=True) for axis in _AXES] if head.headings else []
         values = _values(lines, head, {column.at for column in axes} or {0, 1, 2})
     except InputError as error:
         raise ValueError(str(error).removeprefix(str(path)).lstrip(":, ").replace("has no", "it has no", 1)) from None
     if not axes:
         names = _names_from_values(values)
-        return structured(
-            {name: values[at] for at, name in names.items()}
-        ), f"no header; taken as {', '.join(names.values())}"
+        points = structured({name: values[at] for at, name in names.items()})
+        return points, f"no header; taken as {', '.join(names.values())}"
     unit = next((column.unit for column in axes if column.unit), METRES)
     fields = {
         name: values.pop(column.at) * (column.unit or unit).scale for name, column in zip("xyz", axes, strict=True)
@@ -70,13 +68,17 @@ def _read(path: Path) -> tuple[Array, str]:
 
 
 def _values(lines: list[str], head: Table, needed: set[int]) -> dict[int, Array]:
-    """By column, leaving out those of text."""
+    """Returns the (N,) values of each numeric column by its index. The `needed` columns must be numeric."""
     if head.width < 3:
         raise ValueError(f"it has {head.width} columns, and a point needs x, y and z")
     numeric = []
     for at in range(head.width):
-        with suppress(*([] if at in needed else [InputError])):
+        try:
             head.only([True]).numbers(at)
+        except InputError:
+            if at in needed:
+                raise
+        else:
             numeric.append(at)
     try:  # many times faster, for a file that a program wrote
         rows = np.loadtxt(
@@ -92,7 +94,10 @@ def _values(lines: list[str], head: Table, needed: set[int]) -> dict[int, Array]
 
 
 def _names_from_values(values: dict[int, Array]) -> dict[int, str]:
-    """x, y and z come first. Of the rest, one may rise like times, and the first other one is the intensity."""
+    """Names the columns of a scan without a header.
+
+    x, y and z come first. Of the rest, one may rise like times, and the first other one is the intensity.
+    """
     first = values[0]
     if len(values) > 3 and _is_time(first) and (np.diff(first) >= 0).all() and (_is_brief(first) or first.min() >= 0):
         raise ValueError("its first column looks like a time or a row number; add a header such as `time,x,y,z`")
@@ -108,12 +113,14 @@ def _names_from_values(values: dict[int, Array]) -> dict[int, str]:
 
 def _is_time(values: Array) -> bool:
     values = values[np.isfinite(values)]
-    if len(np.unique(values)) < _FEWEST_TIMES or (values.max() < _MOST_RINGS and not (values % 1).any()):
+    if len(np.unique(values)) < SCAN_TABLE.min_distinct_times or (
+        values.max() < SCAN_TABLE.max_rings and not (values % 1).any()
+    ):
         return False
     steps = np.diff(values)
-    return bool((steps > 0).sum() >= _RISING_SHARE * np.count_nonzero(steps))
+    return bool((steps > 0).sum() >= SCAN_TABLE.min_rising_share * np.count_nonzero(steps))
 
 
 def _is_brief(values: Array) -> bool:
     values = values[np.isfinite(values)]
-    return len(values) > 1 and bool(0 < np.ptp(values) <= _LONGEST_SWEEP)
+    return len(values) > 1 and bool(0 < np.ptp(values) <= SCAN_TABLE.max_sweep)

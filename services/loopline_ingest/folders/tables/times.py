@@ -9,12 +9,11 @@ from typing import NamedTuple
 from loopline_ingest.folders.files import UNIX_TIMES, parse_time, to_stamps, unit_of_times, usual_step
 from loopline_ingest.folders.tables import columns
 from loopline_ingest.folders.tables.columns import Column, Quantity, Unit
+from loopline_ingest.folders.tables.thresholds import TABLE_TIMES
 from loopline_shared.errors import InputError
 from loopline_shared.geometry.time import SECOND
 from loopline_shared.text.tables import Table, is_missing
 
-_SLACK = 2 * SECOND  # times that come this close to the scans' are on their clock
-_SAME = SECOND // 500  # two columns this close are one time, rounded differently
 _DAY, _WEEK = 86_400 * SECOND, 604_800 * SECOND
 _GPS_EPOCH = 315_964_800 * SECOND  # 1980-01-06
 _LEAP_SECONDS = (1_136_073_600, 1_230_768_000, 1_341_100_800, 1_435_708_800, 1_483_228_800)  # 2006 to 2017
@@ -53,36 +52,41 @@ _NMEA_TIME = re.compile(r"([01]\d|2[0-3])[0-5]\d[0-5]\d(\.\d+)?")
 _COUNTER = r"|i|n|id|no|idx|index|seq|row|frame|sample|\w*count(er)?|unnamed0"
 
 
-class Span(NamedTuple):
-    """The first and last of some stamps."""
+class TimeSpan(NamedTuple):
+    """The first and the last of some stamps, in nanoseconds."""
 
     first: int
     last: int
 
-    def overlaps(self, other: "Span") -> bool:
-        return self.first - _SLACK <= other.last and other.first - _SLACK <= self.last
+    def overlaps(self, other: "TimeSpan") -> bool:
+        return (
+            self.first - TABLE_TIMES.overlap_slack <= other.last
+            and other.first - TABLE_TIMES.overlap_slack <= self.last
+        )
 
 
 class Times(NamedTuple):
+    """One interpretation of a time column."""
+
     column: Column
-    stamps: list[int | None]  # None for an empty cell
-    finding: str
+    stamps: list[int | None]  # ns; None for an empty cell
+    finding: str  # describes the interpretation, for the log
 
     @property
-    def span(self) -> Span:
+    def span(self) -> TimeSpan:
         known = [stamp for stamp in self.stamps if stamp is not None]
-        return Span(min(known), max(known))
+        return TimeSpan(min(known), max(known))
 
 
-def read_stamps(table: Table, scans: Span, slowest: float, taken: set[int]) -> Times:
-    """Of several time columns, the best named one on the scans' clock.
+def read_stamps(table: Table, scans: TimeSpan, slowest: float, taken: set[int]) -> Times:
+    """Reads the table's times. Of several time columns, it takes the best named one on the scans' clock.
 
     `slowest` is the most seconds expected between rows, and `taken` holds the columns that mean something else.
     """
     found = [column for column in columns.matches(table, _TIME) if column.at not in taken]
     if not found and (0 in taken or re.fullmatch(_COUNTER, columns.plain_names(table)[0])):
         raise columns.missing(table, "the time", "time, ...")
-    readings: list[Times] = []
+    candidates: list[Times] = []
     errors: list[InputError] = []
     fractions = {column.at: _fraction_of(table, column) for column in found}
     for column in found or [Column(0, table.headings[0], None)]:
@@ -90,25 +94,32 @@ def read_stamps(table: Table, scans: Span, slowest: float, taken: set[int]) -> T
             continue
         fraction = fractions.get(column.at)
         try:
-            readings += [_checked(table, times) for times in _readings(table, column, fraction, scans, slowest)]
+            candidates += [
+                _checked(table, times) for times in _interpretations(table, column, fraction, scans, slowest)
+            ]
         except InputError as error:
-            if not (readings or errors) and _is_damaged(table, column):
+            if not (candidates or errors) and _is_damaged(table, column):
                 raise
             errors.append(error)
-    if not readings:
+    if not candidates:
         raise errors[0]
-    readings = [times for times in readings if times.span.overlaps(scans)] or readings
-    best = readings[0]
-    rivals = [times for times in readings if times.column.rank == best.column.rank and times.column != best.column]
+    candidates = [times for times in candidates if times.span.overlaps(scans)] or candidates
+    best = candidates[0]
+    rivals = [times for times in candidates if times.column.rank == best.column.rank and times.column != best.column]
     # A recorder's own time beside a sensor's is no contradiction, but two plain names for different times are.
-    if best.column.rank <= _PLAIN_NAME and (others := [each for each in rivals if _differ(each, best)]):
-        raise columns.ambiguous(table, [best.column, others[0].column], "the time")
+    if best.column.rank <= _PLAIN_NAME:
+        for rival in rivals:
+            if _differ(rival, best):
+                raise columns.ambiguous(table, [best.column, rival.column], "the time")
     return best
 
 
-def _readings(table: Table, column: Column, fraction: int | None, scans: Span, slowest: float) -> Iterator[Times]:
-    """What one column may mean, the likeliest first."""
-    name, stated = columns.plain_names(table)[column.at], columns.with_stated_unit(table, column, _TIME)
+def _interpretations(
+    table: Table, column: Column, fraction: int | None, scans: TimeSpan, slowest: float
+) -> Iterator[Times]:
+    """Yields each way to interpret one column, the likeliest first."""
+    name = columns.plain_names(table)[column.at]
+    stated = columns.with_stated_unit(table, column, _TIME)
     cells = [cell for cell in table.cells(column.at) if not is_missing(cell)]
     if not cells:
         raise columns.missing(table, "the time", "time, ...")
@@ -119,12 +130,7 @@ def _readings(table: Table, column: Column, fraction: int | None, scans: Span, s
     values = table.column(column.at, lambda cell: None if is_missing(cell) else parse_time(cell), "a time")
     known = [value for value in values if value is not None]
     if fraction is not None:
-        scale = 1000 if re.search("micro|usec", columns.plain_names(table)[fraction]) else 1
-        rows = zip(values, table.numbers(fraction)[:, 0].tolist(), strict=True)
-        stamps = [
-            None if whole is None or not part >= 0 else int(whole) * SECOND + int(part) * scale for whole, part in rows
-        ]
-        yield Times(column, stamps, f"`{column.heading}` plus `{table.headings[fraction]}`")
+        yield _seconds_plus_fraction(table, column, values, fraction)
         return
     is_date = ":" in cells[0]
     if name == "sampletimefine" and not stated.unit:  # Xsens DOT counts microseconds under the same name
@@ -148,21 +154,31 @@ def _readings(table: Table, column: Column, fraction: int | None, scans: Span, s
     is_of_week = column.rank == _TIME_OF_WEEK or (bool(re.match("gpst|gpssec", name)) and max(counted) <= _WEEK)
     if is_of_week and (week := columns.find(table, _WEEK_NUMBER)):
         weeks = [number for number, value in zip(week.values(table), values, strict=True) if value is not None]
-        if all(0 <= number < 5000 for number in weeks):
+        if all(0 <= number < TABLE_TIMES.max_gps_week for number in weeks):
             since = [int(number) * _WEEK + stamp for number, stamp in zip(weeks, counted, strict=True)]
             yield times([_gps_to_utc(_GPS_EPOCH + each) for each in since], f" of {week}, from GPS time to UTC")
     yield times(counted, "")
     if name.startswith("gps") and not (is_of_week or is_date) and _GPS_EPOCH + max(counted) in UNIX_TIMES:
         yield times([_gps_to_utc(_GPS_EPOCH + stamp) for stamp in counted], " since 1980, from GPS time to UTC")
     if scans.first in UNIX_TIMES and is_of_week:
-        placed = _nearest([_GPS_EPOCH + stamp for stamp in counted], _WEEK, scans)
-        yield times([_gps_to_utc(stamp) for stamp in placed], " of the scans' week, from GPS time to UTC")
+        in_week = _nearest([_GPS_EPOCH + stamp for stamp in counted], _WEEK, scans)
+        yield times([_gps_to_utc(stamp) for stamp in in_week], " of the scans' week, from GPS time to UTC")
     elif scans.first in UNIX_TIMES and not stated.unit and all(map(_NMEA_TIME.fullmatch, cells)):
         yield _times_of_day(table, column, scans, is_gps=False)
 
 
-def _times_of_day(table: Table, column: Column, scans: Span, *, is_gps: bool) -> Times:
-    """hh:mm:ss or NMEA's hhmmss, on the day in a date column or else on the scans' day."""
+def _seconds_plus_fraction(table: Table, column: Column, seconds: list[Decimal | None], fraction: int) -> Times:
+    """Adds the nanoseconds or microseconds in column `fraction` to whole seconds."""
+    scale = 1000 if re.search("micro|usec", columns.plain_names(table)[fraction]) else 1
+    rows = zip(seconds, table.numbers(fraction)[:, 0].tolist(), strict=True)
+    stamps = [
+        None if whole is None or not part >= 0 else int(whole) * SECOND + int(part) * scale for whole, part in rows
+    ]
+    return Times(column, stamps, f"`{column.heading}` plus `{table.headings[fraction]}`")
+
+
+def _times_of_day(table: Table, column: Column, scans: TimeSpan, *, is_gps: bool) -> Times:
+    """Reads hh:mm:ss or NMEA's hhmmss, on the day in a date column or else on the scans' day."""
 
     def parse(cell: str) -> int | None:
         if is_missing(cell):
@@ -171,20 +187,23 @@ def _times_of_day(table: Table, column: Column, scans: Span, *, is_gps: bool) ->
             raise ValueError(cell)
         return int((int(found[1]) * 3600 + int(found[2]) * 60 + parse_time(found[3])) * SECOND)
 
-    values, date = table.column(column.at, parse, "a time of day"), columns.find(table, _DATE)
+    values = table.column(column.at, parse, "a time of day")
+    date = columns.find(table, _DATE)
     known = [at for at, value in enumerate(values) if value is not None]
     stamps = [value for value in values if value is not None]
     if date and all(re.fullmatch(r"\d{4}[-/]\d\d[-/]\d\d", table.rows[at][date.at]) for at in known):
         days = table.column(date.at, lambda cell: parse_time(f"{cell} 00:00:00") if cell else Decimal(0), "a date")
-        stamps, day = [stamp + to_stamps([days[at]])[0] for stamp, at in zip(stamps, known, strict=True)], str(date)
+        stamps = [stamp + to_stamps([days[at]])[0] for stamp, at in zip(stamps, known, strict=True)]
+        day = str(date)
     else:
-        stamps, day = _nearest(stamps, _DAY, scans), "the scans' day"
+        stamps = _nearest(stamps, _DAY, scans)
+        day = "the scans' day"
     each = map(_gps_to_utc, stamps) if is_gps else iter(stamps)
     return Times(column, [None if value is None else next(each) for value in values], f"`{column.heading}` on {day}")
 
 
 def _fraction_of(table: Table, column: Column) -> int | None:
-    """The column that holds the nanoseconds or microseconds of whole seconds."""
+    """Returns the index of a neighbouring column that holds the nanoseconds or microseconds of whole seconds."""
     names = columns.plain_names(table)
     if not all(cell.isdecimal() and len(cell) < 11 for cell in table.cells(column.at) if cell):
         return None
@@ -204,13 +223,21 @@ def _checked(table: Table, times: Times) -> Times:
     known = [stamp for stamp in times.stamps if stamp is not None]
     if not known or max(map(abs, known)) >= 2**62 or (len(known) > 1 and not any(known)):
         raise InputError(f"{table.path}: `{times.column.heading}` holds no times")
-    if len(known) > 3 and len(set(known)) < len(known) / 2:
-        raise InputError(f"{table.path}: most of its times repeat, as if a spreadsheet had rounded them")
+    refuse_rounded_times(table, known)
     return times
 
 
+def refuse_rounded_times(table: Table, stamps: list[int]) -> None:
+    """Raises InputError if most of the stamps repeat."""
+    if (
+        len(stamps) >= TABLE_TIMES.min_rows_for_repeats
+        and len(set(stamps)) < len(stamps) * TABLE_TIMES.min_distinct_share
+    ):
+        raise InputError(f"{table.path}: most of its times repeat, as if a spreadsheet had rounded them")
+
+
 def _is_damaged(table: Table, column: Column) -> bool:
-    """Whether a column of times has a cell that is none. No other column should then quietly stand in."""
+    """Returns whether only some cells are times. No other column should then silently replace this one."""
     outcomes = set()
     for cell in table.cells(column.at):
         try:
@@ -222,7 +249,9 @@ def _is_damaged(table: Table, column: Column) -> bool:
 
 def _differ(a: Times, b: Times) -> bool:
     pairs = zip(a.stamps, b.stamps, strict=True)
-    return any(abs(ours - theirs) > _SAME for ours, theirs in pairs if ours is not None and theirs is not None)
+    return any(
+        abs(ours - theirs) > TABLE_TIMES.same_time for ours, theirs in pairs if ours is not None and theirs is not None
+    )
 
 
 def _unwrapped(ticks: list[Decimal], period: int) -> list[Decimal]:
@@ -230,8 +259,8 @@ def _unwrapped(ticks: list[Decimal], period: int) -> list[Decimal]:
     return [tick + count * period for tick, count in zip(ticks, wraps, strict=True)]
 
 
-def _nearest(stamps: list[int], period: int, scans: Span) -> list[int]:
-    """Each in the day or week that brings it closest to the scans."""
+def _nearest(stamps: list[int], period: int, scans: TimeSpan) -> list[int]:
+    """Moves each stamp by whole periods (days or weeks) to lie closest to the scans."""
     return [stamp + period * round(((scans.first + scans.last) // 2 - stamp) / period) for stamp in stamps]
 
 

@@ -1,4 +1,4 @@
-"""A ROS 2 bag's sqlite3 file."""
+"""Reads a ROS 2 bag's sqlite3 file."""
 
 import sqlite3
 from collections.abc import Collection, Iterator
@@ -6,12 +6,14 @@ from contextlib import closing
 from pathlib import Path
 
 from loopline_ingest.recording import Notes
-from loopline_ingest.ros.storage import Logged, Topic, short_type
+from loopline_ingest.ros.containers.storage import LoggedMessage, Topic, short_type
 
 MAGIC = b"SQLite format 3\0"
 
 
 class SqliteBag:
+    """The Container for one sqlite3 file. Of a damaged file, it gives the messages before the damage."""
+
     def __init__(self, path: Path, notes: Notes) -> None:
         self._path, self._notes = path, notes
         try:
@@ -25,11 +27,11 @@ class SqliteBag:
             counts[number] = counts.get(number, 0) + 1
         self.topics = [Topic(name, short_type(kind), False, counts[number]) for number, name, kind in rows]
 
-    def read(self, topics: Collection[str]) -> Iterator[Logged]:
+    def read(self, topics: Collection[str]) -> Iterator[LoggedMessage]:
         wanted = ",".join(str(int(number)) for number, name in self._names.items() if name in topics)
         query = f"SELECT timestamp, topic_id, data FROM messages WHERE topic_id IN ({wanted}) ORDER BY timestamp"
         for time, number, data in self._rows(query):
-            yield Logged(time, self._names[number], data)
+            yield LoggedMessage(time, self._names[number], data)
 
     def _rows(self, query: str) -> Iterator[tuple]:
         try:

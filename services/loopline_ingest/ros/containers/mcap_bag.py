@@ -1,4 +1,4 @@
-"""An MCAP file, in the ROS 1 or the ROS 2 profile."""
+"""Reads an MCAP file, in the ROS 1 or the ROS 2 profile."""
 
 from collections import Counter
 from collections.abc import Collection, Iterator
@@ -8,24 +8,27 @@ from mcap.reader import NonSeekingReader, SeekingReader
 from mcap.records import Channel, Message, Schema
 
 from loopline_ingest.recording import Notes
-from loopline_ingest.ros.storage import Logged, Topic, short_type
+from loopline_ingest.ros.containers.storage import LoggedMessage, Topic, short_type
+from loopline_ingest.ros.thresholds import BAG_LIMITS
 
 MAGIC = b"\x89MCAP0\r\n"
 
 
 class McapBag:
+    """The Container for one MCAP file. Without an index, it reads the messages in file order."""
+
     def __init__(self, path: Path, notes: Notes) -> None:
         self._path, self._notes = path, notes
-        self._record_limit = min(path.stat().st_size, 1 << 30)
+        self._record_limit = min(path.stat().st_size, BAG_LIMITS.max_record)
         counts = self._counts_from_summary()
         self._indexed = counts is not None
         if counts is None:
             counts = Counter(_describe(schema, channel) for schema, channel, _ in self._messages(None))
         self.topics = [Topic(name, kind, ros1, count) for (name, kind, ros1), count in counts.items()]
 
-    def read(self, topics: Collection[str]) -> Iterator[Logged]:
+    def read(self, topics: Collection[str]) -> Iterator[LoggedMessage]:
         for _, channel, message in self._messages(set(topics)):
-            yield Logged(message.log_time, channel.topic, message.data)
+            yield LoggedMessage(message.log_time, channel.topic, message.data)
 
     def _counts_from_summary(self) -> Counter[tuple[str, str, bool]] | None:
         counts: Counter[tuple[str, str, bool]] = Counter()
@@ -44,9 +47,8 @@ class McapBag:
     def _messages(self, topics: set[str] | None) -> Iterator[tuple[Schema | None, Channel, Message]]:
         try:
             with self._path.open("rb") as file:
-                reader = (SeekingReader if self._indexed else NonSeekingReader)(
-                    file, record_size_limit=self._record_limit
-                )
+                reader_type = SeekingReader if self._indexed else NonSeekingReader
+                reader = reader_type(file, record_size_limit=self._record_limit)
                 # Without an index, sorting would load the whole file.
                 yield from reader.iter_messages(topics, log_time_order=self._indexed)
         except Exception:  # as above

@@ -1,4 +1,4 @@
-"""Clouds that are published in a frame such as odom: finds the LiDAR's frame, and moves them back through TF."""
+"""Finds the LiDAR's frame for clouds that are published in a frame such as odom, and transforms them back by TF."""
 
 import re
 from collections import deque
@@ -6,15 +6,16 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
-from loopline_ingest.fixed_frames.undoing import PosedCloud, are_placed, to_sensor_frame
+from loopline_ingest.fixed_frames.sensor_frame import PosedCloud, are_in_pose_frame, to_sensor_frame
 from loopline_ingest.recording import LIDAR, Arrival, Notes, RawCloud
 from loopline_ingest.ros import decoding
+from loopline_ingest.ros.containers.storage import Buffer, Container, Topic
 from loopline_ingest.ros.frames import FrameTree, Hop
-from loopline_ingest.ros.storage import Buffer, Container, Topic
 from loopline_ingest.ros.tf_history import TfHistory
+from loopline_ingest.ros.thresholds import TF
 from loopline_shared.arrays import Array
 from loopline_shared.errors import InputError
-from loopline_shared.geometry.time import SECOND, format_seconds
+from loopline_shared.geometry.time import format_seconds
 
 _WORLD = r"(^|[/_])(odom|odometry|map|world|earth|utm|enu|ned|global|init|origin|fixed)($|[/_\d])"
 # Names that a LiDAR's frame may have, the likeliest first; then those of the body that carries it.
@@ -25,25 +26,27 @@ _LIDARS = (
 )
 _BODIES = ("base_link|body|aft_mapped", "base|chassis|vehicle|robot|imu|sensor")
 _BESIDE_LIDAR = "imu|base|mount|holder|optical"  # as in os_imu and velodyne_base_link
-_PATIENCE = SECOND  # that a cloud waits for its transform
-_MOST_WAITING = 1000  # clouds, should arrival times not advance
-_LOOK_AHEAD = 120 * SECOND  # for the rig to move
 
 
 def is_world(frame: str) -> bool:
-    """By its name alone."""
+    """Returns whether the frame's name is that of a fixed frame, such as odom or map."""
     return bool(re.search(_WORLD, frame.lower()))
 
 
-class Placement(NamedTuple):
-    """How a topic's clouds hang above the LiDAR."""
+class LidarChain(NamedTuple):
+    """The TF chain from the fixed frame of a topic's clouds to the LiDAR's frame."""
 
     lidar_frame: str
     route: list[Hop]  # from the clouds' frame to the LiDAR's
 
 
-def find_placement(bag: Container, topic: Topic, frame: str, frames: FrameTree, wanted: str | None) -> Placement | None:
-    """None for clouds in a frame of the rig, and for those whose points show that they only bear a world's name."""
+def find_lidar_chain(
+    bag: Container, topic: Topic, frame: str, frames: FrameTree, wanted: str | None
+) -> LidarChain | None:
+    """Returns the chain to the LiDAR's frame, or None if the clouds are not in a fixed frame.
+
+    Clouds that name a fixed frame, but whose points show that they are in the sensor's, also give None.
+    """
     if topic.type not in decoding.CLOUD_TYPES or (not wanted and not is_world(frame) and _is_rig(frame)):
         return None
     routes = {
@@ -52,18 +55,21 @@ def find_placement(bag: Container, topic: Topic, frame: str, frames: FrameTree, 
         if any(hop.static_pose is None for hop in route)
         and (wanted or is_world(frame) or (_is_rig(other) and all(hop.is_downward for hop in route)))
     }
-    if wanted and (wanted := wanted.strip("/")) not in routes:
-        raise InputError(
-            f"input.lidar_frame is {wanted!r}, but the frames that /tf moves in {frame!r} are: "
-            f"{', '.join(sorted(routes)) or 'none'}"
-        )
+    if wanted:
+        wanted = wanted.strip("/")
+        if wanted not in routes:
+            raise InputError(
+                f"input.lidar_frame is {wanted!r}, but the frames that /tf moves in {frame!r} are: "
+                f"{', '.join(sorted(routes)) or 'none'}"
+            )
     lidar_frame = wanted or min((other for other in routes if not is_world(other)), key=_rank, default=None)
     if lidar_frame is None:
         return None
-    placement, is_named = Placement(lidar_frame, routes[lidar_frame]), bool(wanted) or is_world(frame)
+    chain = LidarChain(lidar_frame, routes[lidar_frame])
+    is_named = bool(wanted) or is_world(frame)
     if not topic.count:  # a live topic cannot be read ahead
-        return placement if is_named else None
-    return placement if wanted or are_placed(_first_clouds(bag, topic, placement), if_unsure=is_named) else None
+        return chain if is_named else None
+    return chain if wanted or are_in_pose_frame(_first_clouds(bag, topic, chain), if_unsure=is_named) else None
 
 
 def tf_topics(bag: Container) -> list[Topic]:
@@ -71,18 +77,19 @@ def tf_topics(bag: Container) -> list[Topic]:
 
 
 class CloudPoses:
-    """Pairs each cloud with the LiDAR's pose at its stamp. A cloud waits until TF has passed that."""
+    """Pairs each cloud with the LiDAR's pose at its stamp. A cloud waits until TF has reached that stamp."""
 
-    def __init__(self, placement: Placement) -> None:
-        self._history = TfHistory(placement.route)
+    def __init__(self, chain: LidarChain) -> None:
+        self._history = TfHistory(chain.route)
 
-    def hear(self, topic: Topic, data: Buffer) -> tuple[()]:
-        """Takes a TF message, which gives no reading."""
-        for transform in decoding.decode_transforms(topic, data):
-            self._history.add(*transform)
+    def add_transforms(self, topic: Topic, data: Buffer) -> tuple[()]:
+        """Stores the transforms of a TF message. As a decoder, it returns no readings."""
+        for stamp, parent, child, parent_from_child in decoding.decode_transforms(topic, data):
+            self._history.add(stamp, parent, child, parent_from_child)
         return ()
 
-    def moved_back(self, arrivals: Iterable[Arrival | None], notes: Notes) -> Iterator[Arrival | None]:
+    def in_lidar_frame(self, arrivals: Iterable[Arrival | None], notes: Notes) -> Iterator[Arrival | None]:
+        """Yields the arrivals with their clouds in the LiDAR frame. Clouds without a pose are counted and dropped."""
         for arrival, pose in self.paired(arrivals):
             if arrival is None or not isinstance(cloud := arrival.data, RawCloud):
                 yield arrival
@@ -95,6 +102,7 @@ class CloudPoses:
                     notes.skip("unreadable scans", error)
 
     def paired(self, arrivals: Iterable[Arrival | None]) -> Iterator[tuple[Arrival | None, Array | None]]:
+        """Yields each arrival with (4, 4) fixed_from_lidar in metres, or None if it is no cloud or TF lacks it."""
         waiting: deque[Arrival] = deque()
         for arrival in arrivals:
             is_cloud = arrival is not None and isinstance(arrival.data, RawCloud)
@@ -103,8 +111,8 @@ class CloudPoses:
             while waiting and (
                 arrival is None
                 or self._history.has_reached(waiting[0].data.stamp)
-                or arrival.time - waiting[0].time > _PATIENCE
-                or len(waiting) > _MOST_WAITING
+                or arrival.time - waiting[0].time > TF.max_cloud_wait
+                or len(waiting) > TF.max_waiting_clouds
             ):
                 cloud = waiting.popleft()
                 yield cloud, self._history.pose_at(cloud.data.stamp)
@@ -113,18 +121,19 @@ class CloudPoses:
         yield from ((cloud, self._history.pose_at(cloud.data.stamp)) for cloud in waiting)
 
 
-def _first_clouds(bag: Container, topic: Topic, placement: Placement) -> Iterator[PosedCloud]:
-    poses, transforms = CloudPoses(placement), {each.name: each for each in tf_topics(bag)}
+def _first_clouds(bag: Container, topic: Topic, chain: LidarChain) -> Iterator[PosedCloud]:
+    poses = CloudPoses(chain)
+    transforms = {each.name: each for each in tf_topics(bag)}
 
     def clouds() -> Iterator[Arrival]:
         began = None
         for message in filter(None, bag.read([topic.name, *transforms])):
             began = message.time if began is None else began
-            if message.time - began > _LOOK_AHEAD:
+            if message.time - began > TF.look_ahead:
                 return
-            with suppress(ValueError):  # counted when its turn comes
+            with suppress(ValueError):  # counted when it is read for conversion
                 if message.topic in transforms:
-                    poses.hear(transforms[message.topic], message.data)
+                    poses.add_transforms(transforms[message.topic], message.data)
                 else:
                     yield Arrival(message.time, LIDAR, decoding.decode_cloud(topic, message.data))
 
@@ -138,6 +147,8 @@ def _is_rig(frame: str) -> bool:
 
 
 def _rank(frame: str) -> tuple[int, bool, int, str]:
-    name, patterns = frame.lower(), _LIDARS + _BODIES
+    """Returns a sort key by which the likeliest name of a LiDAR's frame comes first."""
+    name = frame.lower()
+    patterns = _LIDARS + _BODIES
     kind = next((at for at, pattern in enumerate(patterns) if re.search(pattern, name)), len(patterns))
     return kind, bool(re.search(_BESIDE_LIDAR, name)), len(name), name

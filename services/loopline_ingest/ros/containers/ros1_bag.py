@@ -1,7 +1,7 @@
-"""A ROS 1 bag, format 2.0.
+"""Reads a ROS 1 bag, format 2.0.
 
-Read here and not with rosbags, which keeps an index entry for every message in memory and refuses a bag whose
-recorder was killed. This reader keeps one entry for each chunk, and rebuilds those if the index is missing.
+The rosbags reader is not used, as it keeps an index entry for every message in memory and refuses a bag
+whose recorder was killed. This reader keeps one entry for each chunk, and rebuilds those if the index is missing.
 """
 
 import bz2
@@ -15,26 +15,32 @@ from typing import BinaryIO, NamedTuple
 import lz4.frame
 
 from loopline_ingest.recording import Notes
-from loopline_ingest.ros.storage import Logged, Topic, short_type
+from loopline_ingest.ros.containers.storage import LoggedMessage, Topic, short_type
+from loopline_ingest.ros.thresholds import BAG_LIMITS
 from loopline_shared.geometry.time import SECOND
 
 MAGIC = b"#ROSBAG V2.0\n"
 _MESSAGE, _CHUNK, _CHUNK_INFO, _CONNECTION = b"\x02", b"\x05", b"\x06", b"\x07"
-_LARGEST_CHUNK = 1 << 30
 _DAMAGE = (ValueError, KeyError, EOFError, OSError, RuntimeError, struct.error)
 
 Header = dict[bytes, bytes]
 
 
 class _Chunk(NamedTuple):
-    start: int
-    position: int
+    """The index entry of one chunk of messages."""
+
+    start: int  # ns, the time of its first message
+    position: int  # byte offset in the file
     counts: dict[int, int]  # messages by connection
 
 
 class Ros1Bag:
+    """The Container for one ROS 1 bag file. Damaged chunks are skipped and counted."""
+
     def __init__(self, path: Path, notes: Notes) -> None:
-        self._path, self._notes, self._size = path, notes, path.stat().st_size
+        self._path = path
+        self._notes = notes
+        self._size = path.stat().st_size
         self._connections: dict[int, tuple[str, str]] = {}
         self._chunks: list[_Chunk] = []
         with path.open("rb") as file:
@@ -48,26 +54,27 @@ class Ros1Bag:
                     f"{path.name} has no index, as if its recorder was killed; using the messages that are whole"
                 )
                 self._rebuild_index(file, first_chunk)
-        self._chunks.sort(key=lambda chunk: chunk[:2])
+        self._chunks.sort(key=lambda chunk: (chunk.start, chunk.position))
         counts: Counter[tuple[str, str]] = Counter(dict.fromkeys(self._connections.values(), 0))
         for chunk in self._chunks:
             for connection in chunk.counts.keys() & self._connections.keys():
                 counts[self._connections[connection]] += chunk.counts[connection]
         self.topics = [Topic(name, kind, True, count) for (name, kind), count in counts.items()]
 
-    def read(self, topics: Collection[str]) -> Iterator[Logged]:
+    def read(self, topics: Collection[str]) -> Iterator[LoggedMessage]:
         wanted = {connection: name for connection, (name, _) in self._connections.items() if name in topics}
-        waiting: list[tuple[int, int, int, Logged]] = []  # chunks may overlap in time
+        waiting: list[tuple[int, int, int, LoggedMessage]] = []  # chunks may overlap in time
         with self._path.open("rb") as file:
             for chunk in (chunk for chunk in self._chunks if not wanted.keys().isdisjoint(chunk.counts)):
                 while waiting and waiting[0][0] < chunk.start:
                     yield heapq.heappop(waiting)[3]
                 try:
                     file.seek(chunk.position)
-                    for order, (header, data) in enumerate(self._chunk_records(*self._next_record(file))):
+                    chunk_header, chunk_data = self._next_record(file)
+                    for order, (header, data) in enumerate(self._chunk_records(chunk_header, chunk_data)):
                         if header[b"op"] == _MESSAGE and (name := wanted.get(_number(header[b"conn"]))):
                             time = _time(header[b"time"])
-                            heapq.heappush(waiting, (time, chunk.position, order, Logged(time, name, data)))
+                            heapq.heappush(waiting, (time, chunk.position, order, LoggedMessage(time, name, data)))
                 except _DAMAGE as error:
                     self._notes.skip("damaged parts of the bag", f"{self._path.name}, byte {chunk.position}: {error}")
         yield from (entry[3] for entry in sorted(waiting))
@@ -89,10 +96,13 @@ class Ros1Bag:
         self._chunks.clear()
         file.seek(position)
         while (position := file.tell()) < self._size:
-            times, counts = [], Counter[int]()
+            times = []
+            counts = Counter[int]()
             try:
-                record = self._next_record(file)
-                for header, data in self._chunk_records(*record) if record[0][b"op"] == _CHUNK else ():
+                chunk_header, chunk_data = self._next_record(file)
+                if chunk_header[b"op"] != _CHUNK:
+                    continue
+                for header, data in self._chunk_records(chunk_header, chunk_data):
                     if header[b"op"] == _CONNECTION:
                         self._add_connection(header, data)
                     elif header[b"op"] == _MESSAGE:
@@ -108,21 +118,22 @@ class Ros1Bag:
         self._connections[_number(header[b"conn"])] = header[b"topic"].decode(), kind
 
     def _next_record(self, file: BinaryIO) -> tuple[Header, memoryview]:
-        """A record's data may be cut short by the file's end; reading it then fails where it stops."""
+        """Returns the next record's header and data. The end of the file may cut the data short."""
         (length,) = struct.unpack("<I", file.read(4))
-        if length > 1 << 20:
+        if length > BAG_LIMITS.max_header:
             raise ValueError("a record's header is too long")
         header = _fields(memoryview(file.read(length)))
         (length,) = struct.unpack("<I", file.read(4))
         if header[b"op"] == _CHUNK and length == 0:  # still open when the recorder died
-            length = _LARGEST_CHUNK
-        return header, memoryview(file.read(min(length, self._size - file.tell(), _LARGEST_CHUNK)))
+            length = BAG_LIMITS.max_record
+        return header, memoryview(file.read(min(length, self._size - file.tell(), BAG_LIMITS.max_record)))
 
     def _chunk_records(self, header: Header, data: memoryview) -> Iterator[tuple[Header, memoryview]]:
         if header[b"compression"] != b"none":
             decompressor = {b"bz2": bz2.BZ2Decompressor, b"lz4": lz4.frame.LZ4FrameDecompressor}[header[b"compression"]]
-            most = min(_number(header[b"size"]) or 64 * len(data), 1000 * len(data) + (1 << 24), _LARGEST_CHUNK)
-            data = memoryview(decompressor().decompress(data, most))
+            stated = _number(header[b"size"]) or BAG_LIMITS.assumed_ratio * len(data)
+            plausible = BAG_LIMITS.max_ratio * len(data) + BAG_LIMITS.ratio_slack
+            data = memoryview(decompressor().decompress(data, min(stated, plausible, BAG_LIMITS.max_record)))
         at = 0
         while at < len(data):
             fields, at = _sized(data, at)
@@ -131,6 +142,7 @@ class Ros1Bag:
 
 
 def _sized(data: memoryview, at: int) -> tuple[memoryview, int]:
+    """Returns the length-prefixed bytes at `at`, and the position after them."""
     end = at + 4 + struct.unpack_from("<I", data, at)[0]
     if end > len(data):
         raise ValueError("a record is cut short")

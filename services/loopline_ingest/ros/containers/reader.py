@@ -1,4 +1,4 @@
-"""Finds a bag's files, tells their containers by their first bytes, and reads them as one."""
+"""Finds a bag's files, detects their containers by their first bytes, and reads them as one."""
 
 import heapq
 import struct
@@ -13,12 +13,13 @@ import zstandard
 
 from loopline_ingest.folders.files import files_in
 from loopline_ingest.recording import Notes
-from loopline_ingest.ros import mcap_bag, ros1_bag, sqlite_bag
-from loopline_ingest.ros.storage import Container, Logged, Topic
+from loopline_ingest.ros.containers import mcap_bag, ros1_bag, sqlite_bag
+from loopline_ingest.ros.containers.storage import Container, LoggedMessage, Topic
+from loopline_ingest.ros.thresholds import BAG_LIMITS
 from loopline_shared.errors import InputError
 
 _SUFFIXES = (".bag", ".active", ".db3", ".mcap", ".zstd")
-_ZSTD_MAGIC, _LARGEST_MESSAGE = b"\x28\xb5\x2f\xfd", 1 << 28
+_ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 _BY_MAGIC: dict[bytes, Callable[[Path, Notes], Container]] = {
     ros1_bag.MAGIC: ros1_bag.Ros1Bag,
     sqlite_bag.MAGIC: sqlite_bag.SqliteBag,
@@ -27,6 +28,7 @@ _BY_MAGIC: dict[bytes, Callable[[Path, Notes], Container]] = {
 
 
 def bag_files(path: Path) -> list[Path]:
+    """Returns the bag files at `path` in natural order, or none if it is not a bag."""
     if path.name == "metadata.yaml":
         path = path.parent
     if path.is_dir():
@@ -36,10 +38,11 @@ def bag_files(path: Path) -> list[Path]:
 
 
 class Bag:
-    """One file, or the parts of a split recording."""
+    """Reads one bag file, or the parts of a split recording, as one Container."""
 
     def __init__(self, files: Sequence[Path], notes: Notes) -> None:
-        self._notes, self._unpacked = notes, tempfile.TemporaryDirectory(prefix="loopline-")
+        self._notes = notes
+        self._unpacked = tempfile.TemporaryDirectory(prefix="loopline-")
         self._parts: list[Container] = []
         for path in files:
             try:
@@ -54,7 +57,7 @@ class Bag:
             merged[topic.name] = replace(topic, count=earlier + topic.count)
         self.topics = list(merged.values())
 
-    def read(self, topics: Collection[str]) -> Iterator[Logged]:
+    def read(self, topics: Collection[str]) -> Iterator[LoggedMessage]:
         compressible = {topic.name for topic in self.topics if not topic.ros1}
         streams = [filter(None, part.read(topics)) for part in self._parts]
         # The parts of a split bag follow one another; bags with different topics were recorded side by side.
@@ -63,7 +66,7 @@ class Bag:
             if message.topic in compressible and message.data[:4] == _ZSTD_MAGIC:  # CDR starts with a zero
                 try:
                     message = message._replace(
-                        data=zstandard.ZstdDecompressor().stream_reader(message.data).read(_LARGEST_MESSAGE)
+                        data=zstandard.ZstdDecompressor().stream_reader(message.data).read(BAG_LIMITS.max_message)
                     )
                 except zstandard.ZstdError as error:
                     self._notes.skip(f"unreadable messages on {message.topic}", error)
@@ -71,7 +74,7 @@ class Bag:
             yield message
 
     def _decompressed(self, path: Path) -> Path:
-        """Neither container can be read as a stream, so it goes to the temporary folder first."""
+        """Decompresses a file into the temporary folder, since neither ROS 2 container can be read as a stream."""
         plain = Path(self._unpacked.name) / path.stem
         with path.open("rb") as packed, plain.open("wb") as file, suppress(zstandard.ZstdError):  # use what is whole
             zstandard.ZstdDecompressor().copy_stream(packed, file)

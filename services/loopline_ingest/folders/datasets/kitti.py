@@ -1,4 +1,4 @@
-"""KITTI raw drives, synced or not, and odometry sequences."""
+"""Reads KITTI raw drives, synced or not, and KITTI odometry sequences."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -11,6 +11,7 @@ from loopline_ingest.folders.files import beside, files_in, read_times_of
 from loopline_ingest.folders.point_files import read_kitti_bin, read_kitti_text, structured
 from loopline_ingest.folders.scan_folder import merged, open_scans, read_clouds
 from loopline_ingest.folders.sensor_tables import fix_arrivals, imu_arrivals
+from loopline_ingest.folders.thresholds import KITTI
 from loopline_ingest.interpretation.azimuth import kitti_fraction
 from loopline_ingest.recording import IMU, Arrival, Feed, Notes
 from loopline_shared.arrays import Array
@@ -23,14 +24,15 @@ from loopline_shared.text.files import read_lines, read_text
 
 _ELEVATION_CORRECTION = math.radians(0.205)  # the dataset's one HDL-64E reports every beam this much too low
 _SWEEP = SECOND // 10  # nominal
-_SWEEP_TOLERANCE = SECOND // 50  # a step that is farther from that spans missing sweeps
 _CALIBRATION = "calib_imu_to_velo.txt"
 
 
 def open_if_present(path: Path, settings: InputSettings, notes: Notes) -> Feed | None:
+    """Returns the feed, or None if `path` does not have a KITTI layout."""
     if (path / "velodyne_points").is_dir():
         return _open_raw(path, settings, notes)
-    if not ((path / "velodyne").is_dir() and (files := files_in(path / "velodyne", ".bin"))):
+    files = files_in(path / "velodyne", ".bin") if (path / "velodyne").is_dir() else []
+    if not files:
         return None
     notes.chose("format", "KITTI odometry")
     return replace(
@@ -41,7 +43,7 @@ def open_if_present(path: Path, settings: InputSettings, notes: Notes) -> Feed |
 def _open_raw(drive: Path, settings: InputSettings, notes: Notes) -> Feed:
     notes.chose("format", "KITTI raw, with a time field made from azimuth and each sweep's start and end")
     folder = drive / "velodyne_points/data"
-    files = files_in(folder, ".bin") or files_in(folder, ".txt") if folder.is_dir() else []
+    files = (files_in(folder, ".bin") or files_in(folder, ".txt")) if folder.is_dir() else []
     if not files:
         raise InputError(f"{folder} holds no scans")
     starts, ends = _sweep_edges(folder.parent, files, notes)
@@ -57,24 +59,26 @@ def _open_raw(drive: Path, settings: InputSettings, notes: Notes) -> Feed:
     oxts = files_in(drive / "oxts/data", ".txt") if (drive / "oxts/data").is_dir() else []
     stamps = read_times_of(drive / "oxts/timestamps.txt", oxts, notes, rising=False) if oxts else []
     notes.chose(IMU, f"{len(oxts)} OXTS rows" if oxts else "none")
-    mount = _read_mount(drive)
+    imu_from_lidar = _read_extrinsics(drive)
+    if len(oxts) > KITTI.max_synced_rows * len(files):
+        stamps = _dejittered(stamps)
     return Feed(
-        merged(
-            read_clouds(files, ends, notes, read),
-            _read_oxts(oxts, _evened(stamps) if len(oxts) > 3 * len(files) else stamps, settings, notes),
-        ),
+        merged(read_clouds(files, ends, notes, read), _read_oxts(oxts, stamps, settings, notes)),
         len(files),
         has_imu=bool(oxts),
-        rig=Rig(imu_from_lidar=mount, elevation_correction=_ELEVATION_CORRECTION),
-        mount_source=_CALIBRATION,
-        lidar_from_antenna=None if mount is None else invert(mount),  # OXTS reports the place of its IMU
+        rig=Rig(imu_from_lidar=imu_from_lidar, elevation_correction=_ELEVATION_CORRECTION),
+        extrinsics_source=_CALIBRATION,
+        lidar_from_antenna=None
+        if imu_from_lidar is None
+        else invert(imu_from_lidar),  # OXTS reports its IMU's position
     )
 
 
 def _sweep_edges(folder: Path, files: Sequence[Path], notes: Notes) -> tuple[list[int], list[int]]:
-    """Each sweep's start and end, from whichever files of times there are. timestamps.txt has the middles."""
+    """Returns each sweep's start and end stamp, from whichever time files exist. timestamps.txt has the middles."""
     shares = {"timestamps_start.txt": 0.0, "timestamps_end.txt": 1.0, "timestamps.txt": 0.5}  # of the sweep
-    if not (names := [name for name in shares if (folder / name).is_file()][:2]):
+    names = [name for name in shares if (folder / name).is_file()][:2]
+    if not names:
         raise InputError(f"{folder} has no timestamps.txt")
     notes.chose("scan times", " and ".join(names))
     known = [np.array(read_times_of(folder / name, files, notes)) for name in names]
@@ -82,24 +86,27 @@ def _sweep_edges(folder: Path, files: Sequence[Path], notes: Notes) -> tuple[lis
         sweeps = np.rint((known[1] - known[0]) / (shares[names[1]] - shares[names[0]])).astype(np.int64)
     else:
         steps = np.diff(known[0])
-        steps = steps[np.abs(steps - _SWEEP) < _SWEEP_TOLERANCE]
+        steps = steps[np.abs(steps - _SWEEP) < KITTI.sweep_tolerance]
         sweeps = np.full(len(files), int(np.median(steps)) if len(steps) else _SWEEP)
     starts = known[0] - np.rint(sweeps * shares[names[0]]).astype(np.int64)
     return starts.tolist(), (starts + sweeps).tolist()
 
 
-def _evened(stamps: Sequence[int]) -> list[int]:
-    """The unsynced drives stamp their 100 Hz rows on arrival, in bursts and out of order."""
+def _dejittered(stamps: Sequence[int]) -> list[int]:
+    """Smooths the stamps of an unsynced drive, whose 100 Hz rows are stamped on arrival, in bursts and out of order."""
     elapsed = np.array(stamps) - stamps[0]
-    ticks = np.arange(len(stamps)) * np.median(elapsed[20:] - elapsed[:-20]) / 20 if len(stamps) > 20 else elapsed
-    windows = np.lib.stride_tricks.sliding_window_view(np.pad(elapsed - ticks, 15, "edge"), 31)
+    baseline, radius = KITTI.rate_baseline, KITTI.median_radius
+    ticks = elapsed
+    if len(stamps) > baseline:
+        ticks = np.arange(len(stamps)) * np.median(elapsed[baseline:] - elapsed[:-baseline]) / baseline
+    windows = np.lib.stride_tricks.sliding_window_view(np.pad(elapsed - ticks, radius, "edge"), 2 * radius + 1)
     return [stamps[0] + round(value) for value in ticks + np.median(windows, axis=1)]
 
 
 def _read_oxts(
     files: Sequence[Path], stamps: Sequence[int], settings: InputSettings, notes: Notes
 ) -> Iterator[Arrival]:
-    """Only what an IMU and a receiver would give: the velocity and attitude columns are the dataset's truth."""
+    """Yields only what an IMU and a receiver would give. The velocity and attitude columns are ground truth."""
     for path, stamp in zip(files, stamps, strict=True):
         try:
             row = np.array([read_text(path).split()], float)
@@ -107,18 +114,20 @@ def _read_oxts(
                 raise ValueError(f"{row.size} columns instead of 30")
             yield from imu_arrivals([stamp], row[:, 11:14], row[:, 17:20], settings)
             if settings.use_gnss:
-                yield from fix_arrivals([stamp], row[:, :3], row[:, 23:24] * [1, 1, 2], notes)
+                yield from fix_arrivals([stamp], row[:, :3], row[:, 23:24] * [1, 1, KITTI.vertical_sigma_ratio], notes)
         except ValueError as error:
             notes.skip("unreadable OXTS rows", f"{path.name}: {error}")
 
 
-def _read_mount(drive: Path) -> Array | None:
-    if (path := beside(drive, _CALIBRATION) or beside(drive.resolve(), _CALIBRATION)) is None:
+def _read_extrinsics(drive: Path) -> Array | None:
+    """Returns (4, 4) imu_from_lidar in metres, or None if the drive has no calibration file."""
+    path = beside(drive, _CALIBRATION) or beside(drive.resolve(), _CALIBRATION)
+    if path is None:
         return None
     entries = {key.strip().upper(): values for key, _, values in (line.partition(":") for _, line in read_lines(path))}
     try:
         rotation, translation = (np.array(entries[key].replace(",", ".").split(), float) for key in "RT")
-        if not np.allclose(rotation.reshape(3, 3) @ rotation.reshape(3, 3).T, np.eye(3), atol=0.01):
+        if not np.allclose(rotation.reshape(3, 3) @ rotation.reshape(3, 3).T, np.eye(3), atol=KITTI.rotation_tolerance):
             raise ValueError
         return invert(make_pose(nearest_rotation(rotation.reshape(3, 3)), translation.reshape(3)))
     except (KeyError, ValueError):

@@ -1,4 +1,4 @@
-"""A MulRan sequence."""
+"""Reads a MulRan sequence."""
 
 import math
 from pathlib import Path
@@ -16,33 +16,41 @@ from loopline_shared.geometry.se3 import UP, make_pose, rotation_exp
 from loopline_shared.messages import Rig
 from loopline_shared.text.tables import read_table
 
-_BEAMS, _COLUMNS = 64, 1024
-# The LiDAR over the vehicle's base, whose axes the IMU shares. The IMU's own place is left to odometry.
-_MOUNT = make_pose(rotation_exp(UP * math.radians(179.6654)), (1.7042, -0.021, 0.0))
+_BEAMS = 64
+_COLUMNS = 1024
+_SWEEP_SECONDS = 0.1
+# The LiDAR's pose in the vehicle's base frame, whose axes the IMU shares. Odometry estimates the true lever arm.
+_IMU_FROM_LIDAR = make_pose(rotation_exp(UP * math.radians(179.6654)), (1.7042, -0.021, 0.0))
 
 
 def open_if_present(path: Path, settings: InputSettings, notes: Notes) -> Feed | None:
+    """Returns the feed, or None if `path` does not have MulRan's layout."""
     folder = next((each for each in (path / "Ouster", path / "sensor_data/Ouster") if each.is_dir()), None)
     files = [file for file in files_in(folder, ".bin") if file.stem.isdecimal()] if folder else []
     if not (folder and files):
         return None
     notes.chose("format", "MulRan")
-    streams, has_imu = [], False
+    streams = []
+    has_imu = False
     if file := beside(folder, "xsens_imu.csv"):
-        if has_imu := (table := read_table(file)).width >= 14:
+        table = read_table(file)
+        has_imu = table.width >= 14
+        if has_imu:
             streams.append(imu_arrivals(stamps_of(table), table.numbers(11, 12, 13), table.numbers(8, 9, 10), settings))
         else:
             notes.warn(f"{file.name} has attitude only; odometry uses the LiDAR alone")
-    if settings.use_gnss and (file := beside(folder, "gps.csv")) and (table := read_table(file)).width >= 13:
-        sigmas = np.sqrt(np.abs(table.numbers(4, 8, 12)))
-        streams.append(fix_arrivals(stamps_of(table), table.numbers(1, 2, 3), sigmas, notes))
+    if settings.use_gnss and (file := beside(folder, "gps.csv")):
+        table = read_table(file)
+        if table.width >= 13:
+            sigmas = np.sqrt(np.abs(table.numbers(4, 8, 12)))
+            streams.append(fix_arrivals(stamps_of(table), table.numbers(1, 2, 3), sigmas, notes))
     clouds = read_clouds(files, [int(file.stem) for file in files], notes, _read)
     return Feed(
         merged(clouds, *streams),
         len(files),
         has_imu,
-        rig=Rig(imu_from_lidar=_MOUNT, lever_is_known=False),
-        mount_source="the dataset",
+        rig=Rig(imu_from_lidar=_IMU_FROM_LIDAR, lever_is_known=False),
+        extrinsics_source="the dataset",
     )
 
 
@@ -50,5 +58,5 @@ def _read(path: Path) -> Array:
     points = read_kitti_bin(path)
     if len(points) != _BEAMS * _COLUMNS:
         raise ValueError(f"it has {len(points)} points and not {_BEAMS} x {_COLUMNS}, so their times are unknown")
-    times = (np.arange(len(points)) // _BEAMS * (0.1 / _COLUMNS)).astype(np.float32)
+    times = (np.arange(len(points)) // _BEAMS * (_SWEEP_SECONDS / _COLUMNS)).astype(np.float32)
     return structured({name: points[name] for name in ("x", "y", "z", "intensity")} | {"time": times})

@@ -1,0 +1,1 @@
+"""Reads public datasets in their own folder layouts."""
