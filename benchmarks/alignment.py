@@ -33,7 +33,7 @@ OFFSETS = [
 
 
 def by_pdsm(old: np.ndarray, new: np.ndarray, finely: bool = False) -> np.ndarray:
-    levels = [coarse.stand_on_ground(cloud) for cloud in (old, new)]
+    levels = [coarse.level_by_ground(cloud) for cloud in (old, new)]
     submaps = [Submap.of_cloud(transform(level, cloud)) for level, cloud in zip(levels, (old, new), strict=True)]
     if not (found := coarse.align_coarsely(*submaps)):
         return np.eye(4)

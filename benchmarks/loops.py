@@ -15,8 +15,9 @@ from loopline_ingest.formats import open_recording
 from loopline_ingest.ordering import in_time_order
 from loopline_ingest.recording import Notes
 from loopline_loops.recognition.choice import make_recogniser
-from loopline_loops.recognition.places import INDEX_SLACK, Places
+from loopline_loops.recognition.places import PlaceSearch
 from loopline_loops.recognition.prefix_index import PrefixIndex
+from loopline_loops.recognition.thresholds import PLACE_SEARCH
 from loopline_loops.submaps import Submaps
 from loopline_loops.warm_up import warm_up
 from loopline_shared.config.settings import InputSettings, LoopSettings, Settings
@@ -51,12 +52,12 @@ def first_guesses(name: str, descriptor: str, sequence: bool) -> Iterator[bool]:
     keyframes, truth = mapped(name)
     log, records, positions = KeyframeLog(keyframes), Records(keyframes), truth[:, :3, 3]
     submaps = Submaps(log, CloudCache(records.clouds))
-    places = Places(make_recogniser(LoopSettings(descriptor=descriptor)), log, submaps, records, sequence)
+    places = PlaceSearch(make_recogniser(LoopSettings(descriptor=descriptor)), log, submaps, records, sequence)
     for node, position in enumerate(positions):
         before = int(np.searchsorted(log.travel, log.travel[node] - 30))
         distances = np.linalg.norm(positions[:before] - position, axis=1)
         if distances.min(initial=np.inf) < 6:
-            matches = places.like(node, places.describe(node, submaps.behind(node)), before, lambda _: True)
+            matches = places.best_matches(node, places.describe(node, submaps.behind(node)), before, lambda _: True)
             yield bool(matches) and distances[matches[0].node] < 10
 
 
@@ -105,7 +106,7 @@ def growth() -> None:
         make_recogniser(LoopSettings()),
     )
     images = [recogniser.describe(submaps.behind(node)) for node in range(len(keyframes))]
-    rng, index, graph = np.random.default_rng(0), PrefixIndex(INDEX_SLACK), PoseGraph(Settings().graph)
+    rng, index, graph = np.random.default_rng(0), PrefixIndex(PLACE_SEARCH.index_slack), PoseGraph(Settings().graph)
     keys, search, update = np.array([recogniser.key(each[0]) for each in images]), [], []
     for node in range(20_000):
         angle, lap = node * 2 * np.pi / 200, node // 250
@@ -114,7 +115,7 @@ def growth() -> None:
         loops = [loop(node - 200, node, np.eye(4))] if node % 250 >= 200 and node % 2 == 0 else []
         key = keys[node % len(keys)] + rng.normal(0, keys.std() / 3, keys.shape[1])
         began = time.thread_time()
-        for viewpoint in images[node % len(keys)] if node % 2000 >= 1500 else ():  # as Places.like does
+        for viewpoint in images[node % len(keys)] if node % 2000 >= 1500 else ():  # as PlaceSearch does
             for other in index.nearest(key, 8, node):
                 recogniser.distance(images[other % len(keys)][0], viewpoint)
         index.append(key)

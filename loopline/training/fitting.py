@@ -7,7 +7,7 @@ import torch
 from scipy.spatial import cKDTree
 
 from loopline.training.places import Place
-from loopline_loops.recognition.lpd_features import NEIGHBOURS, Seen
+from loopline_loops.recognition.lpd_features import NEIGHBOURS, NetworkInput
 from loopline_loops.recognition.lpd_net import SHAPES, embed
 from loopline_shared.arrays import Array
 from loopline_shared.errors import InputError
@@ -21,8 +21,8 @@ def first_weights(seed: int) -> dict[str, Array]:
     return {name: rng.normal(0, 0.05 if "bias" in name else shape[0] ** -0.5, shape) for name, shape in SHAPES.items()}
 
 
-def embed_batch(weights: Mapping[str, torch.Tensor], places: Sequence[Seen]) -> torch.Tensor:
-    batch = Seen._make(torch.from_numpy(np.stack(column)) for column in zip(*places, strict=True))
+def embed_batch(weights: Mapping[str, torch.Tensor], places: Sequence[NetworkInput]) -> torch.Tensor:
+    batch = NetworkInput._make(torch.from_numpy(np.stack(column)) for column in zip(*places, strict=True))
     return embed(
         torch, weights, batch, lambda rows: rows.detach().topk(NEIGHBOURS, largest=False, sorted=False).indices
     )

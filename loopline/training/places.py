@@ -9,7 +9,7 @@ import numpy as np
 from loopline.launch.saved import reading_saved_map
 from loopline.simulator.drive import Drive
 from loopline.simulator.drives import along, streets
-from loopline_loops.recognition.lpd_features import Seen, see
+from loopline_loops.recognition.lpd_features import NetworkInput, network_input
 from loopline_loops.submaps import Submap, Submaps
 from loopline_shared.arrays import Array
 from loopline_shared.geometry.se3 import invert, transform
@@ -21,7 +21,7 @@ _SPEED, _EVERY = 5.0, 8  # m/s, and sweeps between two that are kept
 
 
 class Place(NamedTuple):
-    seen: Seen
+    seen: NetworkInput
     position: Array
 
 
@@ -46,11 +46,14 @@ def simulated_places(seed: int) -> Iterator[Place]:
             scan = drive.sweep(index).scan
             pose = drive.truth(np.array([scan.stamp]))[0]
             recent = [transform(pose, scan.points), *recent[:1]]
-            yield Place(see(Submap.of_cloud(transform(invert(pose), np.concatenate(recent)))), pose[:3, 3])
+            yield Place(network_input(Submap.of_cloud(transform(invert(pose), np.concatenate(recent)))), pose[:3, 3])
 
 
 def saved_places(result: Path) -> list[Place]:
     with reading_saved_map(result) as (records, _):
         view = MapView(records).refresh()
         submaps = Submaps(view.log, CloudCache(view.source.clouds))
-        return [Place(see(submaps.behind(node)), view.poses[node, :3, 3]) for node in view.nodes_in(MAP_FRAME).tolist()]
+        return [
+            Place(network_input(submaps.behind(node)), view.poses[node, :3, 3])
+            for node in view.nodes_in(MAP_FRAME).tolist()
+        ]

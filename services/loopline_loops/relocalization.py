@@ -1,58 +1,115 @@
-"""Where a localizing robot is thought to be. Only this reads the graph's poses; the map's own loops never do."""
+"""Proposes where in the map a localization-only run is. No other part of the search reads the graph's poses."""
+
+from collections.abc import Iterator
+from typing import Protocol
 
 import numpy as np
 
 from loopline_loops.candidates import Candidate
+from loopline_loops.recognition.odometry_prior import ExpectedPose
+from loopline_loops.recognition.places import PlaceSearch
+from loopline_loops.thresholds import CANDIDATES, RELOCALIZER
 from loopline_shared.arrays import Array
+from loopline_shared.config.settings import LoopSettings
 from loopline_shared.geometry.se3 import invert
 from loopline_shared.messages.backend import BY_RADIUS, MAP_FRAME
 from loopline_shared.relocalization.drift import widened_by_drift
+from loopline_shared.store.keyframe_log import KeyframeLog
 from loopline_shared.store.map_view import MapSource, MapView
 
-_DEAD_RECKONING = 60.0  # metres that it is allowed to have drifted over since it was last found
-_HINT_RADIUS = 12.0
+
+class RelocalizationRecords(MapSource, Protocol):
+    """Gives the stored map, and deletes clouds that are no longer needed."""
+
+    def forget_cloud(self, node: int) -> None: ...
+
+
+class RelocalizationProposer:
+    """Proposes keyframes of the map for a keyframe of a localization-only run."""
+
+    def __init__(
+        self, settings: LoopSettings, log: KeyframeLog, places: PlaceSearch, records: RelocalizationRecords
+    ) -> None:
+        self._settings = settings
+        self._log = log
+        self._places = places
+        self._records = records
+        self._prior = PosePrior(records)
+
+    def in_map(self, node: int, descriptor: Array) -> Iterator[Candidate]:
+        """Yields the keyframe at the pose prior, and then the most similar one or else the one at the hint.
+
+        `descriptor` is the node's, as bytes of shape (viewpoints, rows, columns).
+        """
+        self._prior.refresh()
+        self._forget_old_cloud(node)
+        expected = self._prior.candidate(node, self._settings.search_radius)
+        if expected is not None:
+            yield expected
+        spare = CANDIDATES.spare_proposals if self._log[node].hint else 0
+        matches = self._places.best_matches(node, descriptor, node, lambda old: self._prior.allows(old, node), spare)
+        if matches:
+            yield Candidate.by_appearance([match.node for match in matches], node, self._places.recogniser.name)
+            return
+        hinted = self._prior.nearest_to_hint(node)
+        if hinted is not None:
+            yield Candidate.by_appearance([hinted], node, self._places.recogniser.name)
+
+    def _forget_old_cloud(self, node: int) -> None:
+        old_rank = self._log.rank[node] - RELOCALIZER.kept_clouds
+        if old_rank >= 0:
+            self._records.forget_cloud(self._log.run_of(node)[old_rank])
 
 
 class PosePrior:
+    """Predicts where a localization-only run is, from its last correction or from the user's hint."""
+
     def __init__(self, source: MapSource) -> None:
         self._view = MapView(source)
-        self._nodes, self._version = np.zeros(0, int), -1
+        self._nodes = np.zeros(0, int)  # (N,): those in the map frame
+        self._version = -1
 
     def refresh(self) -> None:
-        if (version := self._view.refresh().version) != self._version:
-            self._nodes = self._view.nodes_in(MAP_FRAME) if MAP_FRAME in self._view.frames() else self._nodes
+        """Reads the graph's newest solution."""
+        version = self._view.refresh().version
+        if version != self._version:
+            if MAP_FRAME in self._view.frames():
+                self._nodes = self._view.nodes_in(MAP_FRAME)
             self._version = version
 
-    def expected(self, node: int, radius: float) -> Candidate | None:
-        """The nearest keyframe of the map, if the robot has been found before."""
+    def candidate(self, node: int, radius: float) -> Candidate | None:
+        """Returns the map's nearest keyframe within `radius` metres of the predicted pose, if the run is localized."""
         keyframe = self._view.log[node]
         correction = self._view.corrections.get(keyframe.run_id)
         if correction is None or correction.frame != MAP_FRAME:
             return None
         pose = correction.map_from_odom @ keyframe.odom_from_lidar
-        if (near := self._nearest(pose[:3, 3], radius, node)) is None:
+        nearest = self._nearest(pose[:3, 3], radius, node)
+        if nearest is None:
             return None
-        doubt = widened_by_drift(np.zeros((6, 6)), _DEAD_RECKONING, pose[2, :3])
-        return Candidate(near, node, BY_RADIUS, (invert(self._view.poses[near]) @ pose, doubt))
+        covariance = widened_by_drift(np.zeros((6, 6)), RELOCALIZER.prior_travel, pose[2, :3])
+        expected = ExpectedPose(invert(self._view.poses[nearest]) @ pose, covariance)
+        return Candidate(nearest, node, before=node, found_by=BY_RADIUS, expected=expected)
 
-    def is_possible(self, old: int, node: int) -> bool:
-        """In the map's frame, and within reach of the hint if there is one."""
-        hint, log = self._view.log[node].hint, self._view.log
+    def allows(self, old: int, node: int) -> bool:
+        """Tells whether `old` is in the map frame and, if there is a hint, within the run's travel of it."""
+        log = self._view.log
         if self._view.frame_of(log[old].run_id) != MAP_FRAME:
             return False
-        return hint is None or bool(
-            np.linalg.norm(self._view.poses[old, :2, 3] - hint) < _HINT_RADIUS + log.travel[node]
-        )
+        hint = log[node].hint
+        if hint is None:
+            return True
+        return bool(np.linalg.norm(self._view.poses[old, :2, 3] - hint) < RELOCALIZER.hint_radius + log.travel[node])
 
-    def hinted(self, node: int) -> int | None:
+    def nearest_to_hint(self, node: int) -> int | None:
+        """Returns the map's keyframe at the hint, while the run is still near its start."""
         hint = self._view.log[node].hint
-        return (
-            self._nearest(np.array(hint), _HINT_RADIUS, node)
-            if hint and self._view.log.travel[node] < _HINT_RADIUS
-            else None
-        )
+        if hint and self._view.log.travel[node] < RELOCALIZER.hint_radius:
+            return self._nearest(np.array(hint), RELOCALIZER.hint_radius, node)
+        return None
 
-    def _nearest(self, place: Array, radius: float, before: int) -> int | None:
+    def _nearest(self, position: Array, radius: float, before: int) -> int | None:
+        """Returns the node below `before` that is nearest to `position`, (2,) or (3,) metres in the map frame."""
         nodes = self._nodes[self._nodes < before]
-        distances = np.linalg.norm(self._view.poses[nodes, : len(place), 3] - place, axis=1)
+        distances = np.linalg.norm(self._view.poses[nodes, : len(position), 3] - position, axis=1)
         return int(nodes[distances.argmin()]) if distances.min(initial=np.inf) < radius else None

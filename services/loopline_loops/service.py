@@ -4,6 +4,7 @@ import os
 import time
 
 from loopline_loops.detector import Detector
+from loopline_loops.thresholds import SERVICE
 from loopline_loops.warm_up import warm_up
 from loopline_shared.messages import LoopSearch
 from loopline_shared.runtime import Runtime
@@ -35,13 +36,14 @@ def serve(runtime: Runtime) -> None:
         return detector.set_aside(job.node, reason)
 
     def step() -> None:
-        for job in work.take(0.1):
+        for job in work.take(SERVICE.queue_wait):
             began = time.thread_time()
-            job.map.add_search(found := search(job))
+            found = search(job)
+            job.map.add_search(found)
             runtime.counters["keyframes"] += 1
             runtime.counters["loops"] += len(found.loops)
             runtime.counters["search_seconds"] += time.thread_time() - began
 
     warm_up(runtime.settings.loops)
-    os.nice(10)  # a loop can wait; on a shared host, poses cannot
+    os.nice(SERVICE.niceness)
     keep_serving(runtime, store, step)

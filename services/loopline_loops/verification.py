@@ -1,82 +1,187 @@
-"""Reasons to refuse an alignment. One false loop ruins a map, and a missed one is made up by the next keyframe."""
+"""Verifies an aligned candidate. One false loop ruins a map, while the next keyframe makes up for a missed one."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from loopline_loops.alignment.fine import Alignment, align_finely
+from loopline_loops.candidates import Candidate
+from loopline_loops.recognition.odometry_prior import ExpectedPose, OdometryPrior
 from loopline_loops.submaps import Submap
+from loopline_loops.thresholds import CANDIDATES, SUBMAP, VERIFICATION
 from loopline_shared.arrays import Array
-from loopline_shared.geometry.se3 import invert, make_pose, separation, transform
-
-_SAMPLE = 2000
-_FEWEST_UPRIGHT = 100
-_RIVAL_SHIFTS = (1.5, -1.5, 3.0, -3.0, 4.5, -4.5, 6.0, -6.0)  # metres
-
-
-class VerificationThresholds(NamedTuple):
-    overlap: float
-    fit: float = 0.45
-    conflicts: float = 0.12
-    rival: float = 0.9  # of the winner's score
-
-    def stricter(self) -> "VerificationThresholds":
-        """Between runs, where no odometry can object."""
-        return VerificationThresholds(self.overlap + (1 - self.overlap) / 5, 0.55, 0.06, 0.8)
+from loopline_shared.geometry.se3 import adjoint, invert, make_pose, separation, transform
+from loopline_shared.messages import Loop, Refusal
+from loopline_shared.messages.backend import BY_RADIUS
+from loopline_shared.relocalization.drift import GATE, mahalanobis, pose_error
+from loopline_shared.store.keyframe_log import KeyframeLog
 
 
-class Measures(NamedTuple):
-    overlap: float  # the share of the new submap's upright points that lie on the old one
-    fit: float
-    conflicts: float  # the share of either's lasting upright points that the other's beams went through
+class AlignmentQuality(NamedTuple):
+    """Holds how well two aligned submaps agree, as shares from 0 to 1."""
+
+    overlap: float  # of the new submap's upright points, those that lie on the old one
+    fit: float  # of the matched points, those that lie on their planes, in the worst direction
+    conflicts: float  # of either's static upright points, those that the other's beams went through
 
 
-def measure(old: Submap, new: Submap, alignment: Alignment) -> Measures:
-    pose = alignment.old_from_new
-    if min(len(old.upright), len(new.upright)) < _FEWEST_UPRIGHT:
-        return Measures(0.0, 0.0, 0.0)
-    new_in_old, old_in_new = transform(pose, _sample(new.upright)), transform(invert(pose), _sample(old.upright))
+class AcceptanceLimits(NamedTuple):
+    """Holds the limits that apply to one candidate."""
+
+    least_overlap: float
+    least_fit: float
+    most_conflicts: float
+    rival_share: float
+
+    @classmethod
+    def of(cls, min_overlap: float, *, strict: bool) -> "AcceptanceLimits":
+        """Returns the limits for the setting `loops.min_overlap`; `strict` is for a candidate without a pose prior."""
+        if not strict:
+            return cls(min_overlap, VERIFICATION.least_fit, VERIFICATION.most_conflicts, VERIFICATION.rival_share)
+        return cls(
+            min_overlap + (1 - min_overlap) / VERIFICATION.strict_overlap_divisor,
+            VERIFICATION.strict_least_fit,
+            VERIFICATION.strict_most_conflicts,
+            VERIFICATION.strict_rival_share,
+        )
+
+
+def verify(
+    candidate: Candidate, old: Submap, new: Submap, alignment: Alignment, others: Iterable[Array], min_overlap: float
+) -> Loop | Refusal:
+    """Returns the loop, or the first reason to refuse it. `others` are the aligner's runners-up, as old_from_new."""
+    a_from_b = invert(old.level_from_lidar) @ alignment.old_from_new @ new.level_from_lidar
+    limits = AcceptanceLimits.of(min_overlap, strict=candidate.expected is None)
+    quality = measure_quality(old, new, alignment)
+    reason = (
+        check_quality(quality, limits)
+        or _check_degeneracy(alignment, candidate)
+        or _check_drift(a_from_b, candidate.expected)
+    )
+    if not reason and not _is_confirmed(a_from_b, candidate.expected):
+        reason = check_ambiguity(old, new, alignment, others, limits)
+    if reason:
+        return candidate.refusal(reason)
+    to_level = adjoint(new.level_from_lidar)
+    return Loop(
+        node_a=candidate.a,
+        node_b=candidate.b,
+        a_from_b=a_from_b,
+        information=to_level.T @ alignment.information @ to_level,  # equation L8 of docs/estimator.md
+        overlap=quality.overlap,
+        found_by=candidate.found_by,
+    )
+
+
+def measure_quality(old: Submap, new: Submap, alignment: Alignment) -> AlignmentQuality:
+    """Measures overlap, fitness and free-space conflicts: equations L2, L3 and L4 of docs/estimator.md."""
+    if min(len(old.upright), len(new.upright)) < VERIFICATION.least_upright:
+        return AlignmentQuality(0.0, 0.0, 0.0)
+    new_in_old = transform(alignment.old_from_new, _sample(new.upright))
+    old_in_new = transform(invert(alignment.old_from_new), _sample(old.upright))
     overlap = float((old.voxels.counts(new_in_old, old.voxels.levels[1]) > 0).mean())
-    conflicts, seen = np.add(_conflicts(old, new, new_in_old, old.cell), _conflicts(new, old, old_in_new, old.cell))
-    return Measures(overlap, alignment.fitness.worst_fit, float(conflicts / (seen + 10)))
+    new_conflicts, new_judged = _count_conflicts(old, new, new_in_old, old.cell)
+    old_conflicts, old_judged = _count_conflicts(new, old, old_in_new, old.cell)
+    conflicts = (new_conflicts + old_conflicts) / (new_judged + old_judged + VERIFICATION.conflict_prior)
+    return AlignmentQuality(overlap, alignment.fitness.worst_fit, conflicts)
 
 
-def _conflicts(viewer: Submap, owner: Submap, placed: Array, margin: float) -> tuple[int, int]:
-    """How many of `owner`'s sampled points, `placed` in `viewer`'s frame, it saw through; and how many it could judge.
-
-    Traffic leaves trails in a submap, close by and in plain view. They say nothing about the place, and do not count.
-    """
-    through, seen = viewer.free_space.test(placed, margin)
-    transient = int(owner.is_transient(_sample(owner.upright)[through]).sum())
-    return int(through.sum()) - transient, int(seen.sum()) - transient
-
-
-def misfit(measures: Measures, demands: VerificationThresholds) -> str | None:
-    if measures.overlap < demands.overlap:
-        return f"overlap: only {measures.overlap:.0%} of the upright points coincide"
-    if measures.fit < demands.fit:
-        return f"fit: in one direction only {measures.fit:.0%} of the matched points lie on their planes"
-    if measures.conflicts > demands.conflicts:
-        return f"free space: {measures.conflicts:.0%} of the points stand where the other visit saw nothing"
+def check_quality(quality: AlignmentQuality, limits: AcceptanceLimits) -> str | None:
+    """Returns a reason to refuse if a measure is beyond its limit."""
+    if quality.overlap < limits.least_overlap:
+        return f"overlap: only {quality.overlap:.0%} of the upright points coincide"
+    if quality.fit < limits.least_fit:
+        return f"fit: in one direction only {quality.fit:.0%} of the matched points lie on their planes"
+    if quality.conflicts > limits.most_conflicts:
+        return f"free space: {quality.conflicts:.0%} of the points stand where the other visit saw nothing"
     return None
 
 
-def ambiguity(
-    old: Submap, new: Submap, winner: Alignment, others: Iterable[Array], demands: VerificationThresholds
+def check_ambiguity(
+    old: Submap, new: Submap, alignment: Alignment, others: Iterable[Array], limits: AcceptanceLimits
 ) -> str | None:
-    """Looks for another pose that fits about as well: among `others`, and along the least constrained direction."""
-    pose, few = winner.old_from_new, _SAMPLE // 3
-    strengths, axes = np.linalg.eigh(winner.fitness.agreeing)
-    shifts = _RIVAL_SHIFTS if strengths[0] < 0.25 * strengths[1] or new.scale < 6 else ()
-    bar = demands.rival * align_finely(old, new, pose, few).fitness.score
-    for guess in [*others, *(make_pose(pose[:3, :3], pose[:3, 3] + shift * axes[:, 0]) for shift in shifts)]:
-        rival = align_finely(old, new, guess, few)
+    """Returns a reason to refuse if another pose fits about as well: equation L6 of docs/estimator.md.
+
+    It starts from `others`, each an old_from_new (4, 4) of the level frames, and along the weakest direction.
+    """
+    pose = alignment.old_from_new
+    guesses = list(others)
+    eigenvalues, axes = np.linalg.eigh(alignment.fitness.agreeing)
+    if eigenvalues[0] < VERIFICATION.weak_direction_share * eigenvalues[1] or new.scale < SUBMAP.open_scene_range:
+        guesses += [make_pose(pose[:3, :3], pose[:3, 3] + offset * axes[:, 0]) for offset in VERIFICATION.rival_offsets]
+    most_score = limits.rival_share * align_finely(old, new, pose, VERIFICATION.rival_points).fitness.score
+    for guess in guesses:
+        rival = align_finely(old, new, guess, VERIFICATION.rival_points)
         metres, radians = separation(rival.old_from_new, pose)
-        if (metres > 0.7 or radians > 0.05) and rival.fitness.score > bar:
+        is_distinct = metres > VERIFICATION.distinct_translation or radians > VERIFICATION.distinct_rotation
+        if is_distinct and rival.fitness.score > most_score:
             return f"ambiguous: a pose {metres:.1f} m and {np.degrees(radians):.0f} degrees away fits about as well"
     return None
 
 
+def another_place_fits(
+    loop: Loop,
+    rivals: Iterable[Candidate],
+    log: KeyframeLog,
+    odometry: OdometryPrior,
+    align_and_verify: Callable[[Candidate], Loop | Refusal],
+) -> bool:
+    """Tells whether a rival in the same old run passes verification too, at a place that drift cannot explain."""
+    odom_from_b = log[loop.node_a].odom_from_lidar @ loop.a_from_b  # in the old run's odom frame
+    for rival in rivals:
+        if log[rival.a].run_id != log[loop.node_a].run_id:
+            continue
+        odom_from_rival = log[rival.a].odom_from_lidar
+        if separation(odom_from_rival, odom_from_b)[0] <= CANDIDATES.same_place:
+            continue
+        other = align_and_verify(rival)
+        if isinstance(other, Loop):
+            # On another lap it may be the same place, moved by drift.
+            drift = odometry.most_drift(min(loop.node_a, rival.a), max(loop.node_a, rival.a))
+            if separation(odom_from_rival @ other.a_from_b, odom_from_b)[0] > drift:
+                return True
+    return False
+
+
+def _check_degeneracy(alignment: Alignment, candidate: Candidate) -> str | None:
+    """Returns a reason to refuse if a direction is degenerate, unless a tight pose prior was the initial guess."""
+    if not alignment.degenerate_directions:
+        return None
+    if candidate.expected is not None and candidate.found_by == BY_RADIUS:
+        translation_variance = candidate.expected.covariance[3:, 3:].trace()
+        if translation_variance < 2 * VERIFICATION.degenerate_sigma**2:
+            return None
+    return "degenerate: the scene leaves a direction free, and odometry is not sure of it"
+
+
+def _check_drift(a_from_b: Array, expected: ExpectedPose | None) -> str | None:
+    """Returns a reason to refuse if `a_from_b` (4, 4) is outside the gate: equation L5 of docs/estimator.md."""
+    if expected is not None and mahalanobis(pose_error(expected.a_from_b, a_from_b), expected.covariance) > GATE:
+        metres, radians = separation(a_from_b, expected.a_from_b)
+        return f"odometry: it cannot have drifted {metres:.1f} m and {math.degrees(radians):.0f} degrees"
+    return None
+
+
+def _is_confirmed(a_from_b: Array, expected: ExpectedPose | None) -> bool:
+    """Tells whether `a_from_b` (4, 4) is so near to the pose prior that no rival pose needs to be tried."""
+    if expected is None:
+        return False
+    metres, radians = separation(a_from_b, expected.a_from_b)
+    return metres < VERIFICATION.confirmed_translation and radians < VERIFICATION.confirmed_rotation
+
+
+def _count_conflicts(viewer: Submap, owner: Submap, points: Array, margin: float) -> tuple[int, int]:
+    """Returns how many of `owner`'s sampled points `viewer` saw through, and how many it could judge.
+
+    `points` (N, 3) are that sample in metres in `viewer`'s level frame. The trails that traffic leaves in a submap say
+    nothing about the place, so points that `owner` itself saw through do not count.
+    """
+    seen_through, judged = viewer.free_space.test(points, margin)
+    transient = int(owner.is_transient(_sample(owner.upright)[seen_through]).sum())
+    return int(seen_through.sum()) - transient, int(judged.sum()) - transient
+
+
 def _sample(points: Array) -> Array:
-    return points[:: max(len(points) // _SAMPLE, 1)]
+    return points[:: max(len(points) // VERIFICATION.sample, 1)]

@@ -7,11 +7,11 @@ from support import scenes
 from support.slam import Records, ate, drifted, is_near, keyframes_of, loop_errors, optimise, search_all
 
 from loopline.simulator.drives import along
-from loopline_loops.alignment.coarse import align_coarsely, stand_on_ground
-from loopline_loops.alignment.fine import align_finely, slide_by_intensity
+from loopline_loops.alignment.coarse import align_coarsely, level_by_ground
+from loopline_loops.alignment.fine import align_by_intensity, align_finely
 from loopline_loops.detector import Detector
 from loopline_loops.submaps import Submap
-from loopline_loops.verification import VerificationThresholds, ambiguity, measure, misfit
+from loopline_loops.verification import AcceptanceLimits, check_ambiguity, check_quality, measure_quality
 from loopline_shared.config.settings import Settings
 from loopline_shared.geometry.se3 import UP, invert, make_pose, rotation_exp, transform
 from loopline_shared.messages.wire import to_record
@@ -91,7 +91,7 @@ def test_alignment_needs_no_guess_in_any_attitude(offset):
     cloud = still_submap(scenes.street(), 20)[0].points
     motion = make_pose(Rotation.from_euler("ZYX", offset[:3], degrees=True).as_matrix(), offset[3:])
     clouds = cloud[::2], transform(invert(motion), cloud[1::2])
-    levels = [stand_on_ground(each) for each in clouds]
+    levels = [level_by_ground(each) for each in clouds]
     found = align_coarsely(*(Submap.of_cloud(transform(*pair)) for pair in zip(levels, clouds, strict=True)))[0]
     misses = transform(invert(levels[0]) @ found.old_from_new @ levels[1], clouds[1]) - cloud[1::2]
     assert np.linalg.norm(misses, axis=1).mean() < 0.3
@@ -111,9 +111,11 @@ def test_alignment_in_a_wood_with_no_wall():
 def test_a_repeating_corridor_is_ambiguous_and_a_street_is_not():
     for drive, is_ambiguous in ((scenes.doors(), True), (scenes.street(), False)):
         old, new = still_submap(drive, 20)[0], still_submap(drive, 20.5)[0]
-        winner = align_finely(old, new, make_pose(None, (0.5, 0, 0)))
-        assert misfit(measure(old, new, winner), VerificationThresholds(0.4)) is None
-        assert (ambiguity(old, new, winner, [], VerificationThresholds(0.4).stricter()) is not None) == is_ambiguous
+        alignment = align_finely(old, new, make_pose(None, (0.5, 0, 0)))
+        assert check_quality(measure_quality(old, new, alignment), AcceptanceLimits.of(0.4, strict=False)) is None
+        assert (
+            check_ambiguity(old, new, alignment, [], AcceptanceLimits.of(0.4, strict=True)) is not None
+        ) == is_ambiguous
 
 
 def test_a_place_with_something_in_the_way_conflicts_with_free_space():
@@ -121,16 +123,16 @@ def test_a_place_with_something_in_the_way_conflicts_with_free_space():
     for side in (-1, 1):
         changed.world.box((20, 5 * side, 2), (3, 0.5, 4), 0.4)
     old, new = still_submap(drive, 20)[0], still_submap(changed, 20)[0]
-    assert misfit(measure(old, new, align_finely(old, new, np.eye(4))), VerificationThresholds(0.1)).startswith(
-        "free space"
-    )
+    assert check_quality(
+        measure_quality(old, new, align_finely(old, new, np.eye(4))), AcceptanceLimits.of(0.1, strict=False)
+    ).startswith("free space")
 
 
-def test_in_a_tunnel_the_information_says_what_is_known_and_paint_adds_the_rest():
+def test_in_a_tunnel_the_information_says_what_is_known_and_intensity_adds_the_rest():
     drive = scenes.tunnel()
     old, new = still_submap(drive, 100)[0], still_submap(drive, 101.3)[0]
-    by_shape = align_finely(old, new, np.eye(4))
-    assert by_shape.information[3, 3] < 1e-3 * by_shape.information[4, 4]
-    by_paint = slide_by_intensity(old, new, by_shape)
-    assert by_paint.degenerate_directions == []
-    assert by_paint.old_from_new[0, 3] == pytest.approx(1.3, abs=0.1)
+    by_geometry = align_finely(old, new, np.eye(4))
+    assert by_geometry.information[3, 3] < 1e-3 * by_geometry.information[4, 4]
+    by_intensity = align_by_intensity(old, new, by_geometry)
+    assert by_intensity.degenerate_directions == []
+    assert by_intensity.old_from_new[0, 3] == pytest.approx(1.3, abs=0.1)

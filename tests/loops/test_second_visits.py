@@ -13,14 +13,14 @@ from loopline_ingest.ordering import in_time_order
 from loopline_ingest.recording import Notes
 from loopline_loops.alignment.fine import align_finely
 from loopline_loops.submaps import Submaps
-from loopline_loops.verification import VerificationThresholds, measure
+from loopline_loops.verification import AcceptanceLimits, measure_quality
 from loopline_shared.config.settings import InputSettings
 from loopline_shared.geometry.se3 import UP, make_pose, rotation_exp
 from loopline_shared.messages import Scan
 from loopline_shared.store.cloud_cache import CloudCache
 from loopline_shared.store.keyframe_log import KeyframeLog
 
-STRICT = VerificationThresholds(0.4).stricter()
+STRICT = AcceptanceLimits.of(0.4, strict=True)
 
 
 def tracked(path, messages):
@@ -55,7 +55,7 @@ def test_free_space_still_refuses_a_real_road_slid_along_itself(even_and_odd):
         pair = old.around(node, 99), new.behind(node)
         true = align_finely(*pair, make_pose(None, (1.2, 0, 0)))
         slid = true._replace(old_from_new=make_pose(None, (6, 0, 0)) @ true.old_from_new)
-        assert measure(*pair, true).conflicts < STRICT.conflicts < measure(*pair, slid).conflicts
+        assert measure_quality(*pair, true).conflicts < STRICT.most_conflicts < measure_quality(*pair, slid).conflicts
 
 
 def test_another_real_place_is_never_recognised(even_and_odd, data):

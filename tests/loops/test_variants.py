@@ -7,7 +7,7 @@ from support.processes import loopline
 from support.slam import drifted, is_near, keyframes_of, loop_errors, search_all
 
 from loopline.training.places import simulated_places
-from loopline_loops.recognition.lpd_features import NEIGHBOURS, Seen, see
+from loopline_loops.recognition.lpd_features import NEIGHBOURS, NetworkInput, network_input
 from loopline_loops.recognition.lpd_net import SHIPPED, LpdNet, embed, read_weights
 from loopline_loops.recognition.scan_context import pose_by_context
 from loopline_loops.submaps import Submap
@@ -38,7 +38,7 @@ def test_each_variant_closes_the_lap(lap, parts):
     assert (errors < [0.15, np.radians(0.5)]).all()
 
 
-def test_a_scan_context_gives_the_heading_and_the_step_aside():
+def test_a_scan_context_gives_the_heading_and_the_lateral_offset():
     points = scenes.street().sweep(10).scan.points
     old_from_new = make_pose(rotation_exp(UP * 2.0)) @ make_pose(None, (0, 2.5, 0))
     found = pose_by_context(Submap.of_cloud(points), Submap.of_cloud(transform(invert(old_from_new), points)))
@@ -47,7 +47,7 @@ def test_a_scan_context_gives_the_heading_and_the_step_aside():
 
 def test_lpd_net_knows_the_way_back_in_a_world_it_has_not_seen():
     seen, positions = map(list, zip(*simulated_places(1000), strict=True))
-    batch, half = Seen(*map(np.stack, zip(*seen, strict=True))), len(seen) // 2
+    batch, half = NetworkInput(*map(np.stack, zip(*seen, strict=True))), len(seen) // 2
     vectors = embed(np, read_weights(SHIPPED), batch, lambda rows: np.argsort(rows)[..., :NEIGHBOURS])
     best = (vectors[half:] @ vectors[:half].T).argmax(axis=1)
     assert (np.linalg.norm(np.array(positions)[best] - positions[half:], axis=1) < 10).mean() > 0.7  # by chance, 0.17
@@ -68,7 +68,7 @@ def test_pytorch_gives_the_same_vector_and_trains_on_a_saved_map(lap_result, tmp
 
     place = Submap.of_cloud(scenes.street(seed=7).sweep(10).scan.points)
     net, weights = LpdNet(), {name: torch.from_numpy(each) for name, each in read_weights(SHIPPED).items()}
-    assert np.allclose(embed_batch(weights, [see(place)])[0], net.key(net.describe(place)[0]), atol=0.003)
+    assert np.allclose(embed_batch(weights, [network_input(place)])[0], net.key(net.describe(place)[0]), atol=0.003)
     done = loopline("train", lap_result, "-o", tmp_path / "mine.npz", "--steps", 3)
     assert done.returncode == 0, done.stderr
     assert LpdNet(str(tmp_path / "mine.npz")).name != net.name

@@ -1,32 +1,55 @@
-"""The seam of the aligners. Whatever one proposes goes through the same fine registration and verification."""
+"""Aligns a candidate with the aligner that the settings name. All share the fine registration."""
 
 from loopline_loops.alignment.coarse import align_coarsely
-from loopline_loops.alignment.fine import align_finely
+from loopline_loops.alignment.fine import Alignment, align_by_intensity, align_finely
+from loopline_loops.alignment.thresholds import COARSE, ITERATIVE
+from loopline_loops.candidates import Candidate
 from loopline_loops.recognition.scan_context import pose_by_context
 from loopline_loops.submaps import Submap
 from loopline_shared.arrays import Array
+from loopline_shared.geometry.se3 import invert
+from loopline_shared.messages.backend import BY_RADIUS
 
 
-def propose(aligner: str, old: Submap, new: Submap, odometry: Array | None, is_near: bool) -> list[Array]:
-    """Poses between the level frames, the likeliest first. `is_near` says that odometry's pose chose the place."""
+def align(aligner: str, candidate: Candidate, old: Submap, new: Submap) -> tuple[Alignment, list[Array]] | None:
+    """Returns the best alignment and the runners-up as old_from_new (4, 4), or None if the aligner finds no pose."""
+    prior = None
+    if candidate.expected is not None:
+        prior = old.level_from_lidar @ candidate.expected.a_from_b @ invert(new.level_from_lidar)
+    poses = initial_poses(aligner, old, new, prior, by_radius=candidate.found_by == BY_RADIUS)
+    if not poses:
+        return None
+    by_geometry = align_finely(old, new, poses[0])
+    return align_by_intensity(old, new, by_geometry), poses[1:]
+
+
+def initial_poses(aligner: str, old: Submap, new: Submap, prior: Array | None, *, by_radius: bool) -> list[Array]:
+    """Returns old_from_new poses (4, 4) for the fine registration, the likeliest first.
+
+    `prior` (4, 4) is old_from_new by odometry. `by_radius` says that it chose the place, and so is near enough.
+    """
     if aligner == "pdsm":
-        return [odometry] if odometry is not None and is_near else _by_pdsm(old, new)
-    from loopline_loops.alignment import hungarian, iterative
+        return [prior] if prior is not None and by_radius else _by_pdsm(old, new)
+    from loopline_loops.alignment import hungarian, iterative  # only the papers' variants need these
 
-    if odometry is not None and is_near:
-        guesses = [odometry]
+    if prior is not None and by_radius:
+        guesses = [prior]
     elif aligner == "groups":
         guesses = hungarian.match_groups(old, new)
+    elif prior is None:
+        guesses = _by_pdsm(old, new)[:1]
     else:
-        guesses = _by_pdsm(old, new)[:1] if odometry is None else [odometry, pose_by_context(old, new)]
+        guesses = [prior, pose_by_context(old, new)]
     if not guesses:
         return []
     if aligner in ("features", "groups"):
         poses = iterative.by_features(old, new, guesses)
     else:
         poses = iterative.by_icp(old, new, guesses, with_intensity=aligner == "intensity-icp")
-    return sorted(poses, key=lambda pose: -align_finely(old, new, pose, 400).fitness.score) if poses[1:] else poses
+    if len(poses) > 1:
+        poses.sort(key=lambda pose: -align_finely(old, new, pose, ITERATIVE.ranking_points).fitness.score)
+    return poses
 
 
 def _by_pdsm(old: Submap, new: Submap) -> list[Array]:
-    return [each.old_from_new for each in align_coarsely(old, new)[:3]]
+    return [each.old_from_new for each in align_coarsely(old, new)[: COARSE.hypotheses]]

@@ -1,21 +1,24 @@
-"""Local shape descriptors for level clouds, and the pairs of points whose descriptors are alike."""
+"""Computes local shape descriptors in level clouds, and finds the most similar ones."""
 
 import math
 
 import numpy as np
 
+from loopline_loops.kernels.thresholds import KERNELS
 from loopline_shared.arrays import Array
 from loopline_shared.kernels.jit import kernel
 
-_RINGS, _LAYERS = 6, 5
+_RINGS = KERNELS.spin_rings
+_LAYERS = KERNELS.spin_layers
 LENGTH = _RINGS * _LAYERS + 2
 
 
 @kernel
 def describe_keypoints(keypoints: Array, cloud: Array, radius: float) -> Array:
-    """A spin image about the vertical: neighbours counted by level distance and by height. Then its own height.
+    """Returns (K, LENGTH): each keypoint's spin image about the vertical, followed by its own height.
 
-    `cloud` is sorted by x, and z counts from the ground.
+    `keypoints` (K, 3) and `cloud` (N, 3) are in metres in a level frame whose z counts from the ground. `cloud` is
+    sorted by x.
     """
     descriptors = np.zeros((len(keypoints), LENGTH), np.float32)
     xs = cloud[:, 0].copy()
@@ -30,13 +33,13 @@ def describe_keypoints(keypoints: Array, cloud: Array, radius: float) -> Array:
                 total += 1
         for column in range(LENGTH):  # roots of shares, so that the point density matters little
             descriptors[index, column] = math.sqrt(descriptors[index, column] / max(total, 1))
-        descriptors[index, LENGTH - 1] = z / radius * 1.5
+        descriptors[index, LENGTH - 1] = z / radius * KERNELS.height_weight
     return descriptors
 
 
 @kernel
 def nearest_rows(distances: Array, count: int) -> Array:
-    """For each row, the columns of its `count` smallest values, smallest first."""
+    """Returns (N, count): the columns of the smallest values in each row of `distances` (N, M), smallest first."""
     nearest = np.zeros((len(distances), count), np.int64)
     best = np.empty(count, np.float32)
     for row in range(len(distances)):

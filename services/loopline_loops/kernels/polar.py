@@ -1,4 +1,4 @@
-"""Polar grids around a viewpoint, and their comparison at every turn."""
+"""Builds polar grids around a viewpoint, and compares them at every yaw."""
 
 import math
 
@@ -7,12 +7,17 @@ import numpy as np
 from loopline_shared.arrays import Array
 from loopline_shared.kernels.jit import kernel
 
-RINGS, SECTORS = 20, 60
+# The shape of a stored scan context.
+RINGS = 20
+SECTORS = 60
 
 
 @kernel
 def polar_maxima(points: Array, values: Array, x: float, y: float, radius: float) -> Array:
-    """The greatest value in each ring and sector around (x, y); 0 where there is no point."""
+    """Returns (RINGS, SECTORS): the greatest of `values` (N,) in each bin around (x, y), or 0 where it is empty.
+
+    `points` (N, 3), `x`, `y` and `radius` are in metres in a level frame.
+    """
     grid = np.zeros((RINGS, SECTORS), np.float32)
     for index in range(len(points)):
         dx, dy = points[index, 0] - x, points[index, 1] - y
@@ -25,13 +30,18 @@ def polar_maxima(points: Array, values: Array, x: float, y: float, radius: float
 
 @kernel
 def column_distances(old: Array, new: Array) -> Array:
-    """For each shift of `old`'s columns, the mean cosine distance over the columns that both have filled."""
+    """Returns (SECTORS,): for each circular shift of `old`'s columns, the mean cosine distance from `new`'s.
+
+    Both are (rings, SECTORS). Only the columns that both have filled count.
+    """
+    # The columns are normalised, and the old ones are stored twice so that a circular shift is a slice.
     a, b = np.zeros((len(old), 2 * SECTORS), np.float32), np.zeros((len(new), SECTORS), np.float32)
     filled_a, filled_b = np.zeros(2 * SECTORS, np.float32), np.zeros(SECTORS, np.float32)
     for sector in range(SECTORS):
         length_a = length_b = 0.0
         for ring in range(len(old)):
-            length_a, length_b = length_a + float(old[ring, sector]) ** 2, length_b + float(new[ring, sector]) ** 2
+            length_a += float(old[ring, sector]) ** 2
+            length_b += float(new[ring, sector]) ** 2
         filled_a[sector] = filled_a[sector + SECTORS] = length_a > 0
         filled_b[sector] = length_b > 0
         for ring in range(len(old)):

@@ -2,16 +2,18 @@
 
 import numpy as np
 
-from loopline_loops.recognition.scan_context import HeightAndIntensityContexts, HeightIntensityContext, Recogniser
+from loopline_loops.recognition.places import Recogniser
+from loopline_loops.recognition.scan_context import HeightAndIntensityContexts, HeightIntensityContext
 from loopline_loops.submaps import Submap
 from loopline_shared.arrays import Array
 from loopline_shared.config.settings import LoopSettings
 
 
 class NoRecogniser:
-    """Leaves only the search by radius."""
+    """Matches no place, which leaves only the search by radius."""
 
-    name, farthest = "none", 0.0
+    name = "none"
+    most_distance = 0.0
 
     def describe(self, submap: Submap) -> Array:
         return np.zeros((1, 1, 1), np.uint8)

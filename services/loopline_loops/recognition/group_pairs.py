@@ -1,8 +1,9 @@
-"""A place as the pairs of its feature groups, each with the ground: 11 numbers a pair (Xu et al.)."""
+"""Describes a place by the pairs of its feature groups, each with the ground: 11 bytes a pair (Xu et al.)."""
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from loopline_loops.recognition.thresholds import GROUP_PAIRS
 from loopline_loops.submaps import Submap
 from loopline_shared.arrays import Array
 from loopline_shared.geometry.se3 import UP
@@ -17,53 +18,94 @@ from loopline_shared.pointcloud.features.groups import (
     summarise,
 )
 
-_OF_EACH_KIND, _REACH, _SMALLEST = 14, 35.0, 4
-# Sizes of the ground and both groups; both heights and the distance; three cosines. Then come the groups' numbers.
-_STEPS = np.array([1 / 16] * 3 + [0.1, 0.1, 0.3] + [1 / 255] * 3)  # of a byte; sizes are in octaves
-_WEIGHTS = np.array([0.05, 0.4, 0.4, 0.7, 0.7, 1.0, 4.0, 4.0, 4.0]) * _STEPS
+# For each measured column of a pair's row: what one step of its byte is worth, and its weight in the cost.
+_STEPS, _COST_WEIGHTS = np.transpose(
+    [
+        (1 / 16, GROUP_PAIRS.ground_size_weight),  # the ground's size, in octaves
+        (1 / 16, GROUP_PAIRS.size_weight),  # the first group's size
+        (1 / 16, GROUP_PAIRS.size_weight),  # the second group's size
+        (0.1, GROUP_PAIRS.height_weight),  # the first group's height, in metres
+        (0.1, GROUP_PAIRS.height_weight),  # the second group's height
+        (0.3, GROUP_PAIRS.distance_weight),  # the distance between them, in metres
+        (1 / 255, GROUP_PAIRS.cosine_weight),  # the cosine between their axes
+        (1 / 255, GROUP_PAIRS.cosine_weight),  # the cosine between the first axis and the ground's normal
+        (1 / 255, GROUP_PAIRS.cosine_weight),  # the same for the second axis
+    ]
+)
+_BYTE_WEIGHTS = _COST_WEIGHTS * _STEPS
+_MEASURED = slice(0, 9)
+_FIRST_HEIGHT = 3
+_DISTANCE = 5
+_GROUND_COSINES = slice(7, 9)
+_FIRST_GROUP = 9  # the last two columns number the groups
+_SECOND_GROUP = 10
+_COLUMNS = 11
 
 
 def describe_groups(submap: Submap) -> tuple[Groups, Array]:
-    """The largest planes and lines, and a row of bytes for each ordered pair of them."""
-    points = submap.points[np.einsum("ij,ij->i", submap.points, submap.points) < (_REACH * submap.range_scale) ** 2]
-    is_ground, plane = on_ground(points, UP)
-    found = find_features(points, is_ground, UP, 0.6 if submap.scale > 6 else 0.3, Thresholds())
-    groups = summarise(points[found.chosen], found.kinds, found.axes, found.groups)[0]
-    order = np.argsort(-groups.sizes, kind="stable")[: int((groups.sizes >= _SMALLEST).sum())]
-    groups = groups.take(np.concatenate([order[groups.kinds[order] == kind][:_OF_EACH_KIND] for kind in (PLANE, LINE)]))
-    plane = np.append(UP, 1.5) if plane is None else plane
+    """Returns the G largest planes and lines, and a row of bytes for each ordered pair of them (G * (G - 1), 11)."""
+    radius = GROUP_PAIRS.radius * submap.range_scale
+    points = submap.points[np.einsum("ij,ij->i", submap.points, submap.points) < radius**2]
+    is_ground, ground = on_ground(points, UP)
+    if ground is None:
+        ground = np.append(UP, GROUP_PAIRS.sensor_height)
+    cell = GROUP_PAIRS.open_cell if submap.is_open else GROUP_PAIRS.indoor_cell
+    features = find_features(points, is_ground, UP, cell, Thresholds())
+    groups = _largest(summarise(points[features.chosen], features.kinds, features.axes, features.groups)[0])
+
     a, b = np.nonzero(~np.eye(len(groups.sizes), dtype=bool))
-    sizes, heights, leans = (
-        np.log2(groups.sizes),
-        groups.centres @ plane[:3] + plane[3],
-        np.abs(groups.axes @ plane[:3]),
-    )
-    columns = [np.full(len(a), np.log2((found.kinds == GROUND).sum() + 1)), sizes[a], sizes[b], heights[a], heights[b]]
-    columns += [np.linalg.norm(groups.centres[a] - groups.centres[b], axis=1)]
-    columns += [np.abs(groups.axes @ groups.axes.T)[a, b], leans[a], leans[b]]
+    sizes = np.log2(groups.sizes)
+    heights = groups.centres @ ground[:3] + ground[3]
+    ground_cosines = np.abs(groups.axes @ ground[:3])
+    columns = [
+        np.full(len(a), np.log2((features.kinds == GROUND).sum() + 1)),
+        sizes[a],
+        sizes[b],
+        heights[a],
+        heights[b],
+        np.linalg.norm(groups.centres[a] - groups.centres[b], axis=1),
+        np.abs(groups.axes @ groups.axes.T)[a, b],
+        ground_cosines[a],
+        ground_cosines[b],
+    ]
     return groups, np.column_stack([np.rint(np.transpose(columns) / _STEPS).clip(0, 255), a, b]).astype(np.uint8)
 
 
 def pair_costs(old: Array, new: Array) -> Array:
-    return cdist(old[:, :9] * _WEIGHTS, new[:, :9] * _WEIGHTS)
+    """Returns the weighted distances (N, M) between the rows of bytes `old` (N, 11) and `new` (M, 11)."""
+    return cdist(old[:, _MEASURED] * _BYTE_WEIGHTS, new[:, _MEASURED] * _BYTE_WEIGHTS)
+
+
+def _largest(groups: Groups) -> Groups:
+    count = int((groups.sizes >= GROUP_PAIRS.least_group_size).sum())
+    order = np.argsort(-groups.sizes, kind="stable")[:count]
+    by_kind = [order[groups.kinds[order] == kind][: GROUP_PAIRS.groups_per_kind] for kind in (PLANE, LINE)]
+    return groups.take(np.concatenate(by_kind))
 
 
 class GroupPairs:
-    name, farthest = "group-pairs", 0.9
+    """Recognises places by the pairs of their feature groups. An image has a row for each pair."""
+
+    name = "group-pairs"
+    most_distance = GROUP_PAIRS.most_distance
 
     def describe(self, submap: Submap) -> Array:
         pairs = describe_groups(submap)[1]
-        return pairs[None] if len(pairs) else np.zeros((1, 1, 11), np.uint8)
+        return pairs[None] if len(pairs) else np.zeros((1, 1, _COLUMNS), np.uint8)
 
     def key(self, image: Array) -> Array:
-        """How the pairs spread over distance and height, apart for two planes, one and none."""
-        lines = (image[:, 7:9] > 128).sum(axis=1)
-        near = np.exp(-(((image[:, 5:6] - np.arange(10, 200, 16.0)) / 12) ** 2))
-        weights = [(lines == count) * each for count in range(3) for each in (1.0, image[:, 3] / 30)]
-        return np.sqrt(np.array(weights) @ near).ravel().astype(np.float32)
+        """Returns histograms of the pairs' distances, plain and weighted by height, for pairs of 0, 1 and 2 lines."""
+        lines = (image[:, _GROUND_COSINES] > GROUP_PAIRS.key_line_cosine).sum(axis=1)
+        centres = np.arange(GROUP_PAIRS.key_first_bin, GROUP_PAIRS.key_bin_end, GROUP_PAIRS.key_bin_step)
+        in_bin = np.exp(-(((image[:, _DISTANCE, None] - centres) / GROUP_PAIRS.key_bin_width) ** 2))
+        heights = image[:, _FIRST_HEIGHT] / GROUP_PAIRS.key_height_unit
+        weights = [np.where(lines == count, weight, 0.0) for count in range(3) for weight in (1.0, heights)]
+        return np.sqrt(np.array(weights) @ in_bin).ravel().astype(np.float32)
 
     def distance(self, old: Array, new: Array) -> float:
-        """The mean cost of each pair's best partner; half of the pairs are enough, as each comes in both orders."""
+        """Returns the scaled mean cost of each new pair's best partner among the old ones."""
         if min(len(old), len(new)) < 2:
             return np.inf
-        return float(np.minimum(pair_costs(old, new[new[:, 9] < new[:, 10]]).min(axis=0), 3).mean() / 2)
+        one_order = new[new[:, _FIRST_GROUP] < new[:, _SECOND_GROUP]]  # `old` has each pair in both orders
+        costs = np.minimum(pair_costs(old, one_order).min(axis=0), GROUP_PAIRS.most_cost)
+        return float(costs.mean() / GROUP_PAIRS.cost_per_distance)

@@ -12,13 +12,20 @@ from typing import Any
 
 import numpy as np
 
-from loopline_loops.recognition.lpd_features import INPUTS, NEIGHBOURS, Seen, see
+from loopline_loops.recognition.lpd_features import INPUTS, NEIGHBOURS, NetworkInput, network_input
+from loopline_loops.recognition.thresholds import LPD_NET
 from loopline_loops.submaps import Submap
 from loopline_shared.arrays import Array
 from loopline_shared.errors import InputError
 
 SHIPPED = Path(__file__).with_name("lpd_net.npz")
-_WIDTH, _WIDE, _CLUSTERS, _LENGTH = 24, 48, 24, 256
+
+# The architecture, which a file of weights must match.
+_WIDTH = 24  # features of a point in each graph layer
+_WIDE = 48  # features of a point that enter NetVLAD
+_CLUSTERS = 24  # of NetVLAD
+_LENGTH = 256  # of the descriptor
+_ASSIGNMENT_GAIN = 8  # sharpens NetVLAD's soft assignment
 SHAPES: dict[str, tuple[int, ...]] = {
     "input": (INPUTS, _WIDTH),
     "like": (_WIDTH, _WIDTH),
@@ -33,8 +40,11 @@ SHAPES |= {f"{name}_bias": shape[1:] for name, shape in SHAPES.items()} | {"cent
 _BYTES_PER_UNIT = 500.0
 
 
-def embed(xp: Any, weights: Mapping[str, Any], seen: Seen, lowest: Callable[[Any], Any]) -> Any:
-    """Unit vectors for a batch of places. `lowest` gives the indices of each row's NEIGHBOURS lowest values."""
+def embed(xp: Any, weights: Mapping[str, Any], batch: NetworkInput, lowest: Callable[[Any], Any]) -> Any:
+    """Returns a unit vector for each of B places (B, 256). The arrays of `batch` have a leading axis of length B.
+
+    `xp` is numpy or torch. `lowest` gives the indices of each row's NEIGHBOURS lowest values.
+    """
 
     def layer(name: str, values: Any) -> Any:
         return values @ weights[name] + weights[f"{name}_bias"]
@@ -45,21 +55,25 @@ def embed(xp: Any, weights: Mapping[str, Any], seen: Seen, lowest: Callable[[Any
     def unit(values: Any) -> Any:
         return values / xp.sqrt((values * values).sum(axis=-1, keepdims=True) + 1e-8)
 
-    first = layer("input", seen.inputs).clip(0)
-    like = lowest((first * first).sum(axis=-1)[:, None] - 2 * first @ first.swapaxes(1, 2))
-    second = (xp.amax(gathered(layer("like", first), like), axis=2) + layer("own", first)).clip(0)
-    third = xp.amax(gathered(layer("near", second), seen.near) + layer("edge", seen.edges), axis=2).clip(0)
+    first = layer("input", batch.inputs).clip(0)
+
+    # The graph layers: in feature space, then in Cartesian space.
+    similar = lowest((first * first).sum(axis=-1)[:, None] - 2 * first @ first.swapaxes(1, 2))
+    second = (xp.amax(gathered(layer("like", first), similar), axis=2) + layer("own", first)).clip(0)
+    third = xp.amax(gathered(layer("near", second), batch.neighbours) + layer("edge", batch.edges), axis=2).clip(0)
     points = unit(layer("wide", xp.concatenate([first, second, third], axis=-1)))
-    shares = xp.exp((8 * layer("cluster", points)).clip(-30, 30))
+
+    # NetVLAD.
+    shares = xp.exp((_ASSIGNMENT_GAIN * layer("cluster", points)).clip(-30, 30))
     shares = shares / shares.sum(axis=-1, keepdims=True)
-    residuals = (
-        shares.swapaxes(1, 2) @ points - shares.sum(axis=1)[:, :, None] * weights["centres_bias"]
-    ) / points.shape[1]
+    weighted_centres = shares.sum(axis=1)[:, :, None] * weights["centres_bias"]
+    residuals = (shares.swapaxes(1, 2) @ points - weighted_centres) / points.shape[1]
     rooted = residuals / ((residuals * residuals).sum(axis=-1, keepdims=True) + 1e-6) ** 0.25
     return unit(layer("output", unit(rooted.reshape(len(points), -1))))
 
 
 def read_weights(path: Path) -> dict[str, Array]:
+    """Returns the arrays of a file of weights, which have the shapes of SHAPES."""
     try:
         with np.load(io.BytesIO(path.read_bytes())) as file:
             weights = {name: file[name].astype(np.float32) for name in file}
@@ -73,14 +87,17 @@ def read_weights(path: Path) -> dict[str, Array]:
 
 
 class LpdNet:
-    farthest = 0.55
+    """Recognises places by LPD-Net's vector, which is stored as an image of one row of bytes."""
+
+    most_distance = LPD_NET.most_distance
 
     def __init__(self, weights: str | None = None) -> None:
-        self._weights = read_weights(path := Path(weights).expanduser() if weights else SHIPPED)
+        path = Path(weights).expanduser() if weights else SHIPPED
+        self._weights = read_weights(path)
         self.name = f"lpd-net-{zlib.crc32(path.read_bytes()):08x}"  # a map's descriptors only go with their weights
 
     def describe(self, submap: Submap) -> Array:
-        batch = Seen(*(each[None] for each in see(submap)))
+        batch = NetworkInput._make(each[None] for each in network_input(submap))
         vector = embed(np, self._weights, batch, lambda rows: np.argpartition(rows, NEIGHBOURS)[..., :NEIGHBOURS])
         return np.rint(vector * _BYTES_PER_UNIT + 128).clip(0, 255).astype(np.uint8)[None]
 

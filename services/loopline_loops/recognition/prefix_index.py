@@ -1,20 +1,18 @@
-"""Nearest neighbours among the first n of a growing list of vectors.
-
-The answer depends on n alone and not on what else has been added, which keeps replicas in agreement.
-"""
+"""Finds nearest neighbours among the first n of a growing list of vectors."""
 
 from collections.abc import Iterator
 
 import numpy as np
 from scipy.spatial import cKDTree
 
+from loopline_loops.recognition.thresholds import PLACE_SEARCH
 from loopline_shared.arrays import Array
 from loopline_shared.store.keyframe_log import GrowingArray
 
-_SMALLEST_TREE = 128
-
 
 class PrefixIndex:
+    """Indexes vectors (K,) so that a query depends only on the prefix it searches, which makes replicas agree."""
+
     def __init__(self, slack: float = 0.0) -> None:
         """With `slack`, a neighbour may be that share farther than the true one; that is far faster."""
         self._slack = slack
@@ -28,30 +26,31 @@ class PrefixIndex:
         self._vectors = self._vectors or GrowingArray(len(vector))
         self._vectors.append(vector)
 
-    def nowhere(self) -> Array:
-        """A vector that fills a position and is never near."""
+    def placeholder(self) -> Array:
+        """Returns a vector (K,) that fills a position and is never near."""
         return np.full(self._vectors.values.shape[1] if self._vectors else 0, 1e9 + len(self))
 
     def nearest(self, vector: Array, count: int, first: int, radius: float = np.inf) -> list[int]:
-        """Up to `count` positions below `first`, nearest first."""
+        """Returns the positions of up to `count` of the `first` vectors within `radius` of `vector`, nearest first."""
         if not self._vectors or first <= 0:
             return []
-        tail = np.arange(first - first % _SMALLEST_TREE, first)
-        distances, positions = [np.linalg.norm(self._vectors.values[tail] - vector, axis=1)], [tail]
+        tail = np.arange(first - first % PLACE_SEARCH.smallest_tree, first)
+        distances = [np.linalg.norm(self._vectors.values[tail] - vector, axis=1)]
+        positions = [tail]
         for start, tree in self._cover(first - len(tail), self._vectors.values):
-            found = tree.query(vector, count, eps=self._slack, distance_upper_bound=radius)
-            distances.append(np.atleast_1d(found[0]))
-            positions.append(np.atleast_1d(found[1]) + start)
+            tree_distances, tree_positions = tree.query(vector, count, eps=self._slack, distance_upper_bound=radius)
+            distances.append(np.atleast_1d(tree_distances))
+            positions.append(np.atleast_1d(tree_positions) + start)
         distance, position = np.concatenate(distances), np.concatenate(positions)
         order = np.lexsort((position, distance))[:count]
         return position[order[distance[order] < radius]].tolist()
 
     def _cover(self, count: int, vectors: Array) -> Iterator[tuple[int, cKDTree]]:
-        """One tree for each binary digit of `count`, so each vector is rebuilt into a tree only log n times."""
+        """Yields a start and a tree for each binary digit of `count`, so a vector enters only log n trees."""
         start = 0
         while start < count:
             size = 1 << ((count - start).bit_length() - 1)
-            if self._trees.get(size, (None,))[0] != start:
+            if size not in self._trees or self._trees[size][0] != start:
                 self._trees[size] = start, cKDTree(vectors[start : start + size])
             yield self._trees[size]
             start += size
