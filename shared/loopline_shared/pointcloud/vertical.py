@@ -88,7 +88,10 @@ def has_sky_towards(patches: Patches, direction: Array) -> bool:
         return False
     # Indoors, a scanner that looks upwards sees a ceiling and no floor, but nothing reaches far below it.
     clearance = -float(np.median(patches.offsets[is_ground] @ direction))
-    height = np.percentile(patches.rays @ direction, SKY.height_percentile)
+    lowest, height = np.percentile(patches.rays @ direction, [100 - SKY.height_percentile, SKY.height_percentile])
+    # Ground that is level with the origin could face either way, and then the side that things stand on is up.
+    if clearance < SKY.low and -lowest > height:
+        return False
     width = np.percentile(np.linalg.norm(patches.offsets[is_ground], axis=1), SKY.width_percentile)
     # A car's scanner looks down, and sees nothing tall. But under so wide a ceiling, it would have seen the floor.
     is_wide = width > max(SKY.wide, SKY.wide_in_clearances * clearance) and height > SKY.low
