@@ -1,1 +1,1 @@
-"""The HTTP interface and the viewer. It keeps nothing but caches."""
+"""The gateway serves the HTTP interface and the viewer. It keeps nothing but caches."""

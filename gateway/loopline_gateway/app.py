@@ -33,7 +33,7 @@ def make_app(backend: Backend) -> FastAPI:
         app.include_router(group.router)
     app.mount("/static", StaticFiles(directory=_STATIC))
     for error in StoreUnavailable:
-        app.add_exception_handler(error, _store_is_away)
+        app.add_exception_handler(error, _store_unavailable)
 
     @app.get("/", include_in_schema=False)
     def viewer() -> FileResponse:
@@ -48,5 +48,5 @@ async def _closing_poses(app: FastAPI) -> AsyncIterator[None]:
     await app.state.backend.poses.close()
 
 
-def _store_is_away(request: Request, error: Exception) -> JSONResponse:
+def _store_unavailable(request: Request, error: Exception) -> JSONResponse:
     return JSONResponse({"detail": "the store is not answering"}, 503)

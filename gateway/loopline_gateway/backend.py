@@ -1,4 +1,4 @@
-"""What the routes need of the other services, and the `map` and `robot` parameters that they share."""
+"""Connects the routes to the other services, and defines the `map` and `robot` parameters that they share."""
 
 import threading
 from collections.abc import Callable, Collection, Iterator
@@ -16,10 +16,15 @@ from loopline_shared.store.map_view import MapView
 
 
 class Backend:
+    """Gives the routes the store, the current poses and the map server. All requests share one."""
+
     def __init__(
         self, settings: Settings, store: Any, poses: Any, ask_map_server: Callable[[Message], Message | None]
     ) -> None:
-        self.settings, self.store, self.poses, self._ask = settings, store, poses, ask_map_server
+        self.settings = settings
+        self.store = store
+        self.poses = poses
+        self._ask = ask_map_server
         self._views: dict[str, MapView] = {}
         self._lock = threading.Lock()
         self._asking = threading.Semaphore(TILES_IN_FLIGHT)
@@ -30,12 +35,14 @@ class Backend:
 
     @contextmanager
     def view(self, wanted: str | None) -> Iterator[MapView]:
+        """Yields an up-to-date view of a map, which no other thread uses meanwhile."""
         name = self.map_name(wanted)
         with self._lock:
             yield self._views.setdefault(name, MapView(self.store.map(name))).refresh()
 
-    def ask(self, request: Message, kind: type[M], *, patient: bool = False) -> M:
-        if not self._asking.acquire(blocking=patient):
+    def ask(self, request: Message, kind: type[M], *, wait: bool = False) -> M:
+        """Returns the map server's answer. If too many requests are in flight it refuses, unless told to `wait`."""
+        if not self._asking.acquire(blocking=wait):
             raise HTTPException(429, f"{TILES_IN_FLIGHT} tiles are being built already", {"Retry-After": "1"})
         try:
             answer = self._ask(request)
@@ -49,7 +56,7 @@ class Backend:
 
 
 def choose(what: str, wanted: str | None, known: Collection[str]) -> str:
-    """A name may be left out when there is only one."""
+    """Returns the `wanted` name if it is known. It may be left out when there is only one."""
     listed = ", ".join(sorted(known))
     if not known:
         raise HTTPException(404, f"there is no {what} yet: no robot has reported")

@@ -1,4 +1,4 @@
-"""Who may read and who may change: tokens, and a check on the web origin."""
+"""Decides who may read and who may write, by tokens and by the web origin."""
 
 import hmac
 import logging
@@ -10,6 +10,7 @@ from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Receive, Scope, Send
 from starlette.websockets import WebSocketClose
 
+from loopline_gateway.thresholds import GATEWAY
 from loopline_shared.config.settings import Settings
 from loopline_shared.transport.keys import is_loopback, read_token, refuse_if_open
 
@@ -19,6 +20,8 @@ _PUBLIC = ("/", "/healthz", "/readyz", "/docs", "/openapi.json")  # they hold no
 
 
 class Tokens(NamedTuple):
+    """Holds the bearer tokens that allow reading and writing; None where one is not set."""
+
     read: str | None
     write: str | None
 
@@ -33,22 +36,30 @@ class Tokens(NamedTuple):
 
 
 class Guard:
+    """Refuses requests that lack the right token or come from another web origin. It is ASGI middleware."""
+
     def __init__(self, app: ASGIApp, tokens: Tokens, is_local: bool) -> None:
-        self._app, self._tokens, self._is_local = app, tokens, is_local
+        self._app = app
+        self._tokens = tokens
+        self._is_local = is_local
         self._refused = 0
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         refusal = self._refusal(HTTPConnection(scope)) if scope["type"] != "lifespan" else None
         if refusal is None:
             return await self._app(scope, receive, send)
+        status, reason = refusal
         self._refused += 1
-        if self._refused <= 20 or self._refused & (self._refused - 1) == 0:  # a flood cannot fill the log
-            log.warning("refused %.100r from %s: %s", scope["path"], (scope.get("client") or "?")[0], refusal[1])
-        response = JSONResponse({"detail": refusal[1]}, refusal[0], {"WWW-Authenticate": "Bearer"})
-        return await (WebSocketClose(1008) if scope["type"] == "websocket" else response)(scope, receive, send)
+        if self._refused <= GATEWAY.logged_refusals or self._refused.bit_count() == 1:
+            log.warning("refused %.100r from %s: %s", scope["path"], (scope.get("client") or "?")[0], reason)
+        if scope["type"] == "websocket":
+            return await WebSocketClose(1008)(scope, receive, send)
+        return await JSONResponse({"detail": reason}, status, {"WWW-Authenticate": "Bearer"})(scope, receive, send)
 
     def _refusal(self, connection: HTTPConnection) -> tuple[int, str] | None:
-        path, changes = connection.scope["path"], connection.scope.get("method", "GET") not in ("GET", "HEAD")
+        """Returns the HTTP status and the reason if the request must be refused."""
+        path = connection.scope["path"]
+        changes = connection.scope.get("method", "GET") not in ("GET", "HEAD")
         # A browser lets any page open a WebSocket, so that needs the check too, unless a token stands in for it.
         is_exposed = changes or (connection.scope["type"] == "websocket" and not any(self._tokens))
         if is_exposed and self._is_foreign(connection):

@@ -7,11 +7,13 @@ from loopline_shared.messages.wire import Message
 
 
 class LatestPose:
+    """Keeps the newest pose and correction, behind the methods of the store that the pose routes use."""
+
     def __init__(self) -> None:
         self._pose: LivePose | None = None
         self._correction: Correction | None = None
 
-    def hear(self, message: Message | None) -> None:
+    def update(self, message: Message | None) -> None:
         if isinstance(message, LivePose):
             self._pose = message.model_copy(update={"received": time.time_ns()})
         elif isinstance(message, Correction):
@@ -32,7 +34,7 @@ class LatestPose:
         return None
 
     async def close(self) -> None:
-        """It has no connection."""
+        """Does nothing, as there is no connection."""
 
     def robots(self) -> list[str]:
         return list(self.live_poses())

@@ -9,6 +9,7 @@ import uvicorn
 from loopline_gateway.app import make_app
 from loopline_gateway.backend import Backend
 from loopline_gateway.on_robot import LatestPose
+from loopline_gateway.thresholds import GATEWAY
 from loopline_shared.config.settings import Settings
 from loopline_shared.errors import LooplineError
 from loopline_shared.messages.wire import Message
@@ -18,24 +19,27 @@ from loopline_shared.store.redis.current_poses import CurrentPoses
 from loopline_shared.transport.channel import Channel
 from loopline_shared.transport.ports import listen
 
-_CONNECT_SECONDS, _ANSWER_SECONDS = 2.0, 15.0
-
 
 def serve(runtime: Runtime) -> None:
     settings, network = runtime.settings, runtime.settings.network
     store = LatestPose() if network.on_robot else Store.of(settings)
     poses = store if network.on_robot else CurrentPoses(network.redis)
-    app = make_app(Backend(settings, store, poses, _MapServer(settings).ask))
+    app = make_app(Backend(settings, store, poses, _MapServerClient(settings).ask))
     listener = listen(network.http_host, network.http_port)
     config = uvicorn.Config(
-        app, log_config=None, log_level="warning", access_log=False, timeout_graceful_shutdown=2, ws_max_size=4096
+        app,
+        log_config=None,
+        log_level="warning",
+        access_log=False,
+        timeout_graceful_shutdown=GATEWAY.shutdown_seconds,
+        ws_max_size=GATEWAY.largest_stream_message,
     )
     server = uvicorn.Server(config)
     thread = threading.Thread(target=server.run, args=([listener],), daemon=True)
     gc.freeze()  # a full collection would walk every imported module while a pose waits
     thread.start()
 
-    def watch(seconds: float = 0.2) -> None:
+    def watch(seconds: float = GATEWAY.watch_seconds) -> None:
         if not thread.is_alive():
             raise LooplineError("the HTTP server has stopped")
         runtime.stopping.wait(seconds)
@@ -45,19 +49,22 @@ def serve(runtime: Runtime) -> None:
             Channel("dealer", 1, settings).dial(network.queries).close()  # a bad setting shows now, not at a request
             keep_serving(runtime, store, watch)
             return
-        odometry = Channel("sub", 64, settings).dial(network.poses)
+        odometry = Channel("sub", GATEWAY.pose_queue, settings).dial(network.poses)
         runtime.ready()
         while runtime.running:
-            store.hear(odometry.receive(0.2))
+            store.update(odometry.receive(GATEWAY.watch_seconds))
             if runtime.pulse():
                 watch(0)
     finally:
         server.should_exit = True
-        thread.join(5)
+        thread.join(GATEWAY.join_seconds)
 
 
-class _MapServer:
-    """Each request in flight has a socket to itself. One that timed out is closed, so no late answer is mistaken."""
+class _MapServerClient:
+    """Sends requests to the map server, each on a socket of its own.
+
+    A socket that timed out is closed, so that a late answer is never taken for another request's.
+    """
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
@@ -67,8 +74,8 @@ class _MapServer:
         try:
             channel = self._idle.get_nowait()
         except queue.Empty:
-            channel = Channel("dealer", 2, self._settings).dial(self._settings.network.queries)
-        answer = channel.receive(_ANSWER_SECONDS) if channel.send(request, _CONNECT_SECONDS) else None
+            channel = Channel("dealer", GATEWAY.query_queue, self._settings).dial(self._settings.network.queries)
+        answer = channel.receive(GATEWAY.answer_seconds) if channel.send(request, GATEWAY.send_seconds) else None
         if answer is None:
             channel.close()
         else:

@@ -1,1 +1,1 @@
-"""One file for each group of routes."""
+"""Defines the HTTP routes, with one file for each group."""

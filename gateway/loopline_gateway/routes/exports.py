@@ -1,4 +1,4 @@
-"""Whole maps as files. The map server writes one, and it is passed on piece by piece."""
+"""Serves whole maps as files. The map server writes one, and the gateway passes it on piece by piece."""
 
 import time
 from collections.abc import Iterator
@@ -8,6 +8,7 @@ from fastapi import APIRouter, Query
 from fastapi.responses import StreamingResponse
 
 from loopline_gateway.backend import MapName, Services
+from loopline_gateway.thresholds import GATEWAY
 from loopline_shared.messages import ExportPiece, ExportRequest
 from loopline_shared.messages.backend import MAP_FRAME
 from loopline_shared.messages.queries import ExportName
@@ -23,19 +24,18 @@ def export(
     frame: str = MAP_FRAME,
     resolution: Annotated[float | None, Query(ge=0.01, le=100, description="Metres.")] = None,
 ) -> StreamingResponse:
-    """The cloud, a mesh, or a Nav2 occupancy map. /v1/trajectory exports trajectories."""
+    """Downloads the cloud, a mesh, or a Nav2 occupancy map. /v1/trajectory exports trajectories."""
     request = ExportRequest(map=backend.map_name(map_name), frame=frame, name=name, resolution=resolution)
     while (first := backend.ask(request, ExportPiece)).size is None:
         request = request.model_copy(update={"job": first.job})
-        time.sleep(0.1)
+        time.sleep(GATEWAY.export_poll_seconds)
 
     def pieces(size: int) -> Iterator[bytes]:
         yield first.content
         offset = len(first.content)
         while offset < size:
-            content = backend.ask(
-                request.model_copy(update={"job": first.job, "offset": offset}), ExportPiece, patient=True
-            ).content
+            next_piece = request.model_copy(update={"job": first.job, "offset": offset})
+            content = backend.ask(next_piece, ExportPiece, wait=True).content
             offset += len(content)
             yield content
 

@@ -1,4 +1,4 @@
-"""The state of the services, for people, orchestrators and Prometheus."""
+"""Reports the state of the services to people, orchestrators and Prometheus."""
 
 import time
 from collections.abc import Iterator
@@ -18,6 +18,8 @@ router = APIRouter(tags=["health"])
 
 
 class ServiceStatus(BaseModel):
+    """Describes one instance of a service, from its last heartbeat."""
+
     service: str
     instance: str
     state: Literal["ready", "finished", "stopped", "silent"]
@@ -27,6 +29,8 @@ class ServiceStatus(BaseModel):
 
 
 class MapStatus(BaseModel):
+    """Counts a map's keyframes: stored, searched for loops, and optimised."""
+
     map: str
     robots: list[str]
     keyframes: int
@@ -36,17 +40,21 @@ class MapStatus(BaseModel):
 
 
 class Status(BaseModel):
+    """Lists every service and every map."""
+
     services: list[ServiceStatus]
     maps: list[MapStatus]
 
 
 class Health(BaseModel):
+    """Says that a health check passed."""
+
     status: Literal["ok"] = "ok"
 
 
 @router.get("/v1/status")
 def get_status(backend: Services) -> Status:
-    """The state and lag of each service."""
+    """Returns the state and lag of each service."""
     maps = []
     for records in map(backend.store.map, backend.store.map_names()):
         solution, searched = records.solution(), records.search_count()
@@ -81,13 +89,13 @@ def _service_status(beat: Heartbeat, lags: dict[str, int]) -> ServiceStatus:
 
 @router.get("/healthz")
 async def alive() -> Health:
-    """The gateway's process is up."""
+    """Succeeds while the gateway's process is up."""
     return Health()
 
 
 @router.get("/readyz")
 def ready(backend: Services) -> Health:
-    """The store answers, and a map server is at work."""
+    """Succeeds if the store answers and a map server is running."""
     states = {_service_status(beat, {}).state for beat in backend.store.heartbeats() if beat.service == "maps"}
     if "ready" not in states:
         raise HTTPException(503, "no map server is running")
@@ -96,13 +104,15 @@ def ready(backend: Services) -> Health:
 
 @router.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})
 def metrics(backend: Services) -> Response:
-    """/v1/status in Prometheus's format."""
+    """Returns /v1/status in Prometheus's format."""
     registry = CollectorRegistry()
-    registry.register(_Collector(get_status(backend)))  # type: ignore[arg-type,unused-ignore]
+    registry.register(_MetricsCollector(get_status(backend)))  # type: ignore[arg-type,unused-ignore]
     return Response(generate_latest(registry), media_type=CONTENT_TYPE_LATEST)
 
 
-class _Collector:
+class _MetricsCollector:
+    """Converts a status into Prometheus gauges."""
+
     def __init__(self, status: Status) -> None:
         self._status = status
 

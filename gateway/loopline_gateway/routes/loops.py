@@ -1,4 +1,4 @@
-"""Lists loops, and takes a veto against one."""
+"""Lists loop closures, and lets a user veto one."""
 
 from typing import Literal
 
@@ -14,6 +14,8 @@ router = APIRouter(tags=["loops"])
 
 
 class LoopInfo(BaseModel):
+    """Describes a loop closure between an earlier keyframe a and a later one b. Lengths are in metres."""
+
     id: str
     status: LoopStatus
     reason: str | None = Field(description="Why the graph rejected it.")
@@ -30,12 +32,15 @@ class LoopInfo(BaseModel):
 
 
 class LoopList(BaseModel):
+    """Lists the loop closures of one map."""
+
     map: str
     loops: list[LoopInfo]
 
 
 def _describe(state: LoopState, view: MapView) -> LoopInfo:
-    loop, row = state.loop, to_row(state.loop.a_from_b).tolist()
+    loop = state.loop
+    row = to_row(loop.a_from_b).tolist()
     a, b = view.log[loop.node_a], view.log[loop.node_b]
     return LoopInfo(
         id=loop.id, status=state.status, reason=state.reason, time_a=to_seconds(a.stamp), time_b=to_seconds(b.stamp),
@@ -51,13 +56,15 @@ def get_loops(
     map_name: MapName = None,
     status: Literal["accepted", "pending", "rejected", "vetoed", "all"] = "accepted",
 ) -> LoopList:
-    """The loops that shape the map; with `status`, the others."""
+    """Lists the accepted loops, or those of another `status`."""
     with backend.view(map_name) as view:
         listed = [_describe(state, view) for state in view.loops() if status in ("all", state.status)]
         return LoopList(map=view.source.name, loops=listed)
 
 
 class RefusalInfo(BaseModel):
+    """Describes a loop candidate that verification refused."""
+
     time_a: float
     time_b: float
     reason: str
@@ -65,7 +72,7 @@ class RefusalInfo(BaseModel):
 
 @router.get("/v1/loops/refused")
 def get_refusals(backend: Services, map_name: MapName = None) -> list[RefusalInfo]:
-    """The candidates that verification refused, and why."""
+    """Lists the candidates that verification refused, with the reasons."""
     with backend.view(map_name) as view:
         return [
             RefusalInfo(

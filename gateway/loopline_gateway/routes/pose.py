@@ -1,4 +1,4 @@
-"""The current pose: the graph's correction times the newest odometry pose."""
+"""Serves the current pose, which is the graph's correction times the newest odometry pose."""
 
 import asyncio
 import time
@@ -11,6 +11,7 @@ from fastapi.concurrency import run_in_threadpool
 from pydantic import BaseModel, Field
 
 from loopline_gateway.backend import Backend, MapName, RobotName, Services, choose
+from loopline_gateway.thresholds import GATEWAY
 from loopline_shared.geometry.geodesy import to_geodetic
 from loopline_shared.geometry.se3 import to_quaternion
 from loopline_shared.geometry.time import to_seconds
@@ -21,10 +22,10 @@ from loopline_shared.store.redis import StoreUnavailable
 
 router = APIRouter(tags=["pose"])
 
-_STREAM_POLL = 0.02  # seconds
-
 
 class Pose(BaseModel):
+    """Gives a robot's current pose, with its covariance and its age."""
+
     map: str
     robot: str
     run: str
@@ -46,13 +47,17 @@ class Pose(BaseModel):
 
 
 def corrected(live: LivePose, correction: Correction | None) -> Pose:
+    """Moves an odometry pose into the frame of its run's correction, if there is one."""
     localized = correction is not None and correction.frame == MAP_FRAME
     map_from_odom = correction.map_from_odom if correction else np.eye(4)
     pose = map_from_odom @ live.odom_from_lidar
+    # The covariance comes as rotation then translation in the LiDAR frame, and leaves as translation then rotation.
     to_frame = np.zeros((6, 6))
     to_frame[:3, 3:] = to_frame[3:, :3] = pose[:3, :3]
-    earth = correction.georeference if correction else None
-    longitude, latitude, altitude = to_geodetic(earth, pose[:3, 3]).tolist() if earth else (None, None, None)
+    georeference = correction.georeference if correction else None
+    longitude, latitude, altitude = (
+        to_geodetic(georeference, pose[:3, 3]).tolist() if georeference else (None, None, None)
+    )
     return Pose(
         **live.ids,
         stamp=to_seconds(live.stamp),
@@ -60,7 +65,7 @@ def corrected(live: LivePose, correction: Correction | None) -> Pose:
         status="localized" if localized else "not localized",
         latitude=latitude,
         longitude=longitude,
-        altitude=altitude if earth and earth.has_altitude else None,
+        altitude=altitude if georeference and georeference.has_altitude else None,
         position=pose[:3, 3].tolist(),
         orientation=to_quaternion(pose[:3, :3]).tolist(),
         covariance=(to_frame @ live.covariance @ to_frame.T).tolist(),
@@ -73,11 +78,13 @@ def corrected(live: LivePose, correction: Correction | None) -> Pose:
 
 @router.get("/v1/pose", response_model=Pose)
 async def get_pose(backend: Services, map_name: MapName = None, robot: RobotName = None) -> Response:
-    """Where the robot is now."""
-    if not (found := await backend.poses.find(map_name, robot)):
+    """Returns the robot's current pose."""
+    found = await backend.poses.find(map_name, robot)
+    if not found:
         map_name, robot = await run_in_threadpool(_checked_names, backend, map_name, robot)
-        if not (found := await backend.poses.find(map_name, robot)):
-            raise HTTPException(404, f"robot {robot!r} has no pose yet")
+        found = await backend.poses.find(map_name, robot)
+    if not found:
+        raise HTTPException(404, f"robot {robot!r} has no pose yet")
     # As text, or FastAPI would validate it again.
     return Response(corrected(*found).model_dump_json(), media_type="application/json")
 
@@ -89,7 +96,7 @@ def _checked_names(backend: Backend, map_name: str | None, robot: str | None) ->
 
 @router.websocket("/v1/stream")
 async def stream(socket: WebSocket, backend: Services, map_name: MapName = None, robot: RobotName = None) -> None:
-    """Each new pose as JSON, of every robot unless one is named. A slow client skips poses."""
+    """Sends each new pose as JSON, of every robot unless one is named. A slow client skips poses."""
     if backend.stream_clients >= STREAM_CLIENTS:
         return await socket.close(1013, f"there are {STREAM_CLIENTS} clients already")
     await socket.accept()
@@ -101,7 +108,7 @@ async def stream(socket: WebSocket, backend: Services, map_name: MapName = None,
             while not closed.done():
                 for pose in await run_in_threadpool(_new_poses, backend, map_name, robot, sent):
                     await socket.send_text(pose.model_dump_json())
-                await asyncio.wait([closed], timeout=_STREAM_POLL)
+                await asyncio.wait([closed], timeout=GATEWAY.stream_poll_seconds)
     finally:
         closed.cancel()
         backend.stream_clients -= 1
@@ -117,8 +124,10 @@ def _new_poses(
 ) -> list[Pose]:
     poses = []
     for name in backend.store.map_names():
+        if map_name not in (None, name):
+            continue
         records = backend.store.map(name)
-        for live in records.live_poses().values() if map_name in (None, name) else ():
+        for live in records.live_poses().values():
             if robot in (None, live.robot) and sent.get((name, live.robot)) != live.received:
                 sent[name, live.robot] = live.received
                 poses.append(corrected(live, records.correction(live.run_id)))

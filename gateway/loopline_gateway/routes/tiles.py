@@ -1,4 +1,4 @@
-"""The map's outline and its tiles, from the map server."""
+"""Serves the map's outline and its tiles, which the map server builds."""
 
 import re
 from typing import Annotated, Literal, get_args
@@ -8,6 +8,7 @@ from fastapi import APIRouter, Header, HTTPException, Path, Query, Response
 from pydantic import BaseModel, Field
 
 from loopline_gateway.backend import MapName, Services
+from loopline_gateway.thresholds import GATEWAY
 from loopline_shared.messages import Georeference, MapOutline, OutlineRequest, Tile, TileRequest
 from loopline_shared.messages.backend import MAP_FRAME
 from loopline_shared.messages.queries import Layer
@@ -20,12 +21,14 @@ Index = Annotated[int, Path(ge=0, lt=1 << 30)]
 
 
 class Bounds(BaseModel):
+    """Gives the box around the map, in metres in the map frame."""
+
     min: tuple[float, float, float]
     max: tuple[float, float, float]
 
 
 class TileGrid(BaseModel):
-    """The one tile of zoom 0, in map metres. It may move as the map grows."""
+    """Places the one tile of zoom 0, in metres in the map frame. It may move as the map grows."""
 
     west: float
     north: float
@@ -34,6 +37,8 @@ class TileGrid(BaseModel):
 
 
 class MapInfo(BaseModel):
+    """Describes a map's extent, tiles and frames."""
+
     map: str
     version: int = Field(description="Rises whenever a keyframe is added or moved.")
     keyframes: int
@@ -51,7 +56,7 @@ class MapInfo(BaseModel):
 
 @router.get("/v1/map")
 def get_map(backend: Services, map_name: MapName = None, frame: str = MAP_FRAME) -> MapInfo:
-    """What a client needs to lay out tiles."""
+    """Returns what a client needs to lay out tiles."""
     name = backend.map_name(map_name)
     outline = backend.ask(OutlineRequest(map=name, frame=frame), MapOutline)
     return MapInfo(
@@ -87,10 +92,10 @@ def get_tile(
     z_max: Height = None,
     if_none_match: Annotated[str, Header()] = "",
 ) -> Response:
-    """png is a top view of a layer. bin is little-endian float32 x, y, z, intensity; ply is the same."""
+    """Returns a tile: png is a top view of a layer; bin and ply hold little-endian float32 x, y, z, intensity."""
     if z_min is not None and z_max is not None and z_min >= z_max:
         raise HTTPException(400, f"z_min ({z_min}) must be below z_max ({z_max})")
-    known = re.findall(r'"(\w+)"', if_none_match)[:16]
+    known = re.findall(r'"(\w+)"', if_none_match)[: GATEWAY.most_etags]
     request = TileRequest(
         map=backend.map_name(map_name),
         z=z,

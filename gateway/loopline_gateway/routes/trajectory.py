@@ -1,4 +1,4 @@
-"""A robot's optimised pose at every scan."""
+"""Serves a robot's optimised pose at every scan."""
 
 from typing import Annotated, Literal
 
@@ -7,6 +7,7 @@ from fastapi import APIRouter, HTTPException, Query, Response
 from pydantic import BaseModel
 
 from loopline_gateway.backend import MapName, RobotName, Services, choose
+from loopline_gateway.thresholds import GATEWAY
 from loopline_shared.errors import InputError
 from loopline_shared.geometry.se3 import to_row
 from loopline_shared.geometry.time import SECOND
@@ -21,12 +22,16 @@ _MEDIA_TYPES = {"csv": "text/csv", "geojson": "application/geo+json"}
 
 
 class StampedPose(BaseModel):
+    """Gives the LiDAR's pose at one scan: Unix seconds, metres, and a quaternion as xyzw."""
+
     stamp: float
     position: tuple[float, float, float]
     orientation: tuple[float, float, float, float]
 
 
 class Path(BaseModel):
+    """Lists a robot's poses in one frame of a map."""
+
     map: str
     robot: str
     frame: str
@@ -49,31 +54,28 @@ def get_trajectory(
     end: Annotated[float | None, Query(description="Unix seconds, inclusive.", allow_inf_nan=False)] = None,
     step: Annotated[int, Query(ge=1, le=10**9, description="Take every step-th pose.")] = 1,
 ) -> Path | Response:
-    """The LiDAR's pose at every scan, up to the newest keyframe."""
+    """Returns the LiDAR's pose at every scan, up to the newest keyframe."""
     if start is not None and end is not None and start > end:
         raise HTTPException(400, f"start ({start}) is after end ({end})")
     with backend.view(map_name) as view:
         robots = {run_id: run_id.partition("/")[0] for run_id in view.log.runs}
         robot = choose("robot", robot, set(robots.values()))
         frames = {run_id: view.frame_of(run_id) for run_id in robots if robots[run_id] == robot}
-        frame = choose(
-            "frame",
-            frame or (MAP_FRAME if MAP_FRAME in frames.values() else [*frames.values()][-1]),
-            set(frames.values()),
-        )
+        default_frame = MAP_FRAME if MAP_FRAME in frames.values() else list(frames.values())[-1]
+        frame = choose("frame", frame or default_frame, set(frames.values()))
         stamps, poses = view.trajectory([run_id for run_id in frames if frames[run_id] == frame])
-        name, version, earth = view.source.name, view.version, view.georeference if frame == MAP_FRAME else None
+        name, version = view.source.name, view.version
+        georeference = view.georeference if frame == MAP_FRAME else None
     seconds = stamps / SECOND
-    slack = 1e-6  # a float holds an epoch time to about this
-    wanted = (seconds >= (-np.inf if start is None else start - slack)) & (
-        seconds <= (np.inf if end is None else end + slack)
-    )
+    earliest = -np.inf if start is None else start - GATEWAY.time_tolerance
+    latest = np.inf if end is None else end + GATEWAY.time_tolerance
+    wanted = (seconds >= earliest) & (seconds <= latest)
     trajectory = Trajectory(stamps[wanted][::step], poses[wanted][::step])
     if len(trajectory.stamps) > TRAJECTORY_POSES:
         raise HTTPException(413, f"that is more than {TRAJECTORY_POSES:,} poses; narrow it with start, end or step")
     if form != "json":
         try:
-            return Response(to_text(trajectory, form, earth), media_type=_MEDIA_TYPES.get(form, "text/plain"))
+            return Response(to_text(trajectory, form, georeference), media_type=_MEDIA_TYPES.get(form, "text/plain"))
         except InputError as error:
             raise HTTPException(409, str(error)) from None
     rows = zip(seconds[wanted][::step].tolist(), to_row(trajectory.poses).tolist(), strict=True)
