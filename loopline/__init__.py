@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 __all__ = ["Client", "GatewayError", "InputError", "LooplineError", "Odometry", "Pose", "Sender"]
 
-_HOMES = {
+_NAMES_BY_MODULE = {
     "loopline.api": ("Odometry", "Pose"),
     "loopline.client": ("Client", "GatewayError"),
     "loopline.sender": ("Sender",),
@@ -21,7 +21,7 @@ _HOMES = {
 
 def __getattr__(name: str) -> Any:
     # Lazy, because every service starts through this package and most need neither numba nor the estimator.
-    for home, names in _HOMES.items():
+    for module, names in _NAMES_BY_MODULE.items():
         if name in names:
-            return getattr(import_module(home), name)
+            return getattr(import_module(module), name)
     raise AttributeError(f"module 'loopline' has no attribute {name!r}")

@@ -1,3 +1,5 @@
+"""Runs the command line as `python -m loopline`."""
+
 from loopline.cli import main
 
 main()

@@ -1,4 +1,4 @@
-"""Users' arrays as messages, for the Python API and the Sender."""
+"""Checks users' arrays and makes messages of them. `loopline.Odometry` states their shapes, frames and units."""
 
 from typing import Any
 
@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import ValidationError
 
+from loopline.thresholds import API
 from loopline_shared.errors import InputError
 from loopline_shared.geometry.se3 import make_pose, nearest_rotation
 from loopline_shared.geometry.time import SECOND, to_nanoseconds
@@ -14,10 +15,11 @@ from loopline_shared.messages.wire import M
 
 
 def make_rig(imu_from_lidar: ArrayLike | None) -> Rig:
-    if (mount := checked(Rig, imu_from_lidar=imu_from_lidar).imu_from_lidar) is None:
+    extrinsics = checked(Rig, imu_from_lidar=imu_from_lidar).imu_from_lidar
+    if extrinsics is None:
         return Rig()
-    rigid = make_pose(nearest_rotation(mount[:3, :3]), mount[:3, 3])
-    if not np.allclose(mount, rigid, atol=0.01):
+    rigid = make_pose(nearest_rotation(extrinsics[:3, :3]), extrinsics[:3, 3])
+    if not np.allclose(extrinsics, rigid, atol=API.rigid_tolerance):
         raise InputError("imu_from_lidar is not a rotation and a translation")
     return Rig(imu_from_lidar=rigid)
 
@@ -32,9 +34,10 @@ def make_imu(time: ArrayLike, acceleration: ArrayLike, angular_velocity: ArrayLi
 def make_scan(time: float, points: ArrayLike, offsets: ArrayLike | None, intensity: ArrayLike | None) -> Scan:
     stamp = make_stamp(time)
     if offsets is not None and len(times := np.asarray(offsets, np.float64)):
-        if not np.ptp(times) < 1:
+        if not np.ptp(times) < API.longest_sweep:
             raise InputError("offsets must be finite seconds within one sweep")
-        stamp, offsets = stamp + to_nanoseconds(times.max()), times - times.max()
+        stamp += to_nanoseconds(times.max())  # a scan is stamped at its last point
+        offsets = times - times.max()
     if intensity is not None:
         intensity = np.nan_to_num(np.asarray(intensity, np.float32))
         intensity = np.clip(intensity / 255 if intensity.max(initial=0) > 1 else intensity, 0, 1)
@@ -48,6 +51,7 @@ def make_stamp(time: float) -> int:
 
 
 def checked(kind: type[M], **fields: Any) -> M:
+    """Builds a message, and reports its first invalid field as an InputError."""
     try:
         return kind(**fields)
     except ValidationError as error:

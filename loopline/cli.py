@@ -1,4 +1,4 @@
-"""The command line. Each command imports what it needs only when it runs, so that services start quickly."""
+"""Defines the command line. A command imports what it needs only when it runs, so that services start quickly."""
 
 import os
 import sys
@@ -39,6 +39,8 @@ Port = Annotated[int | None, typer.Option(help="The HTTP port; 0 picks a free on
 
 
 class Service(StrEnum):
+    """Names the services that `loopline service` can run."""
+
     ingest = "ingest"
     odometry = "odometry"
     loops = "loops"
@@ -48,6 +50,7 @@ class Service(StrEnum):
 
 
 def _settings(file: Path | None, preset: str | None, assignments: list[str] | None, **given: Any) -> "Settings":
+    """Loads the settings, with the command's flags in `given` as the top layer."""
     from loopline_shared.config.layers import load_settings
 
     switches = {"no_imu": "input.use_imu", "no_gnss": "input.use_gnss", "no_loops": "loops.enabled"}
@@ -226,7 +229,7 @@ def train(
     """Train the place recogniser lpd-net. Needs the train extra."""
     from loopline.commands.train import train
 
-    train(results or [], output, 60 * (not results) if worlds is None else worlds, steps)
+    train(results or [], output, worlds, steps)
 
 
 @app.command("config")

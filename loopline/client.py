@@ -1,4 +1,4 @@
-"""A small client for the gateway."""
+"""Calls the gateway's HTTP interface from Python."""
 
 import json
 import shutil
@@ -11,18 +11,21 @@ from urllib.parse import quote, urlencode
 
 import numpy as np
 
+from loopline.thresholds import API
 from loopline_shared.arrays import Array
 from loopline_shared.errors import LooplineError
 
 
 class GatewayError(LooplineError):
+    """Says that the gateway refused a request or did not answer."""
+
     def __init__(self, message: str, status: int | None = None) -> None:
         super().__init__(message)
         self.status = status  # of HTTP; None if the gateway did not answer
 
 
 class Client:
-    """Answers are the routes' JSON, as docs/api.md describes them."""
+    """Asks a gateway for poses and maps. Answers are the routes' JSON, as docs/api.md describes them."""
 
     def __init__(
         self,
@@ -31,14 +34,15 @@ class Client:
         map: str | None = None,
         robot: str | None = None,
     ) -> None:
-        self._url, self._names = url.rstrip("/"), {"map": map, "robot": robot}
+        self._url = url.rstrip("/")
+        self._names = {"map": map, "robot": robot}
         self._headers = {"Authorization": f"Bearer {token}"} if token else {}
 
     def pose(self) -> dict[str, Any]:
         return self._json("pose")
 
     def trajectory(self, start: float | None = None, end: float | None = None) -> Array:
-        """Rows of time, x, y, z, qx, qy, qz and qw."""
+        """Returns N x 8 rows of time (Unix seconds), x, y, z (metres), qx, qy, qz and qw."""
         with self._open("trajectory", format="tum", start=start, end=end) as response:
             return np.array(response.read().split(), float).reshape(-1, 8)
 
@@ -46,7 +50,7 @@ class Client:
         return self._json("map")
 
     def points(self, z: int = 0, x: int = 0, y: int = 0) -> Array:
-        """A tile, as rows of x, y, z and intensity."""
+        """Returns a tile as N x 4 rows of x, y, z (metres, map frame) and intensity."""
         with self._open(f"map/tiles/{z}/{x}/{y}.bin") as response:
             return np.frombuffer(response.read(), "<f4").reshape(-1, 4).copy()
 
@@ -60,14 +64,14 @@ class Client:
         return self._json("status")
 
     def export(self, name: str, path: str | Path, resolution: float | None = None) -> None:
-        """`name` is map.pcd, map.ply, map.laz, mesh.ply, occupancy.pgm or occupancy.yaml."""
+        """Downloads `name`: map.pcd, map.ply, map.laz, mesh.ply, occupancy.pgm or occupancy.yaml."""
         with self._open(f"export/{name}", resolution=resolution) as response, open(path, "wb") as file:
             shutil.copyfileobj(response, file)
             if response.length:
                 raise GatewayError(f"the download of {name} was cut short")
 
     def stream(self) -> Iterator[dict[str, Any]]:
-        """Each new pose, for as long as the gateway runs."""
+        """Yields each new pose, for as long as the gateway runs."""
         from websockets.exceptions import WebSocketException
         from websockets.sync.client import connect
 
@@ -83,10 +87,13 @@ class Client:
 
     def _open(self, route: str, method: str = "GET", **query: object) -> Any:
         request = urllib.request.Request(self._address(route, **query), headers=self._headers, method=method)
+        timeout = API.export_seconds if route.startswith("export") else API.request_seconds
         try:
-            return urllib.request.urlopen(request, timeout=3600 if route.startswith("export") else 60)
+            return urllib.request.urlopen(request, timeout=timeout)
         except urllib.error.HTTPError as error:
-            raise GatewayError(f"{route}: {error.read().decode(errors='replace')[:500]}", error.code) from None
+            raise GatewayError(
+                f"{route}: {error.read().decode(errors='replace')[: API.longest_error]}", error.code
+            ) from None
         except OSError as error:
             raise GatewayError(f"no gateway answers at {self._url}: {getattr(error, 'reason', error)}") from None
 

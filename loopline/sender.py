@@ -7,6 +7,7 @@ import zmq
 from numpy.typing import ArrayLike
 
 from loopline.arguments import checked, make_imu, make_rig, make_scan, make_stamp
+from loopline.thresholds import API
 from loopline_shared.config.layers import build_settings
 from loopline_shared.errors import LooplineError
 from loopline_shared.messages import EndOfInput, Fix
@@ -14,11 +15,9 @@ from loopline_shared.messages.wire import Message
 from loopline_shared.transport.channel import Channel
 from loopline_shared.transport.inbox import Inbox
 
-_PATIENCE = 60.0  # seconds
-
 
 class Sender:
-    """For one thread. Its arguments are those of `loopline.Odometry`."""
+    """Sends readings to a running odometry service, with the arrays of `loopline.Odometry`. It is not thread-safe."""
 
     def __init__(
         self,
@@ -32,7 +31,8 @@ class Sender:
         settings = build_settings([("Sender", {"network.sensors": endpoint, "security.keys": keys})])
         self._rig = make_rig(imu_from_lidar).model_copy(update={"session": uuid.uuid4().hex, "live": live})
         self._context: zmq.Context = zmq.Context()
-        self._channel, self._queued = Channel("push", 64, settings, self._context).dial(endpoint), Inbox()
+        self._channel = Channel("push", API.send_queue, settings, self._context).dial(endpoint)
+        self._queued = Inbox()
 
     def __enter__(self) -> Self:
         return self
@@ -63,7 +63,7 @@ class Sender:
         sigma: ArrayLike = (3, 3, 6),
         antenna: ArrayLike = (0, 0, 0),
     ) -> None:
-        """`sigma` is metres east, north and up; `antenna` is in the LiDAR frame."""
+        """Sends a GNSS fix. `sigma` (3) is metres east, north and up; `antenna` (3) is metres in the LiDAR frame."""
         self._send(
             checked(
                 Fix,
@@ -80,15 +80,15 @@ class Sender:
         """Ends the run, so that the map gets its final solve."""
         if not self._channel.socket.closed:
             self._queued.put(EndOfInput())
-            self._drain(2.0 if self._rig.live else _PATIENCE)
-            self._channel.close(linger=10)
+            self._drain(API.live_close_seconds if self._rig.live else API.send_seconds)
+            self._channel.close(linger=API.linger_seconds)
             self._context.term()  # returns once all is sent
 
     def _send(self, message: Message) -> None:
         self._queued.put(message.model_copy(deep=True))  # the driver may reuse its buffers before these are sent
-        self._drain(0.0 if self._rig.live else _PATIENCE)
+        self._drain(0.0 if self._rig.live else API.send_seconds)
         if self._queued and not self._rig.live:
-            raise LooplineError(f"odometry has taken nothing for {_PATIENCE:g} s; is `loopline up` running?")
+            raise LooplineError(f"odometry has taken nothing for {API.send_seconds:g} s; is `loopline up` running?")
 
     def _drain(self, timeout: float) -> None:
         while self._queued and self._channel.send(self._queued.peek(), timeout):

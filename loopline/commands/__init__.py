@@ -1,1 +1,1 @@
-"""One file for each command."""
+"""Implements the commands, with one file for each."""

@@ -1,4 +1,4 @@
-"""loopline demo and loopline simulate."""
+"""Simulates a drive for `loopline simulate`, and maps and serves one for `loopline demo`."""
 
 import sys
 import tempfile
@@ -35,7 +35,8 @@ def run_demo(settings: Settings, output: Path, *, force: bool, any_port: bool) -
         try:
             listen(settings.network.http_host, settings.network.http_port).close()
         except InputError:
-            settings = settings.changed({"network.http_port": 0}) if any_port else settings
+            if any_port:
+                settings = settings.changed({"network.http_port": 0})
         serve_result(output, settings)
     return status
 

@@ -1,4 +1,4 @@
-"""loopline doctor."""
+"""Examines the start of an input for `loopline doctor`, and prints a table of findings."""
 
 import logging
 import time
@@ -11,8 +11,9 @@ from rich.table import Table
 from rich.text import Text
 
 from loopline.launch.console import console
-from loopline.results.trial_run import track_briefly
+from loopline.results.tracking_check import check_tracking
 from loopline.results.verdict import verdict_of
+from loopline.thresholds import DOCTOR
 from loopline_ingest.formats import open_recording
 from loopline_ingest.live import is_live, open_live
 from loopline_ingest.ordering import in_time_order
@@ -25,23 +26,20 @@ from loopline_shared.errors import InputError
 from loopline_shared.geometry.time import SECOND
 from loopline_shared.messages import Problem, Scan
 
-_SECONDS = 4.0  # of listening to a sensor
-_TRACKED_SECONDS = 12.0  # of a recording, which leaves some motion after a start at rest
-_MOST_POINTS = 20_000_000  # held for that
-_FEWEST_POINTS, _FEWEST_PLANAR_POINTS = 500, 150  # in a scan
-_STILL = 0.5  # metres
-_SLOWEST = {LIDAR: 4.0, IMU: 40.0, GNSS: 0.1}  # Hz
+_SLOWEST = {LIDAR: DOCTOR.slowest_lidar, IMU: DOCTOR.slowest_imu, GNSS: DOCTOR.slowest_gnss}
 
 
-class Row(NamedTuple):
+class _Finding(NamedTuple):
+    """Holds one row of the table."""
+
     subject: str
     finding: str
     verdict: str
     fix: str
 
 
-class Sample(NamedTuple):
-    """The start of an input."""
+class _InputStart(NamedTuple):
+    """Holds the first readings of an input, and whether they are all of it."""
 
     readings: list[Reading]
     is_whole: bool
@@ -49,12 +47,13 @@ class Sample(NamedTuple):
 
 def examine(settings: Settings) -> None:
     logging.disable(logging.WARNING)  # the table says it all
-    notes, began = Notes(), time.monotonic()
+    notes = Notes()
+    began = time.monotonic()
 
     def waiting() -> None:
-        if time.monotonic() - began > 2 * _SECONDS:
+        if time.monotonic() - began > DOCTOR.silence_seconds:
             raise InputError(
-                f"nothing came from {settings.input.path} in {2 * _SECONDS:g} s; check the address, "
+                f"nothing came from {settings.input.path} in {DOCTOR.silence_seconds:g} s; check the address, "
                 "the ports and the firewall"
             )
 
@@ -65,9 +64,15 @@ def examine(settings: Settings) -> None:
     )
     readings = _first_readings(recording)
     measured = [*_measure(readings, recording), *_track(readings, recording, settings, notes)]
-    rows = [Row(subject, choice.finding, "ok", choice.override) for subject, choice in notes.choices.items()] + measured
+    rows = [
+        _Finding(subject, choice.finding, "ok", choice.override) for subject, choice in notes.choices.items()
+    ] + measured
     rows += [_row("", warning, "warning") for warning in notes.warnings]
     rows += [_problem_row(problem) for problem in notes.problems.values()]
+    _print_table(rows)
+
+
+def _print_table(rows: list[_Finding]) -> None:
     table = Table("", "found", "verdict", "fix or override", show_lines=True)
     for column in table.columns:
         column.overflow = "fold"
@@ -78,91 +83,111 @@ def examine(settings: Settings) -> None:
             Text(row.verdict, {"ok": "green", "failed": "red"}.get(row.verdict, "yellow")),
             Text(row.fix),
         )
-    console.width = console.width if console.is_terminal else 200
+    if not console.is_terminal:
+        console.width = 200
     console.print(table)
 
 
-def _row(subject: str, message: str, verdict: str) -> Row:
+def _row(subject: str, message: str, verdict: str) -> _Finding:
     cause, _, fix = message.partition("; ")
-    return Row(subject, cause, verdict, fix)
+    return _Finding(subject, cause, verdict, fix)
 
 
-def _problem_row(problem: Problem) -> Row:
+def _problem_row(problem: Problem) -> _Finding:
     return _row(problem.code, problem.message, verdict_of([problem]))
 
 
-def _first_readings(recording: Recording) -> Sample:
+def _first_readings(recording: Recording) -> _InputStart:
     readings: list[Reading] = []
-    first, points, until = None, 0, time.monotonic() + _SECONDS
+    first_stamp = None
+    points = 0
+    until = time.monotonic() + DOCTOR.listen_seconds
     for reading in recording.readings:
-        readings += [reading] if reading else []
+        if reading:
+            readings.append(reading)
         if isinstance(reading, Scan):
-            first, points = reading.stamp if first is None else first, points + len(reading.points)
-            if reading.stamp - first > _TRACKED_SECONDS * SECOND or points > _MOST_POINTS:
-                return Sample(readings, is_whole=False)
+            if first_stamp is None:
+                first_stamp = reading.stamp
+            points += len(reading.points)
+            if reading.stamp - first_stamp > DOCTOR.tracked_seconds * SECOND or points > DOCTOR.most_points:
+                return _InputStart(readings, is_whole=False)
         if recording.rig.live and time.monotonic() > until:
-            return Sample(readings, is_whole=False)
-    return Sample(readings, is_whole=True)
+            return _InputStart(readings, is_whole=False)
+    return _InputStart(readings, is_whole=True)
 
 
-def _track(sample: Sample, recording: Recording, settings: Settings, notes: Notes) -> Iterator[Row]:
-    trial = track_briefly(in_time_order(sample.readings, recording.has_imu, notes), recording.rig, settings)
-    if not trial.scans:
-        yield Row("tracking", "no scan could be tracked", "warning", "check odometry.min_range and max_range")
-    elif not trial.problems:
-        is_still = trial.metres < _STILL
-        found = f"{trial.scans} scans over {trial.metres:.1f} m" + (", too few to show much" if is_still else "")
-        yield Row("tracking", found, "ok", "")
-    yield from (_row("tracking", warning, "warning") for warning in trial.warnings)
-    yield from map(_problem_row, trial.problems)
+def _track(sample: _InputStart, recording: Recording, settings: Settings, notes: Notes) -> Iterator[_Finding]:
+    check = check_tracking(in_time_order(sample.readings, recording.has_imu, notes), recording.rig, settings)
+    if not check.scans:
+        yield _Finding("tracking", "no scan could be tracked", "warning", "check odometry.min_range and max_range")
+    elif not check.problems:
+        is_still = check.metres < DOCTOR.least_travel
+        found = f"{check.scans} scans over {check.metres:.1f} m" + (", too few to show much" if is_still else "")
+        yield _Finding("tracking", found, "ok", "")
+    yield from (_row("tracking", warning, "warning") for warning in check.warnings)
+    yield from map(_problem_row, check.problems)
 
 
-def _measure(sample: Sample, recording: Recording) -> Iterator[Row]:
+def _measure(sample: _InputStart, recording: Recording) -> Iterator[_Finding]:
     stamps: dict[str, list[int]] = defaultdict(list)
     for reading in sample.readings:
-        sensor = LIDAR if isinstance(reading, Scan) else IMU if isinstance(reading, ImuSample) else GNSS
-        stamps[sensor].append(reading.stamp)
-    scans = [reading for reading in sample.readings if isinstance(reading, Scan)]
-    samples = [each.acceleration + each.angular_velocity for each in sample.readings if isinstance(each, ImuSample)]
-    counts, is_whole = [len(scan.points) for scan in scans], sample.is_whole
-    fewest = _FEWEST_PLANAR_POINTS if scans and is_planar(scans[0].points) else _FEWEST_POINTS
-    size = f"{len(counts)} scans{'' if is_whole else ' looked at'}, of {int(np.median(counts or [0]))} points each"
-    yield Row(
-        "scans",
-        size,
-        *(("ok", "") if np.median(counts or [0]) >= fewest else ("warning", "few returns: is the sensor covered?")),
-    )
+        stamps[_sensor_of(reading)].append(reading.stamp)
+    yield _scan_size([reading for reading in sample.readings if isinstance(reading, Scan)], is_whole=sample.is_whole)
     for sensor, each in stamps.items():
         if len(each) > 2:
             yield from _timing(sensor, np.diff(each) / SECOND)
     if recording.has_imu:
+        samples = [each.acceleration + each.angular_velocity for each in sample.readings if isinstance(each, ImuSample)]
         yield _imu_health(np.array(samples).reshape(-1, 6))
 
 
-def _timing(sensor: str, steps: Array) -> Iterator[Row]:
-    usual = max(float(np.median(steps)), 1e-9)
-    is_slow = 1 / usual < _SLOWEST[sensor]
-    yield Row(
-        f"{sensor} rate",
-        f"{1 / usual:.1f} Hz",
-        *(("warning", "it works, but a higher rate is more robust") if is_slow else ("ok", "")),
-    )
-    gaps, backwards = steps[steps > 2.5 * usual], int((steps <= 0).sum())
+def _sensor_of(reading: Reading) -> str:
+    if isinstance(reading, Scan):
+        return LIDAR
+    return IMU if isinstance(reading, ImuSample) else GNSS
+
+
+def _judged(subject: str, finding: str, advice: str, *, is_fault: bool) -> _Finding:
+    return _Finding(subject, finding, "warning", advice) if is_fault else _Finding(subject, finding, "ok", "")
+
+
+def _scan_size(scans: list[Scan], *, is_whole: bool) -> _Finding:
+    median = np.median([len(scan.points) for scan in scans] or [0])
+    fewest = DOCTOR.fewest_planar_points if scans and is_planar(scans[0].points) else DOCTOR.fewest_points
+    size = f"{len(scans)} scans{'' if is_whole else ' looked at'}, of {int(median)} points each"
+    return _judged("scans", size, "few returns: is the sensor covered?", is_fault=bool(median < fewest))
+
+
+def _timing(sensor: str, steps: Array) -> Iterator[_Finding]:
+    """Judges a sensor's rate and gaps from the seconds between its stamps (N)."""
+    period = max(float(np.median(steps)), 1e-9)
+    rate = 1 / period
+    advice = "it works, but a higher rate is more robust"
+    yield _judged(f"{sensor} rate", f"{rate:.1f} Hz", advice, is_fault=rate < _SLOWEST[sensor])
+
+    gaps = steps[steps > DOCTOR.gap_periods * period]
+    backwards = int((steps <= 0).sum())
     finding = f"{len(gaps)}, the longest {gaps.max():.2f} s" if len(gaps) else "none"
-    finding += f"; {backwards} stamps repeat or go back" * bool(backwards)
+    if backwards:
+        finding += f"; {backwards} stamps repeat or go back"
     advice = "odometry bridges them; look for dropped messages in the driver or the recorder"
-    yield Row(f"{sensor} gaps", finding, *(("warning", advice) if len(gaps) or backwards else ("ok", "")))
+    yield _judged(f"{sensor} gaps", finding, advice, is_fault=len(gaps) > 0 or backwards > 0)
 
 
-def _imu_health(samples: Array) -> Row:
+def _imu_health(samples: Array) -> _Finding:
+    """Looks for frozen channels in `samples` (N x 6, IMU frame: m/s^2, then rad/s)."""
     if not len(samples):
-        return Row("IMU channels", "no sample came", "warning", "check input.imu_topic, or use --no-imu")
+        return _Finding("IMU channels", "no sample came", "warning", "check input.imu_topic, or use --no-imu")
     names = [f"{part} {axis}" for part in ("accelerometer", "gyro") for axis in "xyz"]
-    frozen = [name for name, values in zip(names, samples.T, strict=True) if len(values) > 12 and not np.ptp(values)]
+    frozen = [
+        name
+        for name, values in zip(names, samples.T, strict=True)
+        if len(values) > DOCTOR.most_equal_samples and not np.ptp(values)
+    ]
     if frozen and not is_noisy(samples):
-        return Row("IMU channels", "without noise, as a simulator's are", "ok", "")
+        return _Finding("IMU channels", "without noise, as a simulator's are", "ok", "")
     if frozen:
-        return Row(
+        return _Finding(
             "IMU channels", f"never changes: {', '.join(frozen)}", "warning", "odometry does without it; check the unit"
         )
-    return Row("IMU channels", "all six vary", "ok", "")
+    return _Finding("IMU channels", "all six vary", "ok", "")

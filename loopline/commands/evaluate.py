@@ -1,4 +1,4 @@
-"""loopline eval."""
+"""Prints and plots a trajectory's errors for `loopline eval`."""
 
 import json
 from pathlib import Path
@@ -7,8 +7,8 @@ import numpy as np
 
 from loopline.evaluation import metrics
 from loopline.evaluation.pairing import Pair
-from loopline.results.charts import line_chart, plan_chart
-from loopline.results.page import page
+from loopline.results.report.charts import line_chart, plan_chart
+from loopline.results.report.page import page
 from loopline_shared.errors import InputError
 
 
@@ -20,11 +20,10 @@ def print_evaluation(pair: Pair, plot: Path | None, *, align: bool, as_json: boo
         if found["drift_percent"] is not None
         else "needs 100 m"
     )
+    ate_name = "ATE, aligned" if align else "ATE, not aligned"
     figures = {
         "paired poses": f"{found['pairs']} over {found['length_m']:.0f} m",
-        "ATE, aligned"
-        if align
-        else "ATE, not aligned": f"{found['ate_rmse_m']:.4f} m RMS, {found['ate_max_m']:.4f} at most",
+        ate_name: f"{found['ate_rmse_m']:.4f} m RMS, {found['ate_max_m']:.4f} at most",
         "RPE, pose to pose": f"{found['rpe_rmse_m']:.4f} m, {found['rpe_rmse_deg']:.4f} deg RMS",
         "KITTI drift": drift,
     }
@@ -39,15 +38,18 @@ def print_evaluation(pair: Pair, plot: Path | None, *, align: bool, as_json: boo
 
 
 def _plots(pair: Pair) -> str:
-    way, steps = metrics.travelled(pair.truth), np.arange(len(pair.truth))
-    level = np.sort(np.argsort(np.ptp(pair.truth[:, :3, 3], axis=0))[1:])  # x and z in a camera's frame
+    distances = metrics.travelled(pair.truth)
+    steps = np.arange(len(pair.truth))
+    horizontal = np.sort(np.argsort(np.ptp(pair.truth[:, :3, 3], axis=0))[1:])  # x and z in a camera's frame
     charts = [
-        plan_chart("From above (m)", {"truth": pair.truth[:, level, 3], "estimate": pair.estimate[:, level, 3]}),
-        line_chart("Absolute error (m)", "metres travelled", way, {"ATE": metrics.absolute_errors(pair)}),
+        plan_chart(
+            "From above (m)", {"truth": pair.truth[:, horizontal, 3], "estimate": pair.estimate[:, horizontal, 3]}
+        ),
+        line_chart("Absolute error (m)", "metres travelled", distances, {"ATE": metrics.absolute_errors(pair)}),
         line_chart(
             "Error from pose to pose (m)",
             "metres travelled",
-            way[1:],
+            distances[1:],
             {"RPE": metrics.relative_errors(pair, steps[:-1], steps[1:])[0]},
         ),
     ]

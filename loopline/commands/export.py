@@ -1,4 +1,4 @@
-"""loopline export."""
+"""Writes a saved map or its trajectory in another format, for `loopline export`."""
 
 from pathlib import Path
 
@@ -11,7 +11,8 @@ from loopline_shared.messages.backend import MAP_FRAME
 from loopline_shared.text.trajectories import to_text
 
 _MAPS = {"pcd": "map.pcd", "ply": "map.ply", "laz": "map.laz", "las": "map.laz", "mesh": "mesh.ply"}
-_GRIDS, _TRAJECTORIES = ("nav2", "pgm", "yaml"), ("tum", "kitti", "csv", "geojson")
+_GRIDS = ("nav2", "pgm", "yaml")
+_TRAJECTORIES = ("tum", "kitti", "csv", "geojson")
 FORMATS = (*_MAPS, *_GRIDS, *_TRAJECTORIES)
 
 

@@ -1,4 +1,4 @@
-"""loopline keys. Secrets go to files that only their owner can read, and never to the terminal."""
+"""Implements `loopline keys`. Secrets go to files that only their owner can read, and never to the terminal."""
 
 import os
 import secrets
@@ -29,10 +29,11 @@ def make_server_keys(folder: Path) -> None:
 
 
 def make_robot_keys(folder: Path, robot: str) -> None:
-    build_settings([("ROBOT", {"robot": robot})])
+    build_settings([("ROBOT", {"robot": robot})])  # refuses a name that is not valid
     if robot in allowed_robots(folder):
         raise InputError(f"{robot} has a key already; remove it first to make another")
-    server, bundle = Keyring(folder / "server"), folder / "robots" / robot
+    server = Keyring(folder / "server")
+    bundle = folder / "robots" / robot
     public, secret = zmq.curve_keypair()
     _write(bundle / OWN_KEY, secret.decode())
     _write(bundle / SERVER_KEY, server.public.decode())
@@ -41,7 +42,8 @@ def make_robot_keys(folder: Path, robot: str) -> None:
 
 
 def revoke(folder: Path, robot: str) -> None:
-    if robot not in (allowed := allowed_robots(folder)):
+    allowed = allowed_robots(folder)
+    if robot not in allowed:
         raise InputError(f"{robot} is not among the allowed robots: {', '.join(allowed) or 'there are none'}")
     (folder / "server" / ALLOWED / f"{robot}.pub").unlink()
     shutil.rmtree(folder / "robots" / robot, ignore_errors=True)

@@ -1,20 +1,24 @@
-"""loopline run."""
+"""Maps a recording to its end for `loopline run`."""
 
 from loopline.launch.console import console, progress_bars, show_summary
 from loopline.launch.mapping import Folders, Mapping
+from loopline.thresholds import LAUNCH
 from loopline_shared.config.settings import Settings
 from loopline_shared.errors import InputError
 
-_NOT_GOOD, _INTERRUPTED = 3, 130  # exit statuses
+_NOT_GOOD = 3  # the exit status under --strict
+_INTERRUPTED = 130  # the exit status that shells give for SIGINT
 
 
 def map_recording(settings: Settings, folders: Folders, *, strict: bool = False) -> int:
+    """Maps the input, writes the result, and returns the exit status."""
     if not settings.input.path:
         raise InputError("INPUT is empty")
     with Mapping(settings, folders, {"input.speed": settings.input.speed or 0, "network.http_port": 0}) as mapping:
         console.print(f"  live view: {mapping.stack.url}", style="dim")
         _follow(mapping)
-        if was_interrupted := bool(mapping.stack.interrupts):
+        was_interrupted = bool(mapping.stack.interrupts)
+        if was_interrupted:
             console.print("Stopping; what is mapped so far is kept.")
             mapping.wind_down()
         summary = mapping.write_result(timed=True)
@@ -34,4 +38,4 @@ def _follow(mapping: Mapping) -> None:
         while not mapping.stack.interrupts and not (progress := mapping.progress()).done:
             bars.update(scans, completed=progress.scans, total=progress.scans_expected or None)
             bars.update(loops, completed=progress.searched, total=progress.keyframes or None)
-            mapping.stack.watch(0.1)
+            mapping.stack.watch(LAUNCH.progress_poll_seconds)

@@ -1,8 +1,9 @@
-"""loopline service and loopline compile."""
+"""Runs or checks one service for `loopline service`, and compiles the kernels for `loopline compile`."""
 
 import time
 from importlib import import_module
 
+from loopline.thresholds import LAUNCH
 from loopline_shared.config.settings import Settings
 from loopline_shared.errors import LooplineError
 from loopline_shared.runtime import SILENT_SECONDS, Runtime, pulse_file
@@ -26,7 +27,7 @@ def run_service(name: str, settings: Settings) -> int:
 
 def check_service(name: str) -> None:
     pulse = pulse_file(name)
-    if not pulse.exists() or time.time() - pulse.stat().st_mtime > 3 * SILENT_SECONDS:
+    if not pulse.exists() or time.time() - pulse.stat().st_mtime > LAUNCH.missed_pulses * SILENT_SECONDS:
         raise LooplineError(f"{name} is not at work on this host")
 
 

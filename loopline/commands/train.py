@@ -1,4 +1,4 @@
-"""loopline train."""
+"""Trains the place recogniser for `loopline train`."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,21 +9,25 @@ from rich.progress import Progress
 from loopline.launch.console import console
 from loopline.results.files import replacing
 from loopline.training.places import saved_places, simulated_places
+from loopline.training.thresholds import TRAINING
 from loopline_loops.recognition.lpd_net import SHIPPED, read_weights
 from loopline_shared.errors import InputError
 
 
-def train(results: Sequence[Path], output: Path, worlds: int, steps: int) -> None:
-    """With saved maps it goes on from the shipped weights; with none it starts afresh."""
-    if output.exists() or not output.parent.is_dir():
-        raise InputError(
-            f"{output} exists already; choose another name" if output.exists() else f"{output.parent} is not a folder"
-        )
+def train(results: Sequence[Path], output: Path, worlds: int | None, steps: int) -> None:
+    """Trains and saves the weights. With saved maps it starts from the shipped ones, and else from random ones."""
+    if output.exists():
+        raise InputError(f"{output} exists already; choose another name")
+    if not output.parent.is_dir():
+        raise InputError(f"{output.parent} is not a folder")
+    if worlds is None:
+        worlds = 0 if results else TRAINING.default_worlds
     try:
         from loopline.training.fitting import first_weights, fit
     except ImportError:
         raise InputError("training needs PyTorch. In Loopline's folder, run: pip install '.[train]'") from None
-    places, losses = [saved_places(result) for result in results], []
+    places = [saved_places(result) for result in results]
+    losses: list[float] = []
     with Progress(console=console) as progress:
         places += [list(simulated_places(seed)) for seed in progress.track(range(worlds), description="simulating")]
         task = progress.add_task("training", total=steps)
@@ -41,6 +45,6 @@ def train(results: Sequence[Path], output: Path, worlds: int, steps: int) -> Non
         )
     console.print(
         f"Learnt from {sum(map(len, places))} places; "
-        f"the loss went from {losses[0]:.2f} to {np.mean(losses[-20:]):.2f}."
+        f"the loss went from {losses[0]:.2f} to {np.mean(losses[-TRAINING.reported_steps :]):.2f}."
     )
     console.print(f"Use it with --set loops.descriptor=lpd-net --set loops.weights={output}")

@@ -1,7 +1,8 @@
-"""loopline up."""
+"""Runs all services until they are stopped, for `loopline up`."""
 
 from loopline.launch.console import console, show_summary
 from loopline.launch.mapping import Folders, Mapping
+from loopline.thresholds import LAUNCH
 from loopline_shared.config.settings import Settings
 
 
@@ -10,13 +11,15 @@ def run_until_stopped(settings: Settings, folders: Folders) -> None:
         stack, network = mapping.stack, mapping.stack.settings.network
         stack.wait_until_ready("gateway", "maps", "odometry")
         console.print(f"Loopline is up at {stack.url} (Ctrl-C stops it)", style="bold")
-        if told := not settings.input.path:
+        awaits_end = bool(settings.input.path)
+        if not settings.input.path:
             console.print(f"Waiting for a Sender on {network.sensors}, or for a robot on {network.uplink}")
         if not folders.output:
             console.print("The result is discarded at the end; --dir DIR would keep it.", style="dim")
         while not stack.interrupts:
-            stack.watch(0.2)
-            if not told and (told := mapping.progress().done):
+            stack.watch(LAUNCH.idle_poll_seconds)
+            if awaits_end and mapping.progress().done:
+                awaits_end = False
                 console.print("The input has ended; still serving.")
         if not folders.output:
             return

@@ -1,18 +1,16 @@
-"""ATE and RPE as evo defines them, and drift as KITTI's benchmark does."""
+"""Computes ATE and RPE as evo defines them, and drift as KITTI's benchmark does."""
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 from loopline.evaluation.pairing import Pair
+from loopline.thresholds import EVALUATION
 from loopline_shared.arrays import Array
 from loopline_shared.geometry.se3 import fit_rigidly
 
-LENGTHS = range(100, 900, 100)  # metres
-_EVERY = 10  # poses between the starts of two stretches
-
 
 def aligned(pair: Pair) -> Pair:
-    """Rigidly, by least squares on the positions."""
+    """Aligns the estimate rigidly to the truth, by least squares on the positions."""
     return Pair(pair.truth, fit_rigidly(pair.truth[:, :3, 3], pair.estimate[:, :3, 3]) @ pair.estimate)
 
 
@@ -21,30 +19,34 @@ def absolute_errors(pair: Pair) -> Array:
 
 
 def relative_errors(pair: Pair, starts: Array, ends: Array) -> tuple[Array, Array]:
-    """Metres and degrees."""
-    theirs, ours = (np.linalg.inv(poses[starts]) @ poses[ends] for poses in pair)
-    errors = np.linalg.inv(theirs) @ ours
+    """Returns the errors in metres and degrees of the motions from poses `starts` to poses `ends` (M indices each)."""
+    true_motion, estimated_motion = (np.linalg.inv(poses[starts]) @ poses[ends] for poses in pair)
+    errors = np.linalg.inv(true_motion) @ estimated_motion
     return np.linalg.norm(errors[:, :3, 3], axis=1), np.degrees(Rotation.from_matrix(errors[:, :3, :3]).magnitude())
 
 
 def travelled(poses: Array) -> Array:
+    """Returns the metres travelled up to each of `poses` (N x 4 x 4)."""
     return np.append(0, np.linalg.norm(np.diff(poses[:, :3, 3], axis=0), axis=1).cumsum())
 
 
 def drifts(pair: Pair) -> dict[int, tuple[Array, Array]]:
-    """For each length that fits, every stretch's error in percent and in degrees per 100 m."""
-    way, found = travelled(pair.truth), {}
-    starts = np.arange(0, len(way), _EVERY)
-    for length in LENGTHS:
-        ends = way.searchsorted(way[starts] + length, "right")
-        if (fits := ends < len(way)).any():
+    """Returns, for each length that fits, every stretch's error in percent and in degrees per 100 m."""
+    distances = travelled(pair.truth)
+    found = {}
+    starts = np.arange(0, len(distances), EVALUATION.drift_stride)
+    for length in EVALUATION.drift_lengths:
+        ends = distances.searchsorted(distances[starts] + length, "right")
+        fits = ends < len(distances)
+        if fits.any():
             metres, degrees = relative_errors(pair, starts[fits], ends[fits])
             found[length] = 100 * metres / length, 100 * degrees / length
     return found
 
 
 def summarise(pair: Pair) -> dict[str, float | None]:
-    errors, steps = absolute_errors(pair), np.arange(len(pair.truth))
+    errors = absolute_errors(pair)
+    steps = np.arange(len(pair.truth))
     metres, degrees = relative_errors(pair, steps[:-1], steps[1:])
     drift = [float(np.concatenate(each).mean()) for each in zip(*drifts(pair).values(), strict=True)]
     return {

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation, Slerp
 
+from loopline.thresholds import EVALUATION
 from loopline_ingest.folders.files import parse_time, read_times, to_stamps
 from loopline_shared.arrays import Array
 from loopline_shared.errors import InputError
@@ -14,41 +15,44 @@ from loopline_shared.geometry.time import SECOND
 from loopline_shared.text.files import read_lines
 from loopline_shared.text.tables import decimal_point, read_table
 
-_FARTHEST_APART = SECOND // 100  # as in evo
-
 
 class Pair(NamedTuple):
-    truth: Array
-    estimate: Array
+    """Holds true and estimated poses at the same times."""
+
+    truth: Array  # N x 4 x 4, metres, in the truth's world frame
+    estimate: Array  # N x 4 x 4, metres, in the estimate's world frame until it is aligned
 
 
-class _Track(NamedTuple):
-    stamps: Array | None
-    poses: Array
+class _PoseFile(NamedTuple):
+    """Holds what one trajectory file contains."""
+
+    stamps: Array | None  # N, nanoseconds; None for a KITTI file without times
+    poses: Array  # N x 4 x 4, metres
 
 
 def load_pair(reference: Path, estimate: Path, calib: Path | None, times: Path | None, *, interpolate: bool) -> Pair:
-    truth, ours = _read(reference, times), _read(estimate / "trajectory.tum" if estimate.is_dir() else estimate, times)
+    truth = _read(reference, times)
+    estimated = _read(estimate / "trajectory.tum" if estimate.is_dir() else estimate, times)
     if calib:
         camera_from_lidar = _read_calibration(calib)
         truth = truth._replace(poses=invert(camera_from_lidar) @ truth.poses @ camera_from_lidar)
-    if truth.stamps is None or ours.stamps is None:
-        if len(truth.poses) != len(ours.poses):
+    if truth.stamps is None or estimated.stamps is None:
+        if len(truth.poses) != len(estimated.poses):
             raise InputError(
-                f"{reference} has {len(truth.poses)} poses and {estimate} {len(ours.poses)}; "
+                f"{reference} has {len(truth.poses)} poses and {estimate} {len(estimated.poses)}; "
                 "a KITTI file pairs by line, unless --times is given"
             )
-        pair = Pair(truth.poses, ours.poses)
+        pair = Pair(truth.poses, estimated.poses)
     elif interpolate:
-        inside = (ours.stamps >= truth.stamps[0]) & (ours.stamps <= truth.stamps[-1])
-        pair = Pair(_interpolated(truth.stamps, truth.poses, ours.stamps[inside]), ours.poses[inside])
-    elif len(truth.stamps) < len(ours.stamps):
-        mine, theirs = _nearest(truth.stamps, ours.stamps)
-        pair = Pair(truth.poses[mine], ours.poses[theirs])
+        inside = (estimated.stamps >= truth.stamps[0]) & (estimated.stamps <= truth.stamps[-1])
+        pair = Pair(_interpolated(truth.stamps, truth.poses, estimated.stamps[inside]), estimated.poses[inside])
+    elif len(truth.stamps) < len(estimated.stamps):
+        in_truth, in_estimate = _nearest(truth.stamps, estimated.stamps)
+        pair = Pair(truth.poses[in_truth], estimated.poses[in_estimate])
     else:
-        mine, theirs = _nearest(ours.stamps, truth.stamps)
-        pair = Pair(truth.poses[theirs], ours.poses[mine])
-    if len(pair.truth) < 3:
+        in_estimate, in_truth = _nearest(estimated.stamps, truth.stamps)
+        pair = Pair(truth.poses[in_truth], estimated.poses[in_estimate])
+    if len(pair.truth) < EVALUATION.fewest_pairs:
         raise InputError(
             f"only {len(pair.truth)} poses could be paired; "
             "are both files on one clock? --interpolate pairs any that overlap"
@@ -56,7 +60,7 @@ def load_pair(reference: Path, estimate: Path, calib: Path | None, times: Path |
     return pair
 
 
-def _read(path: Path, times: Path | None) -> _Track:
+def _read(path: Path, times: Path | None) -> _PoseFile:
     table = read_table(path)
     is_own_csv = table.names[-3:] == ["latitude", "longitude", "altitude"]
     if table.width not in (8, 12) and not is_own_csv:
@@ -64,15 +68,26 @@ def _read(path: Path, times: Path | None) -> _Track:
     poses = np.tile(np.eye(4), (len(table.rows), 1, 1))
     if table.width == 12:
         poses[:, :3] = _finite(table.numbers(*range(12)), table.lines, path).reshape(-1, 3, 4)
-        _refuse(np.abs(np.linalg.det(poses[:, :3, :3]) - 1) > 0.05, "is not a rotation", table.lines, path)
-        return _Track(np.array(read_times(times, len(poses))) if times else None, poses)
+        _refuse(
+            np.abs(np.linalg.det(poses[:, :3, :3]) - 1) > EVALUATION.rotation_tolerance,
+            "is not a rotation",
+            table.lines,
+            path,
+        )
+        return _PoseFile(np.array(read_times(times, len(poses))) if times else None, poses)
     named = [table.find(f"{prefix}{axis}") for prefix, axes in (("[tp]?", "xyz"), ("q", "xyzw")) for axis in axes]
-    rows = _finite(table.numbers(*(range(1, 8) if None in named else [each or 0 for each in named])), table.lines, path)
-    _refuse(np.abs(np.linalg.norm(rows[:, 3:], axis=1) - 1) > 0.05, "is not a unit quaternion", table.lines, path)
+    columns = range(1, 8) if None in named else [each or 0 for each in named]
+    rows = _finite(table.numbers(*columns), table.lines, path)
+    _refuse(
+        np.abs(np.linalg.norm(rows[:, 3:], axis=1) - 1) > EVALUATION.rotation_tolerance,
+        "is not a unit quaternion",
+        table.lines,
+        path,
+    )
     poses[:, :3, 3], poses[:, :3, :3] = rows[:, :3], Rotation.from_quat(rows[:, 3:]).as_matrix()
     stamps = np.array(to_stamps(table.column(table.find("t|.*time.*|.*stamp.*") or 0, parse_time, "a time")))
     _refuse(np.append(False, np.diff(stamps) <= 0), "is not later than the line before it", table.lines, path)
-    return _Track(stamps, poses)
+    return _PoseFile(stamps, poses)
 
 
 def _finite(values: Array, lines: list[int], path: Path) -> Array:
@@ -98,13 +113,16 @@ def _read_calibration(path: Path) -> Array:
 
 
 def _nearest(fewer: Array, more: Array) -> tuple[Array, Array]:
+    """Pairs each of `fewer` with the nearest of `more` (both sorted nanoseconds), and returns their indices."""
     after = np.clip(more.searchsorted(fewer), 1, max(len(more) - 1, 1)) % len(more)
-    nearest = after - (np.abs(more[after - 1] - fewer) <= np.abs(more[after] - fewer))
-    close = np.flatnonzero(np.abs(more[nearest] - fewer) <= _FARTHEST_APART)
+    is_before_nearer = np.abs(more[after - 1] - fewer) <= np.abs(more[after] - fewer)
+    nearest = np.where(is_before_nearer, after - 1, after)
+    close = np.flatnonzero(np.abs(more[nearest] - fewer) <= EVALUATION.most_time_difference)
     return close, nearest[close]
 
 
 def _interpolated(stamps: Array, poses: Array, wanted: Array) -> Array:
+    """Interpolates `poses` (N x 4 x 4) from `stamps` (N) to `wanted` (M), both in nanoseconds."""
     known, at = (stamps - stamps[0]) / SECOND, (wanted - stamps[0]) / SECOND
     result = np.tile(np.eye(4), (len(at), 1, 1))
     if len(at) and len(known) > 1:

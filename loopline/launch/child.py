@@ -1,4 +1,4 @@
-"""One child process and its log."""
+"""Runs one child process and reads its log."""
 
 import ctypes
 import json
@@ -10,6 +10,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 
+from loopline.thresholds import LAUNCH
 from loopline_shared.errors import InputError, LooplineError
 from loopline_shared.runtime import READY
 
@@ -20,14 +21,19 @@ _prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
 
 
 class Child:
+    """Runs a process that dies with the launcher, and passes each line of its log to a listener."""
+
     def __init__(self, name: str, command: Sequence[str], environment: Mapping[str, str], listener: Listener) -> None:
-        self.name, self._command, self._environment, self._listener = name, command, environment, listener
+        self.name = name
+        self._command = command
+        self._environment = environment
+        self._listener = listener
         self.ready = threading.Event()
-        self._last_words: deque[str] = deque(maxlen=15)
+        self._last_messages: deque[str] = deque(maxlen=LAUNCH.kept_log_lines)
         self.start()
 
     def start(self) -> None:
-        self._last_words.clear()
+        self._last_messages.clear()
         launcher = os.getpid()
 
         def die_with_launcher() -> None:
@@ -52,13 +58,14 @@ class Child:
         return self.process.poll()
 
     def failure(self) -> LooplineError:
-        """Why it ended, in its own words."""
-        self._reader.join(2)
-        status, words = self.process.returncode, "\n".join(self._last_words)
-        if status == InputError.exit_status and words:
-            return InputError(self._last_words[-1].removeprefix("loopline: "))
+        """Returns an error that says why the process ended, with its last messages."""
+        self._reader.join(LAUNCH.log_seconds)
+        status = self.process.returncode
+        output = "\n".join(self._last_messages)
+        if status == InputError.exit_status and output:
+            return InputError(self._last_messages[-1].removeprefix("loopline: "))
         how = f"was killed by {signal.Signals(-status).name}" if status < 0 else f"stopped with status {status}"
-        return LooplineError(f"{self.name} {how}" + (f":\n{words}" if words else ""))
+        return LooplineError(f"{self.name} {how}" + (f":\n{output}" if output else ""))
 
     def ask_to_stop(self) -> None:
         # Before it is ready it has nothing to save, and may be deep in the compiler.
@@ -70,7 +77,7 @@ class Child:
         except subprocess.TimeoutExpired:
             self.process.kill()
             self.process.wait()
-        self._reader.join(2)
+        self._reader.join(LAUNCH.log_seconds)
 
     def _read(self, process: subprocess.Popen[str]) -> None:
         with process.stdout or open(os.devnull) as lines:
@@ -83,5 +90,5 @@ class Child:
                 if message == READY:
                     self.ready.set()
                 elif level != "info":
-                    self._last_words.append(message)
+                    self._last_messages.append(message)
                 self._listener(self.name, level, message)

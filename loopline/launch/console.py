@@ -1,4 +1,4 @@
-"""What the user sees: the children's choices and warnings, progress bars, and the closing summary."""
+"""Prints the children's choices and warnings, progress bars, and the closing summary."""
 
 import shlex
 from pathlib import Path
@@ -8,16 +8,16 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
 from loopline.results.problem_text import describe
+from loopline.thresholds import LAUNCH
 from loopline_shared.runtime import READY
 
 _VERDICT_COLOURS = {"good": "green", "doubtful": "yellow", "failed": "red"}
-_MOST_PROBLEMS = 8  # that are printed
 
 console = Console(highlight=False, markup=False, emoji=False, soft_wrap=True)
 
 
 def show_log(child: str, level: str, message: str) -> None:
-    """An error is not shown here: it ends its service, and the launcher then reports it once."""
+    """Prints a child's message. An error is left out: it ends its service, and the launcher then reports it once."""
     if level == "warning":
         console.print(f"warning: {message}", style="yellow")
     elif level == "info" and message != READY:
@@ -32,9 +32,9 @@ def progress_bars() -> Progress:
 def show_summary(summary: dict[str, Any], folder: Path) -> None:
     colour = _VERDICT_COLOURS[summary["verdict"]]
     console.print(f"Verdict: {summary['verdict']}.", style=f"bold {colour}")
-    for problem in summary["problems"][:_MOST_PROBLEMS]:
+    for problem in summary["problems"][: LAUNCH.printed_problems]:
         console.print(f"  {describe(problem, summary)}", style=colour)
-    if (more := len(summary["problems"]) - _MOST_PROBLEMS) > 0:
+    if (more := len(summary["problems"]) - LAUNCH.printed_problems) > 0:
         console.print(f"  and {more} more in summary.json", style=colour)
     if "localized" not in summary:
         counts = f"{summary['keyframes']} keyframes, {summary['loops']} loops, {summary['map_points']:,} points"

@@ -1,4 +1,4 @@
-"""The command for a private Redis server: the one on PATH if it is new enough, else the bundled Valkey."""
+"""Builds the command for a private Redis server: the one on PATH if it is new enough, else the bundled Valkey."""
 
 import re
 import secrets
@@ -11,7 +11,7 @@ from loopline_shared.errors import LooplineError
 
 
 def store_command(data: Path, scratch: Path, port: int) -> tuple[list[str], str]:
-    """The command and the URL. The password goes in a private file, where `ps` does not show it."""
+    """Returns the command and the URL. The password goes in a private file, where `ps` does not show it."""
     password = secrets.token_hex(16)
     options = {
         "bind": "127.0.0.1",

@@ -1,4 +1,4 @@
-"""What `run` and `up` share: start everything, follow the work, wind down without losing any, and write the result."""
+"""Holds what `run` and `up` share: starting the services, following their work, and writing the result."""
 
 import time
 from contextlib import ExitStack
@@ -9,22 +9,25 @@ from loopline.launch.console import show_log
 from loopline.launch.saved import start_saved_store
 from loopline.launch.stack import Stack
 from loopline.results.folder import ResultFolder
+from loopline.thresholds import LAUNCH
 from loopline_shared.config.settings import Settings
 from loopline_shared.errors import InputError, LooplineError
 from loopline_shared.messages import EndOfInput
 from loopline_shared.store.redis import StoreUnavailable
 from loopline_shared.transport.channel import Channel
 
-_WIND_DOWN_SECONDS, _STILL_SECONDS = 120, 3
-
 
 class Folders(NamedTuple):
+    """Names the result folder and an earlier map, and says whether a result may be replaced."""
+
     output: Path | None
     earlier: Path | None = None  # --map
     force: bool = False
 
 
 class Progress(NamedTuple):
+    """Counts the work done on this input so far."""
+
     scans: int = 0
     scans_expected: int = 0
     keyframes: int = 0
@@ -33,13 +36,19 @@ class Progress(NamedTuple):
 
 
 class Mapping(ExitStack):
+    """Runs the services on one input for as long as its `with` block lasts."""
+
     def __init__(self, settings: Settings, folders: Folders, overrides: dict[str, Any]) -> None:
         """`overrides` hold for the children, but are not the result's settings."""
         super().__init__()
-        self.settings, self._folders, self._overrides = settings, folders, overrides
+        self.settings = settings
+        self._folders = folders
+        self._overrides = overrides
         self._earlier_runs: set[str] = set()
-        self._earlier_nodes, self._began = 0, time.monotonic()
-        self._still: tuple[Progress, float] = Progress(), self._began
+        self._earlier_nodes = 0
+        self._began = time.monotonic()
+        self._last_progress = Progress()
+        self._last_progress_at = self._began
         self.causes: list[str] = []  # why nothing was mapped
 
     def __enter__(self) -> Self:
@@ -52,19 +61,22 @@ class Mapping(ExitStack):
         return self
 
     def _start(self) -> None:
-        """The output is touched only once the input has opened, so bad input costs no earlier result."""
+        """Starts the services. The output is touched only once the input has opened, so bad input costs no result."""
         output, earlier, force = self._folders
         saved = self._open_earlier(earlier, output) if earlier else None
         if self.settings.map.localize and not (saved and self.settings.loops.enabled):
             raise InputError("--localize needs --map DIR, and cannot go with --no-loops")
         self.folder = self.enter_context(ResultFolder(output)) if output else None
         if self.folder:
-            self.folder.check_writable(force=force, source=Path(path) if (path := self.settings.input.path) else None)
+            source = Path(self.settings.input.path) if self.settings.input.path else None
+            self.folder.check_writable(force=force, source=source)
         data = self.folder.store if self.folder and not self.settings.map.localize else None
         self.stack = stack = self.enter_context(Stack(self.settings.changed(self._overrides), data, show_log))
-        stack.start(*["ingest"] * bool(self.settings.input.path), "odometry")
         if self.settings.input.path:
+            stack.start("ingest", "odometry")
             stack.wait_until_ready("ingest")
+        else:
+            stack.start("odometry")
         if self.folder:
             self.folder.create(self.settings)
         if saved:
@@ -72,7 +84,9 @@ class Mapping(ExitStack):
         else:
             stack.start_store()
         self._records = stack.store.map(self.settings.map.name)
-        stack.start("maps", "graph", "gateway", *["loops"] * self.settings.loops.enabled)
+        stack.start("maps", "graph", "gateway")
+        if self.settings.loops.enabled:
+            stack.start("loops")
 
     def _open_earlier(self, earlier: Path, output: Path | None) -> ResultFolder:
         if output and (
@@ -80,17 +94,17 @@ class Mapping(ExitStack):
         ):
             raise InputError("--map is only read, so the result needs a folder of its own")
         saved = self.enter_context(ResultFolder(earlier))
-        theirs = saved.open()
-        if theirs.loops.descriptor == "none" and self.settings.map.localize and not self.settings.map.hint:
+        saved_settings = saved.open()
+        if saved_settings.loops.descriptor == "none" and self.settings.map.localize and not self.settings.map.hint:
             raise InputError(
                 f"{earlier} was mapped with loops.descriptor=none, so no place in it can be recognised; "
                 "say where the run starts with --set 'map.hint=[x, y]', or map it again with the default preset"
             )
         self.settings = self.settings.changed(
             {
-                "map.name": theirs.map.name,
-                "loops.descriptor": theirs.loops.descriptor,
-                "loops.weights": self.settings.loops.weights or theirs.loops.weights,
+                "map.name": saved_settings.map.name,
+                "loops.descriptor": saved_settings.loops.descriptor,
+                "loops.weights": self.settings.loops.weights or saved_settings.loops.weights,
             }
         )
         return saved
@@ -110,17 +124,19 @@ class Mapping(ExitStack):
     def progress(self) -> Progress:
         try:
             counters = {beat.service: beat.counters for beat in self.stack.store.heartbeats()}
-            ends, solution, nodes = self._records.ended_runs(), self._records.solution(), self._records.node_count()
+            ends = self._records.ended_runs()
+            solution = self._records.solution()
+            nodes = self._records.node_count()
             searched = self._records.search_count()
         except StoreUnavailable:
             return Progress()
         has_ended = any(end.input_ended and end.robot == self.settings.robot for end in self._new(ends))
         progress = Progress(
-            round(counters.get("odometry", {}).get("scans", 0)),
-            round(counters.get("ingest", {}).get("scans_expected", 0)),
-            nodes - self._earlier_nodes,
-            max(searched - self._earlier_nodes, 0),
-            has_ended and solution is not None and (solution.ended_runs, solution.nodes) == (len(ends), nodes),
+            scans=round(counters.get("odometry", {}).get("scans", 0)),
+            scans_expected=round(counters.get("ingest", {}).get("scans_expected", 0)),
+            keyframes=nodes - self._earlier_nodes,
+            searched=max(searched - self._earlier_nodes, 0),
+            done=has_ended and solution is not None and (solution.ended_runs, solution.nodes) == (len(ends), nodes),
         )
         if not has_ended:
             self._repeat_lost_end(progress)
@@ -131,48 +147,57 @@ class Mapping(ExitStack):
         stack = self.stack
         stack.stop("ingest")
         stack.stop("odometry")
-        interrupts, deadline = stack.interrupts, time.monotonic() + _WIND_DOWN_SECONDS
+        interrupts = stack.interrupts
+        deadline = time.monotonic() + LAUNCH.wind_down_seconds
         while stack.interrupts == interrupts and time.monotonic() < deadline:
             ends = self._new(stack.despite_restarts(self._records.ended_runs))
             if not any(end.input_ended and end.robot == self.settings.robot for end in ends) or self.progress().done:
                 return
-            stack.watch(0.05)
+            stack.watch(LAUNCH.wind_down_poll_seconds)
 
     def write_result(self, *, timed: bool) -> dict[str, Any] | None:
-        """The summary; None if nothing was mapped, and then no result is left."""
-        from loopline.results.files import Occasion, write_files  # slow to import, and not needed until now
+        """Stops the services, writes the result and returns its summary; None, and no result, if nothing was mapped."""
+        from loopline.results.files import CommandContext, write_files  # slow to import, and not needed until now
 
-        stack, folder, restarts = self.stack, self.folder, len(self.stack.deaths["odometry"])
+        stack, folder = self.stack, self.folder
+        restarts = len(self.stack.deaths["odometry"])
         stack.stop(*(name for name in stack.children if name != "store"))
         lost = [f"odometry was restarted {restarts} times; each began a new run, and lost the scans in its queue"]
-        occasion, summary = Occasion(self._earlier_runs, self._began if timed else None, lost if restarts else []), None
+        context = CommandContext(self._earlier_runs, self._began if timed else None, lost if restarts else [])
+        summary = None
         self.causes = [
             warning for end in self._new(stack.despite_restarts(self._records.ended_runs)) for warning in end.warnings
         ]
         if folder and stack.despite_restarts(self._records.node_count) > self._earlier_nodes:
             try:
                 summary = stack.despite_restarts(
-                    lambda: write_files(folder.path, self._records, self.settings, occasion)
+                    lambda: write_files(folder.path, self._records, self.settings, context)
                 )
             except OSError as error:
                 raise LooplineError(
                     f"cannot write to {folder.path}: {error.strerror}. The map is safe in store/"
                 ) from None
         stack.stop("store")
-        if folder:
-            (folder.seal if summary else folder.discard)()
+        if folder and summary:
+            folder.seal()
+        elif folder:
+            folder.discard()
         return summary
 
     def _new(self, ends: dict[str, Any]) -> list[Any]:
+        """Returns the ends of the runs that the earlier map did not have."""
         return [end for run_id, end in ends.items() if run_id not in self._earlier_runs]
 
     def _repeat_lost_end(self, progress: Progress) -> None:
-        """If odometry died with the end of the input in its queue, nobody else would ever tell its successor."""
-        stack, ingest = self.stack, self.stack.children.get("ingest")
-        if progress != self._still[0] or ingest is None or ingest.status is None or not stack.deaths["odometry"]:
-            self._still = progress, time.monotonic()
-        elif time.monotonic() - self._still[1] > _STILL_SECONDS:
+        """Sends the end of the input again if odometry died with it in its queue, as nothing else would."""
+        stack = self.stack
+        ingest = stack.children.get("ingest")
+        ingest_has_ended = ingest is not None and ingest.status is not None
+        if progress != self._last_progress or not ingest_has_ended or not stack.deaths["odometry"]:
+            self._last_progress = progress
+            self._last_progress_at = time.monotonic()
+        elif time.monotonic() - self._last_progress_at > LAUNCH.stalled_seconds:
             odometry = Channel("push", 1, stack.settings).dial(stack.settings.network.sensors)
-            odometry.send(EndOfInput(), timeout=1)
-            odometry.close(linger=1)
-            self._still = progress, time.monotonic()
+            odometry.send(EndOfInput(), timeout=LAUNCH.resend_seconds)
+            odometry.close(linger=LAUNCH.resend_seconds)
+            self._last_progress_at = time.monotonic()

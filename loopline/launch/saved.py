@@ -30,7 +30,7 @@ def start_saved_store(stack: Stack, saved: ResultFolder) -> KeyframeLog:
 
 @contextmanager
 def reading_saved_map(result: Path) -> Iterator[tuple[MapStore, Settings]]:
-    """A result's records and its own settings, with no service running."""
+    """Yields a result's records and its own settings, with no service running."""
     with ResultFolder(result) as folder:
         settings = folder.open()
         with Stack(settings.changed({"network.http_port": 0, "input.path": str(result)}), None, show_log) as stack:

@@ -1,4 +1,4 @@
-"""All the processes of one `run`, `up` or `serve`."""
+"""Supervises all the processes of one `run`, `up` or `serve`."""
 
 import os
 import signal
@@ -14,6 +14,7 @@ from typing import Any, Self, TypeVar
 
 from loopline.launch.child import Child, Listener
 from loopline.launch.embedded_store import store_command
+from loopline.thresholds import LAUNCH
 from loopline_shared.config.layers import to_yaml
 from loopline_shared.config.settings import NetworkSettings, Settings
 from loopline_shared.errors import InputError, LooplineError
@@ -22,14 +23,15 @@ from loopline_shared.transport.ports import listen
 
 T = TypeVar("T")
 
-_MOST_CRASHES, _CRASH_SECONDS = 8, 120
-_START_SECONDS = 900  # the first start compiles, on what may be a small computer
-
 
 class Stack:
+    """Starts the store and the services on free ports, restarts those that die, and stops them all at the end."""
+
     def __init__(self, settings: Settings, data: Path | None, listener: Listener) -> None:
         """`data` is the store's folder, which must exist by `start_store`. With None, nothing is kept."""
-        self.settings, self._data, self._listener = settings, data, listener
+        self.settings = settings
+        self._data = data
+        self._listener = listener
         self.interrupts = 0
         self.children: dict[str, Child] = {}
         self.deaths: dict[str, list[float]] = defaultdict(list)
@@ -77,13 +79,13 @@ class Stack:
         self.wait_until(lambda: all(self.children[name].ready.is_set() for name in names), " and ".join(names))
 
     def wait_until(self, done: Callable[[], bool], what: str) -> None:
-        deadline = time.monotonic() + _START_SECONDS
+        deadline = time.monotonic() + LAUNCH.start_seconds
         while not done():
             if self.interrupts:
                 raise KeyboardInterrupt
             if time.monotonic() > deadline:
-                raise LooplineError(f"{what} did not start within {_START_SECONDS} s")
-            self.watch(0.01)
+                raise LooplineError(f"{what} did not start within {LAUNCH.start_seconds} s")
+            self.watch(LAUNCH.start_poll_seconds)
 
     def watch(self, seconds: float) -> None:
         """Waits a moment, and starts a dead child again unless that cannot help. Only ingest may end by itself."""
@@ -91,34 +93,38 @@ class Stack:
         for child in self.children.values():
             if child.status is None or (child.name == "ingest" and child.status == 0):
                 continue
-            failure, now = child.failure(), time.monotonic()
-            # Ingest would start its recording over; and what never started by its own fault never will.
+            failure = child.failure()
+            now = time.monotonic()
+            # Ingest would start its recording over, and a child that failed before it was ready would fail again.
             is_hopeless = child.name == "ingest" or (child.status > 0 and not child.ready.is_set())
             if is_hopeless or isinstance(failure, InputError):
                 raise failure
             deaths = self.deaths[child.name]
             deaths.append(now)
-            if sum(now - then < _CRASH_SECONDS for then in deaths) > _MOST_CRASHES:
-                raise LooplineError(f"giving up after {_MOST_CRASHES} restarts in {_CRASH_SECONDS} s: {failure}")
+            if sum(now - then < LAUNCH.crash_seconds for then in deaths) > LAUNCH.most_crashes:
+                raise LooplineError(
+                    f"giving up after {LAUNCH.most_crashes} restarts in {LAUNCH.crash_seconds} s: {failure}"
+                )
             self._listener(child.name, "warning", f"{str(failure).splitlines()[0].rstrip(':')}; starting it again")
             child.start()
 
     def despite_restarts(self, action: Callable[[], T]) -> T:
+        """Repeats `action` until the store is there to answer it."""
         while True:
             try:
                 return action()
             except StoreUnavailable:
-                self.watch(0.2)
+                self.watch(LAUNCH.idle_poll_seconds)
 
     def stop(self, *names: str) -> None:
         stopping = [self.children.pop(name) for name in names if name in self.children]
         for child in stopping:
             child.ask_to_stop()
         for child in stopping:
-            child.wait(10)
+            child.wait(LAUNCH.stop_seconds)
 
     def allow_interrupt(self) -> None:
-        """For long work in this process that has nothing to wind down."""
+        """Lets a signal interrupt this process at once, for long work that has nothing to wind down."""
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, signal.default_int_handler)
 
@@ -141,9 +147,8 @@ class Stack:
         for name in ("sensors", "uplink", "queries", "poses"):
             default = NetworkSettings.model_fields[name].default
             # With no input of its own it waits for a Sender or a robot, which look for the usual ports.
-            if getattr(asked, name) == default and (
-                self.settings.input.path or name == "queries" or not _is_free(default)
-            ):
+            keeps_usual_port = not self.settings.input.path and name != "queries"
+            if getattr(asked, name) == default and not (keeps_usual_port and _is_free(default)):
                 chosen[name] = f"tcp://127.0.0.1:{_reserve_port(undo)}"
         self.settings = self.settings.changed({f"network.{name}": value for name, value in chosen.items()})
         for_children = {"log.format": "json", "spool.folder": self.settings.spool.folder or str(self.scratch / "spool")}
@@ -161,7 +166,7 @@ def _is_free(endpoint: str) -> bool:
 
 
 def _reserve_port(undo: ExitStack) -> int:
-    """On Linux a bound socket that does not listen keeps the port from others, yet lets our child take it."""
+    """Returns a free port. On Linux a bound socket that does not listen keeps it for our child."""
     holder = undo.enter_context(socket.socket())
     holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
     holder.bind(("127.0.0.1", 0))

@@ -1,1 +1,1 @@
-"""The result folder."""
+"""Writes, guards and judges the result folder."""

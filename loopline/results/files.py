@@ -8,13 +8,14 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from loopline.results.report import Overview, make_report
+from loopline.results.report.run_report import Overview, make_report
 from loopline.results.verdict import empty_map, find_problems, to_summary
 from loopline_maps.encodings import pcd_header
 from loopline_maps.exports.assembly import map_blocks
 from loopline_maps.exports.formats import write_rows
 from loopline_maps.labelling.labeller import Labeller
 from loopline_maps.map_points import MapPoints
+from loopline_shared.arrays import Array
 from loopline_shared.config.settings import Settings
 from loopline_shared.geometry.se3 import to_row
 from loopline_shared.geometry.time import format_seconds, to_seconds
@@ -25,15 +26,16 @@ from loopline_shared.store.redis import MapStore
 from loopline_shared.text.trajectories import to_tum
 
 
-class Occasion(NamedTuple):
-    """What the store does not know about the command that made a result."""
+class CommandContext(NamedTuple):
+    """Holds what the store does not know about the command that made a result."""
 
     earlier_runs: Collection[str] = ()  # from --map
-    began: float | None = None
+    began: float | None = None  # monotonic seconds; None if the command is not timed
     warnings: Sequence[str] = ()
 
 
 def finished_map_points(records: MapStore, settings: Settings) -> MapPoints:
+    """Labels every keyframe that has no labels yet, and returns the map's points."""
     view = MapView(records).refresh()
     for _ in Labeller(view.log, records).work(to_the_end=list(view.log.runs)):
         pass
@@ -41,55 +43,45 @@ def finished_map_points(records: MapStore, settings: Settings) -> MapPoints:
 
 
 def own_runs(view: MapView, robot: str, earlier: Collection[str]) -> list[str]:
-    """This input's. A server with no robot of its own takes all that are new."""
+    """Returns the runs of this input. A server with no robot of its own takes all that are new."""
     new = [run_id for run_id in view.log.runs if run_id not in earlier]
     return [run_id for run_id in new if run_id.startswith(f"{robot}/")] or new
 
 
-def write_files(folder: Path, records: MapStore, settings: Settings, occasion: Occasion) -> dict[str, Any]:
+def write_files(folder: Path, records: MapStore, settings: Settings, context: CommandContext) -> dict[str, Any]:
+    """Writes the trajectories, loops, clouds, summary and report, and returns the summary."""
     map_points = finished_map_points(records, settings)
-    view, is_guest = map_points.view, settings.map.localize
-    runs = own_runs(view, settings.robot, occasion.earlier_runs)
+    view = map_points.view
+    localization_only = settings.map.localize
+    runs = own_runs(view, settings.robot, context.earlier_runs)
     trajectory, odometry = view.trajectory(runs), view.trajectory(runs, optimised=False)
-    loops = [state.loop for state in view.loops() if state.status == "accepted" and not is_guest]
+    loops = [state.loop for state in view.loops() if state.status == "accepted" and not localization_only]
     _write_text(folder / "trajectory.tum", to_tum(trajectory))
     _write_text(folder / "odometry.tum", to_tum(odometry))
     _write_text(folder / "loops.csv", _loops_csv(loops, view))
-    overview, points = Overview(map_points), 0
-    separate = {
-        frame: f"map-separate-{number}.pcd"
-        for number, frame in enumerate((f for f in view.frames() if f != MAP_FRAME), 1)
-    }
-    if is_guest:
+
+    overview = Overview(map_points)
+    if localization_only:
+        points = 0
         for rows in map_blocks(map_points, MAP_FRAME, max(overview.pixel, settings.map.resolution)):
             overview.draw(rows)
-    for frame, name in () if is_guest else ({MAP_FRAME: "map.pcd"} | separate).items():
-        blocks = map_blocks(map_points, frame, settings.map.resolution)
-        with replacing(folder / name) as path, path.open("wb") as file:
-            points += write_rows(file, map(overview.draw, blocks) if frame == MAP_FRAME else blocks, pcd_header)
+    else:
+        points = _write_clouds(folder, map_points, settings.map.resolution, overview)
 
     ends = [end for run_id, end in records.ended_runs().items() if run_id in runs]
-    summary = _summary(view, runs, ends, odometry.stamps) | {
-        "poses": len(trajectory.stamps),
-        "loops": len(loops),
-        "map_points": points,
-    }
-    summary["warnings"] += [
-        *occasion.warnings,
-        *(f"keyframe {node} was set aside: {why}" for node, why in records.set_aside().items()),
-    ]
-    if is_guest:
+    summary = _summary(view, runs, ends, odometry.stamps)
+    summary |= {"poses": len(trajectory.stamps), "loops": len(loops), "map_points": points}
+    summary["warnings"] += context.warnings
+    summary["warnings"] += [f"keyframe {node} was set aside: {why}" for node, why in records.set_aside().items()]
+    problems = find_problems(view, runs, ends)
+    if localization_only:
         summary |= _localization(view, runs, summary["warnings"])
     else:
-        cause = " (loops.descriptor is none)" * (settings.loops.descriptor == "none")
-        summary["warnings"] += [
-            f"run {frame} shares no recognised place with the map{cause}, so it keeps a frame of its own, in {name}"
-            for frame, name in separate.items()
-        ]
-    problems = find_problems(view, runs, ends) + ([] if is_guest else empty_map(points))
+        summary["warnings"] += _separate_frame_warnings(view, settings)
+        problems += empty_map(points)
     summary = to_summary(problems, int(odometry.stamps[0]), int(odometry.stamps[-1])) | summary
-    if occasion.began is not None:
-        summary["wall_seconds"] = round(time.monotonic() - occasion.began, 2)
+    if context.began is not None:
+        summary["wall_seconds"] = round(time.monotonic() - context.began, 2)
     _write_text(folder / "summary.json", json.dumps(summary, indent=2) + "\n")
     _write_text(folder / "report.html", make_report(summary, view, runs, loops, overview, settings))
     return summary
@@ -97,7 +89,7 @@ def write_files(folder: Path, records: MapStore, settings: Settings, occasion: O
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A path to write to, after which the file appears whole or not at all."""
+    """Yields a path to write to, after which the file appears at `path` whole or not at all."""
     with tempfile.TemporaryDirectory(prefix=".partial-", dir=path.parent) as folder:
         yield Path(folder) / path.name
         (Path(folder) / path.name).replace(path)
@@ -106,6 +98,32 @@ def replacing(path: Path) -> Iterator[Path]:
 def _write_text(path: Path, text: str) -> None:
     with replacing(path) as partial:
         partial.write_text(text, encoding="utf-8")
+
+
+def _write_clouds(folder: Path, map_points: MapPoints, resolution: float, overview: Overview) -> int:
+    """Writes a PCD file for each frame, draws the map frame's on `overview`, and returns the number of points."""
+    points = 0
+    for frame, name in ({MAP_FRAME: "map.pcd"} | _separate_files(map_points.view)).items():
+        blocks = map_blocks(map_points, frame, resolution)
+        if frame == MAP_FRAME:
+            blocks = map(overview.draw, blocks)
+        with replacing(folder / name) as path, path.open("wb") as file:
+            points += write_rows(file, blocks, pcd_header)
+    return points
+
+
+def _separate_files(view: MapView) -> dict[str, str]:
+    """Returns the name of the cloud's file for each frame that is not joined to the map's."""
+    frames = [frame for frame in view.frames() if frame != MAP_FRAME]
+    return {frame: f"map-separate-{number}.pcd" for number, frame in enumerate(frames, 1)}
+
+
+def _separate_frame_warnings(view: MapView, settings: Settings) -> list[str]:
+    cause = " (loops.descriptor is none)" if settings.loops.descriptor == "none" else ""
+    return [
+        f"run {frame} shares no recognised place with the map{cause}, so it keeps a frame of its own, in {name}"
+        for frame, name in _separate_files(view).items()
+    ]
 
 
 def _loops_csv(loops: list[Loop], view: MapView) -> str:
@@ -118,7 +136,8 @@ def _loops_csv(loops: list[Loop], view: MapView) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _summary(view: MapView, runs: list[str], ends: list[EndOfRun], stamps: Any) -> dict[str, Any]:
+def _summary(view: MapView, runs: list[str], ends: list[EndOfRun], stamps: Array) -> dict[str, Any]:
+    """Returns the counts and warnings of summary.json. `stamps` (N) are the scans', in nanoseconds."""
     warnings = [warning for end in ends for warning in end.warnings] + (view.solution.warnings if view.solution else [])
     return {
         "scans": len(stamps),
@@ -138,6 +157,7 @@ def _summary(view: MapView, runs: list[str], ends: list[EndOfRun], stamps: Any) 
 
 
 def _localization(view: MapView, runs: list[str], warnings: list[str]) -> dict[str, Any]:
+    """Returns the summary's keys for a localization-only run, and adds to `warnings` each run that was not found."""
     located = view.solution.located if view.solution else {}
     found = [view.log[located[run_id]].stamp for run_id in runs if run_id in located]
     warnings += [

@@ -18,10 +18,14 @@ _JOURNAL, _MANIFEST = "appendonlydir", "manifest.json"
 
 
 class ResultFolder:
+    """Creates or opens a result folder, and holds a lock on it until its `with` block ends."""
+
     def __init__(self, path: Path) -> None:
-        self.path, self.store = path, path / "store"
+        self.path = path
+        self.store = path / "store"
         self._lock: int | None = None
-        self._made = self._force = False
+        self._made = False
+        self._force = False
 
     def __enter__(self) -> Self:
         return self
@@ -54,7 +58,7 @@ class ResultFolder:
             raise InputError(f"cannot write to {self.path}: {error.strerror}") from None
 
     def open(self) -> Settings:
-        """For reading; others may read it too."""
+        """Opens the result for reading, which others may do too, and returns its settings."""
         if not self.path.is_dir():
             raise InputError(f"{self.path} is not a folder" if self.path.exists() else f"{self.path} does not exist")
         try:
@@ -68,13 +72,13 @@ class ResultFolder:
         return read_saved_settings(config) if config.exists() else Settings()
 
     def copy_store(self, target: Path) -> None:
-        """A store writes as soon as it runs, so an earlier result's is only ever run as a copy."""
+        """Copies the store's journal. A store writes as soon as it runs, so a saved one is only run as a copy."""
         (target / _JOURNAL).mkdir(parents=True, exist_ok=True)
         for file in (self.store / _JOURNAL).iterdir():
             shutil.copyfile(file, target / _JOURNAL / file.name)
 
     def seal(self) -> None:
-        """Once its store has stopped. Without checksums, a journal that is cut short would pass for a smaller map."""
+        """Saves checksums of the stopped store, without which a truncated journal would pass for a smaller map."""
         if self.store.is_dir():
             manifest = {"format": FORMAT_VERSION, "crc32": self._checksums()}
             (self.store / _MANIFEST).write_text(json.dumps(manifest, indent=2) + "\n")
@@ -91,7 +95,7 @@ class ResultFolder:
         self.seal()
 
     def discard(self) -> None:
-        """For a result that holds no scan."""
+        """Removes a result that holds no scan."""
         self._clear()
         if self._made:
             self.path.rmdir()
@@ -127,7 +131,8 @@ class ResultFolder:
             shutil.rmtree(self.store)
 
     def _take_lock(self, mode: int) -> None:
-        self._lock = os.open(self.path, os.O_RDONLY) if self._lock is None else self._lock
+        if self._lock is None:
+            self._lock = os.open(self.path, os.O_RDONLY)
         try:
             fcntl.flock(self._lock, mode | fcntl.LOCK_NB)
         except BlockingIOError:

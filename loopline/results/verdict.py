@@ -1,18 +1,17 @@
-"""The verdict on a result: good, doubtful or failed, with the problems that it rests on."""
+"""Gives a result its verdict: good, doubtful or failed, with the problems that it rests on."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 from loopline.results.map_checks import check_map
+from loopline.results.thresholds import MAP_CHECKS
 from loopline_shared.geometry.time import to_seconds
 from loopline_shared.messages import Cloud, EndOfRun, Problem
 from loopline_shared.store.map_view import MapView
 
-_FEWEST_MAP_POINTS = 100
-
 
 def find_problems(view: MapView, runs: list[str], ends: Sequence[EndOfRun]) -> list[Problem]:
-    """What the robot reported of these runs, and what their map shows."""
+    """Returns the problems that the robot reported of these runs, and those that their map shows."""
     problems = [problem for end in ends for problem in end.problems]
     for nodes in (view.log.runs[run_id] for run_id in runs):
 
@@ -25,7 +24,7 @@ def find_problems(view: MapView, runs: list[str], ends: Sequence[EndOfRun]) -> l
 
 
 def empty_map(map_points: int) -> list[Problem]:
-    if map_points >= _FEWEST_MAP_POINTS:
+    if map_points >= MAP_CHECKS.fewest_map_points:
         return []
     message = (
         f"the map has {map_points} points; check that the scans are in metres, and the settings "
@@ -35,11 +34,13 @@ def empty_map(map_points: int) -> list[Problem]:
 
 
 def verdict_of(problems: Sequence[Problem]) -> str:
-    return "failed" if any(problem.is_fatal for problem in problems) else "doubtful" if problems else "good"
+    if any(problem.is_fatal for problem in problems):
+        return "failed"
+    return "doubtful" if problems else "good"
 
 
 def to_summary(problems: Sequence[Problem], first: int, last: int) -> dict[str, Any]:
-    """The head of summary.json. `first` and `last` are the input's stamps. Fatal problems go first."""
+    """Returns the head of summary.json, with fatal problems first. `first` and `last` are the input's stamps."""
     listed = [
         {
             "code": problem.code,

@@ -1,1 +1,1 @@
-"""A small LiDAR and IMU simulator, for the demo and the tests."""
+"""Simulates a LiDAR and an IMU in a world of boxes, for the demo and the tests."""

@@ -17,7 +17,10 @@ from loopline_shared.text.trajectories import to_tum
 def write_drive(
     drive: Drive, folder: Path, seconds: float | None = None, on_scan: Callable[[], None] = lambda: None
 ) -> Path:
-    composer, stamps, path = Composer(ros1=True), [], folder / "recording.bag"
+    """Writes recording.bag and truth.tum into `folder`, and returns the bag's path."""
+    composer = Composer(ros1=True)
+    path = folder / "recording.bag"
+    stamps = []
     connections: dict[str, Any] = {}
     with Writer(path) as bag:
 

@@ -1,4 +1,4 @@
-"""A world of boxes."""
+"""Describes a simulated world as boxes."""
 
 from dataclasses import dataclass, field
 
@@ -8,12 +8,14 @@ from scipy.spatial.transform import Rotation
 
 from loopline_shared.arrays import Array
 
-CENTRE, HALF_SIZE, AXES, REFLECTANCE, VELOCITY = 0, 3, 6, 15, 16
+CENTRE, HALF_SIZE, AXES, REFLECTANCE, VELOCITY = 0, 3, 6, 15, 16  # where each starts in a box's row
 ROW = 19
 
 
 @dataclass
 class World:
+    """Holds boxes, each with a reflectance and a constant velocity."""
+
     _rows: list[Array] = field(default_factory=list)
 
     def box(
@@ -25,12 +27,12 @@ class World:
         pitch: float = 0.0,
         velocity: ArrayLike = (0, 0, 0),
     ) -> None:
-        """A box that moves is at `centre` at time 0."""
+        """Adds a box that is at `centre` at time 0. Vectors (3) are in metres or m/s, and angles in radians."""
         axes = Rotation.from_euler("ZY", [yaw, pitch]).as_matrix().T.ravel()
         self._rows.append(np.concatenate([centre, np.divide(size, 2), axes, [reflectance], velocity]))
 
     def at(self, time: float) -> Array:
-        """One row for each box."""
+        """Returns the boxes at `time` seconds, as N x ROW in the world frame."""
         rows = np.array(self._rows)
         rows[:, CENTRE : CENTRE + 3] += time * rows[:, VELOCITY:]
         return rows

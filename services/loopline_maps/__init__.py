@@ -1,1 +1,1 @@
-"""The keeper of record: stores what robots send, and draws the map from it."""
+"""The map server stores what robots send, and builds tiles and exports from it."""

@@ -2,23 +2,28 @@
 
 import numpy as np
 
+from loopline_maps.thresholds import ADMISSION
+from loopline_shared.arrays import Array
 from loopline_shared.messages import Keyframe
 from loopline_shared.messages.wire import WireError
 
-_FARTHEST = 1e8  # metres
 
-
-def flaw(keyframe: Keyframe) -> str | None:
+def find_defect(keyframe: Keyframe) -> str | None:
+    """Returns why the keyframe must be refused, or None if it is valid."""
     poses = np.concatenate([keyframe.scan_poses, [keyframe.odom_from_lidar]])
-    rotations, covariance = poses[:, :3, :3], keyframe.motion_covariance
-    if np.abs(poses).max() > _FARTHEST or np.abs(poses[:, 3] - [0, 0, 0, 1]).max() > 1e-9:
+    if (
+        np.abs(poses).max() > ADMISSION.largest_coordinate
+        or np.abs(poses[:, 3] - [0, 0, 0, 1]).max() > ADMISSION.bottom_row_tolerance
+    ):
         return "a pose is out of range"
-    if np.abs(rotations @ rotations.transpose(0, 2, 1) - np.eye(3)).max() > 1e-4 or np.linalg.det(rotations).min() < 0:
+    rotations = poses[:, :3, :3]
+    orthogonality_error = np.abs(rotations @ rotations.transpose(0, 2, 1) - np.eye(3)).max()
+    if orthogonality_error > ADMISSION.orthogonality_tolerance or np.linalg.det(rotations).min() < 0:
         return "a pose is not rigid"
-    if np.abs(covariance).max() > _FARTHEST**2 or np.linalg.eigvalsh(covariance)[0] <= 0:
+    covariance = keyframe.motion_covariance
+    if np.abs(covariance).max() > ADMISSION.largest_coordinate**2 or np.linalg.eigvalsh(covariance)[0] <= 0:
         return "its covariance is not positive definite"
-    directions = [each[:3] for each in (keyframe.up, keyframe.ground) if each is not None]
-    if any(np.abs(each).max() > 1.01 or abs(each @ each - 1) > 0.01 for each in directions):
+    if any(_is_not_unit(each[:3]) for each in (keyframe.up, keyframe.ground) if each is not None):
         return "a direction is not a unit vector"
     try:
         if keyframe.cloud:
@@ -26,3 +31,9 @@ def flaw(keyframe: Keyframe) -> str | None:
     except WireError as error:
         return str(error)
     return None
+
+
+def _is_not_unit(vector: Array) -> bool:
+    if np.abs(vector).max() > ADMISSION.largest_component:
+        return True
+    return bool(abs(vector @ vector - 1) > ADMISSION.unit_tolerance)

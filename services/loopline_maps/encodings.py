@@ -1,4 +1,4 @@
-"""Points as a top view, as raw floats, or as PLY."""
+"""Encodes map points as top-view images, raw floats, PLY or PCD."""
 
 import io
 
@@ -6,6 +6,7 @@ import numpy as np
 from PIL import Image
 
 from loopline_maps.map_points import Points
+from loopline_maps.thresholds import TILES
 from loopline_shared.arrays import Array
 
 _HEIGHTS = (-3.0, -1.0, 1.0, 4.0, 9.0, 18.0)  # metres above the map's base height
@@ -13,14 +14,17 @@ _COLOURS = np.array([(38, 56, 99), (47, 98, 140), (58, 160, 150), (150, 205, 95)
 
 
 def highest(xyz: Array, pixel: float, shape: tuple[int, ...]) -> Array:
-    """The top of each pixel, for 3 x N points from the image's north-west corner; -inf where there is none."""
+    """Returns the greatest z in each pixel of an image of `shape`, or -inf where there is no point.
+
+    `xyz` is 3 x N, in metres along the map's axes from the image's north-west corner. `pixel` is in metres.
+    """
     top = np.full(shape[0] * shape[1], -np.inf, np.float32)
     np.maximum.at(top, _pixels(xyz, pixel, shape), xyz[2].astype(np.float32))
     return top.reshape(shape)
 
 
 def colour_heights(heights: Array) -> Array:
-    """RGBA, clear where there is no point."""
+    """Colours heights (H x W, metres above the base height) as RGBA, transparent where there is no point."""
     image, seen = np.zeros((*heights.shape, 4), np.uint8), heights > -np.inf
     image[seen, :3] = np.stack([np.interp(heights[seen], _HEIGHTS, channel) for channel in _COLOURS.T], axis=1)
     image[seen, 3] = 255
@@ -28,30 +32,34 @@ def colour_heights(heights: Array) -> Array:
 
 
 def mean_intensity(points: Points, pixel: float, shape: tuple[int, int]) -> Array:
+    """Draws each pixel's mean intensity as RGBA. The points count from the image's north-west corner."""
     pixels = _pixels(points.xyz, pixel, shape)
-    counts, sums = (
-        np.bincount(pixels, weights, shape[0] * shape[1]).reshape(shape) for weights in (None, points.intensity)
-    )
-    return grey(255 * np.sqrt(sums / np.maximum(counts, 1)), counts > 0)  # most surfaces are dark
+    counts = np.bincount(pixels, minlength=shape[0] * shape[1]).reshape(shape)
+    sums = np.bincount(pixels, points.intensity, shape[0] * shape[1]).reshape(shape)
+    return grey(255 * np.sqrt(sums / np.maximum(counts, 1)), counts > 0)  # the root brightens: most surfaces are dark
 
 
 def grey(shades: Array, is_known: Array) -> Array:
+    """Makes an RGBA image of `shades` (H x W, 0 to 255), transparent where `is_known` (H x W) is false."""
     return np.dstack([shades, shades, shades, 255 * is_known]).astype(np.uint8)
 
 
 def to_png(image: Array) -> bytes:
+    """Encodes an image (H x W x 4, uint8) as PNG."""
     buffer = io.BytesIO()
-    Image.fromarray(image).save(buffer, "PNG", compress_level=2)
+    Image.fromarray(image).save(buffer, "PNG", compress_level=TILES.png_compression)
     return buffer.getvalue()
 
 
 def ply_header(count: int, padding: int = 0) -> bytes:
+    """Returns a binary PLY header, padded to the length it would have with `padding` more digits in `count`."""
     properties = "".join(f"property float {name}\n" for name in ("x", "y", "z", "intensity"))
     opening = f"ply\nformat binary_little_endian 1.0\ncomment Loopline{' ' * padding}\n"
     return f"{opening}element vertex {count}\n{properties}end_header\n".encode()
 
 
 def pcd_header(count: int, padding: int = 0) -> bytes:
+    """Returns a binary PCD header, padded to the length it would have with `padding` more digits in `count`."""
     return (
         f"# .PCD v0.7 - Point Cloud Data file format{'  ' * padding}\nVERSION 0.7\n"
         "FIELDS x y z intensity\nSIZE 4 4 4 4\n"
@@ -60,9 +68,9 @@ def pcd_header(count: int, padding: int = 0) -> bytes:
 
 
 def one_per_voxel(points: Points, size: float) -> Points:
-    """For fewer than 2^24 points, which span fewer than 2^13 voxels each way."""
+    """Keeps the first point in each voxel. There must be under 2^24 points, spanning under 2^13 voxels each way."""
     x, y, z = np.floor(points.xyz / np.float32(size)).astype(np.int64)
-    # The point's number rides in the low bits, because sorting values is several times faster than sorting indices.
+    # The point's index goes in the low bits, because sorting values is several times faster than sorting indices.
     keys = np.sort(((((z & 0x1FFF) << 13 | y & 0x1FFF) << 13 | x & 0x1FFF) << 24) | np.arange(len(x)))
     is_first = np.ones(len(keys), bool)
     is_first[1:] = keys[1:] >> 24 != keys[:-1] >> 24
@@ -70,10 +78,12 @@ def one_per_voxel(points: Points, size: float) -> Points:
 
 
 def to_rows(points: Points, origin: Array) -> Array:
-    """x, y, z and intensity in the map's frame."""
+    """Returns N x 4 rows of x, y, z and intensity in the map frame, for points that count from `origin` (3, metres)."""
     return np.column_stack([points.xyz.T + origin, points.intensity])
 
 
 def _pixels(xyz: Array, pixel: float, shape: tuple[int, ...]) -> Array:
+    """Returns each point's index in the flattened image. The arguments are those of `highest`."""
     column = np.clip((xyz[0] / pixel).astype(np.int32), 0, shape[1] - 1)
-    return np.clip((xyz[1] / -pixel).astype(np.int32), 0, shape[0] - 1) * shape[1] + column
+    row = np.clip((xyz[1] / -pixel).astype(np.int32), 0, shape[0] - 1)
+    return row * shape[1] + column

@@ -1,61 +1,75 @@
-"""The points of one frame of a map, as tiles and exports take them."""
+"""Loads the points of a map's keyframes for tiles and exports."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from loopline_maps.thresholds import MAP_POINTS
 from loopline_shared.arrays import Array
+from loopline_shared.messages import Cloud, Labels
 from loopline_shared.messages.backend import HEIGHT_STEP, MOVING
 from loopline_shared.store.cloud_cache import NO_CLOUD, NodeCache
 from loopline_shared.store.map_view import MapView
 
-_LOW_GROUND = 10  # percentile of the heights that a keyframe sees
-_SENSOR_HEIGHT = 2.0  # metres from the ground to a ground vehicle's first pose, about
-
 
 class Points(NamedTuple):
-    xyz: Array  # 3 x N, which NumPy works through faster than N x 3
-    intensity: Array
-    heights: Array  # above the ground
+    """Holds map points with their intensity and their height above the ground."""
+
+    xyz: Array  # 3 x N, metres, in the frame that its maker states; NumPy is faster on this than on N x 3
+    intensity: Array  # N, from 0 to 1
+    heights: Array  # N, metres above the ground
 
     def take(self, chosen: Array) -> "Points":
+        """Returns the points at the indices `chosen` (M)."""
         return Points(self.xyz.take(chosen, axis=1), self.intensity.take(chosen), self.heights.take(chosen))
 
 
 def joined(parts: Sequence[Points]) -> Points:
+    """Concatenates sets of points that share a frame."""
     nothing = Points(np.zeros((3, 0), np.float32), np.zeros(0, np.float32), np.zeros(0, np.float32))
     return Points(*(np.concatenate(column, axis=-1) for column in zip(nothing, *parts, strict=True)))
 
 
 class MapPoints:
+    """Caches keyframe clouds with their labels applied, and places them by the graph's current poses."""
+
     def __init__(self, view: MapView, *, remove_moving: bool) -> None:
-        self.view, self._remove_moving = view, remove_moving
-        self._cache = NodeCache(self._load, 600)
-        self.unlabelled: set[int] = set()  # drawn before their labels came
+        self.view = view
+        self._remove_moving = remove_moving
+        self._cache = NodeCache(self._load, MAP_POINTS.cached_keyframes)
+        self.unlabelled: set[int] = set()  # nodes that were loaded before they had labels
 
     def placed(self, nodes: Sequence[int], origin: Array) -> list[Points]:
-        """In the map's axes, from `origin`, which keeps float32 exact far out."""
-        poses, parts = self.view.poses[list(nodes)], self._cache.get(nodes)
-        turns, shifts = poses[:, :3, :3].astype(np.float32), (poses[:, :3, 3] - origin).astype(np.float32)
+        """Returns each keyframe's points along the map's axes, from `origin` (3, metres, map frame).
+
+        A nearby origin keeps float32 precise far from the map's own.
+        """
+        poses = self.view.poses[list(nodes)]
+        rotations = poses[:, :3, :3].astype(np.float32)
+        translations = (poses[:, :3, 3] - origin).astype(np.float32)
         return [
-            part._replace(xyz=turn @ part.xyz + shift[:, None])
-            for part, turn, shift in zip(parts, turns, shifts, strict=True)
+            part._replace(xyz=rotation @ part.xyz + translation[:, None])
+            for part, rotation, translation in zip(self._cache.get(nodes), rotations, translations, strict=True)
         ]
 
     def reaches(self, nodes: Array) -> Array:
-        """Metres from each keyframe within which its points are drawn."""
+        """Returns the range in metres within which the points of each of `nodes` (N) are drawn."""
         return np.array([self.view.log[node].reach for node in nodes.tolist()])
 
     def base_height(self, first: int) -> float:
-        """The z that a frame's colours count from: 0, unless its `first` keyframe is high above the ground."""
+        """Returns the z from which colours count: 0, unless the frame's `first` keyframe is high above the ground."""
         if self.view.log[first].range_scale == 1:
             return 0.0
         heights = self.placed([first], self.view.poses[first, :3, 3] * [1, 1, 0])[0].xyz[2]
-        return round(float(np.percentile(heights, _LOW_GROUND)) + _SENSOR_HEIGHT) if len(heights) else 0.0
+        return (
+            round(float(np.percentile(heights, MAP_POINTS.ground_percentile)) + MAP_POINTS.sensor_height)
+            if len(heights)
+            else 0.0
+        )
 
     def relabelled(self, nodes: set[int]) -> set[int]:
-        """Which of these, now labelled, were drawn without."""
+        """Of these newly labelled nodes, drops from the cache and returns those that were loaded without labels."""
         stale = self.unlabelled & nodes
         self.unlabelled -= stale
         for node in stale:
@@ -63,18 +77,27 @@ class MapPoints:
         return stale
 
     def _load(self, nodes: Sequence[int]) -> list[Points]:
-        loaded, source = [], self.view.source
-        for node, found, labels in zip(nodes, source.clouds(nodes), source.labels(nodes), strict=True):
-            xyz, intensity = np.ascontiguousarray((found or NO_CLOUD).points.T), (found or NO_CLOUD).intensity
-            keyframe = self.view.log[node]
-            kept, ground = xyz[0] ** 2 + xyz[1] ** 2 + xyz[2] ** 2 < keyframe.reach**2, keyframe.ground
-            if labels and len(labels.values) == len(intensity):
-                heights = np.where(labels.values == MOVING, 1, labels.values * np.float32(HEIGHT_STEP))
-                kept &= (labels.values != MOVING) | (not self._remove_moving)
+        source = self.view.source
+        return [
+            self._usable_points(node, cloud or NO_CLOUD, labels)
+            for node, cloud, labels in zip(nodes, source.clouds(nodes), source.labels(nodes), strict=True)
+        ]
+
+    def _usable_points(self, node: int, cloud: Cloud, labels: Labels | None) -> Points:
+        """Returns a keyframe's points within its reach, in the LiDAR frame, without moving ones if so set."""
+        keyframe = self.view.log[node]
+        xyz = np.ascontiguousarray(cloud.points.T)
+        is_kept = xyz[0] ** 2 + xyz[1] ** 2 + xyz[2] ** 2 < keyframe.reach**2
+        if labels and len(labels.values) == len(cloud.intensity):
+            heights = np.where(
+                labels.values == MOVING, MAP_POINTS.moving_height, labels.values * np.float32(HEIGHT_STEP)
+            )
+            if self._remove_moving:
+                is_kept &= labels.values != MOVING
+        else:
+            self.unlabelled.add(node)
+            if keyframe.ground is None:
+                heights = np.zeros_like(cloud.intensity)
             else:
-                heights = (
-                    np.zeros_like(intensity) if ground is None else (ground[:3] @ xyz + ground[3]).astype(np.float32)
-                )
-                self.unlabelled.add(node)
-            loaded.append(Points(xyz, intensity, heights).take(np.flatnonzero(kept)))
-        return loaded
+                heights = (keyframe.ground[:3] @ xyz + keyframe.ground[3]).astype(np.float32)
+        return Points(xyz, cloud.intensity, heights).take(np.flatnonzero(is_kept))

@@ -5,14 +5,14 @@ import threading
 import time
 from collections import deque
 from contextlib import suppress
-from itertools import takewhile
 from pathlib import Path
 
-from loopline_maps.admission import flaw
+from loopline_maps.admission import find_defect
 from loopline_maps.exports.formats import write_export
 from loopline_maps.exports.jobs import ExportJobs, TooBusy
 from loopline_maps.labelling.labeller import Labeller
 from loopline_maps.map_points import MapPoints
+from loopline_maps.thresholds import SERVICE
 from loopline_maps.tiles.maker import TileMaker
 from loopline_shared.errors import InputError
 from loopline_shared.messages import (
@@ -33,76 +33,81 @@ from loopline_shared.store.map_view import MapView
 from loopline_shared.store.redis import Store, StoreRefuses, StoreUnavailable, keep_serving
 from loopline_shared.transport.channel import Channel, Peer
 
-_MOST_AT_ONCE = 500  # messages in one transaction
-_CORRECTION_SECONDS = 0.5
-
 
 def serve(runtime: Runtime) -> None:
     network = runtime.settings.network
     store = Store.of(runtime.settings)
-    keeper = _Keeper(runtime, store, Channel("router", 16, runtime.settings).bind(network.uplink, for_robots=True))
-    labelling = _Labelling(runtime, store)
-    answerer = _Answerer(runtime, store, Channel("router", 64, runtime.settings).bind(network.queries), labelling)
+    writer = _UploadWriter(
+        runtime, store, Channel("router", SERVICE.upload_queue, runtime.settings).bind(network.uplink, for_robots=True)
+    )
+    labelling = _LabellingThread(runtime, store)
+    queries = _QueryThread(
+        runtime, store, Channel("router", SERVICE.query_queue, runtime.settings).bind(network.queries), labelling
+    )
     labelling.start()
-    answerer.start()
-    keep_serving(runtime, store, keeper.step)
-    answerer.join()
+    queries.start()
+    keep_serving(runtime, store, writer.step)
+    queries.join()
 
 
-class _Keeper:
+class _UploadWriter:
+    """Writes what robots send to the store, then acknowledges it and sends back pose corrections."""
+
     def __init__(self, runtime: Runtime, store: Store, robots: Channel) -> None:
         self._runtime, self._store, self._robots = runtime, store, robots
-        self._uploads: list[tuple[Peer, Upload]] = []  # these three outlast a store that is away
+        self._uploads: list[tuple[Peer, Upload]] = []  # these three are kept while the store is unavailable
         self._poses: dict[Peer, LivePose] = {}
-        self._beats: dict[str, Heartbeat] = {}
+        self._heartbeats: dict[str, Heartbeat] = {}
         self._corrected_at: dict[str, float] = {}
-        self._checked = False
+        self._is_durability_checked = False
 
     def step(self) -> None:
-        if not self._checked:
+        if not self._is_durability_checked:
             for warning in self._store.durability_warnings():
                 self._runtime.log.warning(warning)
-            self._checked = True
+            self._is_durability_checked = True
         if not self._uploads:
             self._collect()
         self._store.write(
-            [upload for _, upload in self._uploads], list(self._poses.values()), list(self._beats.values())
+            [upload for _, upload in self._uploads], list(self._poses.values()), list(self._heartbeats.values())
         )
         for sender, upload in self._uploads:
             self._robots.send(Ack(batch=upload.batch), to=sender)
             self._runtime.counters["keyframes"] += len(upload.keyframes)
-        poses, self._uploads, self._poses, self._beats = self._poses, [], {}, {}
+        poses = self._poses
+        self._uploads, self._poses, self._heartbeats = [], {}, {}
         for sender, pose in poses.items():
             self._send_correction(sender, pose)
 
     def _collect(self) -> None:
-        for count in range(_MOST_AT_ONCE):
-            sender, message = self._robots.receive_from(0 if count else 0.1)
+        for count in range(SERVICE.most_per_transaction):
+            sender, message = self._robots.receive_from(0 if count else SERVICE.poll_seconds)
             if sender.robot and (others := _robots_named(message) - {sender.robot}):
                 self._robots.refuse(f"refused: the key of {sender.robot!r} cannot write as {others.pop()!r}")
             elif isinstance(message, Upload):
-                self._uploads.append((sender, self._without_flaws(message)))
+                self._uploads.append((sender, self._without_defects(message)))
             elif isinstance(message, LivePose):
                 self._poses[sender] = message
             elif isinstance(message, Heartbeat):
-                self._beats[message.service + message.instance] = message
+                self._heartbeats[message.service + message.instance] = message
             elif message is None:
                 break
             else:
                 self._robots.refuse(f"the map server takes no {type(message).__name__}")
         self._runtime.counters["malformed_frames"] = self._robots.malformed
 
-    def _without_flaws(self, upload: Upload) -> Upload:
-        """The batch is still acknowledged, or its robot would send it for ever."""
-        flaws = [flaw(keyframe) for keyframe in upload.keyframes]
-        for keyframe, found in zip(upload.keyframes, flaws, strict=True):
-            if found:
-                self._robots.refuse(f"keyframe {keyframe.index} of {keyframe.run_id}: {found}")
-        sound = [keyframe for keyframe, found in zip(upload.keyframes, flaws, strict=True) if not found]
-        return upload.model_copy(update={"keyframes": sound})
+    def _without_defects(self, upload: Upload) -> Upload:
+        """Drops invalid keyframes. The batch is still acknowledged, or its robot would send it for ever."""
+        valid = []
+        for keyframe in upload.keyframes:
+            if defect := find_defect(keyframe):
+                self._robots.refuse(f"keyframe {keyframe.index} of {keyframe.run_id}: {defect}")
+            else:
+                valid.append(keyframe)
+        return upload.model_copy(update={"keyframes": valid})
 
     def _send_correction(self, sender: Peer, pose: LivePose) -> None:
-        if time.monotonic() - self._corrected_at.get(pose.robot, 0) > _CORRECTION_SECONDS:
+        if time.monotonic() - self._corrected_at.get(pose.robot, 0) > SERVICE.correction_seconds:
             self._corrected_at[pose.robot] = time.monotonic()
             if correction := self._store.map(pose.map).correction(pose.run_id):
                 self._robots.send(correction, to=sender)
@@ -114,39 +119,48 @@ def _robots_named(message: Message | None) -> set[str]:
     return {message.robot} if isinstance(message, LivePose) else set()
 
 
-class _Labelling(threading.Thread):
+class _LabellingThread(threading.Thread):
+    """Labels new keyframes of every map, at a low priority."""
+
     def __init__(self, runtime: Runtime, store: Store) -> None:
         super().__init__(daemon=True)
         self._runtime, self._store = runtime, store
         self._labellers: dict[str, tuple[KeyframeLog, Labeller]] = {}
 
     def labelled(self, name: str, nodes: set[int]) -> set[int]:
+        """Returns those of `nodes` in the map `name` that have labels by now."""
         return {node for node in nodes if node in self._labellers[name][1].done} if name in self._labellers else set()
 
     def redone(self, name: str) -> set[int]:
-        """The nodes whose labels were replaced since the last call."""
+        """Returns the nodes whose labels were replaced since the last call."""
         nodes = self._labellers[name][1].redone if name in self._labellers else deque()
         return {nodes.popleft() for _ in range(len(nodes))}
 
     def run(self) -> None:
-        os.nice(5)  # on Linux, of this thread alone
-        while not self._runtime.stopping.wait(0.3):
-            with suppress(*StoreUnavailable, StoreRefuses):  # the keeper reports these
+        os.nice(SERVICE.labelling_niceness)  # on Linux, of this thread alone
+        while not self._runtime.stopping.wait(SERVICE.labelling_seconds):
+            with suppress(*StoreUnavailable, StoreRefuses):  # the writer reports these
                 for name in self._store.map_names():
                     self._catch_up(name)
 
     def _catch_up(self, name: str) -> None:
         records = self._store.map(name)
         if name not in self._labellers:
-            self._labellers[name] = (log := KeyframeLog()), Labeller(log, records)
-        (log, labeller), ended = self._labellers[name], list(records.ended_runs())
+            log = KeyframeLog()
+            self._labellers[name] = log, Labeller(log, records)
+        log, labeller = self._labellers[name]
+        ended = list(records.ended_runs())  # read first, so that the log below holds all of each ended run
         log.extend(records.keyframes(len(log)))
-        for _ in takewhile(lambda _: self._runtime.running, labeller.work(to_the_end=ended)):
+        for _ in labeller.work(to_the_end=ended):
+            if not self._runtime.running:
+                return
             self._runtime.counters["labelled_keyframes"] += 1
 
 
-class _Answerer(threading.Thread):
-    def __init__(self, runtime: Runtime, store: Store, gateways: Channel, labelling: _Labelling) -> None:
+class _QueryThread(threading.Thread):
+    """Answers the gateways' requests for outlines, tiles and exports."""
+
+    def __init__(self, runtime: Runtime, store: Store, gateways: Channel, labelling: _LabellingThread) -> None:
         super().__init__(daemon=True)
         self._runtime, self._store, self._gateways, self._labelling = runtime, store, gateways, labelling
         self._makers: dict[str, tuple[MapPoints, TileMaker]] = {}
@@ -154,7 +168,7 @@ class _Answerer(threading.Thread):
 
     def run(self) -> None:
         while self._runtime.running:
-            sender, request = self._gateways.receive_from(0.1)
+            sender, request = self._gateways.receive_from(SERVICE.poll_seconds)
             if isinstance(request, OutlineRequest):
                 self._gateways.send(self._answer_or_refuse(request), to=sender)
             elif request:
@@ -174,7 +188,7 @@ class _Answerer(threading.Thread):
 
     def _answer(self, request: OutlineRequest) -> Message:
         if request.map not in self._makers:
-            map_points = self._scenery(request.map)
+            map_points = self._map_points(request.map)
             self._makers[request.map] = map_points, TileMaker(map_points)
         map_points, maker = self._makers[request.map]
         if not len(map_points.view.refresh().log):
@@ -189,11 +203,11 @@ class _Answerer(threading.Thread):
         self._runtime.counters["tiles_built"] = sum(maker.builds for _, maker in self._makers.values())
         return Tile(etag=tile.etag, content=None) if tile.etag in request.known_etags else tile
 
-    def _scenery(self, name: str) -> MapPoints:
+    def _map_points(self, name: str) -> MapPoints:
         return MapPoints(
             MapView(self._store.map(name)).refresh(), remove_moving=self._runtime.settings.map.remove_moving
         )
 
     def _export(self, request: ExportRequest, path: Path) -> None:
         default = self._runtime.settings.map.resolution
-        write_export(self._scenery(request.map), request.frame, request.name, path, request.resolution, default)
+        write_export(self._map_points(request.map), request.frame, request.name, path, request.resolution, default)

@@ -1,3 +1,5 @@
+"""Dust and snow are removed from the map, and poles and wires are not."""
+
 from unittest import mock
 
 import numpy as np
@@ -17,7 +19,7 @@ SCANS = range(0, 90, 3)
 
 
 def street():
-    """With poles beside the way, and wires across it."""
+    """Returns a street with poles beside the path, and wires across it."""
     drive = scenes.street(beams=32, columns=500)
     for x in range(10, 50, 8):
         drive.world.box((x, 3, 2), (0.12, 0.12, 4), 0.4)
@@ -39,7 +41,7 @@ def weather(density_at):
 
 
 def labelled(keyframes):
-    """Every point in the world, whether it is weather, and whether it goes."""
+    """Returns every point in the world frame, whether it is weather, and whether it is removed."""
     labeller, clouds = Labeller(KeyframeLog(keyframes), Records(keyframes)), [each.cloud.unpack() for each in keyframes]
     points = [transform(each.odom_from_lidar, cloud.points) for each, cloud in zip(keyframes, clouds, strict=True)]
     gone = [labeller.label(node) == MOVING for node in range(len(keyframes))]
@@ -55,11 +57,11 @@ def is_pole(points):
     [lambda index: 0.3 * (10 <= index < 20), lambda index: 0.005],
     ids=["a dust cloud", "steady snow"],
 )
-def test_weather_leaves_the_way_and_the_street_stays(density_at):
+def test_weather_is_removed_from_the_path_and_the_street_stays(density_at):
     points, is_weather, gone = labelled(posed_keyframes(street(), SCANS, spoil=weather(density_at)))
-    in_way = (np.abs(points[:, 1]) < 1.2) & (np.abs(points[:, 2] - 1.3) < 1.15) & (np.abs(points[:, 0] - 27) < 27)
-    assert in_way.sum() > 2000
-    assert (in_way & ~gone).sum() < 50
+    on_path = (np.abs(points[:, 1]) < 1.2) & (np.abs(points[:, 2] - 1.3) < 1.15) & (np.abs(points[:, 0] - 27) < 27)
+    assert on_path.sum() > 2000
+    assert (on_path & ~gone).sum() < 50
     assert gone[is_weather].mean() > 0.85
     assert gone[~is_weather].mean() < 0.01
     assert gone[~is_weather & is_pole(points)].mean() < 0.1
@@ -71,7 +73,7 @@ def test_wires_leaves_and_traffic_are_not_taken_for_weather():
     assert not search.called
 
 
-def test_what_the_sensor_passes_through_goes_though_no_beam_shows_it():
+def test_points_on_the_sensors_path_are_removed_though_no_beam_passes_them():
     """Someone walks ahead, and the scanner sees little else."""
     cloud = PackedCloud.of(np.array([[1.8, 0, 0], [1.8, 0.1, 0.1], [1.8, 0, -0.5], [1.8, 0, -1.6]]), np.zeros(4))
     gone = labelled([keyframe(index, cloud=cloud) for index in range(8)])[2].reshape(8, 4)

@@ -1,3 +1,5 @@
+"""Moving objects are removed from the map."""
+
 import pytest
 from support import scenes
 from support.traffic import gone_and_kept

@@ -1,3 +1,5 @@
+"""`loopline eval` agrees with evo."""
+
 import json
 
 import numpy as np

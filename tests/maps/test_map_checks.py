@@ -1,4 +1,4 @@
-"""What a finished map shows of itself."""
+"""The checks on a finished map find tilt and blur."""
 
 import numpy as np
 import pytest
@@ -73,7 +73,7 @@ def test_indoors_a_lidar_that_may_be_upside_down_is_said_to_be(roll):
         imu_from_lidar=make_pose(rotation_exp(np.array([roll, 0, 0])), (0, 0, 0.3)), elevations=(-25, 25)
     )
     problems = problems_of(keyframes_of(drive, scans_of(drive.messages(5.0)), REPLAYED))
-    assert list(problems) == ["not_levelled"] * bool(roll)
+    assert list(problems) == (["not_levelled"] if roll else [])
 
 
 def test_among_boulders_nothing_shows_which_way_is_up():

@@ -12,9 +12,9 @@ from support import scenes
 from support.posed import posed_keyframes
 from support.slam import Records, drifted, keyframes_of, loop_errors, search_all
 
-from loopline.results.report import Overview
+from loopline.results.report.run_report import Overview
 from loopline.simulator import drive as simulated
-from loopline.simulator.path import Path
+from loopline.simulator.rig_path import RigPath
 from loopline.simulator.world import World
 from loopline_graph.refinement import refine
 from loopline_maps.exports.assembly import map_blocks
@@ -36,7 +36,7 @@ HEIGHTS = [100, 250]
 
 @pytest.fixture(autouse=True)
 def long_range():
-    with mock.patch.object(simulated, "_MAX_RANGE", 400.0):
+    with mock.patch.object(simulated, "SENSORS", replace(simulated.SENSORS, max_range=400.0)):
         yield
 
 
@@ -47,7 +47,7 @@ def survey(height):
     for x, y in rng.uniform(-200, 240, (260, 2)):
         size = rng.uniform((7, 7, 4), (14, 14, 11))
         world.box((x, y, size[2] / 2 - height), size, rng.uniform(0.2, 0.7), rng.uniform(0, 3))
-    path = Path([(0, 0, 0), (45, 0, 0), (45, 4, 0), (-15, 4, 0)], 10.0)
+    path = RigPath([(0, 0, 0), (45, 0, 0), (45, 4, 0), (-15, 4, 0)], 10.0)
     return simulated.Drive(world, path, 1, np.eye(4), beams=50, columns=160, elevations=(-88, -55))
 
 
@@ -56,7 +56,7 @@ def flown(height):
     return posed_keyframes(survey(height), range(0, 88, 3), cell=1.0)
 
 
-def scenery_of(keyframes):
+def map_points_of(keyframes):
     view = MapView(records := Records(keyframes)).refresh()
     list(Labeller(view.log, records).work(to_the_end=list(view.log.runs)))
     return MapPoints(view, remove_moving=True)
@@ -75,7 +75,7 @@ def test_a_mast_beside_a_drone_does_not_hide_the_ground():
 
 @pytest.mark.parametrize("height", HEIGHTS)
 def test_a_drone_gets_a_whole_map_and_an_overview(height):
-    map_points = scenery_of(keyframes := flown(height))
+    map_points = map_points_of(keyframes := flown(height))
     overview = Overview(map_points)
     rows = np.concatenate([overview.draw(block) for block in map_blocks(map_points, MAP_FRAME, 0.01)])
     assert len(rows) > 0.99 * sum(each.cloud.count for each in keyframes)
@@ -85,7 +85,7 @@ def test_a_drone_gets_a_whole_map_and_an_overview(height):
 
 @pytest.mark.parametrize("height", HEIGHTS)
 def test_tiles_reach_the_edge_of_the_swath(height):
-    maker, edge = TileMaker(scenery_of(flown(height))), 0.66 * height
+    maker, edge = TileMaker(map_points_of(flown(height))), 0.66 * height
     root = maker.outline(MAP_FRAME)
     assert root.low[1] < -edge < edge < root.high[1]
     size = root.root_size / 2 ** (zoom := root.max_zoom)
@@ -106,7 +106,7 @@ def test_from_the_air_nothing_moves_and_roofs_are_not_ground(height):
 
 
 def test_a_grid_from_the_air_covers_the_swath(tmp_path):
-    write_export(scenery_of(flown(100)), MAP_FRAME, "occupancy.pgm", tmp_path / "grid.pgm", 0.5, 0.1)
+    write_export(map_points_of(flown(100)), MAP_FRAME, "occupancy.pgm", tmp_path / "grid.pgm", 0.5, 0.1)
     shades = np.asarray(Image.open(tmp_path / "grid.pgm"))
     assert np.isin(shades, (FREE, OCCUPIED)).sum() * 0.5**2 > 0.85 * (np.pi * 70**2 + 45 * 140)
     assert (shades == FREE).sum() > 3 * (shades == OCCUPIED).sum() > 0
@@ -114,7 +114,7 @@ def test_a_grid_from_the_air_covers_the_swath(tmp_path):
 
 @pytest.mark.parametrize(("height", "radius"), [(100, 8), (100, 0), (250, 8)])
 def test_a_drone_closes_loops(height, radius):
-    """With no radius, by appearance. From 250 m this scanner sees too few walls for that: it takes odometry's word."""
+    """With no radius, by appearance. From 250 m this scanner sees too few walls for that: it relies on odometry."""
     keyframes = flown(height)
     searches = search_all(keyframes, Settings().changed({"loops.search_radius": radius}))
     errors = loop_errors(searches, np.array([each.odom_from_lidar for each in keyframes]))

@@ -1,3 +1,5 @@
+"""Labels follow a corrected direction of gravity."""
+
 import numpy as np
 import pytest
 from support import scenes

@@ -7,7 +7,7 @@ import numpy as np
 
 from loopline.simulator.drive import Drive
 from loopline.simulator.drives import along, streets
-from loopline.simulator.path import Path
+from loopline.simulator.rig_path import RigPath
 from loopline.simulator.world import World
 
 
@@ -78,7 +78,7 @@ def two_floors():
         (-10, 0, rise),
         (45, 0, rise),
     ]
-    return Drive(world, Path(np.array(way) + np.array([0, 0, 1.0]), 5.0), 4, columns=400)
+    return Drive(world, RigPath(np.array(way) + np.array([0, 0, 1.0]), 5.0), 4, columns=400)
 
 
 def room(seed=1, **rig):
@@ -93,7 +93,7 @@ def room(seed=1, **rig):
     for x in np.arange(1.5, 16, 2.5):
         for y in (-4.2, 4.2):
             world.box((x, y, 1), rng.uniform((0.6, 0.5, 1.6), (1.5, 1, 2.4)), 0.3, rng.normal(0, 0.3))
-    way = Path(np.array([(2, -2, 0.4), (12, -2, 0.4), (12, 2, 0.4), (3, 2, 0.4)]), 1.5, rig.pop("sway", 0.005), 2.0)
+    way = RigPath(np.array([(2, -2, 0.4), (12, -2, 0.4), (12, 2, 0.4), (3, 2, 0.4)]), 1.5, rig.pop("sway", 0.005), 2.0)
     return Drive(world, way, seed, **rig)
 
 

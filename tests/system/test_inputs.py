@@ -114,7 +114,7 @@ def test_ros2_topics_in_and_odometry_tf_and_the_map_out(network):
     from loopline_ingest.ros.dds import DdsParticipant
 
     host, drive, compose = network.host(), scenes.street(beams=16, columns=300), Composer(ros1=False)
-    wanted, heard = {"/loopline/odometry", "/tf", "/map", "/loopline/cloud"}, {}
+    wanted, received = {"/loopline/odometry", "/tf", "/map", "/loopline/cloud"}, {}
 
     def publish(graph, topic, message, **options):
         graph.publish(topic, message.__msgtype__.replace("/msg/", "/"), compose.serialise(message), **options)
@@ -128,8 +128,8 @@ def test_ros2_topics_in_and_odometry_tf_and_the_map_out(network):
                 graph.discover()
                 reading = reading or (wanted <= {topic.name for topic in graph.topics} and graph.read(wanted))
                 if reading:
-                    heard.update((logged.topic, logged.data) for logged in iter(reading.__next__, None))
-                if heard.keys() == wanted:
+                    received.update((logged.topic, logged.data) for logged in iter(reading.__next__, None))
+                if received.keys() == wanted:
                     return
             else:
                 for sample in zip(each.stamps.tolist(), each.acceleration, each.angular_velocity, strict=True):
@@ -139,8 +139,10 @@ def test_ros2_topics_in_and_odometry_tf_and_the_map_out(network):
     with Running("up", "ros2://7", prefix=host.prefix) as up:
         host.call(up.http)
         host.call(robot)
-        assert heard.keys() == wanted
-    odometry = compose.types.deserialize_cdr(heard["/loopline/odometry"], "nav_msgs/msg/Odometry")
+        assert received.keys() == wanted
+    odometry = compose.types.deserialize_cdr(received["/loopline/odometry"], "nav_msgs/msg/Odometry")
     assert (odometry.header.frame_id, odometry.child_frame_id) == ("odom", "imu")
     assert odometry.twist.twist.linear.x == pytest.approx(6, abs=0.5)
-    assert {-1, 0, 100} == set(compose.types.deserialize_cdr(heard["/map"], "nav_msgs/msg/OccupancyGrid").data.tolist())
+    assert {-1, 0, 100} == set(
+        compose.types.deserialize_cdr(received["/map"], "nav_msgs/msg/OccupancyGrid").data.tolist()
+    )

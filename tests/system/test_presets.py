@@ -24,7 +24,7 @@ def test_the_help_names_every_preset():
     assert all(file.stem in text for file in PRESETS.glob("*.yaml") if file.stem != "default")
 
 
-def test_a_map_without_descriptors_asks_for_a_hint(tmp_path):
+def test_a_map_without_descriptors_asks_for_a_pose_prior(tmp_path):
     write_drive(scenes.lap(), tmp_path, 4.0)
     run, site = ("run", tmp_path / "recording.bag"), tmp_path / "site"
     assert loopline(*run, "-o", site, "--preset", "degraded-scenes").returncode == 0

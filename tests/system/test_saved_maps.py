@@ -42,7 +42,7 @@ def map_from_world(lap_bag, lap_result):
     return from_row(ours) @ invert(from_row(truth))
 
 
-def misses(result, truth, map_from_world):
+def position_errors(result, truth, map_from_world):
     return np.linalg.norm(np.loadtxt(result / "trajectory.tum")[:, 1:4] - transform(map_from_world, truth), axis=1)
 
 
@@ -50,7 +50,7 @@ def misses(result, truth, map_from_world):
 def test_a_second_drive_lands_in_the_first_ones_frame(lap_result, second_bag, map_from_world, tmp_path, flags):
     before, truth = contents(lap_result), np.loadtxt(second_bag.with_name("truth.tum"))[:, 1:4]
     summary = run(second_bag, tmp_path, "--map", lap_result, *flags)
-    assert misses(tmp_path, truth, map_from_world).max() < 0.1
+    assert position_errors(tmp_path, truth, map_from_world).max() < 0.1
     assert summary["warnings"] == []
     assert contents(lap_result) == before
     if "--localize" in flags:
@@ -63,14 +63,14 @@ def test_a_second_drive_lands_in_the_first_ones_frame(lap_result, second_bag, ma
 
 def test_another_world_is_neither_localized_nor_joined(lap_result, tmp_path):
     bag = write_drive(scenes.lap(seed=5), tmp_path, 12)
-    summary = run(bag, tmp_path / "guest", "--map", lap_result, "--localize")
+    summary = run(bag, tmp_path / "localized", "--map", lap_result, "--localize")
     assert (summary["localized"], summary["poses"]) == (False, 0)
     assert "not localized" in summary["warnings"][0]
     assert run(bag, tmp_path / "both", "--map", lap_result)["frames"] == 2
     assert (tmp_path / "both/map-separate-1.pcd").exists()
 
 
-def test_a_robot_that_is_carried_away_finds_itself_again(lap_result, map_from_world, tmp_path):
+def test_a_kidnapped_robot_relocalizes(lap_result, map_from_world, tmp_path):
     drive = scenes.lap()
     scans = [drive.sweep(index).scan for index in (*range(30), *range(85, 135))]
     with BagWriter(tmp_path, "bag") as bag:

@@ -1,1 +1,1 @@
-"""Compiled inner loops of the simulator."""
+"""Holds the simulator's compiled inner loops."""

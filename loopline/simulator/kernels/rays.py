@@ -12,7 +12,10 @@ _CENTRE, _HALF_SIZE, _AXES = 0, 3, 6  # as in world.py
 
 @leaf
 def _enter(boxes: Array, box: int, offset: Triple, ray: Triple) -> tuple[float, float]:
-    """The distance at which a ray enters a box, or infinity, and the cosine of its incidence."""
+    """Returns the range at which a ray enters a box, or infinity, and the cosine of its incidence.
+
+    `offset` runs from the ray's origin to the box's centre. The frame and `boxes` are as in `cast`.
+    """
     near, far, cosine = 0.0, np.inf, 0.0
     for axis in range(3):
         direction = triple(boxes, box, _AXES + 3 * axis)
@@ -26,9 +29,13 @@ def _enter(boxes: Array, box: int, offset: Triple, ray: Triple) -> tuple[float, 
 
 @kernel
 def cast(boxes: Array, origins: Array, rays: Array, fan_normals: Array) -> tuple[Array, Array, Array]:
-    """`rays` is fans x beams x 3, and each fan lies in a plane. Gives each ray's range, box and cosine of incidence."""
+    """Returns each ray's range, box and cosine of incidence, as fans x beams.
+
+    `boxes` are the rows of `World.at`. `rays` (fans x beams x 3) are unit vectors. Each fan starts at its row of
+    `origins` (fans x 3, metres) and lies in the plane of its row of `fan_normals` (fans x 3). All use world axes.
+    """
     ranges, cosines = np.full(rays.shape[:2], np.inf), np.zeros(rays.shape[:2])
-    struck = np.zeros(rays.shape[:2], np.int64)
+    hit_boxes = np.zeros(rays.shape[:2], np.int64)
     for fan in range(len(rays)):
         origin, normal = triple(origins, fan, 0), triple(fan_normals, fan, 0)
         for box in range(len(boxes)):
@@ -41,5 +48,5 @@ def cast(boxes: Array, origins: Array, rays: Array, fan_normals: Array) -> tuple
                     boxes, box, offset, (rays[fan, beam, 0], rays[fan, beam, 1], rays[fan, beam, 2])
                 )
                 if distance < ranges[fan, beam]:
-                    ranges[fan, beam], struck[fan, beam], cosines[fan, beam] = distance, box, cosine
-    return ranges, struck, cosines
+                    ranges[fan, beam], hit_boxes[fan, beam], cosines[fan, beam] = distance, box, cosine
+    return ranges, hit_boxes, cosines

@@ -1,1 +1,1 @@
-"""A whole map in the formats that other tools read."""
+"""Writes a whole map in the formats that other tools read."""

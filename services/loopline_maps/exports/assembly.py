@@ -1,4 +1,4 @@
-"""A whole frame of a map as one cloud, a block at a time, so that it need not fit in memory."""
+"""Assembles one frame of a map into a cloud, a block at a time, so that it need not fit in memory."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -8,29 +8,36 @@ import numpy as np
 
 from loopline_maps.encodings import one_per_voxel, to_rows
 from loopline_maps.map_points import MapPoints, joined
+from loopline_maps.thresholds import EXPORTS
 from loopline_maps.tiles.maker import within
 from loopline_shared.arrays import Array
 
-_BLOCK_VOXELS, _LARGEST_BLOCK = 4096, 256.0
-_KEYFRAMES_AT_ONCE = 200
+_MOST_BLOCK_POINTS = 1 << 23  # half of what the keys of `one_per_voxel` can index, which leaves room for the next batch
 
 
 def map_blocks(map_points: MapPoints, frame: str, resolution: float) -> Iterator[Array]:
-    """Rows of x, y, z and intensity: one point for each voxel."""
-    size = min(_BLOCK_VOXELS, _LARGEST_BLOCK // resolution) * resolution
-    seen_from: dict[tuple[int, int], list[int]] = defaultdict(list)
-    for node in map_points.view.nodes_in(frame).tolist():
-        reach = map_points.view.log[node].reach
-        low, high = ((map_points.view.poses[node, :2, 3] + sign * reach) // size for sign in (-1, 1))
-        for block in product(range(int(low[0]), int(high[0]) + 1), range(int(low[1]), int(high[1]) + 1)):
-            seen_from[block[0], block[1]].append(node)
-    for (east, north), nodes in sorted(seen_from.items()):
-        corner, points = np.array([east, north + 1, 0]) * size, joined([])
-        for first in range(0, len(nodes), _KEYFRAMES_AT_ONCE):
-            parts = map_points.placed(nodes[first : first + _KEYFRAMES_AT_ONCE], corner)
+    """Yields N x 4 rows of x, y, z (metres, in `frame`) and intensity, with one point for each voxel."""
+    size = min(EXPORTS.block_voxels, EXPORTS.largest_block // resolution) * resolution
+    for (east, north), nodes in sorted(_nodes_by_block(map_points, frame, size).items()):
+        corner = np.array([east, north + 1, 0]) * size
+        points = joined([])
+        for first in range(0, len(nodes), EXPORTS.keyframes_at_once):
+            parts = map_points.placed(nodes[first : first + EXPORTS.keyframes_at_once], corner)
             points = one_per_voxel(joined([points, *(within(part, size) for part in parts)]), resolution)
-            if len(points.intensity) > 1 << 23:  # more would not fit the sort's keys
+            if len(points.intensity) > _MOST_BLOCK_POINTS:
                 yield to_rows(points, corner)
                 points = joined([])
         if len(points.intensity):
             yield to_rows(points, corner)
+
+
+def _nodes_by_block(map_points: MapPoints, frame: str, size: float) -> dict[tuple[int, int], list[int]]:
+    """Returns the keyframes that reach each square block of `size` metres, by the block's index east and north."""
+    view = map_points.view
+    nodes: dict[tuple[int, int], list[int]] = defaultdict(list)
+    for node in view.nodes_in(frame).tolist():
+        position, reach = view.poses[node, :2, 3], view.log[node].reach
+        low, high = (position - reach) // size, (position + reach) // size
+        for east, north in product(range(int(low[0]), int(high[0]) + 1), range(int(low[1]), int(high[1]) + 1)):
+            nodes[east, north].append(node)
+    return nodes

@@ -12,25 +12,26 @@ from loopline_maps.encodings import pcd_header, ply_header
 from loopline_maps.exports.assembly import map_blocks
 from loopline_maps.map_points import MapPoints
 from loopline_maps.occupancy import Occupancy
+from loopline_maps.thresholds import EXPORTS
 from loopline_shared.arrays import Array
 from loopline_shared.errors import InputError
 from loopline_shared.geometry.geodesy import to_geodetic
 from loopline_shared.messages import Georeference
 from loopline_shared.messages.backend import MAP_FRAME
 
-_DIGITS = 12
-_GRID_RESOLUTION, _GRID_MARGIN, _MOST_CELLS = 0.1, 26.0, 10**8
-_MOST_MESH_POINTS = 1_500_000
+_DIGITS = 12  # that a header leaves for the number of points
 
 
 def write_export(
     map_points: MapPoints, frame: str, name: str, path: Path, resolution: float | None, default: float
 ) -> None:
-    """`name` is an ExportName. A grid's description names its image after `path`."""
+    """Writes the export `name`, an ExportName, to `path`. `default` is the map's own resolution in metres."""
     if name.startswith("occupancy"):
-        return _write_occupancy(map_points, frame, path, resolution or _GRID_RESOLUTION, image=name.endswith("pgm"))
+        return _write_occupancy(
+            map_points, frame, path, resolution or EXPORTS.grid_resolution, image=name.endswith("pgm")
+        )
     if name == "mesh.ply":
-        return _write_mesh(map_points, frame, path, resolution or 2 * default)
+        return _write_mesh(map_points, frame, path, resolution or EXPORTS.mesh_coarseness * default)
     blocks = map_blocks(map_points, frame, resolution or default)
     if name == "map.laz":
         return _write_laz(path, blocks, map_points.view.georeference if frame == MAP_FRAME else None)
@@ -40,7 +41,10 @@ def write_export(
 
 
 def write_rows(file: BinaryIO, blocks: Iterable[Array], header: Callable[[int, int], bytes]) -> int:
-    """Returns the number of points. It is known only at the end, so the header is written twice at one length."""
+    """Writes blocks (N x 4: x, y, z, intensity) after a header, and returns the number of points.
+
+    That number is known only at the end, so the header is written twice at one length.
+    """
     file.write(header(0, _DIGITS - 1))
     count = 0
     for rows in blocks:
@@ -51,25 +55,26 @@ def write_rows(file: BinaryIO, blocks: Iterable[Array], header: Callable[[int, i
     return count
 
 
-def _write_laz(path: Path, blocks: Iterable[Array], earth: Georeference | None) -> None:
-    """A georeferenced map goes into its UTM zone, with heights as the receiver gave them."""
+def _write_laz(path: Path, blocks: Iterable[Array], georeference: Georeference | None) -> None:
+    """Writes the blocks of `map_blocks`. A georeferenced map goes into its UTM zone, with the receiver's heights."""
     import laspy
     from pyproj import CRS, Transformer
 
     header = laspy.LasHeader(point_format=6, version="1.4")
     header.scales, header.generating_software = np.full(3, 0.001), "Loopline"
-    if earth:
-        zone = CRS.from_epsg((32601 if earth.latitude >= 0 else 32701) + int((earth.longitude + 180) % 360 // 6))
+    if georeference:
+        first_zone = 32601 if georeference.latitude >= 0 else 32701  # EPSG codes of UTM zones 1 north and 1 south
+        zone = CRS.from_epsg(first_zone + int((georeference.longitude + 180) % 360 // 6))
         project = Transformer.from_crs(4326, zone, always_xy=True).transform
         header.add_crs(zone)
-        header.offsets = np.round([*project(earth.longitude, earth.latitude), earth.altitude])
+        header.offsets = np.round([*project(georeference.longitude, georeference.latitude), georeference.altitude])
     with (
         path.open("wb") as file,
         laspy.LasWriter(file, header, do_compress=path.suffix != ".las", closefd=False) as writer,
     ):
         for rows in blocks:
             points = laspy.ScaleAwarePointRecord.zeros(len(rows), header=header)
-            places = np.array(project(*to_geodetic(earth, rows[:, :3]).T)) if earth else rows[:, :3].T
+            places = np.array(project(*to_geodetic(georeference, rows[:, :3]).T)) if georeference else rows[:, :3].T
             points.x, points.y, points.z = places
             points.intensity = rows[:, 3] * 65535
             points.return_number[:] = points.number_of_returns[:] = 1
@@ -77,36 +82,39 @@ def _write_laz(path: Path, blocks: Iterable[Array], earth: Georeference | None) 
 
 
 def _write_occupancy(map_points: MapPoints, frame: str, path: Path, pixel: float, *, image: bool) -> None:
+    """Writes a Nav2 map's image, or its YAML description, which names the image after `path`."""
     nodes = map_points.view.nodes_in(frame)
     positions = map_points.view.poses[nodes, :3, 3]
     scales = [map_points.view.log[node].range_scale for node in nodes.tolist()]
-    margin = _GRID_MARGIN * max(scales)
+    margin = EXPORTS.grid_margin * max(scales)
     low, high = np.floor(positions[:, :2].min(axis=0) - margin), positions[:, :2].max(axis=0) + margin
     width, height = (math.ceil(side / pixel) for side in high - low)
-    if width * height > _MOST_CELLS:
-        raise InputError(
-            f"{width} x {height} cells are too many; "
-            f"ask for a resolution of {1.01 * pixel * math.sqrt(width * height / _MOST_CELLS):.2f} m or more"
-        )
+    if width * height > EXPORTS.most_grid_cells:
+        enough = 1.01 * pixel * math.sqrt(width * height / EXPORTS.most_grid_cells)
+        raise InputError(f"{width} x {height} cells are too many; ask for a resolution of {enough:.2f} m or more")
     if not image:
-        facts = {
+        description = {
             "image": path.with_suffix(".pgm").name,
             "mode": "trinary",
             "resolution": pixel,
             "origin": [*low.tolist(), 0.0],
+            "negate": 0,
+            "occupied_thresh": 0.65,
+            "free_thresh": 0.196,
         }
-        facts |= {"negate": 0, "occupied_thresh": 0.65, "free_thresh": 0.196}
         path.write_text(
-            yaml.safe_dump(facts, sort_keys=False, default_flow_style=None, allow_unicode=True), encoding="utf-8"
+            yaml.safe_dump(description, sort_keys=False, default_flow_style=None, allow_unicode=True), encoding="utf-8"
         )
         return
-    grid, corner = Occupancy((height, width), pixel), np.array([low[0], low[1] + height * pixel, 0.0])
+    grid = Occupancy((height, width), pixel)
+    corner = np.array([low[0], low[1] + height * pixel, 0.0])
     for node, position, scale in zip(nodes.tolist(), positions, scales, strict=True):
         grid.add(position - corner, map_points.placed([node], corner)[0], scale)
     path.write_bytes(f"P5\n{width} {height}\n255\n".encode() + grid.shades().tobytes())
 
 
 def _write_mesh(map_points: MapPoints, frame: str, path: Path, resolution: float) -> None:
+    """Writes a mesh made by Poisson surface reconstruction."""
     try:
         import open3d
     except ImportError as error:
@@ -114,23 +122,33 @@ def _write_mesh(map_points: MapPoints, frame: str, path: Path, resolution: float
         raise InputError(f"a mesh needs the open3d extra ({error}). {remedy}") from None
     from scipy.spatial import cKDTree
 
-    while (
-        len(points := np.concatenate([np.zeros((0, 4)), *map_blocks(map_points, frame, resolution)])[:, :3])
-        > _MOST_MESH_POINTS
-    ):
-        resolution *= 1.1 * math.sqrt(len(points) / _MOST_MESH_POINTS)
-    if len(points) < 100:
+    points, resolution = _points_for_mesh(map_points, frame, resolution)
+    if len(points) < EXPORTS.fewest_mesh_points:
         raise InputError("the map has too few points for a mesh")
     cloud = open3d.geometry.PointCloud(open3d.utility.Vector3dVector(np.ascontiguousarray(points)))
-    cloud.estimate_normals(open3d.geometry.KDTreeSearchParamKNN(16))
-    sensors, normals = map_points.view.poses[map_points.view.nodes_in(frame), :3, 3], np.asarray(cloud.normals)
-    normals[np.einsum("ij,ij->i", normals, sensors[cKDTree(sensors).query(points)[1]] - points) < 0] *= -1
-    depth = min(max(math.ceil(math.log2(np.ptp(points, axis=0).max() / resolution / 2)), 5), 11)
+    cloud.estimate_normals(open3d.geometry.KDTreeSearchParamKNN(EXPORTS.normal_neighbours))
+    sensors = map_points.view.poses[map_points.view.nodes_in(frame), :3, 3]
+    to_nearest_sensor = sensors[cKDTree(sensors).query(points)[1]] - points
+    normals = np.asarray(cloud.normals)  # a view, so this flips the cloud's own
+    normals[np.einsum("ij,ij->i", normals, to_nearest_sensor) < 0] *= -1
+
+    extent = np.ptp(points, axis=0).max()
+    depth = math.ceil(math.log2(extent / resolution / 2))
+    depth = min(max(depth, EXPORTS.least_octree_depth), EXPORTS.most_octree_depth)
     mesh = open3d.geometry.TriangleMesh.create_from_point_cloud_poisson(cloud, depth)[0]
     # Poisson closes every surface, so cut away what it made up.
-    reach = max(2 * resolution, np.ptp(points, axis=0).max() / 2**depth)
+    reach = max(EXPORTS.trim_voxels * resolution, extent / 2**depth)
     mesh.remove_vertices_by_mask(
         np.isinf(cKDTree(points).query(np.asarray(mesh.vertices), distance_upper_bound=reach)[0])
     )
     if not open3d.io.write_triangle_mesh(str(path), mesh):
         raise OSError(0, "Open3D could not write the mesh")
+
+
+def _points_for_mesh(map_points: MapPoints, frame: str, resolution: float) -> tuple[Array, float]:
+    """Returns the map's points (N x 3, metres) and their resolution, which is coarsened until they are few enough."""
+    while True:
+        points = np.concatenate([np.zeros((0, 4)), *map_blocks(map_points, frame, resolution)])[:, :3]
+        if len(points) <= EXPORTS.most_mesh_points:
+            return points, resolution
+        resolution *= EXPORTS.coarsening_margin * math.sqrt(len(points) / EXPORTS.most_mesh_points)

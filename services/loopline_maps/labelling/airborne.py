@@ -8,71 +8,79 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from loopline_maps.labelling.driven_way import DrivenWay
-from loopline_maps.labelling.witness import Witness
+from loopline_maps.labelling.levelled_cloud import LevelledCloud
+from loopline_maps.labelling.sensor_path import SensorPath
+from loopline_maps.labelling.thresholds import AIRBORNE
 from loopline_shared.arrays import Array
 
-_WAY_RADIUS = 0.5  # metres around the sensor's path that nothing thin lasts in
-_LIGHT = 4  # floating points in the way, for keyframes in a row; traffic and walkers on KITTI and NCLT leave 2
-_HEAVY = 12  # the same, for one keyframe alone; they leave 4 at most
-_DENSE = 60  # the same, where dust stops most beams; stopping a tenth of KITTI's leaves 40
-_GOOD_VIEW = 25.0  # metres within which a keyframe maps a place well
-_FARTHEST = 15.0  # metres; the echo of so small a thing is weak, and farther off there are more leaves than flakes
-_MARGIN = 0.15  # metres that a beam must go past a point; over the noise of range and pose
-_SAME_SPOT = 0.2  # metres within which another keyframe's return is the same thing; about a cell of its thinning
-_RETURNS = 3  # keyframes that must return from there; in dense dust, two often do by chance
-_MOST_CHANCE = 0.04  # of a return from dust within that spot, above which a keyframe vouches for nothing
-_SAME_FOLIAGE = 0.4  # metres; sparse beams seldom strike the same leaf twice
-_FOLIAGE_RETURNS = 2  # keyframes that must return from there
-_MOST_FOLIAGE_CHANCE = 0.1  # of a return from dust within that
-_CLEARANCE = 2.0  # metres from the sensor's path, within which no leaves are expected
+
+def is_obscured(own: LevelledCloud, adjacent: Sequence[LevelledCloud], path: SensorPath) -> bool:
+    """Tells whether a keyframe has dust or weather. That lasts, so a little must show in the `adjacent` ones too."""
+    count = _floating_on_path(own, path)
+    if count == 0:
+        return False
+    if count >= AIRBORNE.heavy_count:
+        return True
+    return bool(np.median([count, *(_floating_on_path(each, path) for each in adjacent)]) >= AIRBORNE.light_count)
 
 
-def is_obscured(own: Witness, adjacent: Sequence[Witness], way: DrivenWay) -> bool:
-    """Whether the air was full at a keyframe. Weather lasts, so a little must show in the `adjacent` ones too."""
-    count = _floating_in_way(own, way)
-    if not 0 < count < _HEAVY:
-        return count > 0
-    return bool(np.median([count, *(_floating_in_way(each, way) for each in adjacent)]) >= _LIGHT)
+def find_airborne(own: LevelledCloud, candidates: Array, others: Sequence[LevelledCloud], path: SensorPath) -> Array:
+    """Returns those of `candidates` (M indices of `own`'s points) that beams went past and no keyframes confirm."""
+    candidates = candidates[own.ranges[candidates] < AIRBORNE.max_range]
+    candidates = candidates[_is_seen_through(own, candidates, others, path)]
+    returns = _count_returns(own, candidates, others, AIRBORNE.same_spot, AIRBORNE.most_chance)
+    candidates = candidates[returns < AIRBORNE.least_returns]
+    return np.setdiff1d(candidates, _find_foliage(own, candidates, others, path))
 
 
-def find_airborne(own: Witness, suspects: Array, others: Sequence[Witness], way: DrivenWay) -> Array:
-    """Those of `suspects`, indices of `own`'s points, that beams went past and that other keyframes do not confirm."""
-    suspects = suspects[own.ranges[suspects] < _FARTHEST]
-    points = own.points[suspects]
-    balance = own.is_floating[suspects].astype(int)  # keyframes whose beams went past, less those that stopped there
+def _is_seen_through(own: LevelledCloud, chosen: Array, others: Sequence[LevelledCloud], path: SensorPath) -> Array:
+    """Tells which of the `chosen` points (M indices) more keyframes saw through than saw.
+
+    In passing dust, a tie or a place near the path is enough.
+    """
+    points = own.points[chosen]
+    balance = own.is_floating[chosen].astype(int)  # keyframes whose beams went past, less those that stopped there
     for other in others:
         placed = other.from_origin(points, own.origin)
-        through, seen = other.backdrop.test(placed, _MARGIN)
+        through, seen = other.backdrop.test(placed, AIRBORNE.margin)
         balance += through
-        balance -= seen & ~through & (other.chance_of_return(placed, _SAME_SPOT) < _MOST_CHANCE)
-    is_unproven = (balance == 0) | way.is_within(points + own.origin, _CLEARANCE)
-    suspects = suspects[(balance > 0) | (is_unproven & _is_in_passing_cloud(own, points, others, way))]
-    suspects = suspects[_returns(own, suspects, others, _SAME_SPOT, _MOST_CHANCE) < _RETURNS]
-
-    points = own.points[suspects]
-    is_thin_air = own.chance_of_return(points, _SAME_SPOT) < _MOST_CHANCE / 2
-    doubtful = suspects[is_thin_air & ~way.is_within(points + own.origin, _CLEARANCE)]
-    foliage = doubtful[_returns(own, doubtful, others, _SAME_FOLIAGE, _MOST_FOLIAGE_CHANCE) >= _FOLIAGE_RETURNS]
-    return np.setdiff1d(suspects, foliage)
+        balance -= seen & ~through & (other.chance_of_return(placed, AIRBORNE.same_spot) < AIRBORNE.most_chance)
+    is_unproven = (balance == 0) | path.is_within(points + own.origin, AIRBORNE.clearance)
+    return (balance > 0) | (is_unproven & _is_in_passing_dust(own, points, others, path))
 
 
-def _is_in_passing_cloud(own: Witness, points: Array, others: Sequence[Witness], way: DrivenWay) -> Array:
-    """Which points were seen in dense dust, at a place that others saw in better air. Little is lost with these."""
+def _find_foliage(own: LevelledCloud, chosen: Array, others: Sequence[LevelledCloud], path: SensorPath) -> Array:
+    """Returns those of the `chosen` points (M indices) that lie in clear air off the path, near others' returns."""
+    points = own.points[chosen]
+    is_in_clear_air = own.chance_of_return(points, AIRBORNE.same_spot) < AIRBORNE.sparse_chance
+    chosen = chosen[is_in_clear_air & ~path.is_within(points + own.origin, AIRBORNE.clearance)]
+    returns = _count_returns(own, chosen, others, AIRBORNE.same_foliage, AIRBORNE.most_foliage_chance)
+    return chosen[returns >= AIRBORNE.least_foliage_returns]
+
+
+def _is_in_passing_dust(own: LevelledCloud, points: Array, others: Sequence[LevelledCloud], path: SensorPath) -> Array:
+    """Tells which points (N x 3, metres from `own`'s sensor) lie in dense dust where others had clearer air.
+
+    Those others map the place, so removing these points loses little.
+    """
+    if _floating_on_path(own, path) < AIRBORNE.dense_count:
+        return np.zeros(len(points), bool)
     views = np.zeros(len(points), int)
-    for other in others if _floating_in_way(own, way) >= _DENSE else ():
-        if _floating_in_way(other, way) < _DENSE:
-            views += np.linalg.norm(other.from_origin(points, own.origin), axis=1) < _GOOD_VIEW
-    return views >= _RETURNS
+    for other in others:
+        if _floating_on_path(other, path) < AIRBORNE.dense_count:
+            views += np.linalg.norm(other.from_origin(points, own.origin), axis=1) < AIRBORNE.good_view
+    return views >= AIRBORNE.least_returns
 
 
-def _floating_in_way(witness: Witness, way: DrivenWay) -> int:
-    floating = witness.points[witness.is_floating & (witness.ranges < _FARTHEST)]
-    return int(way.is_within(floating + witness.origin, _WAY_RADIUS).sum())
+def _floating_on_path(cloud: LevelledCloud, path: SensorPath) -> int:
+    floating = cloud.points[cloud.is_floating & (cloud.ranges < AIRBORNE.max_range)]
+    return int(path.is_within(floating + cloud.origin, AIRBORNE.path_radius).sum())
 
 
-def _returns(own: Witness, chosen: Array, others: Sequence[Witness], radius: float, most_chance: float) -> Array:
-    """How many of the others have a return near each chosen point, where their own dust is too thin to explain it."""
+def _count_returns(
+    own: LevelledCloud, chosen: Array, others: Sequence[LevelledCloud], radius: float, most_chance: float
+) -> Array:
+    """Counts the others that have a return near each `chosen` point (M indices) which their dust cannot explain."""
     counts = np.zeros(len(chosen), int)
     for other in others:
         placed = other.from_origin(own.points[chosen], own.origin)

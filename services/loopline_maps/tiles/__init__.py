@@ -1,1 +1,1 @@
-"""Map tiles for the viewer and for other clients."""
+"""Builds map tiles for the viewer and for other clients."""

@@ -9,85 +9,75 @@ import numpy as np
 from loopline_maps import encodings
 from loopline_maps.map_points import MapPoints, Points, joined
 from loopline_maps.occupancy import UNKNOWN, Occupancy
+from loopline_maps.thresholds import TILES
 from loopline_maps.tiles.pyramid import PIXELS, Square, root_square
 from loopline_shared.arrays import Array
 from loopline_shared.messages import MapOutline, Tile, TileRequest
 from loopline_shared.messages.backend import MAP_FRAME
 
-_MOST_KEYFRAMES = 120
-_CACHE_BYTES = 128 << 20
 
+class _CachedTile(NamedTuple):
+    """Holds a finished tile, with the keyframes and poses that it was drawn from."""
 
-class _Built(NamedTuple):
-    nodes: Array
-    poses: Array
+    nodes: Array  # N
+    poses: Array  # N x 4 x 4, map_from_lidar
     tile: Tile
     version: int  # of the map when it was last found to be current
 
 
-class _Frame(NamedTuple):
+class _FrameLayout(NamedTuple):
+    """Holds where the keyframes of one frame lie, at one version of the map."""
+
     version: int
-    nodes: Array
-    positions: Array
-    reaches: Array
+    nodes: Array  # N
+    positions: Array  # N x 3, metres, in that frame
+    reaches: Array  # N, metres
     outline: MapOutline
 
 
 class TileMaker:
+    """Draws the tiles of one map, and caches those used most recently."""
+
     def __init__(self, map_points: MapPoints) -> None:
-        self._scenery, self.view = map_points, map_points.view
-        self._frames: dict[str, _Frame] = {}
-        self._built: OrderedDict[tuple, _Built] = OrderedDict()
-        self._built_bytes = self.builds = 0
+        self._map_points = map_points
+        self.view = map_points.view
+        self._frames: dict[str, _FrameLayout] = {}
+        self._cache: OrderedDict[tuple, _CachedTile] = OrderedDict()
+        self._cached_bytes = 0
+        self.builds = 0
 
     def outline(self, frame: str) -> MapOutline:
         return self._frame(frame).outline
 
     def tile(self, request: TileRequest) -> Tile:
         frame = self._frame(request.frame)
-        square = Square(frame.outline.root_west, frame.outline.root_north, frame.outline.root_size).child(
-            request.z, request.x, request.y
-        )
+        root = Square(frame.outline.root_west, frame.outline.root_north, frame.outline.root_size)
+        square = root.child(request.z, request.x, request.y)
         key = (square, request.frame, request.format, request.layer, request.z_min, request.z_max)
-        built = self._built.pop(key, None)
-        self._built_bytes -= _weight(built) if built else 0
-        if built is None or built.version != frame.version:
-            nodes = _keyframes_for(square, frame)
-            poses = self.view.poses[nodes]
-            is_same = built and np.array_equal(built.nodes, nodes)
-            if built and is_same and _shift(built.poses, poses, self._scenery.reaches(nodes)) < square.pixel / 2:
-                built = built._replace(version=frame.version)
-            else:
-                content = self._draw(square, nodes.tolist(), request)
-                built = _Built(
-                    nodes,
-                    poses,
-                    Tile(etag=hashlib.blake2b(content, digest_size=12).hexdigest(), content=content),
-                    frame.version,
-                )
-                self.builds += 1
-        self._built[key] = built
-        self._built_bytes += _weight(built)
-        while self._built_bytes > _CACHE_BYTES:
-            self._built_bytes -= _weight(self._built.popitem(last=False)[1])
-        return built.tile
+        cached = self._cache.pop(key, None)
+        if cached:
+            self._cached_bytes -= _size_in_bytes(cached)
+        if cached is None or cached.version != frame.version:
+            cached = self._up_to_date(cached, square, frame, request)
+        self._cache[key] = cached
+        self._cached_bytes += _size_in_bytes(cached)
+        while self._cached_bytes > TILES.cache_bytes:
+            _, oldest = self._cache.popitem(last=False)
+            self._cached_bytes -= _size_in_bytes(oldest)
+        return cached.tile
 
     def relabelled(self, nodes: set[int]) -> None:
         """Drops the tiles that show these keyframes as they were before they had labels."""
-        if stale := list(self._scenery.relabelled(nodes)):
-            for key in [key for key, built in self._built.items() if np.isin(stale, built.nodes).any()]:
-                self._built_bytes -= _weight(self._built.pop(key))
+        if stale := list(self._map_points.relabelled(nodes)):
+            for key in [key for key, cached in self._cache.items() if np.isin(stale, cached.nodes).any()]:
+                self._cached_bytes -= _size_in_bytes(self._cache.pop(key))
 
-    def _frame(self, name: str) -> _Frame:
+    def _frame(self, name: str) -> _FrameLayout:
         version = self.view.version
         if name not in self._frames or self._frames[name].version != version:
             nodes = self.view.nodes_in(name)
-            positions, reaches = self.view.poses[nodes, :3, 3], self._scenery.reaches(nodes)
-            # Around the path by as far as some of the keyframes see, which in a building is not far.
-            some = nodes[np.union1d(np.linspace(0, len(nodes) - 1, 4).astype(int), reaches.argmax())].tolist()
-            seen = [self._scenery.placed([node], self.view.poses[node, :3, 3])[0].xyz for node in some]
-            margin = np.abs(np.hstack(seen)).max(axis=1, initial=1.0)
-            margin[:2] = min(1.5 * margin[:2].max(), reaches.max())
+            positions, reaches = self.view.poses[nodes, :3, 3], self._map_points.reaches(nodes)
+            margin = self._margin(nodes, reaches)
             low, high = positions.min(axis=0) - margin, positions.max(axis=0) + margin
             root = root_square(low, high)
             outline = MapOutline(
@@ -95,60 +85,87 @@ class TileMaker:
                 root_size=root.size, tile_pixels=PIXELS, max_zoom=root.max_zoom, frames=self.view.frames(),
                 georeference=self.view.georeference if name == MAP_FRAME else None,
             )  # fmt: skip
-            self._frames[name] = _Frame(version, nodes, positions, reaches, outline)
+            self._frames[name] = _FrameLayout(version, nodes, positions, reaches, outline)
         return self._frames[name]
 
+    def _margin(self, nodes: Array, reaches: Array) -> Array:
+        """Returns how far the map extends beyond its path (3, metres), given its N nodes and their reaches.
+
+        It goes by what a few keyframes see, which in a building is far less than their reach.
+        """
+        evenly = np.linspace(0, len(nodes) - 1, TILES.outline_samples).astype(int)
+        samples = nodes[np.union1d(evenly, reaches.argmax())].tolist()
+        seen = [self._map_points.placed([node], self.view.poses[node, :3, 3])[0].xyz for node in samples]
+        margin = np.abs(np.hstack(seen)).max(axis=1, initial=TILES.least_margin)
+        margin[:2] = min(TILES.outline_margin * margin[:2].max(), reaches.max())
+        return margin
+
+    def _up_to_date(
+        self, cached: _CachedTile | None, square: Square, frame: _FrameLayout, request: TileRequest
+    ) -> _CachedTile:
+        """Keeps the cached tile if its keyframes are the same and have hardly moved, and else draws it again."""
+        nodes = _keyframes_for(square, frame)
+        poses = self.view.poses[nodes]
+        if cached and np.array_equal(cached.nodes, nodes):
+            moved = _displacement(cached.poses, poses, self._map_points.reaches(nodes))
+            if moved < TILES.redraw_pixels * square.pixel:
+                return cached._replace(version=frame.version)
+        content = self._draw(square, nodes.tolist(), request)
+        tile = Tile(etag=hashlib.blake2b(content, digest_size=12).hexdigest(), content=content)
+        self.builds += 1
+        return _CachedTile(nodes, poses, tile, frame.version)
+
     def _draw(self, square: Square, nodes: list[int], request: TileRequest) -> bytes:
-        corner, shape = np.array([square.west, square.north, 0.0]), (PIXELS, PIXELS)
-        parts = self._scenery.placed(nodes, corner)
+        corner = np.array([square.west, square.north, 0.0])
+        shape = (PIXELS, PIXELS)
+        parts = self._map_points.placed(nodes, corner)
         if request.z_min is not None or request.z_max is not None:
-            low, high = (
-                (-np.inf if request.z_min is None else request.z_min),
-                (np.inf if request.z_max is None else request.z_max),
-            )
+            low = -np.inf if request.z_min is None else request.z_min
+            high = np.inf if request.z_max is None else request.z_max
             parts = [part.take(np.flatnonzero((part.xyz[2] >= low) & (part.xyz[2] <= high))) for part in parts]
         if request.format == "png" and request.layer == "occupancy":
             grid = Occupancy(shape, square.pixel)
             for node, part in zip(nodes, parts, strict=True):
                 grid.add(self.view.poses[node, :3, 3] - corner, part, self.view.log[node].range_scale)
-            return encodings.to_png(encodings.grey(shades := grid.shades(), shades != UNKNOWN))
+            shades = grid.shades()
+            return encodings.to_png(encodings.grey(shades, shades != UNKNOWN))
         points = joined([within(part, square.size) for part in parts])
         if request.format != "png":
             rows = encodings.to_rows(encodings.one_per_voxel(points, square.pixel), corner)
-            return encodings.ply_header(len(rows)) * (request.format == "ply") + rows.astype("<f4").tobytes()
+            header = encodings.ply_header(len(rows)) if request.format == "ply" else b""
+            return header + rows.astype("<f4").tobytes()
         if request.layer == "intensity":
             return encodings.to_png(encodings.mean_intensity(points, square.pixel, shape))
-        base = self._scenery.base_height(int(self._frame(request.frame).nodes[0]))
+        base = self._map_points.base_height(int(self._frame(request.frame).nodes[0]))
         return encodings.to_png(encodings.colour_heights(encodings.highest(points.xyz, square.pixel, shape) - base))
 
 
 def within(points: Points, size: float) -> Points:
-    """Of the square east and south of their origin."""
+    """Returns the points in the square of `size` metres that lies east and south of their origin."""
     x, y = points.xyz[0], points.xyz[1]
     return points.take(np.flatnonzero((x >= 0) & (x < size) & (y <= 0) & (y > -size)))
 
 
-def _keyframes_for(square: Square, frame: _Frame) -> Array:
-    """Those that see the square; of many, the first in each cell of a grid that coarsens with distance."""
+def _keyframes_for(square: Square, frame: _FrameLayout) -> Array:
+    """Returns the nodes that see the square; if too many, the first in each cell of a grid that coarsens outwards."""
     beyond = np.maximum(np.abs(frame.positions[:, :2] - square.centre) - square.size / 2, 0)
-    outside = np.hypot(beyond[:, 0], beyond[:, 1])
-    chosen, spacing = np.flatnonzero(outside < frame.reaches), max(square.pixel, 0.5)
-    while len(chosen) > _MOST_KEYFRAMES:
-        coarseness = np.floor(outside[chosen] / (frame.reaches[chosen] / 3))
-        cells = (
-            np.floor(frame.positions[chosen] / (spacing * 2 ** coarseness[:, None])) @ [1.0, 1e5, 1e10]
-            + coarseness / 16
-        )
-        chosen = chosen[np.sort(np.unique(cells, return_index=True)[1])]
-        spacing *= 1.4
+    distances = np.hypot(beyond[:, 0], beyond[:, 1])
+    chosen = np.flatnonzero(distances < frame.reaches)
+    spacing = max(square.pixel, TILES.least_spacing)
+    while len(chosen) > TILES.most_keyframes:
+        bands = np.floor(distances[chosen] / (frame.reaches[chosen] / TILES.distance_bands))
+        cells = np.floor(frame.positions[chosen] / (spacing * 2 ** bands[:, None]))
+        keys = cells @ [1.0, 1e5, 1e10] + bands / 16  # one number for each cell of each band
+        chosen = chosen[np.sort(np.unique(keys, return_index=True)[1])]
+        spacing *= TILES.spacing_growth
     return frame.nodes[chosen]
 
 
-def _shift(before: Array, after: Array, reaches: Array) -> float:
-    """About how far any drawn point has moved."""
+def _displacement(before: Array, after: Array, reaches: Array) -> float:
+    """Estimates how many metres any drawn point has moved, from poses (N x 4 x 4) and reaches (N, metres)."""
     change = np.abs(before - after)
     return float((change[:, :3, 3].max(axis=1) + reaches * change[:, :3, :3].max(axis=(1, 2))).max(initial=0))
 
 
-def _weight(built: _Built) -> int:
-    return len(built.tile.content or b"") + built.poses.nbytes + 1000
+def _size_in_bytes(cached: _CachedTile) -> int:
+    return len(cached.tile.content or b"") + cached.poses.nbytes + TILES.entry_bytes

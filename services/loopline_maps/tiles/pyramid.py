@@ -1,17 +1,19 @@
-"""Tile addresses, in the XYZ convention: zoom 0 is one square, x runs east and y south."""
+"""Addresses tiles in the XYZ convention: zoom 0 is one square, x runs east and y south."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
+from loopline_maps.thresholds import TILES
 from loopline_shared.arrays import Array
 
 PIXELS = 256
-_SMALLEST_TILE = 8.0  # metres, which makes pixels of 3 cm
 
 
 class Square(NamedTuple):
+    """Gives the area of a tile by its north-west corner and its side, in metres in the map frame."""
+
     west: float
     north: float
     size: float
@@ -26,7 +28,7 @@ class Square(NamedTuple):
 
     @property
     def max_zoom(self) -> int:
-        return round(math.log2(self.size / _SMALLEST_TILE))
+        return round(math.log2(self.size / TILES.smallest_tile))
 
     def child(self, z: int, x: int, y: int) -> "Square":
         if not 0 <= z <= self.max_zoom:
@@ -38,8 +40,11 @@ class Square(NamedTuple):
 
 
 def root_square(low: Array, high: Array) -> Square:
-    """Snapped to a coarse grid, so that addresses seldom change as the map grows."""
-    size = 2 * _SMALLEST_TILE
+    """Returns a square around the box from `low` to `high` (3 each, metres, map frame).
+
+    It is snapped to a coarse grid, so that addresses seldom change as the map grows.
+    """
+    size = 2 * TILES.smallest_tile
     while True:
         step = size / 4
         west, north = math.floor(low[0] / step) * step, math.ceil(high[1] / step) * step

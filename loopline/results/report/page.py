@@ -1,4 +1,4 @@
-"""The frame and style of a self-contained HTML page."""
+"""Gives a self-contained HTML page its frame and style."""
 
 from collections.abc import Mapping
 from html import escape
@@ -22,7 +22,7 @@ pre { background: #f1f5f9; padding: 1rem; overflow: auto } td, th { padding: .1r
 
 
 def page(title: str, subtitle: str, figures: Mapping[str, str], body: str, banner: str = "") -> str:
-    """`body` and `banner` are HTML; the banner stands above the figures."""
+    """Returns the page. `body` and `banner` are HTML; the banner stands above the figures."""
     cards = "".join(f"<div><b>{escape(value)}</b>{escape(name)}</div>" for name, value in figures.items())
     return (
         f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{escape(title)}</title>'

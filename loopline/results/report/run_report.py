@@ -1,4 +1,4 @@
-"""report.html: the map, the trajectory and how the run went."""
+"""Makes report.html, which shows the map, the trajectory and how the run went."""
 
 import base64
 from collections import Counter
@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from loopline.results.charts import line_chart, svg_points
-from loopline.results.page import page
 from loopline.results.problem_text import describe
+from loopline.results.report.charts import line_chart, svg_points
+from loopline.results.report.page import page
+from loopline.results.thresholds import REPORT
 from loopline_maps.encodings import colour_heights, highest, to_png
 from loopline_maps.map_points import MapPoints
 from loopline_shared.arrays import Array
@@ -20,28 +21,28 @@ from loopline_shared.messages import Loop
 from loopline_shared.messages.backend import MAP_FRAME
 from loopline_shared.store.map_view import MapView
 
-_PIXELS = 1400
-
 
 class Overview:
-    """A top view of the whole map, drawn as its blocks pass on their way to map.pcd."""
+    """Draws a top view of the whole map as its blocks pass on their way to map.pcd."""
 
     def __init__(self, map_points: MapPoints) -> None:
         nodes = map_points.view.nodes_in(MAP_FRAME)
         positions, reaches = map_points.view.poses[nodes, :2, 3], map_points.reaches(nodes)[:, None]
         low, high = (positions - reaches).min(axis=0), (positions + reaches).max(axis=0)
         self.corner = np.array([low[0], high[1], map_points.base_height(int(nodes[0]))])
-        self.pixel = float((high - low).max()) / _PIXELS
+        self.pixel = float((high - low).max()) / REPORT.overview_pixels
         width, height = np.ceil((high - low) / self.pixel).astype(int)
         self.heights = np.full((height, width), -np.inf, np.float32)
 
     def draw(self, rows: Array) -> Array:
+        """Draws and returns `rows` (N x 4: x, y and z in metres in the map frame, and intensity)."""
         np.maximum(
             self.heights, highest((rows[:, :3] - self.corner).T, self.pixel, self.heights.shape), out=self.heights
         )
         return rows
 
     def to_pixels(self, positions: Array) -> tuple[Array, Array]:
+        """Returns the columns and rows of `positions` (N x 2, metres, map frame)."""
         return (positions[:, 0] - self.corner[0]) / self.pixel, (self.corner[1] - positions[:, 1]) / self.pixel
 
 
@@ -63,7 +64,7 @@ def make_report(
     }
     warnings = "".join(f'<p class="warning">{escape(warning)}</p>' for warning in summary["warnings"])
     body = (
-        f"{warnings}{_map_figure(view, loops, overview, _doubtful_marks(summary, view, runs, overview))}"
+        f"{warnings}{_map_figure(view, loops, overview, _problem_marks(summary, view, runs, overview))}"
         f'<div class="charts">{_charts(view, runs)}</div>'
         f"{_loop_table(view, loops)}"
         f"<details><summary>Settings</summary><pre>{escape(to_yaml(settings))}</pre></details>"
@@ -73,17 +74,19 @@ def make_report(
 
 def _verdict_banner(summary: dict[str, Any]) -> str:
     items = "".join(f"<li>{escape(describe(problem, summary))}</li>" for problem in summary["problems"])
-    verdict, problems = summary["verdict"], f"<ol>{items}</ol>" if items else ""
+    verdict = summary["verdict"]
+    problems = f"<ol>{items}</ol>" if items else ""
     return f'<div class="verdict {verdict}"><b>Verdict: {verdict}</b>{problems}</div>'
 
 
-def _doubtful_marks(summary: dict[str, Any], view: MapView, runs: list[str], overview: Overview) -> str:
-    """A broad line under the path for each problem. A stretch without motion shows as a dot."""
+def _problem_marks(summary: dict[str, Any], view: MapView, runs: list[str], overview: Overview) -> str:
+    """Draws a broad line under the path for each problem. A stretch without motion shows as a dot."""
     marks = []
     for stamps, poses in (view.trajectory([run_id]) for run_id in runs if view.frame_of(run_id) == MAP_FRAME):
         for problem in summary["problems"]:
-            during = np.abs(stamps / SECOND - (problem["start"] + problem["end"]) / 2)
-            if len(places := poses[during <= (problem["end"] - problem["start"]) / 2 + 1e-3, :2, 3]):
+            from_middle = np.abs(stamps / SECOND - (problem["start"] + problem["end"]) / 2)
+            places = poses[from_middle <= (problem["end"] - problem["start"]) / 2 + REPORT.time_tolerance, :2, 3]
+            if len(places):
                 marks.append(
                     f'<polyline class="doubtful-stretch" points="{svg_points(*overview.to_pixels(places))}" '
                     'fill="none" stroke="#f97316" stroke-width="12" stroke-linecap="round" stroke-linejoin="round" '
@@ -97,14 +100,13 @@ def _map_figure(view: MapView, loops: list[Loop], overview: Overview, marks: str
     height, width = overview.heights.shape
     x, y = overview.to_pixels(view.poses[:, :2, 3])
     rows, columns = np.nonzero(overview.heights > -np.inf)
-    (left, right), (top, bottom) = (
-        (min(a.min(initial=10**6), b.min()) - 10, max(a.max(initial=0), b.max()) + 10)
-        for a, b in ((columns, x), (rows, y))
-    )
+    left, right = _drawn_span(columns, x)
+    top, bottom = _drawn_span(rows, y)
     line = 'fill="none" vector-effect="non-scaling-stroke" stroke-width="2"'
     paths = "".join(
         f'<polyline points="{svg_points(x[nodes], y[nodes])}" stroke="#fff" {line}/>'
-        for nodes in (nodes for run_id, nodes in view.log.runs.items() if view.frame_of(run_id) == MAP_FRAME)
+        for run_id, nodes in view.log.runs.items()
+        if view.frame_of(run_id) == MAP_FRAME
     )
     loops = [loop for loop in loops if view.frame_of(view.log[loop.node_a].run_id) == MAP_FRAME]
     links = "".join(
@@ -119,24 +121,33 @@ def _map_figure(view: MapView, loops: list[Loop], overview: Overview, marks: str
     )
 
 
+def _drawn_span(map_pixels: Array, path_pixels: Array) -> tuple[float, float]:
+    """Returns the range along one image axis that holds the map's pixels (N) and the path's (M), with a margin."""
+    low = min(map_pixels.min(initial=10**6), path_pixels.min())
+    high = max(map_pixels.max(initial=0), path_pixels.max())
+    return low - REPORT.overview_margin, high + REPORT.overview_margin
+
+
 def _charts(view: MapView, runs: list[str]) -> str:
     odometry, trajectory = view.trajectory(runs, optimised=False), view.trajectory(runs)
     keyframes = [view.log[node] for run_id in runs for node in view.log.runs[run_id]]
-    seconds, raw = (odometry.stamps - odometry.stamps[0]) / SECOND, odometry.poses[:, :3, 3]
-    heights = {"odometry": raw[:, 2]} | (
-        {"optimised": trajectory.poses[:, 2, 3]} if len(trajectory.stamps) == len(raw) else {}
-    )
-    speed = np.linalg.norm(np.diff(raw, axis=0), axis=1) / np.maximum(np.diff(seconds), 1e-3)
+    seconds = (odometry.stamps - odometry.stamps[0]) / SECOND
+    positions = odometry.poses[:, :3, 3]
+    heights = {"odometry": positions[:, 2]}
+    if len(trajectory.stamps) == len(positions):
+        heights["optimised"] = trajectory.poses[:, 2, 3]
+    speed = np.linalg.norm(np.diff(positions, axis=0), axis=1) / np.maximum(np.diff(seconds), 1e-3)
     by_keyframe = (np.array([each.stamp for each in keyframes]) - odometry.stamps[0]) / SECOND
-    scans, weak, coasting, cpu = np.array(
+    scans, degenerate, coasting, cpu = np.array(
         [(len(k.scan_stamps), k.degenerate_scans, k.coasting_scans, k.cpu_seconds) for k in keyframes]
     ).T
     quality = {
-        "good": 100 * (scans - weak - coasting) / scans,
-        "degenerate": 100 * weak / scans,
+        "good": 100 * (scans - degenerate - coasting) / scans,
+        "degenerate": 100 * degenerate / scans,
         "coasting": 100 * coasting / scans,
     }
-    cost = np.minimum(1e3 * cpu / scans, 3 * np.percentile(1e3 * cpu / scans, 90))  # the start would dwarf the rest
+    cost = 1e3 * cpu / scans
+    cost = np.minimum(cost, REPORT.cpu_clip * np.percentile(cost, REPORT.cpu_percentile))
     return "".join(
         [
             line_chart("Height (m)", "seconds", seconds, heights),

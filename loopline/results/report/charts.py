@@ -1,4 +1,4 @@
-"""Line charts as inline SVG, so that a report is one file and needs no plotting library."""
+"""Draws line charts as inline SVG, so that a report is one file and needs no plotting library."""
 
 import math
 from collections.abc import Mapping
@@ -6,27 +6,34 @@ from html import escape
 
 import numpy as np
 
+from loopline.results.thresholds import REPORT
 from loopline_shared.arrays import Array
 
 COLOURS = ("#2563eb", "#ea580c", "#16a34a", "#9333ea")
-_WIDTH, _HEIGHT, _LEFT, _BOTTOM, _PAD = 520, 210, 52, 36, 10
-_MOST_POINTS = 1500
+_WIDTH, _HEIGHT = 520, 210  # of a chart, in SVG units
+_LEFT, _BOTTOM = 52, 36  # room for the axes' labels
+_PAD = 10
 
 
 def svg_points(x: Array, y: Array) -> str:
-    step = max(len(x) // _MOST_POINTS, 1)
+    """Formats `x` and `y` (N each, SVG units) for a polyline, leaving some out of a long one."""
+    step = max(len(x) // REPORT.most_line_points, 1)
     return " ".join(f"{a:.1f},{b:.1f}" for a, b in zip([*x[::step], x[-1]], [*y[::step], y[-1]], strict=True))
 
 
 def line_chart(title: str, x_label: str, x: Array, lines: Mapping[str, Array]) -> str:
-    ticks = _ticks(x, 9), _ticks(np.concatenate(list(lines.values())))
-    return _chart(title, x_label, {name: (x, y) for name, y in lines.items()}, *ticks)
+    """Plots each of `lines` (N) against `x` (N)."""
+    x_ticks = _ticks(x, 9)
+    y_ticks = _ticks(np.concatenate(list(lines.values())))
+    return _chart(title, x_label, {name: (x, y) for name, y in lines.items()}, x_ticks, y_ticks)
 
 
 def plan_chart(title: str, paths: Mapping[str, Array]) -> str:
-    """With a metre as long across as it is up."""
-    places, aspect = np.concatenate(list(paths.values())), (_WIDTH - 2 * _PAD - _LEFT) / (_HEIGHT - _BOTTOM - _PAD)
-    middle, half = (places.min(axis=0) + places.max(axis=0)) / 2, (np.ptp(places, axis=0) / [aspect, 1]).max() / 2
+    """Plots paths (N x 2, metres) from above, with equal scales on both axes."""
+    places = np.concatenate(list(paths.values()))
+    aspect = (_WIDTH - 2 * _PAD - _LEFT) / (_HEIGHT - _BOTTOM - _PAD)
+    middle = (places.min(axis=0) + places.max(axis=0)) / 2
+    half = (np.ptp(places, axis=0) / [aspect, 1]).max() / 2
     y_ticks = _ticks(middle[1] + np.array([-half, half]))
     x_ticks = np.round(middle[0] + np.ptp(y_ticks) * aspect * np.linspace(-0.5, 0.5, 5), 2 if half < 50 else 0)
     return _chart(title, "", {name: (path[:, 0], path[:, 1]) for name, path in paths.items()}, x_ticks, y_ticks)
@@ -50,12 +57,14 @@ def _chart(title: str, x_label: str, lines: Mapping[str, tuple[Array, Array]], x
         parts.append(
             f'<polyline points="{svg_points(across(x), down(y))}" fill="none" stroke="{colour}" stroke-width="1.5"/>'
         )
-        legend += f' <span style="color:{colour}">&#9632; {escape(name)}</span>' if len(lines) > 1 else ""
+        if len(lines) > 1:
+            legend += f' <span style="color:{colour}">&#9632; {escape(name)}</span>'
     drawing = f'<svg viewBox="0 0 {_WIDTH} {_HEIGHT}" font-size="11" fill="#475569">{"".join(parts)}</svg>'
     return f"<figure><figcaption><b>{escape(title)}</b>{legend}</figcaption>{drawing}</figure>"
 
 
 def _ticks(values: Array, most: int = 5) -> Array:
+    """Returns round numbers that span `values`, about `most` steps apart from end to end."""
     low, high = float(values.min()), float(values.max())
     rough = max(high - low, 1e-3) / most
     power = 10 ** math.floor(math.log10(rough))

@@ -13,14 +13,16 @@ from loopline_shared.messages import Cloud, EndOfRun, Fix, Imu, Keyframe, Proble
 from loopline_shared.store.keyframe_log import KeyframeLog
 
 
-class TrialRun(NamedTuple):
+class TrackingCheck(NamedTuple):
+    """Holds how far a short input was tracked, and what was wrong with it."""
+
     scans: int
-    metres: float
+    metres: float  # travelled
     warnings: list[str]
     problems: list[Problem]
 
 
-def track_briefly(messages: Iterable[Scan | Imu | Fix], rig: Rig, settings: Settings) -> TrialRun:
+def check_tracking(messages: Iterable[Scan | Imu | Fix], rig: Rig, settings: Settings) -> TrackingCheck:
     warm_up(settings.odometry)
     session = Session(settings, rig.model_copy(update={"hindsight": True}))
     outputs = [output for message in messages for output in session.add(message)] + session.end([])
@@ -30,7 +32,9 @@ def track_briefly(messages: Iterable[Scan | Imu | Fix], rig: Rig, settings: Sett
     for nodes in log.runs.values():
         problems += _check_run([log[node] for node in nodes])
     metres = sum(log.travel[nodes[-1]] for nodes in log.runs.values())
-    return TrialRun(sum(end.scans for end in ends), metres, [text for end in ends for text in end.warnings], problems)
+    return TrackingCheck(
+        sum(end.scans for end in ends), metres, [text for end in ends for text in end.warnings], problems
+    )
 
 
 def _check_run(keyframes: list[Keyframe]) -> list[Problem]:

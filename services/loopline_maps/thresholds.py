@@ -1,0 +1,97 @@
+"""The map server's thresholds and limits. Those of point labelling are in labelling/thresholds.py."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class AdmissionThresholds:
+    """Sets how far a keyframe's numbers may stray before it is refused."""
+
+    largest_coordinate: float = 1e8  # m: more than any distance on Earth
+    bottom_row_tolerance: float = 1e-9  # of a pose's last row from (0, 0, 0, 1): allows rounding only
+    orthogonality_tolerance: float = 1e-4  # of R R^T from the identity: allows accumulated rounding
+    largest_component: float = 1.01  # of a unit vector: tested first, so that its square cannot overflow
+    unit_tolerance: float = 0.01  # of a unit vector's squared length from 1
+
+
+@dataclass(frozen=True)
+class MapServiceThresholds:
+    """Sets the queues and the pace of the service's three threads."""
+
+    upload_queue: int = 16  # messages: bounds what waits on the robots' socket
+    query_queue: int = 64  # messages: bounds what waits on the gateways' socket
+    most_per_transaction: int = 500  # messages: bounds the wait for an acknowledgement
+    poll_seconds: float = 0.1  # s: the longest wait on a socket, so that a stop is noticed
+    correction_seconds: float = 0.5  # s between corrections to one robot: each costs a read of the store
+    labelling_seconds: float = 0.3  # s between looks for new keyframes to label
+    labelling_niceness: int = 5  # lets poses go first
+
+
+@dataclass(frozen=True)
+class MapPointThresholds:
+    """Sets how keyframe clouds are cached, and where the colours of height start."""
+
+    cached_keyframes: int = 600  # bounds the memory of unpacked clouds
+    ground_percentile: int = 10  # of the heights that a keyframe sees: the ground is among the lowest
+    sensor_height: float = 2.0  # m: about that of a ground vehicle's first pose above the ground
+    moving_height: float = 1.0  # m, for a moving point that is kept: its label holds no height, and it is an obstacle
+
+
+@dataclass(frozen=True)
+class OccupancyThresholds:
+    """Sets which points block a ground robot."""
+
+    lowest_obstacle: float = 0.25  # m above the ground: lower points do not block the way
+    highest_obstacle: float = 1.8  # m above the ground: a robot passes under higher points
+    max_range: float = 25.0  # m, for a ground vehicle: a keyframe marks no cell beyond
+    azimuth_bins: int = 240  # directions around the sensor in which free space is measured
+
+
+@dataclass(frozen=True)
+class TileThresholds:
+    """Bounds the work for a tile and the memory for finished ones."""
+
+    smallest_tile: float = 8.0  # m: gives pixels of 3 cm
+    most_keyframes: int = 120  # in one tile: bounds its cost, however large the map
+    least_spacing: float = 0.5  # m: the finest grid by which keyframes are chosen when there are too many
+    spacing_growth: float = 1.4  # factor by which that grid coarsens until few enough are left
+    distance_bands: int = 3  # within a keyframe's reach: the grid doubles in each, away from the tile
+    redraw_pixels: float = 0.5  # pixels that a point must move before its tile is drawn again
+    outline_samples: int = 4  # keyframes whose clouds set the outline's margin: loading all would be slow
+    outline_margin: float = 1.5  # times the samples' extent: other keyframes may see farther
+    least_margin: float = 1.0  # m: gives an outline to keyframes without points
+    cache_bytes: int = 128 << 20  # bounds the memory of finished tiles
+    entry_bytes: int = 1000  # counted for each cached tile, so that empty tiles fill the cache too
+    png_compression: int = 2  # zlib level: favours speed over size
+
+
+@dataclass(frozen=True)
+class ExportThresholds:
+    """Bounds the memory and the number of exports, and sets the defaults of grids and meshes."""
+
+    block_voxels: int = 4096  # along a block's side: within the 2^13 that the voxel keys hold
+    largest_block: float = 256.0  # m: bounds the points in memory at a coarse resolution
+    keyframes_at_once: int = 200  # merged into a block between two downsamplings: bounds memory
+    grid_resolution: float = 0.1  # m: the default cell of an occupancy grid
+    grid_margin: float = 26.0  # m around the path: a metre beyond the occupancy range
+    most_grid_cells: int = 10**8  # bounds a grid's memory
+    mesh_coarseness: int = 2  # times the map's resolution: the default for a mesh
+    most_mesh_points: int = 1_500_000  # bounds the cost of Poisson reconstruction
+    fewest_mesh_points: int = 100  # fewer give no surface
+    coarsening_margin: float = 1.1  # times the estimated resolution, so that the next try is likely to fit
+    normal_neighbours: int = 16  # points to which a normal is fitted
+    least_octree_depth: int = 5  # of Poisson reconstruction: keeps some detail in a small map
+    most_octree_depth: int = 11  # of Poisson reconstruction: bounds its memory
+    trim_voxels: int = 2  # from the nearest map point: vertices beyond were made up by Poisson reconstruction
+    piece_bytes: int = 4 << 20  # of a file in one answer: bounds a message
+    most_jobs: int = 8  # kept at once: bounds the temporary files
+    kept_seconds: float = 120.0  # s that an unread export is kept, for a slow or repeated download
+    kept_seconds_when_full: float = 3.0  # s: the same when a new export needs the place
+
+
+ADMISSION = AdmissionThresholds()
+SERVICE = MapServiceThresholds()
+MAP_POINTS = MapPointThresholds()
+OCCUPANCY = OccupancyThresholds()
+TILES = TileThresholds()
+EXPORTS = ExportThresholds()
