@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint setup lock
+.PHONY: demo test test-quick lint licences hooks setup lock
 
 demo: setup
 	$(BIN)/loopline demo --force --output out/demo
@@ -10,11 +10,20 @@ demo: setup
 test: setup $(VENV)/.dev
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
-lint: $(VENV)/.dev
+test-quick: setup $(VENV)/.dev
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "not slow"
+
+lint: $(VENV)/.dev licences
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+licences: $(VENV)/.dev
+	$(BIN)/python .ci/licences.py
+
+hooks: $(VENV)/.dev
+	$(BIN)/pre-commit install
 
 setup: $(VENV)/.product
 	@echo "Compiling the kernels; only the first time takes a while."

@@ -26,6 +26,30 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+# The folders and files that `make test-quick` leaves out: they start the services, or track or search whole drives.
+SLOW = (
+    "system",
+    "loops/test_detector.py",
+    "loops/test_variants.py",
+    "maps/test_cleaning.py",
+    "odometry/test_faults.py",
+    "odometry/test_imu_models.py",
+    "odometry/test_starts.py",
+    "odometry/test_tracking.py",
+    "odometry/test_variants.py",
+)
+
+
+@pytest.hookimpl(tryfirst=True)  # before -m selects by marker
+def pytest_collection_modifyitems(items):
+    slow_paths = [Path(__file__).parent / name for name in SLOW]
+    for path in slow_paths:
+        if not path.exists():
+            raise pytest.UsageError(f"SLOW in tests/conftest.py names {path}, which does not exist")
+    for item in items:
+        if any(item.path.is_relative_to(path) for path in slow_paths):
+            item.add_marker(pytest.mark.slow)
+
 
 @pytest.fixture(scope="session")
 def data():
