@@ -16,7 +16,7 @@ from loopline_shared.arrays import Array
 from loopline_shared.config.settings import GraphSettings
 from loopline_shared.geometry.se3 import UP, invert, make_pose, rotation_between, separation, transform
 from loopline_shared.messages import Keyframe, Loop
-from loopline_shared.relocalization.drift import GATE
+from loopline_shared.relocalization.thresholds import DRIFT
 from loopline_shared.store.keyframe_log import KeyframeLog
 
 
@@ -234,7 +234,7 @@ class PoseGraph:
     def _is_consistent(self, loop: Loop) -> bool:
         if self.group_of(loop.node_a) != self.group_of(loop.node_b) or loop.id in self._vetoes:
             return False
-        return self._consistency.distance(loop, self.solver.relative_pose(loop.node_a, loop.node_b)) < GATE
+        return self._consistency.distance(loop, self.solver.relative_pose(loop.node_a, loop.node_b)) < DRIFT.gate
 
     def _withdraw_inconsistent(self) -> None:
         """Withdraws the loops that disagree with the solution, worst first, since they distort it for the others."""
@@ -244,7 +244,7 @@ class PoseGraph:
                 loop_id: self._consistency.distance(loop, invert(poses[loop.node_a]) @ poses[loop.node_b])
                 for loop_id, loop in self.loops.items()
             }
-            limit = max(GATE, max(distances.values()) * CONSISTENCY.withdrawal_share)
+            limit = max(DRIFT.gate, max(distances.values()) * CONSISTENCY.withdrawal_share)
             worst = [loop_id for loop_id, distance in distances.items() if distance > limit]
             if not worst:
                 return

@@ -11,7 +11,8 @@ from loopline_graph.thresholds import CONSISTENCY
 from loopline_shared.arrays import Array
 from loopline_shared.geometry.se3 import adjoint, invert
 from loopline_shared.messages import Loop
-from loopline_shared.relocalization.drift import GATE, ROTATION_DRIFT, mahalanobis, pose_error, widened_by_drift
+from loopline_shared.relocalization.drift import mahalanobis, pose_error, widened_by_drift
+from loopline_shared.relocalization.thresholds import DRIFT
 from loopline_shared.store.keyframe_log import KeyframeLog
 
 
@@ -39,7 +40,7 @@ class LoopConsistencyCheck:
             needed, objection = CONSISTENCY.loops_to_join, "it would join two runs"
         else:
             self._update_noise_scale(loop)
-            if self.distance(loop, self._solver.relative_pose(loop.node_a, loop.node_b)) < GATE:
+            if self.distance(loop, self._solver.relative_pose(loop.node_a, loop.node_b)) < DRIFT.gate:
                 return LoopDecision([loop])
             if self._is_within_drift(loop):
                 needed, objection = CONSISTENCY.loops_to_correct, "it asks for a large correction"
@@ -85,9 +86,9 @@ class LoopConsistencyCheck:
         # The rotation's variance tells how much odometry lies between the two nodes, given all the loops so far.
         rotation_variance = float(np.linalg.eigvalsh(covariance[:3, :3])[-1])
         most_travel = CONSISTENCY.most_travel_per_node * abs(loop.node_b - loop.node_a)
-        travel = min(rotation_variance / ROTATION_DRIFT**2, most_travel)
+        travel = min(rotation_variance / DRIFT.rotation**2, most_travel)
         widened = widened_by_drift(covariance, travel, self._solver.pose(loop.node_b)[2, :3])
-        return self.distance(loop, self._solver.relative_pose(loop.node_a, loop.node_b), widened) < GATE
+        return self.distance(loop, self._solver.relative_pose(loop.node_a, loop.node_b), widened) < DRIFT.gate
 
     def _agree(self, first: Loop, second: Loop) -> bool:
         """Tells whether two loops and the graph between their ends close a cycle: equation G10 of docs/estimator.md."""
@@ -103,7 +104,7 @@ class LoopConsistencyCheck:
         to_b = adjoint(invert(end_from_b))
         covariance = to_b @ self._covariance(first, math.hypot(*end_from_b[:3, 3])) @ to_b.T
         a_from_b = self._solver.relative_pose(second.node_a, start) @ start_from_end @ end_from_b
-        return self.distance(second, a_from_b, covariance) < GATE
+        return self.distance(second, a_from_b, covariance) < DRIFT.gate
 
     def _are_near(self, a: int, b: int) -> bool:
         log = self._log

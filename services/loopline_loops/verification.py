@@ -15,7 +15,8 @@ from loopline_shared.arrays import Array
 from loopline_shared.geometry.se3 import adjoint, invert, make_pose, separation, transform
 from loopline_shared.messages import Loop, Refusal
 from loopline_shared.messages.backend import BY_RADIUS
-from loopline_shared.relocalization.drift import GATE, mahalanobis, pose_error
+from loopline_shared.relocalization.drift import mahalanobis, pose_error
+from loopline_shared.relocalization.thresholds import DRIFT
 from loopline_shared.store.keyframe_log import KeyframeLog
 
 
@@ -158,7 +159,7 @@ def _check_degeneracy(alignment: Alignment, candidate: Candidate) -> str | None:
 
 def _check_drift(a_from_b: Array, expected: ExpectedPose | None) -> str | None:
     """Returns a reason to refuse if `a_from_b` (4, 4) is outside the gate: equation L5 of docs/estimator.md."""
-    if expected is not None and mahalanobis(pose_error(expected.a_from_b, a_from_b), expected.covariance) > GATE:
+    if expected is not None and mahalanobis(pose_error(expected.a_from_b, a_from_b), expected.covariance) > DRIFT.gate:
         metres, radians = separation(a_from_b, expected.a_from_b)
         return f"odometry: it cannot have drifted {metres:.1f} m and {math.degrees(radians):.0f} degrees"
     return None

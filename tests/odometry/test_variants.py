@@ -11,7 +11,7 @@ from support.bags import Read
 from support.slam import Track, scans_of
 
 from loopline_odometry.filter import state as s
-from loopline_odometry.variants.features.closest_points import Patches, closest_point_errors, moments_of
+from loopline_odometry.variants.features.closest_points import PatchShapes, closest_point_errors, moments_of
 from loopline_odometry.variants.features.curvature import line_order
 from loopline_odometry.variants.features.kernels import correspondences
 from loopline_odometry.variants.features.kernels.lines import curvature, peaks
@@ -84,11 +84,11 @@ def derivatives(function, count):
 
 def test_closest_point_jacobians():
     origin, points = np.array([1.0, 2, 0.5]), RNG.uniform(-2, 2, (40, 3)) * [1, 1, 0.001] @ rotation_exp(np.ones(3)) + 6
-    theirs = Patches.of(moments_of(points + np.array([0.1, 0.05, 0]), np.zeros(40, int)))
+    theirs = PatchShapes.of(moments_of(points + np.array([0.1, 0.05, 0]), np.zeros(40, int)))
 
     def errors(step):
         moved = (points - origin) @ rotation_exp(step[:3]).T + origin + step[3:]
-        return closest_point_errors(Patches.of(moments_of(moved, np.zeros(40, int))), theirs, origin + step[3:])
+        return closest_point_errors(PatchShapes.of(moments_of(moved, np.zeros(40, int))), theirs, origin + step[3:])
 
     assert np.allclose(errors(np.zeros(6))[1], derivatives(lambda step: errors(step)[0], 6), atol=1e-4)
 

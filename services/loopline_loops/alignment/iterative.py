@@ -9,7 +9,7 @@ from loopline_loops.alignment.thresholds import ITERATIVE
 from loopline_loops.submaps import Submap
 from loopline_shared.arrays import Array
 from loopline_shared.geometry.se3 import UP, fit_rigidly, make_pose, rotation_exp, transform
-from loopline_shared.pointcloud.features.groups import LINE, Thresholds, find_features, on_ground, tree_of
+from loopline_shared.pointcloud.features.groups import LINE, GroupingThresholds, find_features, on_ground, tree_of
 from loopline_shared.registration.feature_residuals import joined, to_nearest_lines, to_nearest_planes
 
 
@@ -62,7 +62,7 @@ def by_icp(old: Submap, new: Submap, guesses: list[Array], *, with_intensity: bo
 def _feature_points(submap: Submap) -> tuple[Array, Array]:
     """Returns a sample (N, 3) of the central keyframe's plane and edge points in the level frame, and their kinds."""
     own = np.ascontiguousarray(submap.own_points)
-    features = find_features(own, on_ground(own, UP)[0], UP, ITERATIVE.feature_cell * submap.cell, Thresholds())
+    features = find_features(own, on_ground(own, UP)[0], UP, ITERATIVE.feature_cell * submap.cell, GroupingThresholds())
     features = features.take(np.flatnonzero(features.kinds <= LINE))
     count = len(features.kinds)
     features = features.take(np.arange(0, count, count // ITERATIVE.points + 1))

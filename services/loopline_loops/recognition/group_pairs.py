@@ -11,8 +11,8 @@ from loopline_shared.pointcloud.features.groups import (
     GROUND,
     LINE,
     PLANE,
+    GroupingThresholds,
     Groups,
-    Thresholds,
     find_features,
     on_ground,
     summarise,
@@ -50,7 +50,7 @@ def describe_groups(submap: Submap) -> tuple[Groups, Array]:
     if ground is None:
         ground = np.append(UP, GROUP_PAIRS.sensor_height)
     cell = GROUP_PAIRS.open_cell if submap.is_open else GROUP_PAIRS.indoor_cell
-    features = find_features(points, is_ground, UP, cell, Thresholds())
+    features = find_features(points, is_ground, UP, cell, GroupingThresholds())
     groups = _largest(summarise(points[features.chosen], features.kinds, features.axes, features.groups)[0])
 
     a, b = np.nonzero(~np.eye(len(groups.sizes), dtype=bool))

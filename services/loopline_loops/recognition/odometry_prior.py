@@ -10,7 +10,8 @@ from loopline_loops.recognition.prefix_index import PrefixIndex
 from loopline_loops.recognition.thresholds import PLACE_SEARCH
 from loopline_shared.arrays import Array
 from loopline_shared.geometry.se3 import adjoint, invert
-from loopline_shared.relocalization.drift import GATE, widened_by_drift
+from loopline_shared.relocalization.drift import widened_by_drift
+from loopline_shared.relocalization.thresholds import DRIFT
 from loopline_shared.store.keyframe_log import KeyframeLog
 
 _AXIS_WEIGHTS = np.array([1.0, 1.0, PLACE_SEARCH.height_weight])
@@ -62,7 +63,7 @@ class OdometryPrior:
 
     def most_drift(self, a: int, b: int) -> float:
         """Returns the metres by which odometry can have drifted from a node to a later one of its run."""
-        return GATE * math.sqrt(self.relative(a, b).covariance[3:, 3:].trace() / 2)
+        return DRIFT.gate * math.sqrt(self.relative(a, b).covariance[3:, 3:].trace() / 2)
 
     def _weighted_position(self, node: int) -> Array:
         return self._log[node].odom_from_lidar[:3, 3] * _AXIS_WEIGHTS

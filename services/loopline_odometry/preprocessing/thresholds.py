@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class SweepThresholds:
+class PreprocessingThresholds:
     """How scans are downsampled into sweeps."""
 
     fewest_points: int = 100  # fewer is a covered sensor
@@ -18,4 +18,4 @@ class SweepThresholds:
     fewest_cells: int = 20  # from which a cloud says anything about the scene's scale
 
 
-SWEEP = SweepThresholds()
+SWEEP = PreprocessingThresholds()

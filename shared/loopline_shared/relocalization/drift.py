@@ -11,9 +11,6 @@ from loopline_shared.arrays import Array
 from loopline_shared.geometry.se3 import invert, rotation_log
 from loopline_shared.relocalization.thresholds import DRIFT
 
-ROTATION_DRIFT = DRIFT.rotation
-GATE = DRIFT.gate
-
 
 def drift_covariance(metres: float) -> Array:
     """Returns the covariance of the random walk that odometry makes over a path of this length."""

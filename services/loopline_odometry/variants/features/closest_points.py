@@ -15,7 +15,7 @@ from loopline_shared.pointcloud.features.groups import sums_by
 _MOMENT_ROW = 13  # a count, the points' sum, and the sum of their outer products
 
 
-class Patches(NamedTuple):
+class PatchShapes(NamedTuple):
     """The shapes of N patches of points, in the world."""
 
     counts: Array  # N
@@ -24,15 +24,15 @@ class Patches(NamedTuple):
     axes: Array  # N x 3 x 3, their vectors as columns, so the normal first
 
     @classmethod
-    def of(cls, moments: Array) -> "Patches":
+    def of(cls, moments: Array) -> "PatchShapes":
         counts = np.maximum(moments[:, 0], 1)
         centres = moments[:, 1:4] / counts[:, None]
         scatter = moments[:, 4:].reshape(-1, 3, 3) / counts[:, None, None] - centres[:, :, None] * centres[:, None]
         spreads, axes = np.linalg.eigh(scatter)
         return cls(counts, centres, np.maximum(spreads, 1e-8), axes)
 
-    def take(self, some: Array) -> "Patches":
-        return Patches(*(column[some] for column in self))
+    def take(self, some: Array) -> "PatchShapes":
+        return PatchShapes(*(column[some] for column in self))
 
     @property
     def are_planar(self) -> Array:
@@ -45,7 +45,7 @@ def moments_of(points: Array, patches: Array) -> Array:
     return sums_by(patches, np.column_stack([np.ones(len(points)), points, outer_products]))
 
 
-def closest_point_errors(ours: Patches, theirs: Patches, origin: Array) -> tuple[Array, Array]:
+def closest_point_errors(ours: PatchShapes, theirs: PatchShapes, origin: Array) -> tuple[Array, Array]:
     """Gives the N x 3 differences of the planes' points closest to the sensor at `origin`, in world axes.
 
     With them come their N x 3 x 6 derivatives by a rotation and a translation of the sensor.
@@ -59,7 +59,7 @@ def closest_point_errors(ours: Patches, theirs: Patches, origin: Array) -> tuple
     return closest - other, np.concatenate([by_rotation, by_translation], axis=2)
 
 
-def _whitening(planes: Patches, origin: Array, variances: Array) -> Array:
+def _whitening(planes: PatchShapes, origin: Array, variances: Array) -> Array:
     """Gives N x 3 x 3 matrices that whiten those differences.
 
     A patch is certain of its offset at its own centre, and of its two tilts by how far it extends.
@@ -76,18 +76,18 @@ class PatchMap:
     def __init__(self) -> None:
         self._kept: deque[Array] = deque(maxlen=PATCHES.sweeps)
         self._moments, self._odometer = np.zeros((0, _MOMENT_ROW)), -np.inf
-        self._planes = Patches.of(self._moments)
+        self._planes = PatchShapes.of(self._moments)
 
     def set_sweep(self, members: Sweep, patches: Array) -> None:
         self._sweep, self._patches = members, patches
 
     def residuals(self, poses: Array, beam_intrinsics: Array, search: SearchWidth) -> Residuals:
         placed = self._sweep.place(poses, beam_intrinsics)
-        ours, origin = Patches.of(moments_of(placed.points, self._patches)), placed.origin
+        ours, origin = PatchShapes.of(moments_of(placed.points, self._patches)), placed.origin
         ranges = np.linalg.norm(ours.centres - origin, axis=1)
         search_variance = search.translation**2 + search.rotation**2 * ranges**2
         if search.rematch:
-            self._theirs = Patches.of(
+            self._theirs = PatchShapes.of(
                 self._same_plane(ours, PATCHES.search_widths * np.sqrt(search_variance)) @ self._moments
             )
         is_clear = np.abs(np.einsum("ij,ij->i", ours.axes[:, :, 0], ours.centres - origin)) > PATCHES.nearest
@@ -112,11 +112,11 @@ class PatchMap:
     def insert(self, members: PlacedSweep, odometer: float) -> None:
         if odometer - self._odometer > LINES.stride or len(self._kept) < LINES.first_sweeps:
             moments = moments_of(members.points, self._patches)
-            self._kept.append(moments[Patches.of(moments).are_planar])
+            self._kept.append(moments[PatchShapes.of(moments).are_planar])
             self._moments, self._odometer = np.concatenate(self._kept), odometer
-            self._planes = Patches.of(self._moments)
+            self._planes = PatchShapes.of(self._moments)
 
-    def _same_plane(self, ours: Patches, margins: Array) -> Array:
+    def _same_plane(self, ours: PatchShapes, margins: Array) -> Array:
         """Gives a matrix with 1 where a kept patch is parallel to one of ours, lies in its plane, and overlaps it."""
         theirs, normals = self._planes, ours.axes[:, :, 0]
         apart = theirs.centres - ours.centres[:, None]

@@ -12,7 +12,7 @@ from loopline_odometry.variants.features.thresholds import PATCHES
 from loopline_shared.arrays import Array
 from loopline_shared.geometry.se3 import UP
 from loopline_shared.messages import Scan
-from loopline_shared.pointcloud.features.groups import PLANE, Thresholds, find_features, on_ground
+from loopline_shared.pointcloud.features.groups import PLANE, GroupingThresholds, find_features, on_ground
 
 
 class PrimitiveMap(EdgePlaneMap):
@@ -63,7 +63,7 @@ class PrimitiveMap(EdgePlaneMap):
         points = points[upright]
         self._upright_downsampler.downsample(points, min(PATCHES.upright_points, PATCHES.upright_share * len(points)))
         found = find_features(
-            points, np.zeros(len(points), bool), self._up, self._upright_downsampler.cell, Thresholds()
+            points, np.zeros(len(points), bool), self._up, self._upright_downsampler.cell, GroupingThresholds()
         )
         found = found.take(np.flatnonzero((found.kinds == PLANE) & (found.group_sizes >= PATCHES.fewest_points)))
         return upright[found.chosen], np.unique(found.groups, return_inverse=True)[1]

@@ -12,7 +12,7 @@ from loopline_shared.pointcloud.features.groups import (
     PLANE,
     POINT,
     Features,
-    Thresholds,
+    GroupingThresholds,
     evenly,
     find_features,
     on_ground,
@@ -25,7 +25,7 @@ class FeatureSelector:
 
     def __init__(self, use_groups: bool) -> None:
         self._use_groups = use_groups
-        self._limits = Thresholds()
+        self._limits = GroupingThresholds()
         self._up = UP  # in the LiDAR frame, from the last ground plane
         self._downsampler = AdaptiveDownsampler(SELECTION.smallest_cell, SELECTION.largest_cell)
 
@@ -71,6 +71,6 @@ class FeatureSelector:
         if planes > SELECTION.rich_scene:
             thinnest, middle, long = found.shapes[found.kinds == PLANE][:, SPREAD].T
             planarity = float(((middle - thinnest) / long).mean())
-            self._limits = Thresholds(planarity=planarity, plane_likeness=SELECTION.rich_likeness)
+            self._limits = GroupingThresholds(planarity=planarity, plane_likeness=SELECTION.rich_likeness)
         elif planes < SELECTION.regular_scene:
-            self._limits = Thresholds()
+            self._limits = GroupingThresholds()

@@ -13,7 +13,7 @@ from loopline_shared.geometry.se3 import UP, rotation_between
 from loopline_shared.kernels.downsampling import downsample
 from loopline_shared.pointcloud.features.kernels.pca import COUNT, MAJOR, MEAN, NORMAL, SPREAD, connect, local_shapes
 from loopline_shared.pointcloud.features.neighbours import Neighbours
-from loopline_shared.pointcloud.features.thresholds import FEATURE_SHAPES, Thresholds
+from loopline_shared.pointcloud.features.thresholds import FEATURE_SHAPES, GroupingThresholds
 from loopline_shared.pointcloud.ground import find_ground
 
 GROUND, PLANE, LINE, POINT = range(4)
@@ -63,7 +63,7 @@ def on_ground(points: Array, up: Array) -> tuple[Array, Array | None]:
 
 
 def find_features(
-    points: Array, is_ground: Array, up: Array, cell: float, limits: Thresholds, most_ground: float = np.inf
+    points: Array, is_ground: Array, up: Array, cell: float, limits: GroupingThresholds, most_ground: float = np.inf
 ) -> Features:
     """Downsamples a cloud to `cell` metres, and classifies and groups what is left.
 
@@ -106,7 +106,7 @@ def _find_neighbours(cloud: Array, first_ground: int, up: Array, cell: float) ->
     return neighbours
 
 
-def _classify(shapes: Array, is_ground: Array, up: Array, cell: float, limits: Thresholds) -> Array:
+def _classify(shapes: Array, is_ground: Array, up: Array, cell: float, limits: GroupingThresholds) -> Array:
     """Returns each point's kind, (M,), from the eigenvalues of its neighbourhood."""
     smallest, middle, largest = shapes[:, SPREAD].T
     is_flat = (smallest < FEATURE_SHAPES.thickest_plane**2) & (shapes[:, COUNT] >= FEATURE_SHAPES.fewest_plane_points)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 
-class Thresholds(NamedTuple):
+class GroupingThresholds(NamedTuple):
     """Holds the limits of Xu et al. that a caller may adapt from scan to scan."""
 
     planarity: float = 0.2  # (middle - smallest) / largest eigenvalue: the paper's 0.7 needs a denser scan
