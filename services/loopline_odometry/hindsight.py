@@ -147,6 +147,9 @@ class Hindsight:
     def _levelled(self) -> list[Estimate]:
         """Levels the held estimates by the whole opening, which knows up far better than its first second did."""
         first, up = self._held[0], self._up_by_imu()
+        odom_z = first.world_from_lidar[:3, :3] @ first.motion.odom_from_lidar[2, :3]
+        if up is not None and up @ odom_z > math.cos(HINDSIGHT.level_enough):
+            return self._held
         up = up_by_scene(*self._clouds_and_poses()) if up is None else up
         level = make_pose(rotation_between(up @ first.world_from_lidar[:3, :3], UP))
         new_from_odom = level @ np.linalg.inv(first.motion.odom_from_lidar)

@@ -30,7 +30,7 @@ class Session:
             if rig.hindsight
             else OdometryPipeline(settings.odometry, rig, levels_by_scene=True)
         )
-        self._live_stamp: int | None = None  # of the last live pose
+        self._live_motion: Motion | None = None  # of the last live pose
         self._fixes: deque[Fix] = deque(maxlen=PIPELINE.most_waiting_fixes)
         self._cpu_reported = 0.0
         self._begin_run()
@@ -69,8 +69,9 @@ class Session:
             self._scans += 1
             if keyframe := self._keyframes.add(estimate):
                 outputs.append(self._completed(keyframe))
-        if (latest := self.odometry.latest) and latest.stamp != self._live_stamp:
-            self._live_stamp = latest.stamp
+        # Levelling changes the latest motion, but not its stamp.
+        if (latest := self.odometry.latest) and latest is not self._live_motion:
+            self._live_motion = latest
             outputs.append(self._live_pose(latest))
         return outputs
 

@@ -30,6 +30,7 @@ class HindsightThresholds:
     least_points_counted: int = 1000  # for each scan, so that empty ones end the opening too
     most_attempts: int = 5  # bounds the cost where findings contradict each other
     sweep_offset: float = 0.12  # seconds of time offset that the wrong timing of a sweep can pass for
+    level_enough: float = math.radians(0.5)  # of tilt left to the graph, so that sound input gives the poses of live
     leaning: float = math.radians(2.5)  # between the accelerometer's up and the scene's, beyond the error of either
     contradiction: float = math.radians(15)  # the same, beyond any slope of the ground
     other_axis: float = math.pi / 4  # the same, beyond which the scene's up may be a wall's normal
