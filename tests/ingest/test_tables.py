@@ -157,6 +157,17 @@ def test_an_unclear_table_is_refused_by_name(tmp_path, name, header, row, words)
         read(tmp_path, f"{name}.csv", table(header, row))
 
 
+def test_a_damaged_first_row_is_not_taken_for_units(tmp_path):
+    text = table("time,lat,ns,lon,ew,alt", "{t},33.86,S,70.65,W,430").replace("33.86", "#DIV/0!", 1)
+    with pytest.raises(InputError, match="line 2: '#DIV/0!' in column 2"):
+        read(tmp_path, "gnss.csv", text)
+
+
+def test_seconds_and_nanoseconds_that_were_saved_as_floats(tmp_path):
+    found = read(tmp_path, "imu.csv", table("sec,nanosec,ax,ay,az,gx,gy,gz", f"{START}.0,{{n}}0000000.0,{SI}"))
+    assert np.concatenate([imu.stamps for imu in found.imus]).tolist() == [START * SECOND + n * 10**7 for n in range(4)]
+
+
 def test_a_sigma_in_an_unknown_unit_is_left_out(tmp_path):
     found = read(tmp_path, "gnss.csv", table("time,lat,lon,alt,lat_std (deg)", "{t},47,8,430,1e-7"))
     assert found.fixes[0].sigma.tolist() == [3, 3, 6]

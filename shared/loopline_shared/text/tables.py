@@ -184,6 +184,6 @@ def _count_numbers(row: list[str]) -> int:
 
 
 def _is_data(row: list[str], usual: int) -> bool:
-    """Says whether a row is mostly numbers, or has as many as a row usually has."""
+    """Says whether a row is mostly numbers, or has about as many as a row usually has. One may be damaged."""
     count = _count_numbers(row)
-    return 2 * count > sum(not is_missing(cell) for cell in row) or count >= max(usual, TABLE_LAYOUT.fewest_numbers)
+    return 2 * count > sum(not is_missing(cell) for cell in row) or count >= max(usual - 1, TABLE_LAYOUT.fewest_numbers)

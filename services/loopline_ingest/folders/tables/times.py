@@ -205,7 +205,7 @@ def _times_of_day(table: Table, column: Column, scans: TimeSpan, *, is_gps: bool
 def _fraction_of(table: Table, column: Column) -> int | None:
     """Returns the index of a neighbouring column that holds the nanoseconds or microseconds of whole seconds."""
     names = columns.plain_names(table)
-    if not all(cell.isdecimal() and len(cell) < 11 for cell in table.cells(column.at) if cell):
+    if not all(re.fullmatch(r"\d{1,10}(\.0*)?", cell) for cell in table.cells(column.at) if cell):
         return None
     for at in (column.at + 1, column.at - 1):
         if not (0 <= at < table.width and (found := re.fullmatch(_FRACTION, names[at]))):
@@ -213,7 +213,7 @@ def _fraction_of(table: Table, column: Column) -> int | None:
         is_seconds = names[column.at].endswith(("s", "sec", "second"))  # else `ns` counts satellites
         digits = 9 if found[1] else 6
         if (names[at] != "ns" or is_seconds) and all(
-            re.fullmatch(rf"\d{{0,{digits}}}", cell) for cell in table.cells(at)
+            re.fullmatch(rf"\d{{0,{digits}}}(\.0*)?", cell) for cell in table.cells(at)
         ):
             return at
     return None
