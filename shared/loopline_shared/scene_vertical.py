@@ -78,7 +78,10 @@ def has_sky_towards(patches: Patches, direction: Array) -> bool:
         return False
     # Indoors, a scanner that looks upwards sees a ceiling and no floor, but nothing reaches far below it.
     clearance = -float(np.median(patches.offsets[is_ground] @ direction))
-    height = np.percentile(patches.rays @ direction, 98)
+    lowest, height = np.percentile(patches.rays @ direction, [2, 98])
+    # Ground that is level with the origin could face either way, and then the side that things stand on is up.
+    if clearance < _LOW and -lowest > height:
+        return False
     width = np.percentile(np.linalg.norm(patches.offsets[is_ground], axis=1), 90)
     # A car's scanner looks down, and sees nothing tall. But under so wide a ceiling, it would have seen the floor.
     is_wide = width > max(_WIDE, _WIDE_IN_CLEARANCES * clearance) and height > _LOW

@@ -28,7 +28,7 @@ def test_a_real_ouster_capture(data):
     read = Read(data / OUSTER)
     assert np.allclose(np.diff([scan.stamp for scan in read.scans]) / 1e9, [0.1, 0.1], atol=0.002)
     assert np.linalg.norm(read.imus[0].acceleration, axis=1).mean() == pytest.approx(9.8, abs=1.5)
-    assert abs(read.imus[0].stamps[-1] - read.scans[0].stamp) < 1e8
+    assert read.imus[0].stamps[0] < read.scans[0].stamp < read.imus[0].stamps[-1] < read.scans[-1].stamp
 
 
 def test_an_ouster_capture_without_its_json_says_where_to_put_it(data, tmp_path):

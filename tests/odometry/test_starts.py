@@ -40,6 +40,7 @@ def test_the_real_motorway_whose_scans_overlap_in_time(data):
     )
     assert travelled(track.poses).sum() == pytest.approx(travelled(track.truth).sum(), rel=0.02)
     assert (track.warnings, track.problems) == ("", {})
+    assert track.poses[0][2, 2] > 0.99  # the clouds' origin is on the road, which is therefore seen edge on
 
 
 def test_real_livox_slices_stay_where_the_sensor_did(data):

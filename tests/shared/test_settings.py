@@ -21,7 +21,7 @@ def test_later_layers_win(tmp_path, monkeypatch):
         ("points=3", "did you mean 'odometry.points'"),
         ("odometry.points=many", "odometry.points in --set"),
         ("odometry.max_range=nan", "finite"),
-        ("odometry.min_range=200", "below max_range"),
+        ("odometry.min_range=400", "below max_range"),
         ("input.imu_from_lidar=[1,2,3]", "7 numbers"),
         ("input.imu_from_lidar=[0,0,0,0,0,0,0]", "not a rotation"),
         ("robot=../x", "robot"),
