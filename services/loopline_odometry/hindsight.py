@@ -22,6 +22,7 @@ _MOVING = 0.2  # m/s
 _MOST_POINTS = 3_000_000  # held in all, which is 130 MB, and a minute of a rig at rest
 _MOST_ATTEMPTS = 5
 _SWEEP_OFFSET = 0.12  # seconds of clock offset that the wrong timing of a sweep can pass for
+_LEVEL = math.radians(0.5)  # of tilt that is left to the graph, so that sound input gives the same poses as live
 _LEANING = math.radians(2.5)  # between the accelerometer's up and the scene's, beyond the error of either
 _CONTRADICTION = math.radians(15)  # the same, beyond any slope of the ground
 
@@ -147,6 +148,9 @@ class Hindsight:
     def _levelled(self) -> list[Estimate]:
         """The whole opening knows which way is up far better than its first second did."""
         first, up = self._held[0], self._up_by_imu()
+        odom_z = first.world_from_lidar[:3, :3] @ first.motion.odom_from_lidar[2, :3]
+        if up is not None and up @ odom_z > math.cos(_LEVEL):
+            return self._held
         up = up_by_scene(*self._clouds_and_poses()) if up is None else up
         level = make_pose(rotation_between(up @ first.world_from_lidar[:3, :3], UP))
         new_from_odom = level @ np.linalg.inv(first.motion.odom_from_lidar)

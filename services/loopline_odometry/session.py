@@ -26,7 +26,7 @@ class Session:
             if rig.hindsight
             else Odometry(settings.odometry, rig, levels_by_scene=True)
         )
-        self._told: int | None = None  # the stamp of the last live pose
+        self._told: Motion | None = None  # in the last live pose
         self._fixes: deque[Fix] = deque(maxlen=10_000)
         self._cpu_told = 0.0
         self._begin_run()
@@ -65,8 +65,8 @@ class Session:
             self._scans += 1
             if keyframe := self._keyframes.add(estimate):
                 outputs.append(self._completed(keyframe))
-        if (latest := self.odometry.latest) and latest.stamp != self._told:
-            self._told = latest.stamp
+        if (latest := self.odometry.latest) and latest is not self._told:  # levelling changes it, but not its stamp
+            self._told = latest
             outputs.append(self._live_pose(latest))
         return outputs
 

@@ -7,8 +7,10 @@ from support.bags import Read
 from support.slam import Recorded, Track, scans_of, travelled
 
 from loopline.simulator import drive as simulator
+from loopline_odometry.session import Session
 from loopline_shared.geometry import invert
-from loopline_shared.messages import Rig, Scan
+from loopline_shared.messages import Keyframe, LivePose, Rig, Scan
+from loopline_shared.settings import Settings
 
 
 @pytest.mark.parametrize("has_imu", [True, False])
@@ -54,3 +56,11 @@ def test_scans_that_are_missing_from_the_real_hilti_folder_leave_no_wobble(data)
     track = Track(Recorded.read(data / "hilti/truth.tum"), Read(data / "hilti/scans").scans, Rig(), hindsight=True)
     assert travelled(track.poses)[-6:] == pytest.approx(travelled(track.truth)[-6:], abs=0.05)
     assert not track.problems
+
+
+def test_the_last_live_pose_is_in_the_frame_that_hindsight_levelled(data):
+    session = Session(Settings(), Rig(hindsight=True))
+    outputs = [output for scan in Read(data / "motorway/scans").scans for output in session.add(scan)]
+    outputs += session.end([])
+    pose, keyframe = ([each for each in outputs if isinstance(each, kind)][-1] for kind in (LivePose, Keyframe))
+    assert np.allclose(pose.odom_from_lidar, keyframe.odom_from_lidar, rtol=0, atol=1e-6)
