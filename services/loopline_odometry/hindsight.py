@@ -14,7 +14,7 @@ from loopline_odometry.preprocessing.sweep import Sweep
 from loopline_odometry.thresholds import HINDSIGHT
 from loopline_shared.arrays import Array
 from loopline_shared.config.settings import OdometrySettings
-from loopline_shared.geometry.se3 import UP, make_pose, rotation_between, separation
+from loopline_shared.geometry.se3 import UP, invert, make_pose, rotation_between, separation
 from loopline_shared.geometry.time import to_seconds
 from loopline_shared.messages import Imu, Problem, Rig, Scan
 from loopline_shared.pointcloud.vertical import find_vertical, has_sky_towards
@@ -119,12 +119,13 @@ class Hindsight:
 
     def _revise_by_scene(self) -> bool:
         """Corrects the IMU's tilt by the walls and the sky, since driving straight never shows how it is mounted."""
-        if self._attempts >= HINDSIGHT.most_attempts or not self._is_one_run() or (by_imu := self._up_by_imu()) is None:
+        may_revise = self._settings.self_calibrate and self._attempts < HINDSIGHT.most_attempts
+        if not (may_revise and self._is_one_run()) or (by_imu := self._up_by_imu()) is None:
             return False
         model, timing, given = self._refined_model(), self._odometry.timing, self._rig.imu_from_lidar
         clouds, poses = self._clouds_and_poses()
         patches = patches_of(clouds, poses)
-        by_scene = find_vertical(patches, usual_lidar_z(poses)) if self._settings.self_calibrate else None
+        by_scene = find_vertical(patches, usual_lidar_z(poses))
         if by_scene is None or (angle := math.acos(np.clip(by_scene @ by_imu, -1, 1))) < HINDSIGHT.leaning:
             return False
         is_as_given = given is not None and separation(make_pose(model.rotation), given)[1] < SUPERVISION.wrong_rotation
@@ -152,7 +153,7 @@ class Hindsight:
             return self._held
         up = up_by_scene(*self._clouds_and_poses()) if up is None else up
         level = make_pose(rotation_between(up @ first.world_from_lidar[:3, :3], UP))
-        new_from_odom = level @ np.linalg.inv(first.motion.odom_from_lidar)
+        new_from_odom = level @ invert(first.motion.odom_from_lidar)
         self._odometry.frame.transform(new_from_odom)
         return [each._replace(motion=each.motion.transformed(new_from_odom)) for each in self._held]
 
