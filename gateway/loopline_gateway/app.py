@@ -12,6 +12,7 @@ from fastapi.staticfiles import StaticFiles
 from loopline_gateway.backend import Backend
 from loopline_gateway.guard import Guard, Tokens
 from loopline_gateway.routes import exports, health, loops, pose, tiles, trajectory
+from loopline_shared.store.keyframe_log import KeyframeGone
 from loopline_shared.store.redis import StoreUnavailable
 from loopline_shared.transport.keys import is_loopback
 
@@ -34,6 +35,7 @@ def make_app(backend: Backend) -> FastAPI:
     app.mount("/static", StaticFiles(directory=_STATIC))
     for error in StoreUnavailable:
         app.add_exception_handler(error, _store_unavailable)
+    app.add_exception_handler(KeyframeGone, _map_changed)
 
     @app.get("/", include_in_schema=False)
     def viewer() -> FileResponse:
@@ -50,3 +52,7 @@ async def _closing_poses(app: FastAPI) -> AsyncIterator[None]:
 
 def _store_unavailable(request: Request, error: Exception) -> JSONResponse:
     return JSONResponse({"detail": "the store is not answering"}, 503)
+
+
+def _map_changed(request: Request, error: Exception) -> JSONResponse:
+    return JSONResponse({"detail": "the map was pruned meanwhile; ask again"}, 503, {"Retry-After": "0"})

@@ -10,22 +10,23 @@ from fastapi.requests import HTTPConnection
 
 from loopline_shared.config.settings import Settings
 from loopline_shared.limits import TILES_IN_FLIGHT
-from loopline_shared.messages import Refused
+from loopline_shared.messages import OutlineRequest, Refused
 from loopline_shared.messages.wire import M, Message
 from loopline_shared.store.map_view import MapView
+from loopline_shared.store.redis import MapStates
 
 
 class Backend:
     """Gives the routes the store, the current poses and the map server. All requests share one."""
 
     def __init__(
-        self, settings: Settings, store: Any, poses: Any, ask_map_server: Callable[[Message], Message | None]
+        self, settings: Settings, store: Any, poses: Any, ask_map_server: Callable[[OutlineRequest], Message | None]
     ) -> None:
         self.settings = settings
         self.store = store
         self.poses = poses
         self._ask = ask_map_server
-        self._views: dict[str, MapView] = {}
+        self._views = MapStates(store, lambda records: (MapView(records), threading.Lock()))
         self._lock = threading.Lock()
         self._asking = threading.Semaphore(TILES_IN_FLIGHT)
         self.stream_clients = 0
@@ -38,9 +39,12 @@ class Backend:
         """Yields an up-to-date view of a map, which no other thread uses meanwhile."""
         name = self.map_name(wanted)
         with self._lock:
-            yield self._views.setdefault(name, MapView(self.store.map(name))).refresh()
+            self._views.keep_only(self.store.map_names())
+            view, lock = self._views.get(name)
+        with lock:
+            yield view.refresh()
 
-    def ask(self, request: Message, kind: type[M], *, wait: bool = False) -> M:
+    def ask(self, request: OutlineRequest, kind: type[M], *, wait: bool = False) -> M:
         """Returns the map server's answer. If too many requests are in flight it refuses, unless told to `wait`."""
         if not self._asking.acquire(blocking=wait):
             raise HTTPException(429, f"{TILES_IN_FLIGHT} tiles are being built already", {"Retry-After": "1"})

@@ -3,6 +3,7 @@
 import gc
 import queue
 import threading
+from collections import defaultdict
 
 import uvicorn
 
@@ -12,10 +13,12 @@ from loopline_gateway.on_robot import LatestPose
 from loopline_gateway.thresholds import GATEWAY
 from loopline_shared.config.settings import Settings
 from loopline_shared.errors import LooplineError
+from loopline_shared.messages import OutlineRequest
 from loopline_shared.messages.wire import Message
 from loopline_shared.runtime import Runtime
 from loopline_shared.store.redis import Store, keep_serving
 from loopline_shared.store.redis.current_poses import CurrentPoses
+from loopline_shared.store.redis.leases import MAP_SERVER, address_of
 from loopline_shared.transport.channel import Channel
 from loopline_shared.transport.ports import listen
 
@@ -24,7 +27,7 @@ def serve(runtime: Runtime) -> None:
     settings, network = runtime.settings, runtime.settings.network
     store = LatestPose() if network.on_robot else Store.of(settings)
     poses = store if network.on_robot else CurrentPoses(network.redis)
-    app = make_app(Backend(settings, store, poses, _MapServerClient(settings).ask))
+    app = make_app(Backend(settings, store, poses, _MapServerClient(settings, store).ask))
     listener = listen(network.http_host, network.http_port)
     config = uvicorn.Config(
         app,
@@ -63,21 +66,24 @@ def serve(runtime: Runtime) -> None:
 class _MapServerClient:
     """Sends requests to the map server, each on a socket of its own.
 
+    A request goes to the server that holds the map's lease, if that has announced an address; any other can answer too.
     A socket that timed out is closed, so that a late answer is never taken for another request's.
     """
 
-    def __init__(self, settings: Settings) -> None:
-        self._settings = settings
-        self._idle: queue.SimpleQueue[Channel] = queue.SimpleQueue()
+    def __init__(self, settings: Settings, store: Store | LatestPose) -> None:
+        self._settings, self._store = settings, store
+        self._idle: dict[str, queue.SimpleQueue[Channel]] = defaultdict(queue.SimpleQueue)  # by address
 
-    def ask(self, request: Message) -> Message | None:
+    def ask(self, request: OutlineRequest) -> Message | None:
+        announced = address_of(self._store, MAP_SERVER, request.map) if isinstance(self._store, Store) else None
+        address = announced or self._settings.network.queries
         try:
-            channel = self._idle.get_nowait()
+            channel = self._idle[address].get_nowait()
         except queue.Empty:
-            channel = Channel("dealer", GATEWAY.query_queue, self._settings).dial(self._settings.network.queries)
+            channel = Channel("dealer", GATEWAY.query_queue, self._settings).dial(address)
         answer = channel.receive(GATEWAY.answer_seconds) if channel.send(request, GATEWAY.send_seconds) else None
         if answer is None:
             channel.close()
         else:
-            self._idle.put(channel)
+            self._idle[address].put(channel)
         return answer

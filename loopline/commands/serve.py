@@ -21,7 +21,7 @@ def serve_result(path: Path, asked: Settings) -> None:
         settings = saved.model_copy(update={"network": asked.network, "security": asked.security})
         # With an input named, the usual ports are left free for a `loopline up` beside this.
         with Stack(settings.changed({"input.path": str(path)}), None, show_log) as stack:
-            runs = start_saved_store(stack, folder).runs
+            runs = start_saved_store(stack, folder).records
             records = stack.store.map(settings.map.name)
             vetoes = records.vetoes()
             is_search_unfinished = settings.loops.enabled and records.search_count() < records.node_count()

@@ -117,8 +117,8 @@ class Mapping(ExitStack):
             if self.folder:
                 self.folder.discard()
             raise
-        self._earlier_nodes = len(log)
-        self._earlier_runs = log.runs.keys() | self.stack.store.map(self.settings.map.name).ended_runs().keys()
+        self._earlier_nodes = log.end
+        self._earlier_runs = log.records.keys() | self.stack.store.map(self.settings.map.name).ended_runs().keys()
         self.stack.store.map(self.settings.map.name).forget_live_poses()
 
     def progress(self) -> Progress:

@@ -17,7 +17,9 @@ def start_saved_store(stack: Stack, saved: ResultFolder) -> KeyframeLog:
     saved.copy_store(stack.data)
     try:
         stack.start_store()
-        log = KeyframeLog(stack.store.map(stack.settings.map.name).keyframes(0))
+        records = stack.store.map(stack.settings.map.name)
+        log = KeyframeLog(headers=records.headers)
+        log.follow(records)
     except InputError:
         raise
     except LooplineError as error:

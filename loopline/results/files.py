@@ -13,13 +13,12 @@ from loopline.results.verdict import empty_map, find_problems, to_summary
 from loopline_maps.encodings import pcd_header
 from loopline_maps.exports.assembly import map_blocks
 from loopline_maps.exports.formats import write_rows
-from loopline_maps.labelling.labeller import Labeller
+from loopline_maps.labelling.map_labelling import MapLabelling
 from loopline_maps.map_points import MapPoints
 from loopline_shared.arrays import Array
 from loopline_shared.config.settings import Settings
-from loopline_shared.geometry.se3 import to_row
 from loopline_shared.geometry.time import format_seconds, to_seconds
-from loopline_shared.messages import EndOfRun, Loop
+from loopline_shared.messages import EndOfRun, FoldedLoop
 from loopline_shared.messages.backend import MAP_FRAME
 from loopline_shared.store.map_view import MapView
 from loopline_shared.store.redis import MapStore
@@ -36,15 +35,15 @@ class CommandContext(NamedTuple):
 
 def finished_map_points(records: MapStore, settings: Settings) -> MapPoints:
     """Labels every keyframe that has no labels yet, and returns the map's points."""
-    view = MapView(records).refresh()
-    for _ in Labeller(view.log, records).work(to_the_end=list(view.log.runs)):
+    labelling = MapLabelling(records)
+    for _ in labelling.work(to_the_end=True):
         pass
-    return MapPoints(view, remove_moving=settings.map.remove_moving)
+    return MapPoints(labelling.view, remove_moving=settings.map.remove_moving)
 
 
 def own_runs(view: MapView, robot: str, earlier: Collection[str]) -> list[str]:
     """Returns the runs of this input. A server with no robot of its own takes all that are new."""
-    new = [run_id for run_id in view.log.runs if run_id not in earlier]
+    new = [run_id for run_id in view.log.records if run_id not in earlier]
     return [run_id for run_id in new if run_id.startswith(f"{robot}/")] or new
 
 
@@ -55,10 +54,12 @@ def write_files(folder: Path, records: MapStore, settings: Settings, context: Co
     localization_only = settings.map.localize
     runs = own_runs(view, settings.robot, context.earlier_runs)
     trajectory, odometry = view.trajectory(runs), view.trajectory(runs, optimised=False)
-    loops = [state.loop for state in view.loops() if state.status == "accepted" and not localization_only]
+    kept = [state.loop for state in view.loops() if state.status == "accepted" and not localization_only]
+    loops = [FoldedLoop.of(loop, view.log.stamp, view.log.run_id) for loop in kept]
+    loops += [] if localization_only else view.folded_loops()
     _write_text(folder / "trajectory.tum", to_tum(trajectory))
     _write_text(folder / "odometry.tum", to_tum(odometry))
-    _write_text(folder / "loops.csv", _loops_csv(loops, view))
+    _write_text(folder / "loops.csv", _loops_csv(loops))
 
     overview = Overview(map_points)
     if localization_only:
@@ -83,7 +84,7 @@ def write_files(folder: Path, records: MapStore, settings: Settings, context: Co
     if context.began is not None:
         summary["wall_seconds"] = round(time.monotonic() - context.began, 2)
     _write_text(folder / "summary.json", json.dumps(summary, indent=2) + "\n")
-    _write_text(folder / "report.html", make_report(summary, view, runs, loops, overview, settings))
+    _write_text(folder / "report.html", make_report(summary, view, runs, kept, overview, settings))
     return summary
 
 
@@ -126,26 +127,28 @@ def _separate_frame_warnings(view: MapView, settings: Settings) -> list[str]:
     ]
 
 
-def _loops_csv(loops: list[Loop], view: MapView) -> str:
+def _loops_csv(loops: list[FoldedLoop]) -> str:
     lines = ["time_a,time_b,x,y,z,qx,qy,qz,qw,run_a,run_b,id,overlap,found_by"]
-    for loop in loops:
-        a, b = view.log[loop.node_a], view.log[loop.node_b]
-        pose = [f"{value:.7f}" for value in to_row(loop.a_from_b)]
-        stamps = format_seconds(a.stamp), format_seconds(b.stamp)
-        lines.append(",".join([*stamps, *pose, a.run_id, b.run_id, loop.id, f"{loop.overlap:.3f}", loop.found_by]))
+    for loop in sorted(loops, key=lambda loop: int(loop.id.partition("-")[2])):
+        stamps, runs = (format_seconds(loop.stamp_a), format_seconds(loop.stamp_b)), (loop.run_a, loop.run_b)
+        pose = [f"{value:.7f}" for value in loop.a_from_b]
+        lines.append(",".join([*stamps, *pose, *runs, loop.id, f"{loop.overlap:.3f}", loop.found_by]))
     return "\n".join(lines) + "\n"
 
 
 def _summary(view: MapView, runs: list[str], ends: list[EndOfRun], stamps: Array) -> dict[str, Any]:
     """Returns the counts and warnings of summary.json. `stamps` (N) are the scans', in nanoseconds."""
     warnings = [warning for end in ends for warning in end.warnings] + (view.solution.warnings if view.solution else [])
+    if len(stamps) < sum(end.scans for end in ends) and view.log.edition and len(view.log.edition.history.ids):
+        warnings.append("the trajectory lacks its oldest scans; map.trajectory_scans says how many are kept")
     return {
         "scans": len(stamps),
-        "keyframes": sum(len(view.log.runs[run_id]) for run_id in runs),
+        "keyframes": sum(view.log.records[run_id].keyframes for run_id in runs),
+        "map_keyframes": sum(len(view.nodes_of(each)) for each in view.frames().values()),
         "runs": len(runs),
         "run_ids": runs,
         "frames": len(view.frames()),
-        "distance_m": round(sum(view.log.travel[view.log.runs[run_id][-1]] for run_id in runs), 2),
+        "distance_m": round(sum(view.log.records[run_id].travel for run_id in runs), 2),
         "first_time": to_seconds(int(stamps[0])),
         "recording_seconds": round(to_seconds(int(stamps[-1] - stamps[0])), 2),
         "odometry_cpu_ms_per_scan": round(
@@ -158,12 +161,12 @@ def _summary(view: MapView, runs: list[str], ends: list[EndOfRun], stamps: Array
 
 def _localization(view: MapView, runs: list[str], warnings: list[str]) -> dict[str, Any]:
     """Returns the summary's keys for a localization-only run, and adds to `warnings` each run that was not found."""
-    located = view.solution.located if view.solution else {}
-    found = [view.log[located[run_id]].stamp for run_id in runs if run_id in located]
+    located = view.solution.located_at if view.solution else {}
+    found = [located[run_id] for run_id in runs if run_id in located]
     warnings += [
         f"not localized: no place of run {run_id} was recognised in the map, so its scans have no pose"
         for run_id in runs
         if run_id not in located
     ]
-    first = int(view.log[view.log.runs[runs[0]][0]].stamp)
+    first = view.log.records[runs[0]].first_stamp
     return {"localized": bool(found), "first_fix_seconds": round(to_seconds(found[0] - first), 2) if found else None}

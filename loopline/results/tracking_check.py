@@ -3,12 +3,10 @@
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
-from loopline.results.map_checks import check_map
 from loopline_odometry.session import Session
 from loopline_odometry.warm_up import warm_up
 from loopline_shared.config.settings import Settings
+from loopline_shared.judging.map_checks import check_map
 from loopline_shared.messages import Cloud, EndOfRun, Fix, Imu, Keyframe, Problem, Rig, Scan
 from loopline_shared.store.keyframe_log import KeyframeLog
 
@@ -29,16 +27,13 @@ def check_tracking(messages: Iterable[Scan | Imu | Fix], rig: Rig, settings: Set
     ends = [output for output in outputs if isinstance(output, EndOfRun)]
     log = KeyframeLog(output for output in outputs if isinstance(output, Keyframe))
     problems = [problem for end in ends for problem in end.problems]
+
+    def fetch(nodes: Sequence[int]) -> list[Cloud | None]:
+        return [keyframe.cloud.unpack() if keyframe.cloud else None for keyframe in log.keyframes(nodes)]
+
     for nodes in log.runs.values():
-        problems += _check_run([log[node] for node in nodes])
-    metres = sum(log.travel[nodes[-1]] for nodes in log.runs.values())
+        problems += check_map(log, nodes, log.column("odom_from_lidar", nodes), fetch)
+    metres = sum(record.travel for record in log.records.values())
     return TrackingCheck(
         sum(end.scans for end in ends), metres, [text for end in ends for text in end.warnings], problems
     )
-
-
-def _check_run(keyframes: list[Keyframe]) -> list[Problem]:
-    def fetch(indices: Sequence[int]) -> list[Cloud | None]:
-        return [cloud.unpack() if (cloud := keyframes[index].cloud) else None for index in indices]
-
-    return check_map(keyframes, np.array([keyframe.odom_from_lidar for keyframe in keyframes]), fetch)

@@ -3,23 +3,21 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from loopline.results.map_checks import check_map
-from loopline.results.thresholds import MAP_CHECKS
 from loopline_shared.geometry.time import to_seconds
-from loopline_shared.messages import Cloud, EndOfRun, Problem
+from loopline_shared.judging.map_checks import check_map
+from loopline_shared.judging.thresholds import MAP_CHECKS
+from loopline_shared.messages import EndOfRun, Problem
 from loopline_shared.store.map_view import MapView
 
 
 def find_problems(view: MapView, runs: list[str], ends: Sequence[EndOfRun]) -> list[Problem]:
     """Returns the problems that the robot reported of these runs, and those that their map shows."""
     problems = [problem for end in ends for problem in end.problems]
-    for nodes in (view.log.runs[run_id] for run_id in runs):
-
-        def fetch(indices: Sequence[int], nodes: list[int] = nodes) -> list[Cloud | None]:
-            return view.source.clouds([nodes[index] for index in indices])
-
-        if not view.log[nodes[0]].is_guest:
-            problems += check_map([view.log[node] for node in nodes], view.poses[nodes], fetch)
+    for record in (view.log.records[run_id] for run_id in runs):
+        if record.problems is not None:  # upkeep judged it, before pruning took away some of the evidence
+            problems += record.problems
+        elif not record.is_guest and (nodes := view.log.runs.get(record.run_id)):
+            problems += check_map(view.log, nodes, view.poses_of(nodes), view.source.clouds)
     return problems + list(_unplaced_runs(view, runs))
 
 
@@ -55,12 +53,12 @@ def to_summary(problems: Sequence[Problem], first: int, last: int) -> dict[str, 
 
 def _unplaced_runs(view: MapView, runs: list[str]) -> Iterator[Problem]:
     located = view.solution.located if view.solution else {}
-    main = view.frame_of(next(iter(view.log.runs)))
+    main = view.frame_of(next(iter(view.log.records)))
     for run_id in runs:
-        first, last = (view.log[view.log.runs[run_id][at]] for at in (0, -1))
-        if first.is_guest and run_id not in located:
+        record = view.log.records[run_id]
+        if record.is_guest and run_id not in located:
             code, outcome = "not_localized", "has no pose"
-        elif not first.is_guest and view.frame_of(run_id) != main:
+        elif not record.is_guest and view.frame_of(run_id) != main:
             code, outcome = "not_joined", "keeps a frame of its own"
         else:
             continue
@@ -68,7 +66,7 @@ def _unplaced_runs(view: MapView, runs: list[str]) -> Iterator[Problem]:
             code=code,
             message=f"no place of this stretch was recognised in the map, so it {outcome}; it must overlap the map "
             "for some tens of metres",
-            start=int(first.scan_stamps[0]),
-            end=last.stamp,
-            is_fatal=first.is_guest and not located.keys() & runs,
+            start=record.first_stamp,
+            end=record.last_stamp,
+            is_fatal=record.is_guest and not located.keys() & runs,
         )

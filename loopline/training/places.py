@@ -62,6 +62,6 @@ def saved_places(result: Path) -> list[Place]:
         view = MapView(records).refresh()
         submaps = Submaps(view.log, CloudCache(view.source.clouds))
         return [
-            Place(network_input(submaps.behind(node)), view.poses[node, :3, 3])
+            Place(network_input(submaps.behind(node)), view.pose(node)[:3, 3])
             for node in view.nodes_in(MAP_FRAME).tolist()
         ]

@@ -1,12 +1,12 @@
 """Turns GNSS fixes into measurements for the graph, and finds how a map lies on the Earth."""
 
 import math
-from collections import defaultdict, deque
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from loopline_graph.submaps.records import GnssState
 from loopline_graph.thresholds import GNSS
 from loopline_shared.arrays import Array
 from loopline_shared.geometry.geodesy import to_local
@@ -18,7 +18,7 @@ _NEVER = -(2**62)  # a stamp before any other
 
 
 class GnssMeasurement(NamedTuple):
-    """Holds one fix as a constraint on a keyframe's pose."""
+    """Holds one fix as a constraint on a keyframe's pose, or on that of the submap which the keyframe begins."""
 
     node: int
     position: Array  # (3,) metres east, north and up from the first fix
@@ -30,17 +30,16 @@ class GnssMeasurement(NamedTuple):
         return bool(self.sigma[2] < GNSS.no_altitude_sigma)
 
 
+def any_altitude(fixes: Array) -> bool:
+    """Tells whether any of `fixes` (F, 3, 3), each a position, a lever arm and a sigma, has an altitude."""
+    return bool((fixes[:, 2, 2] < GNSS.no_altitude_sigma).any())
+
+
 class GnssSelector:
     """Selects the fixes that are worth using, converts them to measurements, and detects multipath."""
 
-    def __init__(self) -> None:
-        self.origin: Georeference | None = None  # the first fix that was used
-        self.outliers = 0  # fixes that were taken for multipath
-        self.too_uncertain = 0  # fixes whose sigma is too large to be of use
-        self._altitude = 0.0  # the last one known
-        self._newest_stamp: dict[str, int] = {}  # by run
-        self._newest_altitude_stamp: dict[str, int] = {}  # by run, among the fixes with an altitude
-        self._residuals: dict[str, deque[Array]] = defaultdict(lambda: deque(maxlen=GNSS.residual_history))  # by run
+    def __init__(self, state: GnssState) -> None:
+        self._state = state
 
     def measurements(self, node: int, keyframe: Keyframe, previous: Keyframe | None) -> list[GnssMeasurement]:
         """Returns the measurements of a keyframe's usable fixes. `previous` is the keyframe before it in its run."""
@@ -60,15 +59,15 @@ class GnssSelector:
         Comparing with the graph alone would reject every fix after odometry has drifted in an outage.
         """
         residual = measurement.position - transform(pose, measurement.lever_arm)
-        recent = self._residuals[run_id]
+        recent = self._state.residuals.get(run_id, [])
         usual = np.median(recent, axis=0) if recent else np.zeros(3)
         if not measurement.has_altitude:
             residual[2] = usual[2]
-        recent.append(residual)
+        self._state.residuals[run_id] = [*recent, residual.tolist()][-GNSS.residual_history :]
         from_recent = np.linalg.norm((residual - usual) / measurement.sigma)
         from_graph = np.linalg.norm(residual / measurement.sigma)
         if min(from_recent, from_graph) > GNSS.outlier:
-            self.outliers += 1
+            self._state.outliers += 1
             return True
         return False
 
@@ -76,26 +75,28 @@ class GnssSelector:
         """Accepts a valid fix within `stamps` (N,), in nanoseconds, unless it follows the last one too soon."""
         horizontal_sigma = fix.sigma[:2].max()
         if horizontal_sigma >= GNSS.most_sigma:
-            self.too_uncertain += 1
+            self._state.too_uncertain += 1
         is_valid = (fix.latitude, fix.longitude) != (0, 0) and horizontal_sigma < GNSS.most_sigma
         if not (is_valid and stamps[0] <= fix.stamp <= stamps[-1]):
             return False
         # A fix without an altitude must not crowd out the next that has one.
-        newest = self._newest_altitude_stamp if fix.has_altitude else self._newest_stamp
+        newest = self._state.newest_altitude_stamp if fix.has_altitude else self._state.newest_stamp
         if fix.stamp < newest.get(run_id, _NEVER) + GNSS.spacing * SECOND:
             return False
-        self._newest_stamp[run_id] = fix.stamp
+        self._state.newest_stamp[run_id] = fix.stamp
         if fix.has_altitude:
-            self._newest_altitude_stamp[run_id] = fix.stamp
+            self._state.newest_altitude_stamp[run_id] = fix.stamp
         return True
 
     def _measurement(self, node: int, keyframe: Keyframe, fix: Fix, stamps: Array, poses: Array) -> GnssMeasurement:
         """Converts a fix, given the scans' `stamps` (N,) in nanoseconds and their odom_from_lidar `poses` (N, 4, 4)."""
         if fix.has_altitude:
-            self._altitude = fix.altitude
-        if self.origin is None:
-            self.origin = Georeference(latitude=fix.latitude, longitude=fix.longitude, altitude=self._altitude)
-        position = to_local(self.origin, fix.latitude, fix.longitude, self._altitude)
+            self._state.altitude = fix.altitude
+        if self._state.origin is None:
+            self._state.origin = Georeference(
+                latitude=fix.latitude, longitude=fix.longitude, altitude=self._state.altitude
+            )
+        position = to_local(self._state.origin, fix.latitude, fix.longitude, self._state.altitude)
 
         antenna_track = poses[:, :3, :3] @ fix.antenna + poses[:, :3, 3]
         antenna = np.array([np.interp(0, stamps - fix.stamp, axis) for axis in antenna_track.T])

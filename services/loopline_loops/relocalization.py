@@ -1,7 +1,6 @@
-"""Proposes where in the map a localization-only run is. No other part of the search reads the graph's poses."""
+"""Proposes where in the map a localization-only run is. It alone reads the graph's newest poses."""
 
 from collections.abc import Iterator
-from typing import Protocol
 
 import numpy as np
 
@@ -18,22 +17,13 @@ from loopline_shared.store.keyframe_log import KeyframeLog
 from loopline_shared.store.map_view import MapSource, MapView
 
 
-class RelocalizationRecords(MapSource, Protocol):
-    """Gives the stored map, and deletes clouds that are no longer needed."""
-
-    def forget_cloud(self, node: int) -> None: ...
-
-
 class RelocalizationProposer:
     """Proposes keyframes of the map for a keyframe of a localization-only run."""
 
-    def __init__(
-        self, settings: LoopSettings, log: KeyframeLog, places: PlaceSearch, records: RelocalizationRecords
-    ) -> None:
+    def __init__(self, settings: LoopSettings, log: KeyframeLog, places: PlaceSearch, records: MapSource) -> None:
         self._settings = settings
         self._log = log
         self._places = places
-        self._records = records
         self._prior = PosePrior(records)
 
     def in_map(self, node: int, descriptor: Array) -> Iterator[Candidate]:
@@ -42,7 +32,6 @@ class RelocalizationProposer:
         `descriptor` is the node's, as bytes of shape (viewpoints, rows, columns).
         """
         self._prior.refresh()
-        self._forget_old_cloud(node)
         expected = self._prior.candidate(node, self._settings.search_radius)
         if expected is not None:
             yield expected
@@ -55,11 +44,6 @@ class RelocalizationProposer:
         if hinted is not None:
             yield Candidate.by_appearance([hinted], node, self._places.recogniser.name)
 
-    def _forget_old_cloud(self, node: int) -> None:
-        old_rank = self._log.rank[node] - RELOCALIZER.kept_clouds
-        if old_rank >= 0:
-            self._records.forget_cloud(self._log.run_of(node)[old_rank])
-
 
 class PosePrior:
     """Predicts where a localization-only run is, from its last correction or from the user's hint."""
@@ -67,14 +51,15 @@ class PosePrior:
     def __init__(self, source: MapSource) -> None:
         self._view = MapView(source)
         self._nodes = np.zeros(0, int)  # (N,): those in the map frame
+        self._positions = np.zeros((0, 3))  # theirs, in metres
         self._version = -1
 
     def refresh(self) -> None:
         """Reads the graph's newest solution."""
         version = self._view.refresh().version
         if version != self._version:
-            if MAP_FRAME in self._view.frames():
-                self._nodes = self._view.nodes_in(MAP_FRAME)
+            self._nodes = np.sort(self._view.nodes_of(self._view.frames().get(MAP_FRAME, [])))
+            self._positions = self._view.poses[self._view.log.slots(self._nodes), :3, 3]
             self._version = version
 
     def candidate(self, node: int, radius: float) -> Candidate | None:
@@ -88,28 +73,28 @@ class PosePrior:
         if nearest is None:
             return None
         covariance = widened_by_drift(np.zeros((6, 6)), RELOCALIZER.prior_travel, pose[2, :3])
-        expected = ExpectedPose(invert(self._view.poses[nearest]) @ pose, covariance)
+        expected = ExpectedPose(invert(self._view.pose(nearest)) @ pose, covariance)
         return Candidate(nearest, node, before=node, found_by=BY_RADIUS, expected=expected)
 
     def allows(self, old: int, node: int) -> bool:
         """Tells whether `old` is in the map frame and, if there is a hint, within the run's travel of it."""
         log = self._view.log
-        if self._view.frame_of(log[old].run_id) != MAP_FRAME:
+        if self._view.frame_of(log.run_id(old)) != MAP_FRAME:
             return False
         hint = log[node].hint
         if hint is None:
             return True
-        return bool(np.linalg.norm(self._view.poses[old, :2, 3] - hint) < RELOCALIZER.hint_radius + log.travel[node])
+        return bool(np.linalg.norm(self._view.pose(old)[:2, 3] - hint) < RELOCALIZER.hint_radius + log.travel(node))
 
     def nearest_to_hint(self, node: int) -> int | None:
         """Returns the map's keyframe at the hint, while the run is still near its start."""
         hint = self._view.log[node].hint
-        if hint and self._view.log.travel[node] < RELOCALIZER.hint_radius:
+        if hint and self._view.log.travel(node) < RELOCALIZER.hint_radius:
             return self._nearest(np.array(hint), RELOCALIZER.hint_radius, node)
         return None
 
     def _nearest(self, position: Array, radius: float, before: int) -> int | None:
         """Returns the node below `before` that is nearest to `position`, (2,) or (3,) metres in the map frame."""
-        nodes = self._nodes[self._nodes < before]
-        distances = np.linalg.norm(self._view.poses[nodes, : len(position), 3] - position, axis=1)
-        return int(nodes[distances.argmin()]) if distances.min(initial=np.inf) < radius else None
+        count = np.searchsorted(self._nodes, before)
+        distances = np.linalg.norm(self._positions[:count, : len(position)] - position, axis=1)
+        return int(self._nodes[distances.argmin()]) if distances.min(initial=np.inf) < radius else None

@@ -113,22 +113,24 @@ class Submaps:
 
     def behind(self, node: int) -> Submap:
         """Joins a node with those before it, so that the result is the same whenever and wherever it is built."""
-        rank = self._log.rank[node]
-        return self._join(node, self._log.run_of(node)[max(rank - SUBMAP.keyframes_behind, 0) : rank], node)
+        return self._join(node, self._log.neighbours(node, range(-SUBMAP.keyframes_behind, 0)), node)
 
     def around(self, node: int, before: int, newest: int | None = None) -> Submap:
         """Joins a node with its neighbours below `before`, levelled by what its run knew of gravity at `newest`."""
-        rank = self._log.rank[node]
-        neighbours = self._log.run_of(node)[max(rank - SUBMAP.keyframes_around, 0) : rank + SUBMAP.keyframes_around + 1]
-        others = [other for other in neighbours if other != node and other < before]
+        others, wider = (
+            [each for each in self._log.neighbours(node, range(-most, most + 1)) if each != node and each < before]
+            for most in (SUBMAP.keyframes_around, SUBMAP.thinned_around)
+        )
+        if len(wider) < SUBMAP.thinned_around:
+            others = wider
         return self._join(node, others, newest or node)
 
     def _join(self, node: int, others: Sequence[int], newest: int) -> Submap:
         nodes = [node, *others]
         level_from_lidar = self._level_from_lidar(node, newest)
-        level_from_odom = level_from_lidar @ invert(self._log[node].odom_from_lidar)
+        level_from_odom = level_from_lidar @ invert(self._log.odom(node))
         clouds = self._clouds.get(nodes)
-        poses = [(level_from_odom @ self._log[each].odom_from_lidar).astype(np.float32) for each in nodes]
+        poses = [(level_from_odom @ self._log.odom(each)).astype(np.float32) for each in nodes]
         parts = [(pose[:3, :3] @ cloud.points.T + pose[:3, 3:]).T for cloud, pose in zip(clouds, poses, strict=True)]
         points = np.ascontiguousarray(np.concatenate(parts))
         ranges = np.concatenate([np.sqrt(np.einsum("ij,ij->i", cloud.points, cloud.points)) for cloud in clouds])
@@ -153,8 +155,8 @@ class Submaps:
         """Returns a rotation (4, 4) that levels by gravity, else by the ground plane, else by the odom frame."""
         keyframe = self._log[node]
         run = self._log.run_of(node)
-        known = run[: bisect.bisect_right(run, newest)]
-        if keyframe.up is not None and keyframe.up_epoch == self._log[known[-1]].up_epoch:
+        known = run[bisect.bisect_right(run, newest) - 1]
+        if keyframe.up is not None and keyframe.up_epoch == self._log.up_epoch(known):
             up = keyframe.up
         elif (odom_up := corrected_up(self._log, known)) is not None:
             up = odom_up @ keyframe.odom_from_lidar[:3, :3]

@@ -10,6 +10,7 @@ class SubmapThresholds:
 
     keyframes_behind: int = 4  # keyframes: before the new one; later ones would make the result depend on timing
     keyframes_around: int = 5  # keyframes: on each side of an old one
+    thinned_around: int = 10  # keyframes: the same, where pruning has left fewer than half of them
     radius: float = 70.0  # m: for a ground vehicle; multiplied by the range scale
     range_stride: int = 20  # points: a sparse sample is enough for the median range
     open_scene_range: float = 6.0  # m: the median range that separates a street from a room or a corridor
@@ -39,8 +40,23 @@ class CandidateThresholds:
     same_place: float = 10.0  # m: between two keyframes that a descriptor may still match
     prior_slack: float = 0.1  # descriptor distance: extra for a place that odometry allows, as a tilted sensor needs
     spare_proposals: int = 24  # proposals: make up for the index's results that the search must discard
+    most_drift_share: float = 0.08  # of the travel between two keyframes: no odometry that is of use drifts more
     gate_radius: float = 60.0  # m: the adaptive gate of Pan et al. at a run's start
     gate_keyframes_per_metre: float = 100.0  # keyframes: for each metre by which that gate widens
+
+
+@dataclass(frozen=True)
+class CorrectionThresholds:
+    """Holds when a run's own loops correct its pose for the search by radius."""
+
+    lag: int = 16  # keyframes: the newest, whose loops are not used, so that replicas can search them side by side
+    agreeing_loops: int = 4  # loops: as many as overrule the graph, so that false ones cannot breed enough for that
+    window: int = 30  # keyframes: within which those lie
+    agreement_translation: float = 0.5  # m: within which two loops agree
+    agreement_drift: float = 0.02  # of the travel between two loops: added for the drift of odometry
+    agreement_rotation: float = 0.04  # rad: within which two loops agree
+    trusted_travel: float = 120.0  # m: from the loops at both ends, beyond which the pose is a guess and not a prior
+    kept_nodes: int = 128  # nodes: before an edition, whose loops still count, so that it interrupts no sequence
 
 
 @dataclass(frozen=True)
@@ -49,7 +65,6 @@ class RelocalizerThresholds:
 
     prior_travel: float = 60.0  # m: of odometry, whose drift the pose prior allows for since the last match
     hint_radius: float = 12.0  # m: `map.hint` is asked to be within some 10 m of the start
-    kept_clouds: int = 200  # keyframes: the run's older clouds are deleted, or localizing would fill the store
 
 
 @dataclass(frozen=True)
@@ -86,6 +101,7 @@ class DetectorServiceThresholds:
 
 SUBMAP = SubmapThresholds()
 CANDIDATES = CandidateThresholds()
+CORRECTION = CorrectionThresholds()
 RELOCALIZER = RelocalizerThresholds()
 VERIFICATION = VerificationThresholds()
 SERVICE = DetectorServiceThresholds()

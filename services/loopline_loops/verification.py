@@ -53,13 +53,13 @@ def verify(
     candidate: Candidate, old: Submap, new: Submap, alignment: Alignment, others: Iterable[Array], min_overlap: float
 ) -> Loop | Refusal:
     """Returns the loop, or the first reason to refuse it. `others` are the aligner's runners-up, as old_from_new."""
-    a_from_b = invert(old.level_from_lidar) @ alignment.old_from_new @ new.level_from_lidar
+    a_from_b = lidar_pose(old, new, alignment)
     limits = AcceptanceLimits.of(min_overlap, strict=candidate.expected is None)
     quality = measure_quality(old, new, alignment)
     reason = (
         check_quality(quality, limits)
         or _check_degeneracy(alignment, candidate)
-        or _check_drift(a_from_b, candidate.expected)
+        or check_drift(a_from_b, candidate.expected)
     )
     if not reason and not _is_confirmed(a_from_b, candidate.expected):
         reason = check_ambiguity(old, new, alignment, others, limits)
@@ -74,6 +74,11 @@ def verify(
         overlap=quality.overlap,
         found_by=candidate.found_by,
     )
+
+
+def lidar_pose(old: Submap, new: Submap, alignment: Alignment) -> Array:
+    """Returns a_from_b (4, 4), between the LiDAR frames of the two submaps' central keyframes."""
+    return invert(old.level_from_lidar) @ alignment.old_from_new @ new.level_from_lidar
 
 
 def measure_quality(old: Submap, new: Submap, alignment: Alignment) -> AlignmentQuality:
@@ -130,17 +135,17 @@ def another_place_fits(
     align_and_verify: Callable[[Candidate], Loop | Refusal],
 ) -> bool:
     """Tells whether a rival in the same old run passes verification too, at a place that drift cannot explain."""
-    odom_from_b = log[loop.node_a].odom_from_lidar @ loop.a_from_b  # in the old run's odom frame
+    odom_from_b = log.odom(loop.node_a) @ loop.a_from_b  # in the old run's odom frame
     for rival in rivals:
-        if log[rival.a].run_id != log[loop.node_a].run_id:
+        if log.run_id(rival.a) != log.run_id(loop.node_a):
             continue
-        odom_from_rival = log[rival.a].odom_from_lidar
+        odom_from_rival = log.odom(rival.a)
         if separation(odom_from_rival, odom_from_b)[0] <= CANDIDATES.same_place:
             continue
         other = align_and_verify(rival)
         if isinstance(other, Loop):
             # On another lap it may be the same place, moved by drift.
-            drift = odometry.most_drift(min(loop.node_a, rival.a), max(loop.node_a, rival.a))
+            drift = odometry.relative(*sorted((loop.node_a, rival.a))).most_drift
             if separation(odom_from_rival @ other.a_from_b, odom_from_b)[0] > drift:
                 return True
     return False
@@ -157,7 +162,7 @@ def _check_degeneracy(alignment: Alignment, candidate: Candidate) -> str | None:
     return "degenerate: the scene leaves a direction free, and odometry is not sure of it"
 
 
-def _check_drift(a_from_b: Array, expected: ExpectedPose | None) -> str | None:
+def check_drift(a_from_b: Array, expected: ExpectedPose | None) -> str | None:
     """Returns a reason to refuse if `a_from_b` (4, 4) is outside the gate: equation L5 of docs/estimator.md."""
     if expected is not None and mahalanobis(pose_error(expected.a_from_b, a_from_b), expected.covariance) > DRIFT.gate:
         metres, radians = separation(a_from_b, expected.a_from_b)

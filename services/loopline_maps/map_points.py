@@ -1,12 +1,13 @@
 """Loads the points of a map's keyframes for tiles and exports."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from loopline_maps.thresholds import MAP_POINTS
 from loopline_shared.arrays import Array
+from loopline_shared.limits import GROUND_REACH
 from loopline_shared.messages import Cloud, Labels
 from loopline_shared.messages.backend import HEIGHT_STEP, MOVING
 from loopline_shared.store.cloud_cache import NO_CLOUD, NodeCache
@@ -45,7 +46,7 @@ class MapPoints:
 
         A nearby origin keeps float32 precise far from the map's own.
         """
-        poses = self.view.poses[list(nodes)]
+        poses = self.view.poses_of(nodes)
         rotations = poses[:, :3, :3].astype(np.float32)
         translations = (poses[:, :3, 3] - origin).astype(np.float32)
         return [
@@ -55,22 +56,31 @@ class MapPoints:
 
     def reaches(self, nodes: Array) -> Array:
         """Returns the range in metres within which the points of each of `nodes` (N) are drawn."""
-        return np.array([self.view.log[node].reach for node in nodes.tolist()])
+        return self.view.log.column("reach", nodes)
+
+    def range_scales(self, nodes: Array | Sequence[int]) -> Array:
+        """Returns the factor (N) by which each node's ranges exceed a ground vehicle's."""
+        return self.view.log.column("reach", nodes) / GROUND_REACH
 
     def base_height(self, first: int) -> float:
         """Returns the z from which colours count: 0, unless the frame's `first` keyframe is high above the ground."""
-        if self.view.log[first].range_scale == 1:
+        if self.range_scales([first])[0] == 1:
             return 0.0
-        heights = self.placed([first], self.view.poses[first, :3, 3] * [1, 1, 0])[0].xyz[2]
+        heights = self.placed([first], self.view.pose(first)[:3, 3] * [1, 1, 0])[0].xyz[2]
         return (
             round(float(np.percentile(heights, MAP_POINTS.ground_percentile)) + MAP_POINTS.sensor_height)
             if len(heights)
             else 0.0
         )
 
-    def relabelled(self, nodes: set[int]) -> set[int]:
-        """Of these newly labelled nodes, drops from the cache and returns those that were loaded without labels."""
-        stale = self.unlabelled & nodes
+    def forget_all(self) -> None:
+        self.unlabelled = set()
+        self._cache.clear()
+
+    def newly_labelled(self, labelled_to: Mapping[str, int]) -> set[int]:
+        """Drops from the cache and returns the nodes that were loaded without labels, and have them by now."""
+        log = self.view.log
+        stale = {node for node in self.unlabelled if node not in log or node < labelled_to.get(log.run_id(node), 0)}
         self.unlabelled -= stale
         for node in stale:
             self._cache.forget(node)
@@ -85,9 +95,8 @@ class MapPoints:
 
     def _usable_points(self, node: int, cloud: Cloud, labels: Labels | None) -> Points:
         """Returns a keyframe's points within its reach, in the LiDAR frame, without moving ones if so set."""
-        keyframe = self.view.log[node]
         xyz = np.ascontiguousarray(cloud.points.T)
-        is_kept = xyz[0] ** 2 + xyz[1] ** 2 + xyz[2] ** 2 < keyframe.reach**2
+        is_kept = xyz[0] ** 2 + xyz[1] ** 2 + xyz[2] ** 2 < self.view.log.column("reach", [node])[0] ** 2
         if labels and len(labels.values) == len(cloud.intensity):
             heights = np.where(
                 labels.values == MOVING, MAP_POINTS.moving_height, labels.values * np.float32(HEIGHT_STEP)
@@ -96,6 +105,7 @@ class MapPoints:
                 is_kept &= labels.values != MOVING
         else:
             self.unlabelled.add(node)
+            keyframe = self.view.log[node]
             if keyframe.ground is None:
                 heights = np.zeros_like(cloud.intensity)
             else:

@@ -3,14 +3,13 @@
 import os
 import threading
 import time
-from collections import deque
 from contextlib import suppress
 from pathlib import Path
 
 from loopline_maps.admission import find_defect
 from loopline_maps.exports.formats import write_export
 from loopline_maps.exports.jobs import ExportJobs, TooBusy
-from loopline_maps.labelling.labeller import Labeller
+from loopline_maps.labelling.map_labelling import MapLabelling
 from loopline_maps.map_points import MapPoints
 from loopline_maps.thresholds import SERVICE
 from loopline_maps.tiles.maker import TileMaker
@@ -28,9 +27,19 @@ from loopline_shared.messages import (
 )
 from loopline_shared.messages.wire import Message
 from loopline_shared.runtime import Runtime
-from loopline_shared.store.keyframe_log import KeyframeLog
+from loopline_shared.store.keyframe_log import KeyframeGone
 from loopline_shared.store.map_view import MapView
-from loopline_shared.store.redis import Store, StoreRefuses, StoreUnavailable, keep_serving
+from loopline_shared.store.redis import (
+    Leases,
+    MapStates,
+    MapStore,
+    Store,
+    StoreRefuses,
+    StoreUnavailable,
+    Superseded,
+    keep_serving,
+)
+from loopline_shared.store.redis.leases import MAP_SERVER
 from loopline_shared.transport.channel import Channel, Peer
 
 
@@ -40,14 +49,21 @@ def serve(runtime: Runtime) -> None:
     writer = _UploadWriter(
         runtime, store, Channel("router", SERVICE.upload_queue, runtime.settings).bind(network.uplink, for_robots=True)
     )
-    labelling = _LabellingThread(runtime, store)
     queries = _QueryThread(
-        runtime, store, Channel("router", SERVICE.query_queue, runtime.settings).bind(network.queries), labelling
+        runtime, store, Channel("router", SERVICE.query_queue, runtime.settings).bind(network.queries)
     )
-    labelling.start()
-    queries.start()
-    keep_serving(runtime, store, writer.step)
-    queries.join()
+    with Leases(store, MAP_SERVER, runtime.instance, network.announce) as leases:
+        threads = (queries, _LabellingThread(runtime, store, leases))
+
+        def step() -> None:
+            if not queries.ident:  # only now is the store known to have this release's format
+                for thread in threads:
+                    thread.start()
+            writer.step()
+
+        keep_serving(runtime, store, step)
+    if queries.ident:
+        queries.join()
 
 
 class _UploadWriter:
@@ -120,50 +136,48 @@ def _robots_named(message: Message | None) -> set[str]:
 
 
 class _LabellingThread(threading.Thread):
-    """Labels new keyframes of every map, at a low priority."""
+    """Labels the keyframes of the maps whose leases this server holds, at a low priority."""
 
-    def __init__(self, runtime: Runtime, store: Store) -> None:
+    def __init__(self, runtime: Runtime, store: Store, leases: Leases) -> None:
         super().__init__(daemon=True)
-        self._runtime, self._store = runtime, store
-        self._labellers: dict[str, tuple[KeyframeLog, Labeller]] = {}
-
-    def labelled(self, name: str, nodes: set[int]) -> set[int]:
-        """Returns those of `nodes` in the map `name` that have labels by now."""
-        return {node for node in nodes if node in self._labellers[name][1].done} if name in self._labellers else set()
-
-    def redone(self, name: str) -> set[int]:
-        """Returns the nodes whose labels were replaced since the last call."""
-        nodes = self._labellers[name][1].redone if name in self._labellers else deque()
-        return {nodes.popleft() for _ in range(len(nodes))}
+        self._runtime, self._leases = runtime, leases
+        self._maps = MapStates(store, MapLabelling, leases)
 
     def run(self) -> None:
         os.nice(SERVICE.labelling_niceness)  # on Linux, of this thread alone
-        while not self._runtime.stopping.wait(SERVICE.labelling_seconds):
-            with suppress(*StoreUnavailable, StoreRefuses):  # the writer reports these
-                for name in self._store.map_names():
-                    self._catch_up(name)
+        pause = 0.0
+        while not self._runtime.stopping.wait(pause):
+            self._maps.keep_only(self._leases.held)
+            self._runtime.counters["maps"] = len(self._leases.held)
+            has_more = [self._work_on(name) for name in sorted(self._leases.held)]
+            pause = 0.0 if any(has_more) else SERVICE.labelling_seconds
 
-    def _catch_up(self, name: str) -> None:
-        records = self._store.map(name)
-        if name not in self._labellers:
-            log = KeyframeLog()
-            self._labellers[name] = log, Labeller(log, records)
-        log, labeller = self._labellers[name]
-        ended = list(records.ended_runs())  # read first, so that the log below holds all of each ended run
-        log.extend(records.keyframes(len(log)))
-        for _ in labeller.work(to_the_end=ended):
-            if not self._runtime.running:
-                return
-            self._runtime.counters["labelled_keyframes"] += 1
+    def _work_on(self, name: str) -> bool:
+        """Labels for a limited time, so that other maps get their turn, and tells whether the time ran out."""
+        deadline = time.monotonic() + SERVICE.longest_labelling
+        try:
+            for _ in self._maps.get(name).work():
+                self._runtime.counters["labelled_keyframes"] += 1
+                if time.monotonic() > deadline:
+                    return True
+        except Superseded:
+            self._maps.forget(name)
+        except (
+            *StoreUnavailable,
+            StoreRefuses,
+            KeyframeGone,
+        ):  # the next look goes on
+            pass
+        return False
 
 
 class _QueryThread(threading.Thread):
     """Answers the gateways' requests for outlines, tiles and exports."""
 
-    def __init__(self, runtime: Runtime, store: Store, gateways: Channel, labelling: _LabellingThread) -> None:
+    def __init__(self, runtime: Runtime, store: Store, gateways: Channel) -> None:
         super().__init__(daemon=True)
-        self._runtime, self._store, self._gateways, self._labelling = runtime, store, gateways, labelling
-        self._makers: dict[str, tuple[MapPoints, TileMaker]] = {}
+        self._runtime, self._store, self._gateways = runtime, store, gateways
+        self._makers = MapStates(store, lambda records: TileMaker(self._map_points(records)))
         self._exports = ExportJobs(self._export)
 
     def run(self) -> None:
@@ -177,6 +191,8 @@ class _QueryThread(threading.Thread):
 
     def _answer_or_refuse(self, request: OutlineRequest) -> Message:
         try:
+            with suppress(KeyframeGone):  # an edition came meanwhile
+                return self._answer(request)
             return self._answer(request)
         except (LookupError, InputError, TooBusy) as error:
             return Refused(reason=str(error), status={InputError: 409, TooBusy: 429}.get(type(error), 404))
@@ -187,27 +203,24 @@ class _QueryThread(threading.Thread):
             return Refused(reason=str(error), status=500)
 
     def _answer(self, request: OutlineRequest) -> Message:
-        if request.map not in self._makers:
-            map_points = self._map_points(request.map)
-            self._makers[request.map] = map_points, TileMaker(map_points)
-        map_points, maker = self._makers[request.map]
-        if not len(map_points.view.refresh().log):
+        self._makers.keep_only(self._store.map_names())
+        maker = self._makers.get(request.map)
+        if not len(maker.view.refresh().log):
             raise LookupError(f"map {request.map!r} has no keyframes yet")
         if isinstance(request, ExportRequest):
-            return self._exports.answer(request, map_points.view.version)
+            return self._exports.answer(request, maker.view.version)
         if not isinstance(request, TileRequest):
             return maker.outline(request.frame)
-        map_points.unlabelled |= self._labelling.redone(request.map)
-        maker.relabelled(self._labelling.labelled(request.map, map_points.unlabelled))
+        records = self._store.map(request.map)
+        maker.follow_labels(records.labelled_to(), records.relabelled_count())
         tile = maker.tile(request)
-        self._runtime.counters["tiles_built"] = sum(maker.builds for _, maker in self._makers.values())
+        self._runtime.counters["tiles_built"] = sum(each.builds for each in self._makers.values())
         return Tile(etag=tile.etag, content=None) if tile.etag in request.known_etags else tile
 
-    def _map_points(self, name: str) -> MapPoints:
-        return MapPoints(
-            MapView(self._store.map(name)).refresh(), remove_moving=self._runtime.settings.map.remove_moving
-        )
+    def _map_points(self, records: MapStore) -> MapPoints:
+        return MapPoints(MapView(records).refresh(), remove_moving=self._runtime.settings.map.remove_moving)
 
     def _export(self, request: ExportRequest, path: Path) -> None:
         default = self._runtime.settings.map.resolution
-        write_export(self._map_points(request.map), request.frame, request.name, path, request.resolution, default)
+        map_points = self._map_points(self._store.map(request.map))
+        write_export(map_points, request.frame, request.name, path, request.resolution, default)

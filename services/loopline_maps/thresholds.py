@@ -24,6 +24,7 @@ class MapServiceThresholds:
     poll_seconds: float = 0.1  # s: the longest wait on a socket, so that a stop is noticed
     correction_seconds: float = 0.5  # s between corrections to one robot: each costs a read of the store
     labelling_seconds: float = 0.3  # s between looks for new keyframes to label
+    longest_labelling: float = 2.0  # s on one map, before the others get their turn
     labelling_niceness: int = 5  # lets poses go first
 
 

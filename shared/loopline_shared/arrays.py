@@ -33,5 +33,8 @@ Pose = Annotated[Array, shaped(np.float64, 4, 4)]
 Poses = Annotated[Array, shaped(np.float64, -1, 4, 4)]
 PoseMatrix = Annotated[Array, shaped(np.float64, 6, 6)]  # rotation then translation, in the pose's own frame
 Stamps = Annotated[Array, shaped(np.int64, -1, finite=False)]
+Integers = Stamps
+Reals = Annotated[Array, shaped(np.float64, -1)]
+Versions = Annotated[Array, shaped(np.int64, -1, 2, finite=False)]  # rows of a block's number and its version
 Points = Annotated[Array, shaped(np.float32, -1, 3, finite=False)]
 PerPoint = Annotated[Array, shaped(np.float32, -1, finite=False)]

@@ -4,8 +4,8 @@ from support import scenes
 from support.records import keyframe, loop
 from support.slam import Records, ate, drifted, keyframes_of, optimise, tilt_degrees
 
-from loopline_graph import solver
-from loopline_graph.refinement import refine
+from loopline_graph.solving import solver
+from loopline_graph.solving.refinement import refine
 from loopline_shared.config.settings import Settings
 from loopline_shared.geometry.geodesy import to_geodetic, to_local
 from loopline_shared.geometry.se3 import UP, invert, make_pose, rotation_exp, transform
@@ -67,7 +67,7 @@ def test_the_map_heals_after_a_veto():
     optimizer, placement = solved(EXACT, [true_loop(b, (1.5, 0, 0)) for b in (120, 121)])
     assert ate(placement.poses, TRUTH) > 0.2
     optimizer.graph.veto({"0-120", "1-121"})
-    assert ate(optimizer.graph.solver.poses(), TRUTH) < 0.005
+    assert ate(optimizer.placement().poses, TRUTH) < 0.005
 
 
 def test_gravity_levels_a_map_that_started_tilted():
@@ -85,18 +85,19 @@ def test_the_ground_holds_back_drift_in_height():
 
 def test_a_solver_failure_keeps_the_last_good_poses(monkeypatch):
     optimizer, placement = solved(BENT, [true_loop(b) for b in (120, 124)])
+    good = placement.poses
 
     def fail(*arguments):
         raise RuntimeError("indeterminate linear system")
 
     with monkeypatch.context() as patch:
-        patch.setattr(solver.gtsam, "LevenbergMarquardtOptimizer", fail)
-        optimizer.graph.solve_batch()
+        patch.setattr(solver.gtsam, "GaussNewtonOptimizer", fail)
+        optimizer.graph.veto({"0-120", "4-124"})
         optimizer.graph.add(keyframe(len(BENT), BENT[-1].odom_from_lidar))
-    assert np.allclose(optimizer.graph.solver.poses(), [*placement.poses, placement.poses[-1]], atol=1e-3)
+    assert np.allclose(optimizer.placement().poses, [*good, good[-1]], atol=1e-3)
     assert "solver failed" in optimizer.warnings[0]
     optimizer.graph.solve_batch()
-    assert not optimizer.graph.solver.is_broken
+    assert ate(optimizer.placement().poses[:-1], TRUTH) > 0.4  # it works again, and the vetoes take effect
 
 
 def test_gnss_ties_the_map_to_the_earth_through_multipath_and_an_outage():
@@ -120,7 +121,7 @@ def test_gnss_ties_the_map_to_the_earth_through_multipath_and_an_outage():
     origin = to_local(home, **placement.georeference.model_dump())
     assert np.allclose(placement.poses[0, :3, 3], 0)
     assert np.sqrt(((placement.poses[:, :3, 3] + origin - on_earth[:, :3, 3]) ** 2).sum(axis=1).mean()) < 0.15
-    assert optimizer.graph.gnss.outliers >= 5
+    assert optimizer.graph.head.gnss.outliers >= 5
     short, placement = solved(keyframes[:5], [])
     assert placement.georeference is None
     assert "too few" in short.warnings[0]
@@ -131,7 +132,13 @@ def test_refinement_makes_one_wall_of_two():
     keyframes = keyframes_of(drive)
     truth = drive.truth([each.stamp for each in keyframes])
     doubled = np.array([each.odom_from_lidar for each in drifted(keyframes, make_pose(None, (0, 0, 0.001)))])
-    refined = refine(KeyframeLog(keyframes), doubled, list(range(len(keyframes))), Records(keyframes).clouds)
+    refined = refine(
+        KeyframeLog(keyframes),
+        doubled,
+        list(range(len(keyframes))),
+        Records(keyframes).clouds,
+        np.zeros(len(keyframes), bool),
+    )
     gaps = [
         np.linalg.norm((invert(poses[3]) @ poses[-8] - invert(truth[3]) @ truth[-8])[:3, 3])
         for poses in (doubled, refined)

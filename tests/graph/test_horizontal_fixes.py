@@ -43,7 +43,7 @@ def test_the_fixes_that_have_an_altitude_give_the_height(has_altitude):
     optimizer, placement = drive_up_the_hill(has_altitude)
     assert np.allclose(to_local(HOME, **placement.georeference.model_dump()), 0, atol=0.03)
     assert np.allclose(placement.poses[:, :3, 3], ON_EARTH[:, :3, 3], atol=0.03)
-    assert (optimizer.graph.gnss.outliers, optimizer.warnings) == (0, [])
+    assert (optimizer.graph.head.gnss.outliers, optimizer.warnings) == (0, [])
 
 
 def test_horizontal_fixes_place_the_map_and_claim_no_altitude():

@@ -29,7 +29,7 @@ def run_of(degrees, changes, blind=0, axis=(1.0, 0.0, 0.0)):
 
 def solved(keyframes, **changes):
     optimizer, placement = optimise(keyframes, [], Settings().changed({"loops.enabled": False} | changes))
-    assert optimizer.graph.solver.failures == 0
+    assert optimizer.graph.head.solver_failures == 0
     return placement
 
 

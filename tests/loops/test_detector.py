@@ -10,6 +10,7 @@ from loopline.simulator.drives import along
 from loopline_loops.alignment.coarse import align_coarsely, level_by_ground
 from loopline_loops.alignment.fine import align_by_intensity, align_finely
 from loopline_loops.detector import Detector
+from loopline_loops.recognition.corrected_poses import NotReady
 from loopline_loops.submaps import Submap
 from loopline_loops.verification import AcceptanceLimits, check_ambiguity, check_quality, measure_quality
 from loopline_shared.config.settings import Settings
@@ -64,11 +65,18 @@ def test_a_loop_is_closed_after_metres_of_drift(lap):
     )
 
 
-def test_replicas_in_any_order_give_the_answers_of_one(lap):
-    keyframes, settings = lap[0], Settings().changed(BY_APPEARANCE)
+@pytest.mark.parametrize("changes", [{}, BY_APPEARANCE], ids=["by radius", "by appearance"])
+def test_replicas_in_any_order_give_the_answers_of_one(lap, changes):
+    again = [each.model_copy(update={"run": "again"}) for each in lap[0]]
+    keyframes, settings = lap[0] + again, Settings().changed(changes)
     alone, shared = search_all(keyframes, settings), Records(keyframes)
     replicas, rng = [Detector(settings.loops, shared) for _ in range(4)], np.random.default_rng(0)
-    found = {node: replicas[rng.integers(4)].search(node) for node in rng.permutation(len(keyframes)).tolist()}
+    jobs, found = rng.permutation(len(keyframes)).tolist(), {}
+    for node in jobs:
+        try:
+            found[node] = shared.add_search(replicas[rng.integers(4)].search(node))
+        except NotReady:
+            jobs.append(node)
     assert any(search.loops for search in alone)
     assert [to_record(found[node]) for node in range(len(keyframes))] == [to_record(search) for search in alone]
 

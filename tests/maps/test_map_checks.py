@@ -6,12 +6,13 @@ from support import scenes
 from support.bags import Read
 from support.slam import keyframes_of, scans_of, tilt_degrees
 
-from loopline.results.map_checks import check_map
 from loopline.simulator.drive import Drive
 from loopline.simulator.drives import along
 from loopline.simulator.world import World
 from loopline_shared.geometry.se3 import make_pose, rotation_exp
+from loopline_shared.judging.map_checks import check_map
 from loopline_shared.messages import Rig
+from loopline_shared.store.keyframe_log import KeyframeLog
 
 REPLAYED = Rig(hindsight=True)
 
@@ -22,7 +23,8 @@ def poses_of(keyframes):
 
 def problems_of(keyframes, poses=None):
     found = check_map(
-        keyframes,
+        KeyframeLog(keyframes),
+        range(len(keyframes)),
         poses_of(keyframes) if poses is None else poses,
         lambda indices: [keyframes[index].cloud.unpack() for index in indices],
     )

@@ -16,7 +16,7 @@ from loopline.results.report.run_report import Overview
 from loopline.simulator import drive as simulated
 from loopline.simulator.rig_path import RigPath
 from loopline.simulator.world import World
-from loopline_graph.refinement import refine
+from loopline_graph.solving.refinement import refine
 from loopline_maps.exports.assembly import map_blocks
 from loopline_maps.exports.formats import write_export
 from loopline_maps.labelling.labeller import Labeller
@@ -125,5 +125,11 @@ def test_a_drone_closes_loops(height, radius):
 def test_refinement_uses_the_ground_far_below():
     keyframes = flown(100)
     rising = np.array([each.odom_from_lidar for each in drifted(keyframes, make_pose(None, (0, 0, 0.002)))])
-    refined = refine(KeyframeLog(keyframes), rising, list(range(len(keyframes))), Records(keyframes).clouds)
+    refined = refine(
+        KeyframeLog(keyframes),
+        rising,
+        list(range(len(keyframes))),
+        Records(keyframes).clouds,
+        np.zeros(len(keyframes), bool),
+    )
     assert abs(refined[-1, 2, 3]) < rising[-1, 2, 3] / 2

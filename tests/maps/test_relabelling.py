@@ -21,7 +21,7 @@ def test_a_run_that_began_on_its_side_is_labelled_again_by_the_true_up(restarts)
     log.extend(keyframes[25:])
     labeller = Labeller(log, records) if restarts else labeller
     assert len(list(labeller.work(to_the_end=list(log.runs)))) == 50
-    assert list(labeller.redone) == [0, 1, 2, 3, 4]
+    assert records.relabelled == [0, 1, 2, 3, 4]
     right = Labeller(KeyframeLog(level), Records(level))
     for node in (2, 20, 40):
         assert (np.abs(records.labels([node])[0].values.astype(int) - right.label(node)) <= 1).mean() > 0.99

@@ -11,6 +11,8 @@ from support.records import keyframe
 from loopline_shared.errors import InputError
 from loopline_shared.geometry.se3 import make_pose
 from loopline_shared.messages import Correction, LivePose, LoopSearch, PoseBlock, Solution, Upload
+from loopline_shared.store.changes import Changes
+from loopline_shared.store.columns import NO_BLOCKS
 from loopline_shared.store.map_view import MapView
 from loopline_shared.store.redis import Store, WorkQueue, work
 from loopline_shared.store.redis.current_poses import CurrentPoses
@@ -25,7 +27,7 @@ def test_a_repeated_upload_doubles_nothing(redis_url):
     upload(store, keyframe(0), keyframe(1))
     upload(store, keyframe(0, robot="other"), keyframe(1), keyframe(2).without_cloud())
     records = store.map("default")
-    assert [(each.robot, each.index) for each in records.keyframes(0)] == [
+    assert [(each.robot, each.index) for each in records.keyframes(0, 10)] == [
         ("robot", 0),
         ("robot", 1),
         ("other", 0),
@@ -53,7 +55,8 @@ def test_consumers_share_the_work_and_claim_a_dead_ones(redis_url, monkeypatch):
     assert not set(done) & set(lost)
     monkeypatch.setattr(work, "WORK_QUEUE", replace(work.WORK_QUEUE, abandoned_ms=0))
     wait_for(lambda: work_a_little() == 10)
-    assert sorted(search.node for search in store.map("default").searches()[0]) == list(range(10))
+    assert [search.node for search in store.map("default").searches(range(10))] == list(range(10))
+    assert store.redis.xlen(store.map("default").key("work")) == 0
 
 
 def test_a_view_places_new_keyframes_by_the_correction(redis_url):
@@ -61,9 +64,9 @@ def test_a_view_places_new_keyframes_by_the_correction(redis_url):
     records, lifted = store.map("default"), make_pose(None, (0, 0, 5))
     upload(store, keyframe(0), keyframe(1))
     view = MapView(records).refresh()
-    solution = Solution(map="default", version=1, nodes=1, vetoes=0, ended_runs=0, block_versions=[1], rejected={})
-    block = PoseBlock(map="default", first_node=0, map_from_lidar=[lifted])
-    records.publish(solution, [block], [Correction(**keyframe(0).ids, map_from_odom=lifted)])
+    solution = Solution(map="default", version=1, nodes=1, vetoes=0, ended_runs=0, blocks=[[0, 1]], rejected={})
+    block = PoseBlock(map="default", first_node=0, nodes=[0], map_from_lidar=[lifted])
+    records.publish(Changes(solution, {0: block}, [Correction(**keyframe(0).ids, map_from_odom=lifted)]))
     assert view.refresh().trajectory(["robot/one"]).poses[:, :3, 3].tolist() == [[0, 0, 5], [1, 0, 5]]
 
 
@@ -86,8 +89,8 @@ def test_the_current_pose_comes_with_its_own_runs_correction(redis_url):
 
     assert current_pose(redis_url, None, None) is None
     report()
-    solution = Solution(map="default", version=1, nodes=0, vetoes=0, ended_runs=0, block_versions=[], rejected={})
-    store.map("default").publish(solution, [], [Correction(**keyframe(0).ids, map_from_odom=lifted)])
+    solution = Solution(map="default", version=1, nodes=0, vetoes=0, ended_runs=0, blocks=NO_BLOCKS, rejected={})
+    store.map("default").publish(Changes(solution, {}, [Correction(**keyframe(0).ids, map_from_odom=lifted)]))
     assert np.array_equal(current_pose(redis_url, None, None)[1].map_from_odom, lifted)
     report(run="two")
     assert current_pose(redis_url, None, None)[1] is None
@@ -103,6 +106,6 @@ def test_a_careless_server_and_a_newer_format_are_named(redis_url):
     store = Store(redis_url)
     store.redis.config_set("appendfsync", "everysec")
     assert "appendfsync everysec" in store.durability_warnings()[0]
-    store.redis.set("loopline:format", 2)
-    with pytest.raises(InputError, match="format 2"):
+    store.redis.set("loopline:format", 3)
+    with pytest.raises(InputError, match="format 3"):
         store.check_format()

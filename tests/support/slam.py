@@ -107,26 +107,49 @@ def keyframes_of(drive, messages=None, rig=None, settings=None):
 class Records:
     """What a detector reads and writes, in memory."""
 
+    name = "default"
+
     def __init__(self, keyframes):
-        self.all, self._descriptors, self._labels = keyframes, {}, {}
+        self.all, self._descriptors, self._labels, self._searches, self._labelled_to = keyframes, {}, {}, {}, {}
+        self.relabelled = []
 
     def solution(self):
         return None
 
-    def pose_blocks(self, numbers):
-        return []
+    def has_solution(self):
+        return False
+
+    def edition_number(self):
+        return 0
 
     def labels(self, nodes):
         return [self._labels.get(node) for node in nodes]
 
-    def put_labels(self, labels):
+    def put_labels(self, labels, replaces=False):
         self._labels[labels.node] = labels
+        self.relabelled += [labels.node] * replaces
 
-    def labelled_nodes(self):
-        return set(self._labels)
+    def labelled_to(self):
+        return dict(self._labelled_to)
 
-    def keyframes(self, first):
-        return self.all[first:]
+    def put_labelled_to(self, run_id, node):
+        self._labelled_to[run_id] = node
+
+    def keyframes(self, first, count):
+        return self.all[first : first + count]
+
+    def headers(self, nodes):
+        return [self.all[node] for node in nodes]
+
+    def retired_scans(self, ids):
+        return []
+
+    def searches(self, nodes):
+        return [self._searches.get(node) for node in nodes]
+
+    def add_search(self, search):
+        self._searches[search.node] = search
+        return search
 
     def clouds(self, nodes):
         return [self.all[node].cloud.unpack() if self.all[node].cloud else None for node in nodes]
@@ -139,8 +162,8 @@ class Records:
 
 
 def search_all(keyframes, settings=None):
-    detector = Detector((settings or Settings()).loops, Records(keyframes))
-    return [detector.search(node) for node in range(len(keyframes))]
+    detector = Detector((settings or Settings()).loops, records := Records(keyframes))
+    return [records.add_search(detector.search(node)) for node in range(len(keyframes))]
 
 
 def optimise(keyframes, searches, settings=None):
@@ -154,7 +177,7 @@ def optimise(keyframes, searches, settings=None):
 
 def loop_errors(searches, truth):
     """Metres and radians, for each loop; `truth` is by node."""
-    loops = [loop for search in searches for loop in search.loops]
+    loops = [loop for search in searches for loop in (*search.loops, *search.beyond_drift)]
     errors = [separation(invert(truth[loop.node_a]) @ truth[loop.node_b], loop.a_from_b) for loop in loops]
     return np.array(errors).reshape(-1, 2)
 

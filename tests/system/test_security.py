@@ -51,7 +51,7 @@ def test_only_an_allowed_key_gets_in_and_only_under_its_own_name(tmp_path, keys)
         assert not upload(keys / "robots/robot", "somebody", 1)
         maps.expect("the key of 'robot' cannot write as 'somebody'")
         assert upload(keys / "robots/robot", "robot", 60)
-        assert site.read(lambda records: [each.robot for each in records.keyframes(0)]) == ["robot"]
+        assert site.read(lambda records: [each.robot for each in records.keyframes(0, 10)]) == ["robot"]
 
         odometry = site.start("odometry", robot="stranger", **{"security.keys": stranger})
         odometry.expect("refused: a handshake")

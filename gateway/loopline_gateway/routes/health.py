@@ -34,6 +34,7 @@ class MapStatus(BaseModel):
     map: str
     robots: list[str]
     keyframes: int
+    kept: int = Field(description="How many of those remain after pruning.")
     searched: int
     optimised: int
     set_aside: dict[int, str] = Field(description="Keyframes that no detector could search, and why.")
@@ -64,6 +65,7 @@ def get_status(backend: Services) -> Status:
                 robots=records.robots(),
                 set_aside=records.set_aside(),
                 keyframes=records.node_count(),
+                kept=records.kept_count(),
                 searched=searched,
                 optimised=solution.nodes if solution else 0,
             )
@@ -124,5 +126,5 @@ class _MetricsCollector:
                 families.setdefault(name, family).add_metric([each.service, each.instance], value)
         stored = GaugeMetricFamily("loopline_map_keyframes", "keyframes in a map", labels=["map"])
         for entry in self._status.maps:
-            stored.add_metric([entry.map], entry.keyframes)
+            stored.add_metric([entry.map], entry.kept)
         return iter([*families.values(), stored])

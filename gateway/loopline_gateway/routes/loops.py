@@ -41,11 +41,12 @@ class LoopList(BaseModel):
 def _describe(state: LoopState, view: MapView) -> LoopInfo:
     loop = state.loop
     row = to_row(loop.a_from_b).tolist()
-    a, b = view.log[loop.node_a], view.log[loop.node_b]
+    log, a, b = view.log, loop.node_a, loop.node_b
     return LoopInfo(
-        id=loop.id, status=state.status, reason=state.reason, time_a=to_seconds(a.stamp), time_b=to_seconds(b.stamp),
-        run_a=a.run_id, run_b=b.run_id, position=row[:3], orientation=row[3:], overlap=loop.overlap,
-        place_a=view.poses[loop.node_a, :3, 3].tolist(), place_b=view.poses[loop.node_b, :3, 3].tolist(),
+        id=loop.id, status=state.status, reason=state.reason, time_a=to_seconds(log.stamp(a)),
+        time_b=to_seconds(log.stamp(b)), run_a=log.run_id(a), run_b=log.run_id(b),
+        position=row[:3], orientation=row[3:], overlap=loop.overlap,
+        place_a=view.pose(a)[:3, 3].tolist(), place_b=view.pose(b)[:3, 3].tolist(),
         found_by=loop.found_by,
     )  # fmt: skip
 
@@ -76,8 +77,8 @@ def get_refusals(backend: Services, map_name: MapName = None) -> list[RefusalInf
     with backend.view(map_name) as view:
         return [
             RefusalInfo(
-                time_a=to_seconds(view.log[refusal.node_a].stamp),
-                time_b=to_seconds(view.log[node].stamp),
+                time_a=to_seconds(view.log.stamp(refusal.node_a)),
+                time_b=to_seconds(view.log.stamp(node)),
                 reason=refusal.reason,
             )
             for node, refusal in view.refusals()
@@ -90,6 +91,6 @@ def veto_loop(backend: Services, id: str, map_name: MapName = None) -> LoopInfo:
     with backend.view(map_name) as view:
         state = next((state for state in view.loops() if state.loop.id == id), None)
         if state is None:
-            raise HTTPException(404, f"there is no loop {id!r}")
+            raise HTTPException(404, f"there is no loop {id!r} between keyframes that are still in the map")
         backend.store.map(view.source.name).veto(id)
         return _describe(LoopState(state.loop, "vetoed", None), view)

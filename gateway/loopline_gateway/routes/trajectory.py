@@ -2,7 +2,6 @@
 
 from typing import Annotated, Literal
 
-import numpy as np
 from fastapi import APIRouter, HTTPException, Query, Response
 from pydantic import BaseModel
 
@@ -11,9 +10,9 @@ from loopline_gateway.thresholds import GATEWAY
 from loopline_shared.errors import InputError
 from loopline_shared.geometry.se3 import to_row
 from loopline_shared.geometry.time import SECOND
-from loopline_shared.geometry.trajectory import Trajectory
 from loopline_shared.limits import TRAJECTORY_POSES
 from loopline_shared.messages.backend import MAP_FRAME
+from loopline_shared.store.scan_poses import EARLIEST, LATEST, Span, TooManyPoses
 from loopline_shared.text.trajectories import to_text
 
 router = APIRouter(tags=["trajectory"])
@@ -49,6 +48,7 @@ def get_trajectory(
     frame: Annotated[
         str | None, Query(description="For runs that are not joined to the map; /v1/map lists them.")
     ] = None,
+    run: Annotated[str | None, Query(description="One of the robot's runs, as ROBOT/RUN. Unless given, all.")] = None,
     form: Annotated[Literal["json", "tum", "kitti", "csv", "geojson"], Query(alias="format")] = "json",
     start: Annotated[float | None, Query(description="Unix seconds, inclusive.", allow_inf_nan=False)] = None,
     end: Annotated[float | None, Query(description="Unix seconds, inclusive.", allow_inf_nan=False)] = None,
@@ -57,27 +57,31 @@ def get_trajectory(
     """Returns the LiDAR's pose at every scan, up to the newest keyframe."""
     if start is not None and end is not None and start > end:
         raise HTTPException(400, f"start ({start}) is after end ({end})")
+    span = Span(_stamp(start, -GATEWAY.time_tolerance, EARLIEST), _stamp(end, GATEWAY.time_tolerance, LATEST), step)
     with backend.view(map_name) as view:
-        robots = {run_id: run_id.partition("/")[0] for run_id in view.log.runs}
+        robots = {run_id: record.robot for run_id, record in view.log.records.items()}
         robot = choose("robot", robot, set(robots.values()))
         frames = {run_id: view.frame_of(run_id) for run_id in robots if robots[run_id] == robot}
         default_frame = MAP_FRAME if MAP_FRAME in frames.values() else list(frames.values())[-1]
         frame = choose("frame", frame or default_frame, set(frames.values()))
-        stamps, poses = view.trajectory([run_id for run_id in frames if frames[run_id] == frame])
-        name, version = view.source.name, view.version
+        runs = [run_id for run_id in frames if frames[run_id] == frame]
+        scans = view.scan_poses([choose("run", run, runs)] if run else runs, span)
+        source, version = view.source, view.version
         georeference = view.georeference if frame == MAP_FRAME else None
-    seconds = stamps / SECOND
-    earliest = -np.inf if start is None else start - GATEWAY.time_tolerance
-    latest = np.inf if end is None else end + GATEWAY.time_tolerance
-    wanted = (seconds >= earliest) & (seconds <= latest)
-    trajectory = Trajectory(stamps[wanted][::step], poses[wanted][::step])
-    if len(trajectory.stamps) > TRAJECTORY_POSES:
-        raise HTTPException(413, f"that is more than {TRAJECTORY_POSES:,} poses; narrow it with start, end or step")
+    try:
+        trajectory = scans.read(source, most=TRAJECTORY_POSES)
+    except TooManyPoses:
+        detail = f"that is more than {TRAJECTORY_POSES:,} poses; narrow it with start, end or step"
+        raise HTTPException(413, detail) from None
     if form != "json":
         try:
             return Response(to_text(trajectory, form, georeference), media_type=_MEDIA_TYPES.get(form, "text/plain"))
         except InputError as error:
             raise HTTPException(409, str(error)) from None
-    rows = zip(seconds[wanted][::step].tolist(), to_row(trajectory.poses).tolist(), strict=True)
+    rows = zip((trajectory.stamps / SECOND).tolist(), to_row(trajectory.poses).tolist(), strict=True)
     listed = [StampedPose(stamp=stamp, position=row[:3], orientation=row[3:]) for stamp, row in rows]
-    return Path(map=name, robot=robot, frame=frame, version=version, poses=listed)
+    return Path(map=source.name, robot=robot, frame=frame, version=version, poses=listed)
+
+
+def _stamp(seconds: float | None, tolerance: float, default: int) -> int:
+    return default if seconds is None else int(min(max((seconds + tolerance) * SECOND, EARLIEST), LATEST))

@@ -27,7 +27,7 @@ class Overview:
 
     def __init__(self, map_points: MapPoints) -> None:
         nodes = map_points.view.nodes_in(MAP_FRAME)
-        positions, reaches = map_points.view.poses[nodes, :2, 3], map_points.reaches(nodes)[:, None]
+        positions, reaches = map_points.view.poses_of(nodes)[:, :2, 3], map_points.reaches(nodes)[:, None]
         low, high = (positions - reaches).min(axis=0), (positions + reaches).max(axis=0)
         self.corner = np.array([low[0], high[1], map_points.base_height(int(nodes[0]))])
         self.pixel = float((high - low).max()) / REPORT.overview_pixels
@@ -64,7 +64,7 @@ def make_report(
     }
     warnings = "".join(f'<p class="warning">{escape(warning)}</p>' for warning in summary["warnings"])
     body = (
-        f"{warnings}{_map_figure(view, loops, overview, _problem_marks(summary, view, runs, overview))}"
+        f"{warnings}{_map_figure(view, runs, loops, overview, _problem_marks(summary, view, runs, overview))}"
         f'<div class="charts">{_charts(view, runs)}</div>'
         f"{_loop_table(view, loops)}"
         f"<details><summary>Settings</summary><pre>{escape(to_yaml(settings))}</pre></details>"
@@ -95,7 +95,7 @@ def _problem_marks(summary: dict[str, Any], view: MapView, runs: list[str], over
     return "".join(marks)
 
 
-def _map_figure(view: MapView, loops: list[Loop], overview: Overview, marks: str) -> str:
+def _map_figure(view: MapView, runs: list[str], loops: list[Loop], overview: Overview, marks: str) -> str:
     image = base64.b64encode(to_png(colour_heights(overview.heights))).decode()
     height, width = overview.heights.shape
     x, y = overview.to_pixels(view.poses[:, :2, 3])
@@ -103,15 +103,15 @@ def _map_figure(view: MapView, loops: list[Loop], overview: Overview, marks: str
     left, right = _drawn_span(columns, x)
     top, bottom = _drawn_span(rows, y)
     line = 'fill="none" vector-effect="non-scaling-stroke" stroke-width="2"'
+    drawn = [run_id for run_id in view.log.records if run_id in runs or run_id in view.log.runs]
     paths = "".join(
-        f'<polyline points="{svg_points(x[nodes], y[nodes])}" stroke="#fff" {line}/>'
-        for run_id, nodes in view.log.runs.items()
-        if view.frame_of(run_id) == MAP_FRAME
+        f'<polyline points="{svg_points(*overview.to_pixels(places))}" stroke="#fff" {line}/>'
+        for run_id in drawn
+        if view.frame_of(run_id) == MAP_FRAME and len(places := view.trajectory([run_id]).poses[:, :2, 3])
     )
-    loops = [loop for loop in loops if view.frame_of(view.log[loop.node_a].run_id) == MAP_FRAME]
-    links = "".join(
-        f"M{x[loop.node_a]:.1f},{y[loop.node_a]:.1f}L{x[loop.node_b]:.1f},{y[loop.node_b]:.1f}" for loop in loops
-    )
+    loops = [loop for loop in loops if view.frame_of(view.log.run_id(loop.node_a)) == MAP_FRAME]
+    ends = (view.log.slots([loop.node_a, loop.node_b]) for loop in loops)
+    links = "".join(f"M{x[a]:.1f},{y[a]:.1f}L{x[b]:.1f},{y[b]:.1f}" for a, b in ends)
     return (
         f'<figure><svg class="map" viewBox="{left:.0f} {top:.0f} {right - left:.0f} {bottom - top:.0f}">'
         f'<image href="data:image/png;base64,{image}" width="{width}" height="{height}"/>'
@@ -130,14 +130,24 @@ def _drawn_span(map_pixels: Array, path_pixels: Array) -> tuple[float, float]:
 
 def _charts(view: MapView, runs: list[str]) -> str:
     odometry, trajectory = view.trajectory(runs, optimised=False), view.trajectory(runs)
-    keyframes = [view.log[node] for run_id in runs for node in view.log.runs[run_id]]
     seconds = (odometry.stamps - odometry.stamps[0]) / SECOND
     positions = odometry.poses[:, :3, 3]
     heights = {"odometry": positions[:, 2]}
     if len(trajectory.stamps) == len(positions):
         heights["optimised"] = trajectory.poses[:, 2, 3]
     speed = np.linalg.norm(np.diff(positions, axis=0), axis=1) / np.maximum(np.diff(seconds), 1e-3)
-    by_keyframe = (np.array([each.stamp for each in keyframes]) - odometry.stamps[0]) / SECOND
+    charts = [
+        line_chart("Height (m)", "seconds", seconds, heights),
+        line_chart("Speed (m/s)", "seconds", seconds, {"speed": np.append(speed, speed[-1:] if len(speed) else 0)}),
+    ]
+    nodes = view.nodes_of(runs)
+    return "".join(charts + _keyframe_charts(view, nodes, int(odometry.stamps[0])) if len(nodes) else charts)
+
+
+def _keyframe_charts(view: MapView, nodes: Array, first_stamp: int) -> list[str]:
+    """Returns the charts of what only keyframes record, from those `nodes` (N) that pruning has left."""
+    by_keyframe = (view.log.column("stamp", nodes) - first_stamp) / SECOND
+    keyframes = (view.log[node] for node in nodes.tolist())
     scans, degenerate, coasting, cpu = np.array(
         [(len(k.scan_stamps), k.degenerate_scans, k.coasting_scans, k.cpu_seconds) for k in keyframes]
     ).T
@@ -148,18 +158,15 @@ def _charts(view: MapView, runs: list[str]) -> str:
     }
     cost = 1e3 * cpu / scans
     cost = np.minimum(cost, REPORT.cpu_clip * np.percentile(cost, REPORT.cpu_percentile))
-    return "".join(
-        [
-            line_chart("Height (m)", "seconds", seconds, heights),
-            line_chart("Speed (m/s)", "seconds", seconds, {"speed": np.append(speed, speed[-1:] if len(speed) else 0)}),
-            line_chart("Tracking (% of scans)", "seconds", by_keyframe, quality),
-            line_chart("Odometry's CPU for a scan (ms)", "seconds", by_keyframe, {"CPU": cost}),
-        ]
-    )
+    return [
+        line_chart("Tracking (% of scans)", "seconds", by_keyframe, quality),
+        line_chart("Odometry's CPU for a scan (ms)", "seconds", by_keyframe, {"CPU": cost}),
+    ]
 
 
 def _loop_table(view: MapView, loops: list[Loop]) -> str:
     counts = Counter(f"accepted, found by {loop.found_by}" for loop in loops)
+    counts.update("accepted, and folded into the graph by pruning" for _ in view.folded_loops())
     counts.update(
         f"{state.status}: {state.reason or 'by a user'}"
         for state in view.loops()

@@ -13,9 +13,8 @@ from loopline_shared.messages.backend import BY_RADIUS
 
 def align(aligner: str, candidate: Candidate, old: Submap, new: Submap) -> tuple[Alignment, list[Array]] | None:
     """Returns the best alignment and the runners-up as old_from_new (4, 4), or None if the aligner finds no pose."""
-    prior = None
-    if candidate.expected is not None:
-        prior = old.level_from_lidar @ candidate.expected.a_from_b @ invert(new.level_from_lidar)
+    guess = candidate.guess if candidate.expected is None else candidate.expected.a_from_b
+    prior = None if guess is None else old.level_from_lidar @ guess @ invert(new.level_from_lidar)
     poses = initial_poses(aligner, old, new, prior, by_radius=candidate.found_by == BY_RADIUS)
     if not poses:
         return None

@@ -9,12 +9,12 @@ import numpy as np
 from loopline_loops.recognition.prefix_index import PrefixIndex
 from loopline_loops.recognition.thresholds import PLACE_SEARCH
 from loopline_shared.arrays import Array
-from loopline_shared.geometry.se3 import adjoint, invert
-from loopline_shared.relocalization.drift import widened_by_drift
+from loopline_shared.geometry.se3 import invert
+from loopline_shared.relocalization.drift import widened_by_drift, widest_drift
 from loopline_shared.relocalization.thresholds import DRIFT
 from loopline_shared.store.keyframe_log import KeyframeLog
 
-_AXIS_WEIGHTS = np.array([1.0, 1.0, PLACE_SEARCH.height_weight])
+AXIS_WEIGHTS = np.array([1.0, 1.0, PLACE_SEARCH.height_weight])  # of a position, in any search by radius
 
 
 class ExpectedPose(NamedTuple):
@@ -23,6 +23,11 @@ class ExpectedPose(NamedTuple):
     a_from_b: Array  # (4, 4) between their LiDAR frames
     covariance: Array  # (6, 6) in b's frame: rotation (rad), then translation (m)
 
+    @property
+    def most_drift(self) -> float:
+        """Returns the metres by which the pose can be off."""
+        return DRIFT.gate * math.sqrt(self.covariance[3:, 3:].trace() / 2)
+
 
 class OdometryPrior:
     """Tells which keyframes of a run are near by odometry, and how uncertain the pose between two of them is."""
@@ -30,40 +35,47 @@ class OdometryPrior:
     def __init__(self, log: KeyframeLog) -> None:
         self._log = log
         self._positions: dict[str, PrefixIndex] = {}  # by run
-        self._summed: list[Array] = []  # each node's covariance (6, 6) since its run began, in the odom frame
+        self._indexed: dict[str, list[int]] = {}  # by run: the node of each of those positions
 
-    def catch_up(self) -> None:
-        """Takes in the keyframes that the log has gained."""
-        for node in range(len(self._summed), len(self._log)):
-            keyframe = self._log[node]
-            self._positions.setdefault(keyframe.run_id, PrefixIndex()).append(self._weighted_position(node))
-            to_odom = adjoint(keyframe.odom_from_lidar)
-            added = to_odom @ keyframe.motion_covariance @ to_odom.T
-            previous = self._log.previous(node)
-            self._summed.append(np.zeros((6, 6)) if previous is None else self._summed[previous] + added)
+    def forget_removed(self) -> None:
+        """Takes the keyframes that have left the log out of the indices."""
+        for run_id in list(self._positions):
+            is_kept = np.isin(self._indexed[run_id], self._log.nodes)
+            self._positions[run_id].keep(is_kept)
+            self._indexed[run_id] = np.compress(is_kept, self._indexed[run_id]).tolist()
+            if not self._indexed[run_id]:
+                del self._positions[run_id], self._indexed[run_id]
 
     def count_behind(self, node: int, metres: float) -> int:
         """Returns how many keyframes of its run lie at least this much travel before a node."""
-        travel = self._log.travel
-        return bisect.bisect_right(self._log.run_of(node), travel[node] - metres, key=travel.__getitem__)
+        return bisect.bisect_right(self._log.run_of(node), self._log.travel(node) - metres, key=self._log.travel)
 
     def nearest(self, node: int, count: int, radius: float) -> int | None:
         """Returns the nearest node within `radius` metres, among the first `count` keyframes of the node's run."""
-        ranks = self._positions[self._log[node].run_id].nearest(self._weighted_position(node), 1, count, radius)
-        return self._log.run_of(node)[ranks[0]] if ranks else None
+        run_id, run = self._log.run_id(node), self._log.run_of(node)
+        positions, indexed = self._positions.setdefault(run_id, PrefixIndex()), self._indexed.setdefault(run_id, [])
+        for each in run[len(indexed) : count]:
+            positions.append(self._weighted_position(each))
+            indexed.append(each)
+        ranks = positions.nearest(self._weighted_position(node), 1, count, radius)
+        return run[ranks[0]] if ranks else None
 
     def relative(self, a: int, b: int) -> ExpectedPose:
         """Returns the pose prior from a node to a later one of its run: equation L5 of docs/estimator.md."""
-        odom_from_b = self._log[b].odom_from_lidar
-        a_from_b = invert(self._log[a].odom_from_lidar) @ odom_from_b
-        to_b = adjoint(invert(odom_from_b))
-        covariance = to_b @ (self._summed[b] - self._summed[a]) @ to_b.T
-        travel = self._log.travel[b] - self._log.travel[a]
-        return ExpectedPose(a_from_b, widened_by_drift(covariance, travel, odom_from_b[2, :3]))
+        scale = self._log.records[self._log.run_id(b)].drift_scale
+        return ExpectedPose(self._motion(a, b), widened_by_drift(*self._path(a, b), scale))
 
-    def most_drift(self, a: int, b: int) -> float:
-        """Returns the metres by which odometry can have drifted from a node to a later one of its run."""
-        return DRIFT.gate * math.sqrt(self.relative(a, b).covariance[3:, 3:].trace() / 2)
+    def widest(self, a: int, b: int) -> ExpectedPose:
+        """Returns the same for the worst odometry that is believed."""
+        return ExpectedPose(self._motion(a, b), widest_drift(*self._path(a, b)))
+
+    def _motion(self, a: int, b: int) -> Array:
+        return invert(self._log.odom(a)) @ self._log.odom(b)
+
+    def _path(self, a: int, b: int) -> tuple[Array, float, Array]:
+        """Returns odometry's covariance (6, 6), the travel in metres, and the vertical (3,) in b's frame."""
+        log = self._log
+        return log.motion_covariance(a, b), log.travel(b) - log.travel(a), log.odom(b)[2, :3]
 
     def _weighted_position(self, node: int) -> Array:
-        return self._log[node].odom_from_lidar[:3, 3] * _AXIS_WEIGHTS
+        return self._log.odom(node)[:3, 3] * AXIS_WEIGHTS

@@ -3,9 +3,12 @@
 A descriptor is an array of bytes of shape (viewpoints, rows, columns).
 """
 
+import bisect
 from collections.abc import Callable, Sequence
 from statistics import fmean
 from typing import NamedTuple, Protocol
+
+import numpy as np
 
 from loopline_loops.recognition.prefix_index import PrefixIndex
 from loopline_loops.recognition.thresholds import PLACE_SEARCH
@@ -58,6 +61,14 @@ class PlaceSearch:
         self._cache = cache
         self._use_sequence = use_sequence
         self._index = PrefixIndex(PLACE_SEARCH.index_slack)
+        self._indexed: list[int] = []  # the node of each of its keys
+        self._indexed_to = 0
+
+    def forget_removed(self) -> None:
+        """Takes the keyframes that have left the log out of the index."""
+        is_kept = np.isin(self._indexed, self._log.nodes)
+        self._index.keep(is_kept)
+        self._indexed = np.compress(is_kept, self._indexed).tolist()
 
     def describe(self, node: int, submap: Submap) -> Array:
         """Returns a keyframe's descriptor, and stores it if the keyframe is part of the map."""
@@ -96,10 +107,10 @@ class PlaceSearch:
     ) -> list[tuple[int, int]]:
         """Returns pairs of an old node and a viewpoint whose keys are near."""
         self._index_up_to(before)
-        proposals = []
+        proposals, count = [], bisect.bisect_left(self._indexed, before)
         for viewpoint, image in enumerate(descriptor):
-            nearest = self._index.nearest(self.recogniser.key(image), PLACE_SEARCH.proposals + spare, before)
-            allowed = [old for old in nearest if not self._log[old].is_guest and is_allowed(old)]
+            nearest = self._index.nearest(self.recogniser.key(image), PLACE_SEARCH.proposals + spare, count)
+            allowed = [self._indexed[position] for position in nearest if is_allowed(self._indexed[position])]
             proposals += [(old, viewpoint) for old in allowed[: PLACE_SEARCH.proposals]]
         return proposals
 
@@ -115,7 +126,7 @@ class PlaceSearch:
 
     def _is_same_visit(self, a: int, b: int) -> bool:
         log = self._log
-        return log[a].run_id == log[b].run_id and abs(log.travel[a] - log.travel[b]) < PLACE_SEARCH.same_visit
+        return log.run_id(a) == log.run_id(b) and abs(log.travel(a) - log.travel(b)) < PLACE_SEARCH.same_visit
 
     def _with_sequence(self, node: int, match: PlaceMatch) -> PlaceMatch:
         """Rescores a match by the mean along the best straight line through the distance matrix (Chen et al.)."""
@@ -131,21 +142,18 @@ class PlaceSearch:
 
     def _step_back(self, new: int, old: int, step: int, speed: float) -> tuple[int, int] | None:
         """Returns the old and the new node that correspond `step` keyframes before a match, if both exist."""
-        new_rank = self._log.rank[new] - step
-        old_rank = self._log.rank[old] - round(step * speed)
-        old_run = self._log.run_of(old)
-        if new_rank < 0 or not 0 <= old_rank < len(old_run) or old_run[old_rank] >= new:
-            return None
-        return old_run[old_rank], self._log.run_of(new)[new_rank]
+        pair = [*self._log.neighbours(old, [-round(step * speed)]), *self._log.neighbours(new, [-step])]
+        return (pair[0], pair[1]) if len(pair) == 2 and pair[0] < new else None
 
-    def _index_up_to(self, count: int) -> None:
-        while len(self._index) < count:
-            nodes = range(len(self._index), min(count, len(self._index) + PLACE_SEARCH.index_batch))
-            # Node 0 is always described, because its key gives the index its dimension.
-            stored = self._fetch({node for node in nodes if not self._log[node].is_guest or node == 0})
-            for node in nodes:
-                key = self.recogniser.key(stored[node][0]) if node in stored else self._index.placeholder()
-                self._index.append(key)
+    def _index_up_to(self, end: int) -> None:
+        log = self._log
+        first, last = log.slots([self._indexed_to, end])
+        for start in range(first, last, PLACE_SEARCH.index_batch):
+            batch = log.nodes[start : min(start + PLACE_SEARCH.index_batch, last)].tolist()
+            for node, descriptor in self._fetch({node for node in batch if not log.is_guest(node)}).items():
+                self._index.append(self.recogniser.key(descriptor[0]))
+                self._indexed.append(node)
+            self._indexed_to = batch[-1] + 1
 
     def _fetch(self, nodes: set[int]) -> dict[int, Array]:
         """Returns descriptors by node, and computes any that another replica has not written yet."""

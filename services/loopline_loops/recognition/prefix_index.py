@@ -7,7 +7,7 @@ from scipy.spatial import cKDTree
 
 from loopline_loops.recognition.thresholds import PLACE_SEARCH
 from loopline_shared.arrays import Array
-from loopline_shared.store.keyframe_log import GrowingArray
+from loopline_shared.store.columns import GrowingArray
 
 
 class PrefixIndex:
@@ -26,9 +26,12 @@ class PrefixIndex:
         self._vectors = self._vectors or GrowingArray(len(vector))
         self._vectors.append(vector)
 
-    def placeholder(self) -> Array:
-        """Returns a vector (K,) that fills a position and is never near."""
-        return np.full(self._vectors.values.shape[1] if self._vectors else 0, 1e9 + len(self))
+    def keep(self, is_kept: Array) -> None:
+        """Removes the vectors where `is_kept` (N,) is false. It is then as if they had never been added."""
+        if self._vectors and not is_kept.all():
+            first = int(is_kept.argmin())
+            self._vectors.replace(self._vectors.values[is_kept])
+            self._trees = {size: each for size, each in self._trees.items() if each[0] + size <= first}
 
     def nearest(self, vector: Array, count: int, first: int, radius: float = np.inf) -> list[int]:
         """Returns the positions of up to `count` of the `first` vectors within `radius` of `vector`, nearest first."""

@@ -35,8 +35,10 @@ def _nodes_by_block(map_points: MapPoints, frame: str, size: float) -> dict[tupl
     """Returns the keyframes that reach each square block of `size` metres, by the block's index east and north."""
     view = map_points.view
     nodes: dict[tuple[int, int], list[int]] = defaultdict(list)
-    for node in view.nodes_in(frame).tolist():
-        position, reach = view.poses[node, :2, 3], view.log[node].reach
+    mapped = view.nodes_in(frame)
+    for node, position, reach in zip(
+        mapped.tolist(), view.poses_of(mapped)[:, :2, 3], map_points.reaches(mapped), strict=True
+    ):
         low, high = (position - reach) // size, (position + reach) // size
         for east, north in product(range(int(low[0]), int(high[0]) + 1), range(int(low[1]), int(high[1]) + 1)):
             nodes[east, north].append(node)

@@ -84,9 +84,9 @@ def _write_laz(path: Path, blocks: Iterable[Array], georeference: Georeference |
 def _write_occupancy(map_points: MapPoints, frame: str, path: Path, pixel: float, *, image: bool) -> None:
     """Writes a Nav2 map's image, or its YAML description, which names the image after `path`."""
     nodes = map_points.view.nodes_in(frame)
-    positions = map_points.view.poses[nodes, :3, 3]
-    scales = [map_points.view.log[node].range_scale for node in nodes.tolist()]
-    margin = EXPORTS.grid_margin * max(scales)
+    positions = map_points.view.poses_of(nodes)[:, :3, 3]
+    scales = map_points.range_scales(nodes)
+    margin = EXPORTS.grid_margin * scales.max()
     low, high = np.floor(positions[:, :2].min(axis=0) - margin), positions[:, :2].max(axis=0) + margin
     width, height = (math.ceil(side / pixel) for side in high - low)
     if width * height > EXPORTS.most_grid_cells:
@@ -127,7 +127,7 @@ def _write_mesh(map_points: MapPoints, frame: str, path: Path, resolution: float
         raise InputError("the map has too few points for a mesh")
     cloud = open3d.geometry.PointCloud(open3d.utility.Vector3dVector(np.ascontiguousarray(points)))
     cloud.estimate_normals(open3d.geometry.KDTreeSearchParamKNN(EXPORTS.normal_neighbours))
-    sensors = map_points.view.poses[map_points.view.nodes_in(frame), :3, 3]
+    sensors = map_points.view.poses_of(map_points.view.nodes_in(frame))[:, :3, 3]
     to_nearest_sensor = sensors[cKDTree(sensors).query(points)[1]] - points
     normals = np.asarray(cloud.normals)  # a view, so this flips the cloud's own
     normals[np.einsum("ij,ij->i", normals, to_nearest_sensor) < 0] *= -1

@@ -3,8 +3,8 @@
 It uses only the keyframe's neighbours in its run, joined by odometry, so no loop ever changes a label.
 """
 
-from collections import deque
-from collections.abc import Iterator, Sequence
+import bisect
+from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -29,8 +29,9 @@ class LabelStore(Protocol):
 
     def clouds(self, nodes: Sequence[int]) -> list[Cloud | None]: ...
     def labels(self, nodes: Sequence[int]) -> list[Labels | None]: ...
-    def put_labels(self, labels: Labels) -> None: ...
-    def labelled_nodes(self) -> set[int]: ...
+    def put_labels(self, labels: Labels, *, replaces: bool = False) -> None: ...
+    def labelled_to(self) -> dict[str, int]: ...
+    def put_labelled_to(self, run_id: str, node: int) -> None: ...
 
 
 class _LevelFrame(NamedTuple):
@@ -49,36 +50,34 @@ class Labeller:
     def __init__(self, log: KeyframeLog, store: LabelStore) -> None:
         self._log, self._store = log, store
         self._clouds = NodeCache(self._load, NEIGHBOURS.cached_clouds)
-        self.done = store.labelled_nodes()
-        self.redone: deque[int] = deque()  # nodes that were labelled again; the tile cache takes them from here
-        self._outdated: set[int] = set()
-        self._next_rank: dict[str, int] = {}
+        self._labelled_to = store.labelled_to()  # by run: the node below which all have labels
         self._levels: dict[str, _LevelFrame] = {}
 
-    def work(self, *, to_the_end: Sequence[str] = ()) -> Iterator[int]:
+    def work(self, *, to_the_end: Collection[str] = ()) -> Iterator[int]:
         """Labels and yields each node whose neighbours have all come, and every node of the runs `to_the_end`."""
         for run_id, nodes in list(self._log.runs.items()):
             ready = self._count_ready(nodes, has_ended=run_id in to_the_end)
-            if ready > 0 and self._log[nodes[ready - 1]].up_epoch == self._log[nodes[-1]].up_epoch:
+            if ready <= 0 or nodes[ready - 1] < self._labelled_to.get(run_id, 0):
+                continue
+            if self._log.up_epoch(nodes[ready - 1]) == self._log.up_epoch(nodes[-1]):
                 self._follow_gravity(run_id, nodes)
-            up_epoch = self._levels.get(run_id, _ODOM_LEVEL).up_epoch
-            for rank in range(self._next_rank.get(run_id, 0), ready):
-                node = nodes[rank]
-                if node not in self.done or node in self._outdated:
-                    self._label_and_store(node, up_epoch)
-                    yield node
-                self._next_rank[run_id] = rank + 1
+            for first in range(bisect.bisect_left(nodes, self._labelled_to.get(run_id, 0)), ready, NEIGHBOURS.batch):
+                batch = nodes[first : min(first + NEIGHBOURS.batch, ready)]
+                yield from self._label_batch(batch, self._levels.get(run_id, _ODOM_LEVEL).up_epoch)
+                self._labelled_to[run_id] = batch[-1] + 1
+                self._store.put_labelled_to(run_id, batch[-1] + 1)
+        self._labelled_to = {run_id: node for run_id, node in self._labelled_to.items() if run_id in self._log.records}
 
     def label(self, node: int) -> Array:
         """Returns a byte for each point: MOVING, or its height above the ground in steps of HEIGHT_STEP."""
         keyframe = self._log[node]
-        own, *others = self._clouds.get([node, *self._neighbours(node, NEIGHBOURS.for_motion)])
+        own, *others = self._clouds.get([node, *self._log.neighbours(node, NEIGHBOURS.for_motion)])
         heights = self._heights(keyframe, own, others)
         labels = np.clip(heights / HEIGHT_STEP, 0, MOVING - 1).astype(np.uint8)
 
         path = self._path_around(node)
-        if is_obscured(own, self._clouds.get(self._neighbours(node, NEIGHBOURS.for_weather)), path):
-            nearby = self._clouds.get(self._neighbours(node, NEIGHBOURS.for_airborne))
+        if is_obscured(own, self._clouds.get(self._log.neighbours(node, NEIGHBOURS.for_weather)), path):
+            nearby = self._clouds.get(self._log.neighbours(node, NEIGHBOURS.for_airborne))
             labels[find_airborne(own, np.flatnonzero(heights > AIRBORNE.least_height), nearby, path)] = MOVING
 
         may_move = (heights > MOVING_OBJECTS.least_height) & (heights < MOVING_OBJECTS.most_height)
@@ -89,17 +88,16 @@ class Labeller:
 
     def _count_ready(self, nodes: Sequence[int], *, has_ended: bool) -> int:
         """Returns how many of a run's nodes can be labelled. A localization-only run is never labelled."""
-        if self._log[nodes[0]].is_guest:
+        if self._log.is_guest(nodes[0]):
             return 0
         return len(nodes) if has_ended else len(nodes) - NEIGHBOURS.for_motion[-1]
 
-    def _label_and_store(self, node: int, up_epoch: int) -> None:
-        values = self.label(node)
-        self._store.put_labels(Labels(**self._log[node].ids, node=node, values=values, up_epoch=up_epoch))
-        self.done.add(node)
-        if node in self._outdated:
-            self._outdated.remove(node)
-            self.redone.append(node)
+    def _label_batch(self, nodes: Sequence[int], up_epoch: int) -> Iterator[int]:
+        for node, stored in zip(nodes, self._store.labels(nodes), strict=True):
+            if stored is None or stored.up_epoch != up_epoch:
+                labels = Labels(**self._log[node].ids, node=node, values=self.label(node), up_epoch=up_epoch)
+                self._store.put_labels(labels, replaces=stored is not None)
+                yield node
 
     def _heights(self, keyframe: Keyframe, own: LevelledCloud, others: Sequence[LevelledCloud]) -> Array:
         """Returns the height of each of `own`'s points above the ground, in metres."""
@@ -111,31 +109,27 @@ class Labeller:
             plane = np.append(rotation @ plane[:3], plane[3])
         return own.points[:, 2] - ground_under(own.points, seen, plane, keyframe.range_scale)
 
-    def _neighbours(self, node: int, steps: Sequence[int]) -> list[int]:
-        run, rank = self._log.run_of(node), self._log.rank[node]
-        return [run[rank + step] for step in steps if 0 <= rank + step < len(run)]
-
     def _path_around(self, node: int) -> SensorPath:
         """Returns the sensor's path from the node's first neighbour to its last, in the level frame."""
-        nodes = self._neighbours(node, range(NEIGHBOURS.for_motion[0], NEIGHBOURS.for_motion[-1] + 1))
-        positions = np.concatenate([self._log[each].scan_poses[:, :3, 3] for each in nodes])
+        nodes = self._log.neighbours(node, range(NEIGHBOURS.for_motion[0], NEIGHBOURS.for_motion[-1] + 1))
+        # A straight line across a gap that pruning has left could go through a wall.
+        gaps = self._log.column("index", nodes) - np.arange(len(nodes))
+        unbroken = np.compress(gaps == gaps[nodes.index(node)], nodes).tolist()
+        positions = np.concatenate([each.scan_poses[:, :3, 3] for each in self._log.keyframes(unbroken)])
         return SensorPath(positions @ self._levels.get(self._log[node].run_id, _ODOM_LEVEL).level_from_odom.T)
 
     def _follow_gravity(self, run_id: str, nodes: Sequence[int]) -> None:
-        """Updates the run's level frame if its gravity direction was corrected, and marks older labels as outdated."""
-        epoch = self._log[nodes[-1]].up_epoch
+        """Updates the run's level frame if its gravity direction was corrected, and has its labels looked at again."""
+        epoch = self._log.up_epoch(nodes[-1])
         before = self._levels.get(run_id, _ODOM_LEVEL)
         if epoch == before.up_epoch:
             return
-        up = corrected_up(self._log, nodes)
+        up = corrected_up(self._log, nodes[-1])
         level = _ODOM_LEVEL if up is None else _LevelFrame(epoch, rotation_between(up, UP))
         if level.up_epoch != before.up_epoch:
-            stored = (self._store.labels([node])[0] for node in nodes if node in self.done)
-            self._outdated |= {each.node for each in stored if each and each.up_epoch != level.up_epoch}
             self._levels[run_id] = level
-            self._next_rank[run_id] = 0
-            for node in nodes:
-                self._clouds.forget(node)
+            self._labelled_to[run_id] = 0
+            self._clouds.clear()
 
     def _level_from_lidar(self, keyframe: Keyframe) -> Array:
         return make_pose(self._levels.get(keyframe.run_id, _ODOM_LEVEL).level_from_odom) @ keyframe.odom_from_lidar

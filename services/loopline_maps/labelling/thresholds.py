@@ -14,6 +14,7 @@ class NeighbourThresholds:
     for_weather: tuple[int, ...] = (-2, -1, 1, 2)  # weather lasts, so it must show in these too
     terrain_stride: int = 3  # one in so many of `for_motion` adds its points to the terrain, which bounds the cost
     cached_clouds: int = 120  # keyframes: holds all the neighbours of the one being labelled
+    batch: int = 16  # keyframes labelled between two notes of the progress
     path_step: float = 0.2  # m between samples of the sensor's path: less than any radius that is asked for
     most_path_samples: int = 2000  # bounds the work if odometry jumps
 
@@ -71,7 +72,18 @@ class AirborneThresholds:
     clearance: float = 2.0  # m from the sensor's path, within which no leaves are expected
 
 
+@dataclass(frozen=True)
+class ChangeThresholds:
+    """Sets which keyframes of a later visit are asked whether an older one's points are still there."""
+
+    radius: float = 25.0  # m from the visit, within which keyframes are looked at; multiplied by the range scale
+    viewer_radius: float = 45.0  # m from the older keyframe: such viewers look closely at what it saw from afar
+    most_viewers: int = 16  # keyframes: spread over those, which bounds the cost
+    cached_clouds: int = 200  # keyframes: holds the viewers of neighbouring ones
+
+
 NEIGHBOURS = NeighbourThresholds()
 TERRAIN = TerrainThresholds()
 MOVING_OBJECTS = MovingObjectThresholds()
 AIRBORNE = AirborneThresholds()
+CHANGES = ChangeThresholds()

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections import OrderedDict
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -44,6 +45,7 @@ class TileMaker:
         self._frames: dict[str, _FrameLayout] = {}
         self._cache: OrderedDict[tuple, _CachedTile] = OrderedDict()
         self._cached_bytes = 0
+        self._relabelled = 0
         self.builds = 0
 
     def outline(self, frame: str) -> MapOutline:
@@ -66,9 +68,13 @@ class TileMaker:
             self._cached_bytes -= _size_in_bytes(oldest)
         return cached.tile
 
-    def relabelled(self, nodes: set[int]) -> None:
-        """Drops the tiles that show these keyframes as they were before they had labels."""
-        if stale := list(self._map_points.relabelled(nodes)):
+    def follow_labels(self, labelled_to: Mapping[str, int], relabelled: int) -> None:
+        """Drops the tiles that show keyframes without their newest labels. Both arguments are the store's."""
+        if relabelled != self._relabelled:
+            self._relabelled, self._cached_bytes = relabelled, 0
+            self._cache.clear()
+            self._map_points.forget_all()
+        if stale := list(self._map_points.newly_labelled(labelled_to)):
             for key in [key for key, cached in self._cache.items() if np.isin(stale, cached.nodes).any()]:
                 self._cached_bytes -= _size_in_bytes(self._cache.pop(key))
 
@@ -76,7 +82,7 @@ class TileMaker:
         version = self.view.version
         if name not in self._frames or self._frames[name].version != version:
             nodes = self.view.nodes_in(name)
-            positions, reaches = self.view.poses[nodes, :3, 3], self._map_points.reaches(nodes)
+            positions, reaches = self.view.poses_of(nodes)[:, :3, 3], self._map_points.reaches(nodes)
             margin = self._margin(nodes, reaches)
             low, high = positions.min(axis=0) - margin, positions.max(axis=0) + margin
             root = root_square(low, high)
@@ -95,7 +101,7 @@ class TileMaker:
         """
         evenly = np.linspace(0, len(nodes) - 1, TILES.outline_samples).astype(int)
         samples = nodes[np.union1d(evenly, reaches.argmax())].tolist()
-        seen = [self._map_points.placed([node], self.view.poses[node, :3, 3])[0].xyz for node in samples]
+        seen = [self._map_points.placed([node], self.view.pose(node)[:3, 3])[0].xyz for node in samples]
         margin = np.abs(np.hstack(seen)).max(axis=1, initial=TILES.least_margin)
         margin[:2] = min(TILES.outline_margin * margin[:2].max(), reaches.max())
         return margin
@@ -105,7 +111,7 @@ class TileMaker:
     ) -> _CachedTile:
         """Keeps the cached tile if its keyframes are the same and have hardly moved, and else draws it again."""
         nodes = _keyframes_for(square, frame)
-        poses = self.view.poses[nodes]
+        poses = self.view.poses_of(nodes)
         if cached and np.array_equal(cached.nodes, nodes):
             moved = _displacement(cached.poses, poses, self._map_points.reaches(nodes))
             if moved < TILES.redraw_pixels * square.pixel:
@@ -125,8 +131,8 @@ class TileMaker:
             parts = [part.take(np.flatnonzero((part.xyz[2] >= low) & (part.xyz[2] <= high))) for part in parts]
         if request.format == "png" and request.layer == "occupancy":
             grid = Occupancy(shape, square.pixel)
-            for node, part in zip(nodes, parts, strict=True):
-                grid.add(self.view.poses[node, :3, 3] - corner, part, self.view.log[node].range_scale)
+            for node, part, scale in zip(nodes, parts, self._map_points.range_scales(nodes), strict=True):
+                grid.add(self.view.pose(node)[:3, 3] - corner, part, scale)
             shades = grid.shades()
             return encodings.to_png(encodings.grey(shades, shades != UNKNOWN))
         points = joined([within(part, square.size) for part in parts])

@@ -167,6 +167,10 @@ class MapSettings(Section):
     )
     remove_moving: bool = Field(default=True, description="Leave moving objects out of tiles and exports.")
     resolution: float = Field(default=0.1, ge=0.01, description="Metres between the points of map.pcd and of exports.")
+    prune: bool = Field(default=True, description="Where a place is mapped again, keep the better or newer keyframes.")
+    trajectory_scans: int = Field(
+        default=1_000_000, ge=0, description="How many poses of pruned keyframes' scans to keep; the oldest go first."
+    )
 
 
 class NetworkSettings(Section):
@@ -177,6 +181,9 @@ class NetworkSettings(Section):
     uplink: Endpoint = Field(default="tcp://127.0.0.1:7702", description="The map server binds it; odometry dials it.")
     queries: Endpoint = Field(
         default="tcp://127.0.0.1:7703", description="The map server binds it; the gateway dials it."
+    )
+    announce: Endpoint | None = Field(
+        default=None, description="With several map servers: where gateways reach this one's `queries`."
     )
     poses: Endpoint = Field(
         default="tcp://127.0.0.1:7704", description="Odometry publishes poses here, at the IMU's rate."

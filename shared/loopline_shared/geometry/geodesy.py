@@ -6,6 +6,9 @@ from typing import Any, Protocol
 import numpy as np
 
 from loopline_shared.arrays import Array
+from loopline_shared.geometry.se3 import make_pose
+
+_EARTH_RADIUS = 6_371_000.0  # metres: within half a per cent of every radius of curvature of WGS 84
 
 
 class Origin(Protocol):
@@ -40,3 +43,23 @@ def to_geodetic(origin: Origin, points: Array) -> Array:
     """Converts (3,) or (N, 3) metres east, north and up to longitude, latitude and altitude, in GeoJSON's order."""
     transformer = _transformer(origin.latitude, origin.longitude, origin.altitude)
     return np.array(transformer.transform(*points.T, direction="INVERSE")).T
+
+
+def local_vertical(position: Array) -> Array:
+    """Returns the unit vertical (3,) at `position` (3,), both in a local frame. It leans by a degree in 111 km."""
+    from_centre = position + np.array([0.0, 0.0, _EARTH_RADIUS])
+    return from_centre / np.linalg.norm(from_centre)
+
+
+def frame_at(origin: Origin, position: Array) -> Array:
+    """Returns origin_from_other (4, 4), where other is the east-north-up frame at `position` (3,), in metres."""
+    longitude, latitude, _ = to_geodetic(origin, position)
+    return make_pose(_axes(origin.latitude, origin.longitude).T @ _axes(latitude, longitude), position)
+
+
+def _axes(latitude: float, longitude: float) -> Array:
+    """Returns the columns east, north and up (3, 3) in Earth-centred axes, at a place in degrees."""
+    north, east = np.radians([latitude, longitude])
+    up = np.array([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)])
+    eastwards = np.array([-np.sin(east), np.cos(east), 0.0])
+    return np.column_stack([eastwards, np.cross(up, eastwards), up])

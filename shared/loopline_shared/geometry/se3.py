@@ -100,6 +100,21 @@ def invert(pose: Array) -> Array:
     return make_pose(pose[:3, :3].T, -pose[:3, 3] @ pose[:3, :3])
 
 
+def invert_each(poses: Array) -> Array:
+    """Returns b_from_a for each of (N, 4, 4) a_from_b."""
+    inverses = poses.copy()
+    inverses[:, :3, :3] = poses[:, :3, :3].transpose(0, 2, 1)
+    inverses[:, :3, 3] = -np.einsum("nij,ni->nj", poses[:, :3, :3], poses[:, :3, 3])
+    return inverses
+
+
+def blend(first: Array, second: Array, shares: Array) -> Array:
+    """Returns the poses that lie `shares` (N,) of the way from `first` to `second`, each (N, 4, 4) and near."""
+    poses = first + (second - first) * shares[:, None, None]
+    poses[:, :3, :3] = nearest_rotation(poses[:, :3, :3])
+    return poses
+
+
 def transform(pose: Array, points: Array) -> Array:
     """Applies a_from_b to points in frame b, (N, 3) or (3,)."""
     return points @ pose[:3, :3].T + pose[:3, 3]
@@ -128,6 +143,17 @@ def from_row(row: ArrayLike) -> Array:
     """Converts a (7,) row of x, y, z, qx, qy, qz, qw to a pose."""
     values = np.asarray(row, float)
     return make_pose(from_quaternion(values[3:]), values[:3])
+
+
+def from_rows(rows: Array) -> Array:
+    """Converts (N, 7) rows of x, y, z, qx, qy, qz, qw to (N, 4, 4) poses."""
+    x, y, z, w = (rows[:, 3:] / np.linalg.norm(rows[:, 3:].astype(float), axis=1, keepdims=True)).T
+    zero = np.zeros(len(rows))
+    axes = np.stack([zero, -z, y, z, zero, -x, -y, x, zero], axis=1).reshape(-1, 3, 3)
+    poses = np.tile(_IDENTITY, (len(rows), 1, 1))
+    poses[:, :3, :3] += 2 * w[:, None, None] * axes + 2 * axes @ axes
+    poses[:, :3, 3] = rows[:, :3]
+    return poses
 
 
 def fit_rigidly(old: Array, new: Array) -> Array:

@@ -12,6 +12,15 @@ from loopline_shared.messages.backend import (
     Solution,
 )
 from loopline_shared.messages.cloud import Cloud, PackedCloud
+from loopline_shared.messages.editions import (
+    Edition,
+    FoldedLoop,
+    History,
+    IndexBlock,
+    RetiredScans,
+    RunRecord,
+    Visit,
+)
 from loopline_shared.messages.problems import Problem
 from loopline_shared.messages.queries import (
     ExportPiece,
@@ -30,15 +39,19 @@ __all__ = [
     "Cloud",
     "Correction",
     "Descriptor",
+    "Edition",
     "EndOfInput",
     "EndOfRun",
     "ExportPiece",
     "ExportRequest",
     "Fix",
+    "FoldedLoop",
     "FromRun",
     "Georeference",
     "Heartbeat",
+    "History",
     "Imu",
+    "IndexBlock",
     "Keyframe",
     "Labels",
     "LivePose",
@@ -51,11 +64,14 @@ __all__ = [
     "Problem",
     "Refusal",
     "Refused",
+    "RetiredScans",
     "Rig",
+    "RunRecord",
     "Scan",
     "Solution",
     "Tile",
     "TileRequest",
     "Tracking",
     "Upload",
+    "Visit",
 ]

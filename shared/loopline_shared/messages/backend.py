@@ -1,11 +1,14 @@
-"""Defines what the server's services keep in Redis. A node is a keyframe's number in its map, by order of arrival."""
+"""Defines what the server's services keep in Redis.
 
-from typing import Annotated
+A node is a keyframe's number in its map, by order of arrival. It is never used again, even once the keyframe is gone.
+"""
+
+from typing import Annotated, Any
 
 import numpy as np
-from pydantic import Field, field_serializer
+from pydantic import Field, field_serializer, model_validator
 
-from loopline_shared.arrays import Array, Pose, PoseMatrix, Poses, shaped
+from loopline_shared.arrays import Array, Integers, Pose, PoseMatrix, Poses, Versions, shaped
 from loopline_shared.messages.uplink import FromRun, Name
 from loopline_shared.messages.wire import Message
 
@@ -58,20 +61,27 @@ class LoopSearch(FromRun):
     node: int
     loops: list[Loop]
     refusals: list[Refusal]
+    beyond_drift: list[Loop] = Field(default_factory=list)  # verified, but outside the gate: only a sequence counts
     set_aside: str | None = None  # why it could not be searched
 
 
-BLOCK_NODES = 256  # in a PoseBlock
+BLOCK_NODES = 256  # consecutive numbers in a block of poses or of the index
 MAP_FRAME = "map"
 BY_RADIUS = "radius"  # a candidate that was found by its expected position, and not by its descriptor
 
 
 class PoseBlock(Message):
-    """Holds the optimised poses of consecutive nodes. Only blocks that moved are written again."""
+    """Holds the optimised poses of one block's nodes. Only blocks that moved are written again."""
 
     map: Name
     first_node: int
+    nodes: Integers
     map_from_lidar: Poses
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_format_1(cls, fields: Any) -> Any:
+        return {"nodes": fields["first_node"] + np.arange(len(fields["map_from_lidar"]))} | fields
 
 
 class Georeference(Message):
@@ -104,10 +114,17 @@ class Solution(Message):
     revision: int = 0  # rises only when the map itself may have moved, which localization-only runs never cause
     is_settled: bool = False  # the map's poses are those of a final solve
     located: dict[str, int] = Field(default_factory=dict)  # the first localized node of each localization-only run
+    located_at: dict[str, int] = Field(default_factory=dict)  # that node's stamp, which outlasts the node
+    edition: int = 0  # the number of the edition whose keyframes it places
     nodes: int  # how many the graph has reached
     vetoes: int  # how many vetoed loops it has taken into account
     ended_runs: int  # how many a final batch solve has covered
-    block_versions: list[int]  # the version in which each pose block last changed
+    blocks: Versions  # the version in which each pose block last changed
     georeference: Georeference | None = None
     warnings: list[str] = Field(default_factory=list)
     rejected: dict[str, str]  # loop id to the reason it is left out
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_format_1(cls, fields: Any) -> Any:
+        return {"blocks": np.reshape(list(enumerate(fields.get("block_versions", ()))), (-1, 2))} | fields

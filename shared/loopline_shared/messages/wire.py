@@ -11,7 +11,7 @@ from pydantic import BaseModel, ConfigDict
 from loopline_shared import limits
 from loopline_shared.errors import LooplineError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 1  # of frames and records; the layout of the store has a version of its own
 _ARRAY_EXTENSION = 1
 _DTYPES = frozenset({"<f4", "<f8", "<i8", "|u1"})
 

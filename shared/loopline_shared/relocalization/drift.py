@@ -23,17 +23,33 @@ def pose_error(expected: Array, measured: Array) -> Array:
     return np.concatenate([rotation_log(difference[:3, :3]), difference[:3, 3]])
 
 
-def widened_by_drift(covariance: Array, metres: float, up: Array) -> Array:
+def widened_by_drift(covariance: Array, metres: float, up: Array, scale: float = 1.0) -> Array:
     """Widens the covariance of a relative pose by the systematic drift of `metres` of odometry.
 
-    `up` is (3,), the unit vertical in the pose's frame, or zeros to treat every direction as horizontal.
+    `up` is (3,), the unit vertical in the pose's frame, or zeros to treat every direction as horizontal. `scale`
+    says how many times the usual drift this odometry has shown.
     """
+    return _widened(covariance, metres, up, min(scale, _most_scale(metres)))
+
+
+def widest_drift(covariance: Array, metres: float, up: Array) -> Array:
+    """Does the same for the worst odometry that is believed. Not even a sequence of matches gets past this."""
+    return _widened(covariance, metres, up, _most_scale(metres))
+
+
+def _most_scale(metres: float) -> float:
+    """Returns the largest scale of drift that is believed over a path. Over a short one, the next aisle would pass."""
+    return float(np.interp(metres, DRIFT.scale_ramp, (1.0, DRIFT.most_scale)))
+
+
+def _widened(covariance: Array, metres: float, up: Array, scale: float) -> Array:
+    horizontal, upwards = (share * scale * metres for share in (DRIFT.horizontal_share, DRIFT.vertical_share))
     vertical = np.outer(up, up)
     floor = np.zeros((6, 6))
     floor[:3, :3] = DRIFT.least_rotation_sigma**2 * np.eye(3)
-    floor[3:, 3:] = (DRIFT.least_translation_sigma + DRIFT.horizontal_share * metres) ** 2 * (np.eye(3) - vertical)
-    floor[3:, 3:] += (DRIFT.least_translation_sigma + DRIFT.vertical_share * metres) ** 2 * vertical
-    return covariance * (1 + metres / DRIFT.correlation_length) + floor
+    floor[3:, 3:] = (DRIFT.least_translation_sigma + horizontal) ** 2 * (np.eye(3) - vertical)
+    floor[3:, 3:] += (DRIFT.least_translation_sigma + upwards) ** 2 * vertical
+    return covariance * scale**2 * (1 + metres / DRIFT.correlation_length) + floor
 
 
 def mahalanobis(error: Array, covariance: Array) -> float:

@@ -15,6 +15,11 @@ class DriftThresholds:
     least_translation_sigma: float = 0.1  # metres: allowed however short the path is
     horizontal_share: float = 0.003  # of the path's length: systematic drift grows in proportion to it
     vertical_share: float = 0.001  # of the path's length: tighter, or the floors of a car park would merge
+    most_scale: float = 6.0  # times the usual drift: that of badly aimed beams with no calibration
+    scale_ramp: tuple[float, float] = (
+        400.0,
+        1500.0,
+    )  # metres from which that is believed: over a storey's lap
     gate: float = 5.0  # Mahalanobis distance of a six-dimensional error: drift does not explain a larger one
 
 

@@ -30,12 +30,22 @@ class NodeCache(Generic[T]):
         for node in nodes:
             self._values.move_to_end(node)
         found = [self._values[node] for node in nodes]
-        while len(self._values) > self._most:
-            self._values.popitem(last=False)
+        self._trim()
         return found
+
+    def put(self, node: int, value: T) -> None:
+        self._values[node] = value
+        self._trim()
 
     def forget(self, node: int) -> None:
         self._values.pop(node, None)
+
+    def clear(self) -> None:
+        self._values.clear()
+
+    def _trim(self) -> None:
+        while len(self._values) > self._most:
+            self._values.popitem(last=False)
 
 
 class CloudCache(NodeCache[Cloud]):

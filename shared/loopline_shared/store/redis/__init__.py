@@ -1,7 +1,20 @@
 """Reads and writes everything that is kept in Redis. docs/formats.md lists the keys."""
 
 from loopline_shared.store.redis.connection import Store, StoreRefuses, StoreUnavailable, keep_serving
+from loopline_shared.store.redis.fence import Superseded
+from loopline_shared.store.redis.leases import Leases, MapStates
 from loopline_shared.store.redis.maps import MapStore
 from loopline_shared.store.redis.work import Job, WorkQueue
 
-__all__ = ["Job", "MapStore", "Store", "StoreRefuses", "StoreUnavailable", "WorkQueue", "keep_serving"]
+__all__ = [
+    "Job",
+    "Leases",
+    "MapStates",
+    "MapStore",
+    "Store",
+    "StoreRefuses",
+    "StoreUnavailable",
+    "Superseded",
+    "WorkQueue",
+    "keep_serving",
+]

@@ -12,9 +12,10 @@ from redis.retry import Retry
 from loopline_shared.config.settings import Settings
 from loopline_shared.errors import InputError
 from loopline_shared.messages import Heartbeat, LivePose, Upload
-from loopline_shared.messages.wire import FORMAT_VERSION, from_record, to_record
+from loopline_shared.messages.wire import from_record, to_record
 from loopline_shared.runtime import Runtime
 from loopline_shared.store.redis.maps import MAPS, MapStore
+from loopline_shared.store.redis.migration import FORMAT, STORE_FORMAT, migrate
 from loopline_shared.store.thresholds import REDIS
 from loopline_shared.transport.keys import refuse_if_open
 
@@ -26,7 +27,7 @@ CLIENT_OPTIONS: dict[str, Any] = {
     "socket_connect_timeout": REDIS.connect_timeout,
 }
 
-_FORMAT, _HEARTBEATS = "loopline:format", "loopline:heartbeats"
+_HEARTBEATS = "loopline:heartbeats"
 _DURABLE = {"appendonly": "yes", "appendfsync": "always", "maxmemory-policy": "noeviction"}
 
 
@@ -49,10 +50,13 @@ class Store:
         return store
 
     def check_format(self) -> None:
-        found = self.redis.get(_FORMAT)
-        if found is not None and found != str(FORMAT_VERSION).encode():
+        """Refuses a store of a newer format, and migrates one of an older."""
+        found = self.redis.get(FORMAT)
+        if found == b"1":
+            migrate(self.redis)
+        elif found is not None and found != str(STORE_FORMAT).encode():
             version = found.decode(errors="replace")
-            raise InputError(f"the store has format {version}, and this is {FORMAT_VERSION}: upgrade Loopline")
+            raise InputError(f"the store has format {version}, and this is {STORE_FORMAT}: upgrade Loopline")
 
     def durability_warnings(self) -> list[str]:
         """Names each setting of Redis under which an acknowledged keyframe can be lost."""
@@ -76,7 +80,7 @@ class Store:
         now = {"received": time.time_ns()}
         batch = self.redis.pipeline()
         for upload in uploads:
-            batch.set(_FORMAT, FORMAT_VERSION, nx=True)
+            batch.set(FORMAT, STORE_FORMAT, nx=True)
             for keyframe in upload.keyframes:
                 MapStore(batch, keyframe.map).add_keyframe(keyframe)
             for end in upload.ends:

@@ -2,8 +2,9 @@
 
 import logging
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import lru_cache
+from itertools import takewhile
 from typing import Any
 
 from loopline_shared.errors import InputError
@@ -11,51 +12,92 @@ from loopline_shared.messages import (
     Cloud,
     Correction,
     Descriptor,
+    Edition,
     EndOfRun,
+    IndexBlock,
     Keyframe,
     Labels,
     LivePose,
     LoopSearch,
     PoseBlock,
+    RetiredScans,
     Solution,
+    Visit,
 )
-from loopline_shared.messages.backend import BLOCK_NODES
-from loopline_shared.messages.wire import M, WireError, from_record, to_record
+from loopline_shared.messages.wire import M, Message, WireError, from_record, to_record
+from loopline_shared.store.changes import Changes, EditionChanges, MapCounts
+from loopline_shared.store.redis.fence import (
+    ANYTHING,
+    GENERATIONS,
+    OWNERS,
+    Command,
+    Condition,
+    Superseded,
+    delete_fields,
+    set_fields,
+    write_if,
+)
 from loopline_shared.store.thresholds import REDIS
 
 MAPS = "loopline:maps"
 DETECTORS = "detectors"  # the consumer group
+BY_NODE = ("nodes", "clouds", "labels", "descriptors", "searches", "set_aside")  # the hashes that go with a keyframe
+_BEYOND_ANY_INDEX = 2**48
 
 # A run's keyframes arrive in order, so one that is not beyond the newest is a repeat.
 _ADD_KEYFRAME = """
-local newest, keyframes, clouds, work = unpack(KEYS)
+local newest, count, nodes, clouds, work = unpack(KEYS)
 if tonumber(redis.call('HGET', newest, ARGV[1]) or -1) >= tonumber(ARGV[2]) then return end
 redis.call('HSET', newest, ARGV[1], ARGV[2])
-local node = redis.call('RPUSH', keyframes, ARGV[3]) - 1
+local node = redis.call('INCR', count) - 1
+redis.call('HSET', nodes, node, ARGV[3])
 if ARGV[4] ~= '' then redis.call('HSET', clouds, node, ARGV[4]) end
-if node == 0 then redis.call('XGROUP', 'CREATE', work, ARGV[5], '0', 'MKSTREAM') end
+if redis.call('EXISTS', work) == 0 then redis.call('XGROUP', 'CREATE', work, ARGV[5], '0', 'MKSTREAM') end
 redis.call('XADD', work, node .. '-1', 'node', node)
 """
-_ADD_SEARCH = """
-local searched, loops, work = unpack(KEYS)
-if redis.call('SETBIT', searched, ARGV[1], 1) == 0 then redis.call('XADD', loops, '*', 'search', ARGV[2]) end
-redis.call('XACK', work, ARGV[3], ARGV[1] .. '-1')
+_DELETE_RUN = """
+local newest, count, deletions = unpack(KEYS)
+redis.call('HSET', newest, ARGV[1], ARGV[2])
+redis.call('HSET', deletions, ARGV[1], redis.call('GET', count) or 0)
 """
 
 
 class MapStore:
     """Reads and writes one map's records. Every write is idempotent."""
 
-    def __init__(self, redis: Any, name: str) -> None:
-        """`redis` is a client or, for writes, a pipeline."""
+    def __init__(self, redis: Any, name: str, conditions: Sequence[Condition] = ()) -> None:
+        """`redis` is a client or, for what robots send, a pipeline."""
         self._redis = redis
         self.name = name
+        self._conditions = conditions
 
     def key(self, part: str) -> str:
         return f"loopline:map:{self.name}:{part}"
 
+    # Fencing
+
+    def generation(self) -> str:
+        """Returns a token that changes whenever the map is replaced or deleted."""
+        return (self._redis.hget(GENERATIONS, self.name) or b"").decode()
+
+    def pinned(self, generation: str, role: str | None = None, owner: str = "") -> "MapStore":
+        """Returns a store whose writes raise Superseded in any other generation, or once `owner` has lost its lease."""
+        conditions = [Condition(GENERATIONS, self.name, generation)]
+        if role:
+            conditions.append(Condition(OWNERS, f"{role}/{self.name}", owner))
+        return MapStore(self._redis, self.name, conditions)
+
+    def write(self, commands: Sequence[Command], *also: Condition) -> bool:
+        """Runs the commands as one transaction if the conditions `also` hold, and tells whether they did."""
+        failed = write_if(self._redis, [*self._conditions, *also], commands)
+        if failed in self._conditions:
+            raise Superseded(f"map {self.name!r} was replaced or taken over")
+        return failed is None
+
+    # Keyframes and runs
+
     def add_keyframe(self, keyframe: Keyframe) -> None:
-        keys = [self.key(part) for part in ("newest", "keyframes", "clouds", "work")]
+        keys = [self.key(part) for part in ("newest", "count", "nodes", "clouds", "work")]
         without_cloud = to_record(keyframe.without_cloud())
         with_cloud = to_record(keyframe) if keyframe.cloud else b""
         self._redis.sadd(MAPS, self.name)
@@ -64,24 +106,31 @@ class MapStore:
         )
 
     def node_count(self) -> int:
-        return self._redis.llen(self.key("keyframes"))
+        """Returns how many keyframes the map has ever had, which is the next node."""
+        return int(self._redis.get(self.key("count")) or 0)
 
-    def keyframes(self, first: int) -> list[Keyframe]:
-        """Returns the keyframes from this node on, without their clouds."""
-        found: list[Keyframe] = []
-        while True:
-            start = first + len(found)
-            page = self._redis.lrange(self.key("keyframes"), start, start + REDIS.keyframes_per_page - 1)
-            found += [from_record(record, Keyframe) for record in page]
-            if len(page) < REDIS.keyframes_per_page:
-                return found
+    def kept_count(self) -> int:
+        """Returns how many keyframes remain."""
+        return self._redis.hlen(self.key("nodes"))
+
+    def counts(self) -> MapCounts:
+        batch = self._redis.pipeline(transaction=False)
+        batch.hlen(self.key("ends")).get(self.key("count")).scard(self.key("vetoes")).hlen(self.key("deletions"))
+        return MapCounts(*(int(value or 0) for value in batch.execute()))  # a run's end is stored after its keyframes
+
+    def keyframes(self, first: int, count: int) -> list[Keyframe]:
+        """Returns up to `count` consecutive keyframes from this node on, without their clouds."""
+        found = self.headers(range(first, min(first + count, self.node_count())))
+        return [keyframe for keyframe in takewhile(bool, found) if keyframe]
+
+    def headers(self, nodes: Sequence[int]) -> list[Keyframe | None]:
+        """Returns each node's keyframe without its cloud, or None for one that is gone."""
+        return self._some("nodes", nodes, Keyframe)
 
     def clouds(self, nodes: Sequence[int]) -> list[Cloud | None]:
         """Returns each node's cloud, or None for one that was dropped or is damaged."""
-        records = self._redis.hmget(self.key("clouds"), list(nodes)) if len(nodes) else []
-        return [
-            _unpack(self.name, node, record) if record else None for node, record in zip(nodes, records, strict=True)
-        ]
+        records = zip(nodes, self._records("clouds", nodes), strict=True)
+        return [_unpack(self.name, node, record) if record else None for node, record in records]
 
     def end_run(self, end: EndOfRun) -> None:
         self._redis.sadd(MAPS, self.name)
@@ -89,6 +138,20 @@ class MapStore:
 
     def ended_runs(self) -> dict[str, EndOfRun]:
         return self._all("ends", EndOfRun)
+
+    def ended_run_ids(self) -> set[str]:
+        return {run_id.decode() for run_id in self._redis.hkeys(self.key("ends"))}
+
+    def delete_run(self, run_id: str) -> None:
+        """Asks the graph to take a run out of the map. Whatever more the run sends is acknowledged and dropped."""
+        keys = [self.key(part) for part in ("newest", "count", "deletions")]
+        self._redis.eval(_DELETE_RUN, len(keys), *keys, run_id, _BEYOND_ANY_INDEX)
+
+    def deletions(self) -> dict[str, int]:
+        """Returns the runs that wait to be deleted, each with a node that lies beyond all of its own."""
+        return self._numbers("deletions")
+
+    # Live poses
 
     def put_live_pose(self, pose: LivePose) -> None:
         self._redis.sadd(MAPS, self.name)
@@ -104,51 +167,49 @@ class MapStore:
     def live_poses(self) -> dict[str, LivePose]:
         return self._all("live", LivePose)
 
+    # Descriptors and loop searches
+
     def claim_descriptor_type(self, name: str) -> None:
         """Records the map's type of descriptor, or raises InputError if it already has another."""
-        self._redis.set(self.key("descriptor_type"), name, nx=True)
-        recorded = self._redis.get(self.key("descriptor_type")).decode()
+        self.write([("SET", self.key("descriptor_type"), name, "NX")])
+        recorded = (self._redis.get(self.key("descriptor_type")) or name.encode()).decode()
         if recorded != name:
             raise InputError(f"map {self.name!r} holds {recorded} descriptors, but this detector makes {name}")
 
     def put_descriptor(self, descriptor: Descriptor) -> None:
-        self._redis.hset(self.key("descriptors"), descriptor.node, to_record(descriptor))
+        self._put_by_node("descriptors", descriptor.node, descriptor)
 
     def descriptors(self, nodes: Sequence[int]) -> list[Descriptor | None]:
         return self._some("descriptors", nodes, Descriptor)
 
-    def put_labels(self, labels: Labels) -> None:
-        self._redis.hset(self.key("labels"), labels.node, to_record(labels))
+    def add_search(self, search: LoopSearch, edition: int | None = None) -> bool:
+        """Stores a keyframe's loop search once, and ends its job.
 
-    def labels(self, nodes: Sequence[int]) -> list[Labels | None]:
-        return self._some("labels", nodes, Labels)
-
-    def labelled_nodes(self) -> set[int]:
-        return {int(node) for node in self._redis.hkeys(self.key("labels"))}
-
-    def forget_cloud(self, node: int) -> None:
-        """Deletes the cloud of a localization-only keyframe once it has been used."""
-        self._redis.hdel(self.key("clouds"), node)
-
-    def add_search(self, search: LoopSearch) -> None:
-        """Stores a keyframe's loop search once, and acknowledges its job."""
-        keys = [self.key(part) for part in ("searched", "loops", "work")]
+        With `edition`, the number of the one that was searched, it does neither and returns False if there is a newer.
+        """
+        commands: list[Command] = [("HSETNX", self.key("searches"), search.node, to_record(search))]
         if search.set_aside:
-            self._redis.hset(self.key("set_aside"), search.node, search.set_aside)
-        self._redis.eval(_ADD_SEARCH, len(keys), *keys, search.node, to_record(search), DETECTORS)
+            commands.append(("HSET", self.key("set_aside"), search.node, search.set_aside))
+        conditions = [self._remains(search.node)]
+        if edition is not None:
+            conditions.append(Condition(self.key("edition_number"), "", edition or ""))
+        return self.write([*commands, *self._ending_job(search.node)], *conditions)
+
+    def drop_job(self, node: int) -> None:
+        """Ends the job of a keyframe that needs no search any more."""
+        self.write(self._ending_job(node))
 
     def set_aside(self) -> dict[int, str]:
         """Returns the nodes that could not be searched, with the reasons."""
         return {int(node): reason.decode() for node, reason in self._redis.hgetall(self.key("set_aside")).items()}
 
     def search_count(self) -> int:
-        return self._redis.xlen(self.key("loops"))
+        """Returns how many of all the keyframes that the map has had no longer wait for a detector."""
+        nodes, waiting = self._redis.pipeline().get(self.key("count")).xlen(self.key("work")).execute()
+        return int(nodes or 0) - waiting
 
-    def searches(self, after: bytes = b"0") -> tuple[list[LoopSearch], bytes]:
-        """Returns the searches after a cursor, in order of completion, and the cursor to go on from."""
-        entries = self._redis.xrange(self.key("loops"), b"(" + after)
-        searches = [from_record(fields[b"search"], LoopSearch) for _, fields in entries]
-        return searches, entries[-1][0] if entries else after
+    def searches(self, nodes: Sequence[int]) -> list[LoopSearch | None]:
+        return self._some("searches", nodes, LoopSearch)
 
     def veto(self, loop_id: str) -> None:
         self._redis.sadd(self.key("vetoes"), loop_id)
@@ -156,23 +217,51 @@ class MapStore:
     def vetoes(self) -> set[str]:
         return {loop_id.decode() for loop_id in self._redis.smembers(self.key("vetoes"))}
 
-    def publish(self, solution: Solution, blocks: Sequence[PoseBlock], corrections: Sequence[Correction]) -> None:
-        """Writes a solution with its changed pose blocks and corrections, in one transaction."""
-        batch = self._redis.pipeline()
-        batch.set(self.key("solution"), to_record(solution))
-        for block in blocks:
-            batch.hset(self.key("poses"), block.first_node // BLOCK_NODES, to_record(block))
-        for correction in corrections:
-            batch.hset(
-                self.key("corrections"),
-                correction.run_id,
-                to_record(correction.model_copy(update={"received": time.time_ns()})),
-            )
-        batch.execute()
+    # Labels
+
+    def put_labels(self, labels: Labels, *, replaces: bool = False) -> None:
+        """Stores a keyframe's labels. Those that replace earlier ones make every map server draw its tiles again."""
+        self._put_by_node("labels", labels.node, labels, *[("INCR", self.key("relabelled"))] * replaces)
+
+    def labels(self, nodes: Sequence[int]) -> list[Labels | None]:
+        return self._some("labels", nodes, Labels)
+
+    def relabelled_count(self) -> int:
+        return int(self._redis.get(self.key("relabelled")) or 0)
+
+    def labelled_to(self) -> dict[str, int]:
+        """Returns, for each run, the node below which all its keyframes have labels."""
+        return self._numbers("labelled_to")
+
+    def put_labelled_to(self, run_id: str, node: int) -> None:
+        self.write([("HSET", self.key("labelled_to"), run_id, node)], Condition(self.key("newest"), run_id, ANYTHING))
+
+    def visits(self) -> list[Visit]:
+        """Returns the visits whose changes have not been applied to older labels yet, oldest first."""
+        return sorted(self._all("visits", Visit).values(), key=lambda visit: visit.end_node)
+
+    def forget_visit(self, visit: Visit) -> None:
+        self.write([("HDEL", self.key("visits"), _field_of(visit))])
+
+    # What the graph publishes
+
+    def publish(self, changes: Changes) -> None:
+        now = {"received": time.time_ns()}
+        corrections = {each.run_id: each.model_copy(update=now) for each in changes.corrections}
+        self.write(
+            [
+                ("SET", self.key("solution"), to_record(changes.solution)),
+                *self._setting("poses", changes.poses),
+                *self._setting("corrections", corrections),
+                *(self._publishing(changes.edition) if changes.edition else ()),
+            ]
+        )
 
     def solution(self) -> Solution | None:
-        record = self._redis.get(self.key("solution"))
-        return from_record(record, Solution) if record else None
+        return self._one("solution", Solution)
+
+    def has_solution(self) -> bool:
+        return bool(self._redis.exists(self.key("solution")))
 
     def pose_blocks(self, numbers: Sequence[int]) -> list[PoseBlock]:
         return [block for block in self._some("poses", numbers, PoseBlock) if block]
@@ -183,13 +272,75 @@ class MapStore:
     def corrections(self) -> Mapping[str, Correction]:
         return self._all("corrections", Correction)
 
+    def edition_number(self) -> int:
+        """Returns the newest edition's number, or 0 before the first."""
+        return int(self._redis.get(self.key("edition_number")) or 0)
+
+    def edition(self) -> Edition | None:
+        return self._one("edition", Edition)
+
+    def index_blocks(self, numbers: Sequence[int]) -> list[IndexBlock]:
+        return [block for block in self._some("index", numbers, IndexBlock) if block]
+
+    def retired_scans(self, ids: Sequence[int]) -> list[RetiredScans | None]:
+        return self._some("retired", ids, RetiredScans)
+
+    def checkpoint(self) -> Iterator[bytes]:
+        """Yields the graph's own records, as of the newest edition."""
+        names = self._redis.hkeys(self.key("checkpoint"))
+        return (record for record in self._records("checkpoint", names) if record)
+
+    def _publishing(self, changes: EditionChanges) -> Iterator[Command]:
+        yield ("SET", self.key("edition"), to_record(changes.edition))
+        yield ("SET", self.key("edition_number"), changes.edition.number)
+        yield ("XTRIM", self.key("work"), "MINID", changes.edition.nodes)  # the graph no longer waits for those
+        yield from self._setting("index", changes.index_blocks)
+        yield from self._setting("retired", changes.retired)
+        yield from self._setting("visits", {_field_of(visit): visit for visit in changes.visits})
+        yield from set_fields(self.key("checkpoint"), changes.checkpoint)
+        yield from delete_fields(self.key("deletions"), changes.deletions)
+        for part in BY_NODE:
+            yield from delete_fields(self.key(part), changes.removed_nodes)
+        for part in ("ends", "corrections", "labelled_to"):
+            yield from delete_fields(self.key(part), changes.removed_runs)
+        # A deleted run may still be sending, and its entry here is what keeps it out.
+        yield from delete_fields(self.key("newest"), sorted(set(changes.removed_runs) - set(changes.deletions)))
+
+    def _setting(self, part: str, messages: Mapping[Any, Message | None]) -> Iterator[Command]:
+        records = {field: None if message is None else to_record(message) for field, message in messages.items()}
+        return set_fields(self.key(part), records)
+
+    def _ending_job(self, node: int) -> list[Command]:
+        return [("XACK", self.key("work"), DETECTORS, f"{node}-1"), ("XDEL", self.key("work"), f"{node}-1")]
+
+    def _remains(self, node: int) -> Condition:
+        return Condition(self.key("nodes"), node, ANYTHING)
+
+    def _put_by_node(self, part: str, node: int, message: Message, *more: Command) -> None:
+        """Writes nothing for a keyframe that is gone, since nothing would ever delete that."""
+        self.write([("HSET", self.key(part), node, to_record(message)), *more], self._remains(node))
+
+    def _records(self, part: str, fields: Sequence[Any]) -> Iterator[bytes | None]:
+        for first in range(0, len(fields), REDIS.keyframes_per_page):
+            yield from self._redis.hmget(self.key(part), list(fields[first : first + REDIS.keyframes_per_page]))
+
+    def _one(self, part: str, kind: type[M]) -> M | None:
+        record = self._redis.get(self.key(part))
+        return from_record(record, kind) if record else None
+
     def _some(self, part: str, fields: Sequence[int | str], kind: type[M]) -> list[M | None]:
-        records = self._redis.hmget(self.key(part), list(fields)) if len(fields) else []
-        return [from_record(record, kind) if record else None for record in records]
+        return [from_record(record, kind) if record else None for record in self._records(part, fields)]
 
     def _all(self, part: str, kind: type[M]) -> dict[str, M]:
         records = self._redis.hgetall(self.key(part))
         return {field.decode(): from_record(records[field], kind) for field in sorted(records)}
+
+    def _numbers(self, part: str) -> dict[str, int]:
+        return {field.decode(): int(value) for field, value in self._redis.hgetall(self.key(part)).items()}
+
+
+def _field_of(visit: Visit) -> str:
+    return f"{visit.run_id}/{visit.first_node}-{visit.end_node}"
 
 
 def _unpack(map_name: str, node: int, record: bytes) -> Cloud | None:

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from loopline.results.thresholds import MAP_CHECKS
 from loopline_shared.arrays import Array
 from loopline_shared.geometry.se3 import UP, transform
 from loopline_shared.geometry.stretches import Stretch, extended
-from loopline_shared.messages import Keyframe, Problem
+from loopline_shared.judging.thresholds import MAP_CHECKS
+from loopline_shared.messages import Problem
 from loopline_shared.pointcloud.cell_planes import cell_means, cells_of, fit_cell_planes
 from loopline_shared.pointcloud.vertical import (
     Patches,
@@ -21,6 +21,7 @@ from loopline_shared.pointcloud.vertical import (
     patch_size,
 )
 from loopline_shared.store.cloud_cache import NO_CLOUD, Fetch
+from loopline_shared.store.keyframe_log import KeyframeLog
 
 
 class WindowMeasures(NamedTuple):
@@ -36,16 +37,16 @@ class WindowMeasures(NamedTuple):
     allowed_blur: float  # metres
 
 
-def check_map(keyframes: Sequence[Keyframe], poses: Array, fetch: Fetch) -> list[Problem]:
-    """Returns the problems in one run's map.
-
-    `poses` (N x 4 x 4, metres) are map_from_lidar, and `fetch` gives clouds, both by index in `keyframes`.
-    """
-    windows = list(measure_windows(keyframes, poses, fetch))
-    has_gravity = 2 * sum(keyframe.up is not None for keyframe in keyframes) > len(keyframes)
+def check_map(
+    log: KeyframeLog, nodes: Sequence[int], poses: Array, fetch: Fetch, most_windows: int = MAP_CHECKS.most_windows
+) -> list[Problem]:
+    """Returns the problems in the map of N `nodes` of one run, whose map_from_lidar are `poses` (N x 4 x 4, metres)."""
+    windows = list(measure_windows(log, nodes, poses, fetch, most_windows))
+    sample = log.keyframes(nodes[:: len(nodes) // MAP_CHECKS.most_windows + 1])
+    has_gravity = 2 * sum(keyframe.up is not None for keyframe in sample) > len(sample)
     if not windows or all(window.is_planar for window in windows):
         return []
-    whole = {"start": int(keyframes[0].scan_stamps[0]), "end": keyframes[-1].stamp}
+    whole = {"start": int(log[nodes[0]].scan_stamps[0]), "end": log.stamp(nodes[-1])}
     attitude_problem = _tilt_problem(windows, has_gravity)
     if attitude_problem is None and not has_gravity:
         attitude_problem = _levelling_problem(windows, poses)
@@ -53,12 +54,14 @@ def check_map(keyframes: Sequence[Keyframe], poses: Array, fetch: Fetch) -> list
     return problems + _blur_problems(windows)
 
 
-def measure_windows(keyframes: Sequence[Keyframe], poses: Array, fetch: Fetch) -> Iterator[WindowMeasures]:
+def measure_windows(
+    log: KeyframeLog, nodes: Sequence[int], poses: Array, fetch: Fetch, most_windows: int
+) -> Iterator[WindowMeasures]:
     """Measures windows of keyframes spread over a run. The arguments are those of `check_map`."""
-    count = min(math.ceil(len(keyframes) / (MAP_CHECKS.window - MAP_CHECKS.window_overlap)), MAP_CHECKS.most_windows)
-    for first in np.unique(np.linspace(0, max(len(keyframes) - MAP_CHECKS.window, 0), count).astype(int)).tolist():
-        members = list(range(first, min(first + MAP_CHECKS.window, len(keyframes))))
-        clouds = [(cloud or NO_CLOUD).points for cloud in fetch(members)]
+    count = min(math.ceil(len(nodes) / (MAP_CHECKS.window - MAP_CHECKS.window_overlap)), most_windows)
+    for first in np.unique(np.linspace(0, max(len(nodes) - MAP_CHECKS.window, 0), count).astype(int)).tolist():
+        members = list(range(first, min(first + MAP_CHECKS.window, len(nodes))))
+        clouds = [(cloud or NO_CLOUD).points for cloud in fetch([nodes[at] for at in members])]
         clouds = [cloud[:: len(cloud) // MAP_CHECKS.points_per_keyframe + 1] for cloud in clouds]
         owners = np.repeat(np.arange(len(members)), [len(cloud) for cloud in clouds])
         if not len(owners):
@@ -69,8 +72,8 @@ def measure_windows(keyframes: Sequence[Keyframe], poses: Array, fetch: Fetch) -
         up, is_under_sky = _vertical(patches, poses[members[0], :3, 2])
         blur, reach = _blur(points, origins, owners)
         yield WindowMeasures(
-            start=int(keyframes[members[0]].scan_stamps[0]),
-            end=keyframes[members[-1]].stamp,
+            start=int(log[nodes[members[0]]].scan_stamps[0]),
+            end=log.stamp(nodes[members[-1]]),
             is_planar=all(_is_flat(cloud) for cloud in clouds if len(cloud)),
             tilt=None if up is None else math.acos(min(max(up[2], -1.0), 1.0)),
             is_under_sky=is_under_sky,

@@ -1,0 +1,1 @@
+"""Solves parts of the graph, and refines keyframes on the planes that they share."""

@@ -1,0 +1,1 @@
+"""Keeps a map small and current: judges runs, prunes keyframes, and keeps their trajectories."""

@@ -1,0 +1,77 @@
+"""Takes out of older keyframes what a later visit saw through, such as a car that has left."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from loopline_maps.labelling.labeller import LabelStore
+from loopline_maps.labelling.levelled_cloud import LevelledCloud
+from loopline_maps.labelling.moving import find_moving
+from loopline_maps.labelling.thresholds import CHANGES, MOVING_OBJECTS
+from loopline_shared.arrays import Array
+from loopline_shared.limits import GROUND_REACH
+from loopline_shared.messages import Labels, Visit
+from loopline_shared.messages.backend import HEIGHT_STEP, MOVING
+from loopline_shared.messages.editions import OWN_VISIT_AGE
+from loopline_shared.store.cloud_cache import NO_CLOUD, NodeCache
+from loopline_shared.store.map_view import MapView
+
+
+class ChangeRemoval:
+    """Applies one visit. It only ever marks more points as gone, so applying it twice does no harm."""
+
+    def __init__(self, view: MapView, store: LabelStore, visit: Visit) -> None:
+        self._view, self._store, self._visit = view, store, visit
+        own = view.nodes_of([visit.run_id])
+        self._viewers = own[(own >= visit.first_node) & (own < visit.end_node)]
+        self._tree = cKDTree(view.poses_of(self._viewers)[:, :3, 3])
+        self._clouds = NodeCache(self._load, CHANGES.cached_clouds)
+
+    def older_nodes(self) -> list[int]:
+        """Returns the keyframes that the visit may correct."""
+        if not len(self._viewers):
+            return []
+        view, visit = self._view, self._visit
+        nodes = view.nodes_in(view.frame_of(visit.run_id)) if visit.has_ended else view.nodes_of([visit.run_id])
+        nodes = nodes[nodes < visit.end_node]
+        radii = CHANGES.radius * view.log.column("reach", nodes) / GROUND_REACH
+        distances = self._tree.query(view.poses_of(nodes)[:, :3, 3], distance_upper_bound=radii.max(initial=0))[0]
+        return [node for node in nodes[distances < radii].tolist() if len(self._viewers_of(node))]
+
+    def apply(self, nodes: Sequence[int]) -> Iterator[int]:
+        """Corrects the labels of these older nodes, and yields each when it is done."""
+        for node in nodes:
+            labels = self._store.labels([node])[0] if node in self._view.log else None
+            if labels and len(gone := self._find_gone(labels)):
+                values = labels.values.copy()
+                values[gone] = MOVING
+                self._store.put_labels(labels.model_copy(update={"values": values}), replaces=True)
+            yield node
+
+    def _viewers_of(self, node: int) -> Array:
+        log = self._view.log
+        radius = CHANGES.viewer_radius * log.column("reach", [node])[0] / GROUND_REACH
+        near = self._viewers[self._tree.query_ball_point(self._view.pose(node)[:3, 3], radius, return_sorted=True)]
+        near = near[[each > node and each in log for each in near.tolist()]] if len(near) else near
+        if log.run_id(node) == self._visit.run_id:
+            near = near[log.column("stamp", near) > log.stamp(node) + OWN_VISIT_AGE]
+        return near[:: len(near) // CHANGES.most_viewers + 1]
+
+    def _find_gone(self, labels: Labels) -> Array:
+        """Returns the indices of the keyframe's points that are no longer there."""
+        own, *others = self._clouds.get([labels.node, *self._viewers_of(labels.node).tolist()])
+        reach = float(self._view.log.column("reach", [labels.node])[0])
+        if len(own.points) != len(labels.values) or not others:
+            return np.zeros(0, int)
+        is_upright = (labels.values != MOVING) & (labels.values * HEIGHT_STEP > MOVING_OBJECTS.least_height)
+        is_low = labels.values * HEIGHT_STEP < MOVING_OBJECTS.most_height
+        # What stands on the ground is judged apart from what is above it, or a car would be one object with a crown.
+        layers = (np.flatnonzero(is_upright & (own.ranges < reach) & layer) for layer in (is_low, ~is_low))
+        return np.concatenate([find_moving(own, each, others, None, reach) if len(each) else each for each in layers])
+
+    def _load(self, nodes: Sequence[int]) -> list[LevelledCloud]:
+        return [
+            LevelledCloud((cloud or NO_CLOUD).points @ pose[:3, :3].T.astype(np.float32), pose[:3, 3])
+            for cloud, pose in zip(self._store.clouds(nodes), self._view.poses_of(nodes), strict=True)
+        ]
