@@ -96,7 +96,7 @@ def run(
 def up(
     source: Annotated[str | None, typer.Argument(metavar="[INPUT]", help=_INPUT_HELP)] = None,
     port: Port = None,
-    folder: Annotated[Path | None, typer.Option("--dir", help="Keep the result here; else it is discarded.")] = None,
+    folder: Annotated[Path | None, typer.Option("--dir", help="Keep the result here, or resume the one there.")] = None,
     config: ConfigFile = None,
     preset: Preset = None,
     assignments: Assignments = None,
@@ -113,7 +113,8 @@ def up(
 
     switches = {"no_imu": no_imu, "no_gnss": no_gnss, "no_loops": no_loops, "localize": localize or None}
     run_until_stopped(
-        _settings(config, preset, assignments, source=source, port=port, **switches), Folders(folder, earlier, force)
+        _settings(config, preset, assignments, source=source, port=port, **switches),
+        Folders(folder, earlier, force, may_resume=True),
     )
 
 

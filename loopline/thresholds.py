@@ -35,6 +35,9 @@ class LaunchThresholds:
     wind_down_poll_seconds: float = 0.05  # s between looks at the server's last work
     progress_poll_seconds: float = 0.1  # s between updates of the progress bars
     idle_poll_seconds: float = 0.2  # s between looks at the children when nothing else is awaited
+    loaded_at_once: int = 128 << 20  # bytes of a saved map: a larger one is served while its rest is loaded
+    head_start_seconds: float = 2.0  # s for the first tiles of such a map, before that loading begins
+    least_rewritten_journal: int = 64 << 20  # bytes: a smaller journal is not worth a rewrite
     missed_pulses: int = 3  # times SILENT_SECONDS, after which `service --check` fails
     printed_problems: int = 8  # in the closing summary: the rest are in summary.json
 

@@ -11,6 +11,9 @@ def run_until_stopped(settings: Settings, folders: Folders) -> None:
         stack, network = mapping.stack, mapping.stack.settings.network
         stack.wait_until_ready("gateway", "maps", "odometry")
         console.print(f"Loopline is up at {stack.url} (Ctrl-C stops it)", style="bold")
+        if mapping.is_resumed:
+            unread = "; --map was read when it began, and is not read again" if folders.earlier else ""
+            console.print(f"Resumed the map in {folders.output}{unread}. --force would replace it.")
         awaits_end = bool(settings.input.path)
         if not settings.input.path:
             console.print(f"Waiting for a Sender on {network.sensors}, or for a robot on {network.uplink}")

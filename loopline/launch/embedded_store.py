@@ -7,10 +7,11 @@ import subprocess
 from importlib.util import find_spec
 from pathlib import Path
 
+from loopline.thresholds import LAUNCH
 from loopline_shared.errors import LooplineError
 
 
-def store_command(data: Path, scratch: Path, port: int) -> tuple[list[str], str]:
+def store_command(data: Path, scratch: Path, port: int, *, has_journal: bool = True) -> tuple[list[str], str]:
     """Returns the command and the URL. The password goes in a private file, where `ps` does not show it."""
     password = secrets.token_hex(16)
     options = {
@@ -19,9 +20,11 @@ def store_command(data: Path, scratch: Path, port: int) -> tuple[list[str], str]
         "requirepass": password,
         "dir": '"' + "".join(f"\\x{byte:02x}" for byte in bytes(data.resolve())) + '"',
         "save": '""',
-        "appendonly": "yes",
+        "appendonly": "yes" if has_journal else "no",
         "appendfsync": "always",
         "aof-use-rdb-preamble": "no",  # Redis and Valkey cannot read each other's snapshots, but both replay commands
+        "auto-aof-rewrite-percentage": 100,  # the journal is written anew whenever it has doubled
+        "auto-aof-rewrite-min-size": LAUNCH.least_rewritten_journal,
         "maxmemory-policy": "noeviction",
         "set-proc-title": "no",
         "loglevel": "warning",

@@ -6,7 +6,14 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from loopline.launch.console import show_log
-from loopline.launch.saved import start_saved_store
+from loopline.launch.saved import (
+    load_saved_store,
+    note_inherited_runs,
+    require_keyframes,
+    run_ids,
+    save,
+    write_result_files,
+)
 from loopline.launch.stack import Stack
 from loopline.results.folder import ResultFolder
 from loopline.thresholds import LAUNCH
@@ -14,15 +21,18 @@ from loopline_shared.config.settings import Settings
 from loopline_shared.errors import InputError, LooplineError
 from loopline_shared.messages import EndOfInput
 from loopline_shared.store.redis import StoreUnavailable
+from loopline_shared.store.redis.images.catalog import edits_of
+from loopline_shared.store.redis.images.snapshots import all_snapshots
 from loopline_shared.transport.channel import Channel
 
 
 class Folders(NamedTuple):
-    """Names the result folder and an earlier map, and says whether a result may be replaced."""
+    """Names the result folder and an earlier map, and says whether a result may be replaced or resumed."""
 
     output: Path | None
     earlier: Path | None = None  # --map
     force: bool = False
+    may_resume: bool = False  # go on with the map that `output` holds
 
 
 class Progress(NamedTuple):
@@ -62,28 +72,34 @@ class Mapping(ExitStack):
 
     def _start(self) -> None:
         """Starts the services. The output is touched only once the input has opened, so bad input costs no result."""
-        output, earlier, force = self._folders
-        saved = self._open_earlier(earlier, output) if earlier else None
-        if self.settings.map.localize and not (saved and self.settings.loops.enabled):
+        output, earlier, force, may_resume = self._folders
+        self.folder = folder = self.enter_context(ResultFolder(output)) if output else None
+        localize = self.settings.map.localize
+        self.is_resumed = bool(folder and may_resume and not force and not localize and folder.store.holds_map())
+        saved = self._open_earlier(earlier, output) if earlier and not self.is_resumed else None
+        if localize and not (saved and self.settings.loops.enabled):
             raise InputError("--localize needs --map DIR, and cannot go with --no-loops")
-        self.folder = self.enter_context(ResultFolder(output)) if output else None
-        if self.folder:
-            source = Path(self.settings.input.path) if self.settings.input.path else None
-            self.folder.check_writable(force=force, source=source)
-        data = self.folder.store if self.folder and not self.settings.map.localize else None
+        if folder and self.is_resumed:
+            self._take_settings_of(folder)
+            folder.lock_for_writing()
+        elif folder:
+            folder.check_writable(force=force, source=Path(path) if (path := self.settings.input.path) else None)
+        data = folder.store.path if folder and not localize else None
         self.stack = stack = self.enter_context(Stack(self.settings.changed(self._overrides), data, show_log))
+        self._records = stack.store.map(self.settings.map.name)
         if self.settings.input.path:
             stack.start("ingest", "odometry")
             stack.wait_until_ready("ingest")
         else:
             stack.start("odometry")
-        if self.folder:
-            self.folder.create(self.settings)
-        if saved:
-            self._load(saved)
+        if folder and self.is_resumed:
+            self._resume(folder)
         else:
-            stack.start_store()
-        self._records = stack.store.map(self.settings.map.name)
+            self._begin(saved)
+        self._earlier_nodes = self._records.node_count()
+        self._first_state = self._store_state()
+        self._earlier_runs = run_ids(self._records) | self._records.ended_run_ids()
+        self._records.forget_live_poses()
         stack.start("maps", "graph", "gateway")
         if self.settings.loops.enabled:
             stack.start("loops")
@@ -94,12 +110,17 @@ class Mapping(ExitStack):
         ):
             raise InputError("--map is only read, so the result needs a folder of its own")
         saved = self.enter_context(ResultFolder(earlier))
-        saved_settings = saved.open()
-        if saved_settings.loops.descriptor == "none" and self.settings.map.localize and not self.settings.map.hint:
+        self._take_settings_of(saved)
+        if self.settings.loops.descriptor == "none" and self.settings.map.localize and not self.settings.map.hint:
             raise InputError(
                 f"{earlier} was mapped with loops.descriptor=none, so no place in it can be recognised; "
                 "say where the run starts with --set 'map.hint=[x, y]', or map it again with the default preset"
             )
+        return saved
+
+    def _take_settings_of(self, saved: ResultFolder) -> None:
+        """Opens a result, and takes over the settings that are fixed for its map."""
+        saved_settings = saved.open()
         self.settings = self.settings.changed(
             {
                 "map.name": saved_settings.map.name,
@@ -107,19 +128,36 @@ class Mapping(ExitStack):
                 "loops.weights": self.settings.loops.weights or saved_settings.loops.weights,
             }
         )
-        return saved
 
-    def _load(self, saved: ResultFolder) -> None:
+    def _begin(self, saved: ResultFolder | None) -> None:
+        if self.folder:
+            self.folder.create(self.settings)
+        if not saved:
+            self.stack.start_store()
+            return
         try:
-            log = start_saved_store(self.stack, saved)
-        except InputError:
+            load_saved_store(self.stack, saved)
+            require_keyframes(self.stack, saved)
+        except (LooplineError, KeyboardInterrupt):
             self.stack.stop("store")
             if self.folder:
                 self.folder.discard()
             raise
-        self._earlier_nodes = log.end
-        self._earlier_runs = log.records.keys() | self.stack.store.map(self.settings.map.name).ended_runs().keys()
-        self.stack.store.map(self.settings.map.name).forget_live_poses()
+        self._records.inherit_runs(run_ids(self._records))
+
+    def _resume(self, folder: ResultFolder) -> None:
+        is_format_1, was_killed = folder.store.is_format_1, folder.store.manifest is None
+        load_saved_store(self.stack, folder, with_snapshots=True)
+        earlier = self._folders.earlier
+        if earlier and was_killed and not self.stack.store.map_names():
+            self.stack.stop("store")  # it was killed while it loaded that map, so it has nothing of its own
+            self.is_resumed = False
+            folder.check_writable(force=True, source=None)
+            self._begin(self._open_earlier(earlier, folder.path))
+            return
+        if is_format_1:
+            note_inherited_runs(self._records, folder)
+        folder.write_settings(self.settings)
 
     def progress(self) -> Progress:
         try:
@@ -149,40 +187,45 @@ class Mapping(ExitStack):
         stack.stop("odometry")
         interrupts = stack.interrupts
         deadline = time.monotonic() + LAUNCH.wind_down_seconds
-        while stack.interrupts == interrupts and time.monotonic() < deadline:
-            ends = self._new(stack.despite_restarts(self._records.ended_runs))
-            if not any(end.input_ended and end.robot == self.settings.robot for end in ends) or self.progress().done:
-                return
+        while stack.interrupts == interrupts and time.monotonic() < deadline and stack.despite_restarts(self._is_busy):
             stack.watch(LAUNCH.wind_down_poll_seconds)
 
     def write_result(self, *, timed: bool) -> dict[str, Any] | None:
-        """Stops the services, writes the result and returns its summary; None, and no result, if nothing was mapped."""
-        from loopline.results.files import CommandContext, write_files  # slow to import, and not needed until now
-
+        """Stops the services, writes the result and returns its summary; None if nothing was mapped."""
         stack, folder = self.stack, self.folder
-        restarts = len(self.stack.deaths["odometry"])
         stack.stop(*(name for name in stack.children if name != "store"))
-        lost = [f"odometry was restarted {restarts} times; each began a new run, and lost the scans in its queue"]
-        context = CommandContext(self._earlier_runs, self._began if timed else None, lost if restarts else [])
-        summary = None
         self.causes = [
             warning for end in self._new(stack.despite_restarts(self._records.ended_runs)) for warning in end.warnings
         ]
-        if folder and stack.despite_restarts(self._records.node_count) > self._earlier_nodes:
-            try:
-                summary = stack.despite_restarts(
-                    lambda: write_files(folder.path, self._records, self.settings, context)
-                )
-            except OSError as error:
-                raise LooplineError(
-                    f"cannot write to {folder.path}: {error.strerror}. The map is safe in store/"
-                ) from None
-        stack.stop("store")
-        if folder and summary:
-            folder.seal()
-        elif folder:
+        if not folder:
+            return None
+        if not self.is_resumed and stack.despite_restarts(self._store_state) == self._first_state:
+            stack.stop("store")
             folder.discard()
+            return None
+        restarts = len(stack.deaths["odometry"])
+        lost = f"odometry was restarted {restarts} times; each began a new run, and lost the scans in its queue"
+        summary = write_result_files(
+            stack, folder, self.settings, self._began if timed else None, [lost] * bool(restarts)
+        )
+        if stack.keeps_data:
+            save(stack, folder)
         return summary
+
+    def _is_busy(self) -> bool:
+        if any(end.input_ended and end.robot == self.settings.robot for end in self._new(self._records.ended_runs())):
+            return not self.progress().done
+        solution = self._records.solution()
+        left_by_crash = min(self._earlier_nodes, self._records.node_count()) - (solution.nodes if solution else 0)
+        return bool(self._records.deletions()) or (self.is_resumed and left_by_crash > 0)
+
+    def _store_state(self) -> object:
+        """Returns a value that changes with anything that is worth saving."""
+        store = self.stack.store
+        if not self.stack.keeps_data:
+            return self._records.node_count()
+        maps = [records for records in map(store.map, store.map_names()) if records.node_count()]
+        return [(records.name, records.node_count(), edits_of(records)) for records in maps], all_snapshots(store)
 
     def _new(self, ends: dict[str, Any]) -> list[Any]:
         """Returns the ends of the runs that the earlier map did not have."""

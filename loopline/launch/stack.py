@@ -18,7 +18,8 @@ from loopline.thresholds import LAUNCH
 from loopline_shared.config.layers import to_yaml
 from loopline_shared.config.settings import NetworkSettings, Settings
 from loopline_shared.errors import InputError, LooplineError
-from loopline_shared.store.redis import Store, StoreUnavailable
+from loopline_shared.store.packs.saved_store import PACK_FOLDER
+from loopline_shared.store.redis import RecordsAway, Store, StoreUnavailable
 from loopline_shared.transport.ports import listen
 
 T = TypeVar("T")
@@ -27,10 +28,12 @@ T = TypeVar("T")
 class Stack:
     """Starts the store and the services on free ports, restarts those that die, and stops them all at the end."""
 
-    def __init__(self, settings: Settings, data: Path | None, listener: Listener) -> None:
+    def __init__(self, settings: Settings, data: Path | None, listener: Listener, *, has_journal: bool = True) -> None:
         """`data` is the store's folder, which must exist by `start_store`. With None, nothing is kept."""
         self.settings = settings
         self._data = data
+        self.keeps_data = data is not None
+        self._has_journal = has_journal
         self._listener = listener
         self.interrupts = 0
         self.children: dict[str, Child] = {}
@@ -71,6 +74,7 @@ class Stack:
 
     def start_store(self) -> None:
         self.data.mkdir(mode=0o700, exist_ok=True)
+        (self.data / PACK_FOLDER).mkdir(exist_ok=True)
         self.children["store"] = child = Child("store", self._store_command, os.environ, self._listener)
         self.wait_until(self._store_answers, "the store")
         child.ready.set()
@@ -81,11 +85,14 @@ class Stack:
     def wait_until(self, done: Callable[[], bool], what: str) -> None:
         deadline = time.monotonic() + LAUNCH.start_seconds
         while not done():
-            if self.interrupts:
-                raise KeyboardInterrupt
+            self.check_interrupt()
             if time.monotonic() > deadline:
                 raise LooplineError(f"{what} did not start within {LAUNCH.start_seconds} s")
             self.watch(LAUNCH.start_poll_seconds)
+
+    def check_interrupt(self) -> None:
+        if self.interrupts:
+            raise KeyboardInterrupt
 
     def watch(self, seconds: float) -> None:
         """Waits a moment, and starts a dead child again unless that cannot help. Only ingest may end by itself."""
@@ -113,6 +120,8 @@ class Stack:
         while True:
             try:
                 return action()
+            except RecordsAway:  # its packs are in a folder of its own, and will not come back
+                raise
             except StoreUnavailable:
                 self.watch(LAUNCH.idle_poll_seconds)
 
@@ -142,7 +151,9 @@ class Stack:
         asked = self.settings.network
         if asked.http_port:
             listen(asked.http_host, asked.http_port).close()
-        self._store_command, url = store_command(self.data, self.scratch, _reserve_port(undo))
+        self._store_command, url = store_command(
+            self.data, self.scratch, _reserve_port(undo), has_journal=self._has_journal
+        )
         chosen: dict[str, Any] = {"redis": url, "http_port": asked.http_port or _reserve_port(undo)}
         for name in ("sensors", "uplink", "queries", "poses"):
             default = NetworkSettings.model_fields[name].default
@@ -151,10 +162,12 @@ class Stack:
             if getattr(asked, name) == default and not (keeps_usual_port and _is_free(default)):
                 chosen[name] = f"tcp://127.0.0.1:{_reserve_port(undo)}"
         self.settings = self.settings.changed({f"network.{name}": value for name, value in chosen.items()})
+        own_folder = {"url": str(self.data.resolve()), "folder": PACK_FOLDER, "endpoint": None}
+        self.settings = self.settings.changed({f"storage.{name}": value for name, value in own_folder.items()})
         for_children = {"log.format": "json", "spool.folder": self.settings.spool.folder or str(self.scratch / "spool")}
         self._config = self.scratch / "settings.yaml"
         self._config.write_text(to_yaml(self.settings.changed(for_children), whole=True), encoding="utf-8")
-        self.store = Store(url)
+        self.store = Store(url, self.settings.storage)
 
 
 def _is_free(endpoint: str) -> bool:

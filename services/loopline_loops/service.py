@@ -11,7 +11,17 @@ from loopline_loops.warm_up import warm_up
 from loopline_shared.messages import LoopSearch
 from loopline_shared.runtime import Runtime
 from loopline_shared.store.keyframe_log import KeyframeGone
-from loopline_shared.store.redis import Job, MapStates, MapStore, Store, Superseded, WorkQueue, keep_serving
+from loopline_shared.store.redis import (
+    Job,
+    MapStates,
+    MapStore,
+    RecordsAway,
+    Store,
+    Superseded,
+    WorkQueue,
+    keep_serving,
+    warn_of_absence,
+)
 
 
 class _SearchedMap(NamedTuple):
@@ -69,6 +79,10 @@ def serve(runtime: Runtime) -> None:
             try:
                 if not finish(job):
                     work.defer(job)
+            except RecordsAway as error:  # a job that was dropped here would in the end be set aside
+                work.defer(job)
+                warn_of_absence(runtime, error)
+                runtime.stopping.wait(SERVICE.queue_wait)
             except Superseded:
                 maps.forget(job.map.name)
             runtime.counters["search_seconds"] += time.thread_time() - began

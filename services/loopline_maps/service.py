@@ -1,9 +1,11 @@
-"""Stores what robots send and acknowledges it. Other threads label points and answer the gateway."""
+"""Stores and acknowledges what robots send. Other threads label points, move clouds and answer the gateway."""
 
 import os
 import threading
 import time
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 from loopline_maps.admission import find_defect
@@ -33,13 +35,18 @@ from loopline_shared.store.redis import (
     Leases,
     MapStates,
     MapStore,
+    RecordsAway,
     Store,
     StoreRefuses,
     StoreUnavailable,
     Superseded,
     keep_serving,
+    warn_of_absence,
 )
+from loopline_shared.store.redis.cold.garbage import GarbageCollector
+from loopline_shared.store.redis.cold.mover import CloudMover
 from loopline_shared.store.redis.leases import MAP_SERVER
+from loopline_shared.store.thresholds import COLD_STORAGE
 from loopline_shared.transport.channel import Channel, Peer
 
 
@@ -53,7 +60,7 @@ def serve(runtime: Runtime) -> None:
         runtime, store, Channel("router", SERVICE.query_queue, runtime.settings).bind(network.queries)
     )
     with Leases(store, MAP_SERVER, runtime.instance, network.announce) as leases:
-        threads = (queries, _LabellingThread(runtime, store, leases))
+        threads = (queries, _LabellingThread(runtime, store, leases), _StorageThread(runtime, store, leases))
 
         def step() -> None:
             if not queries.ident:  # only now is the store known to have this release's format
@@ -140,7 +147,7 @@ class _LabellingThread(threading.Thread):
 
     def __init__(self, runtime: Runtime, store: Store, leases: Leases) -> None:
         super().__init__(daemon=True)
-        self._runtime, self._leases = runtime, leases
+        self._runtime, self._store, self._leases = runtime, store, leases
         self._maps = MapStates(store, MapLabelling, leases)
 
     def run(self) -> None:
@@ -156,19 +163,69 @@ class _LabellingThread(threading.Thread):
         """Labels for a limited time, so that other maps get their turn, and tells whether the time ran out."""
         deadline = time.monotonic() + SERVICE.longest_labelling
         try:
+            if self._store.map(name).is_loading():
+                return False
             for _ in self._maps.get(name).work():
                 self._runtime.counters["labelled_keyframes"] += 1
                 if time.monotonic() > deadline:
                     return True
         except Superseded:
             self._maps.forget(name)
-        except (
-            *StoreUnavailable,
-            StoreRefuses,
-            KeyframeGone,
-        ):  # the next look goes on
+        except (*StoreUnavailable, StoreRefuses, KeyframeGone):  # the next look goes on
             pass
         return False
+
+
+class _StorageThread(threading.Thread):
+    """Moves the older clouds of the maps whose leases this server holds to cold storage, and collects garbage there."""
+
+    def __init__(self, runtime: Runtime, store: Store, leases: Leases) -> None:
+        super().__init__(daemon=True)
+        self._runtime, self._store, self._leases = runtime, store, leases
+        self._movers = MapStates(store, CloudMover, leases)
+        self._collector = GarbageCollector(store)
+        self._is_announced = False
+        self._collect_at = 0.0
+
+    def run(self) -> None:
+        pause = 0.0
+        while not self._runtime.stopping.wait(pause):
+            self._movers.keep_only(self._leases.held)
+            self._attempt(self._announce)
+            has_more = [self._attempt(partial(self._move, name)) for name in sorted(self._leases.held)]
+            self._attempt(self._collect)
+            pause = 0.0 if any(has_more) else COLD_STORAGE.move_seconds
+
+    def _attempt(self, step: Callable[[], bool | None]) -> bool:
+        """Tells whether the step has more to do at once. One that fails is left to the next round."""
+        try:
+            return bool(step())
+        except RecordsAway as error:
+            warn_of_absence(self._runtime, error)
+        except (*StoreUnavailable, StoreRefuses, Superseded):
+            pass
+        except Exception:  # if this thread ended, Redis would fill up unnoticed
+            self._runtime.log.exception("cannot keep up cold storage")
+            self._runtime.stopping.wait(COLD_STORAGE.collect_seconds)
+        return False
+
+    def _announce(self) -> None:
+        if not self._is_announced:
+            self._store.cold.announce()
+            self._is_announced = True
+
+    def _move(self, name: str) -> bool:
+        deadline = time.monotonic() + COLD_STORAGE.longest_turn
+        for _ in self._movers.get(name).work():
+            self._runtime.counters["packs_written"] += 1
+            if time.monotonic() > deadline:
+                return True
+        return False
+
+    def _collect(self) -> None:
+        if time.monotonic() > self._collect_at:
+            self._collect_at = time.monotonic() + COLD_STORAGE.collect_seconds
+            self._runtime.counters["packs_deleted"] += self._collector.collect()
 
 
 class _QueryThread(threading.Thread):
@@ -196,6 +253,8 @@ class _QueryThread(threading.Thread):
             return self._answer(request)
         except (LookupError, InputError, TooBusy) as error:
             return Refused(reason=str(error), status={InputError: 409, TooBusy: 429}.get(type(error), 404))
+        except RecordsAway as error:
+            return Refused(reason=str(error), status=503)
         except StoreUnavailable:
             return Refused(reason="the store is not answering", status=503)
         except Exception as error:  # one request must not end the answers to all the others
@@ -207,11 +266,11 @@ class _QueryThread(threading.Thread):
         maker = self._makers.get(request.map)
         if not len(maker.view.refresh().log):
             raise LookupError(f"map {request.map!r} has no keyframes yet")
-        if isinstance(request, ExportRequest):
-            return self._exports.answer(request, maker.view.version)
+        records = self._store.map(request.map)
+        if isinstance(request, ExportRequest):  # a restored map may have a version that an earlier one had
+            return self._exports.answer(request, hash((records.generation(), maker.view.version)))
         if not isinstance(request, TileRequest):
             return maker.outline(request.frame)
-        records = self._store.map(request.map)
         maker.follow_labels(records.labelled_to(), records.relabelled_count())
         tile = maker.tile(request)
         self._runtime.counters["tiles_built"] = sum(each.builds for each in self._makers.values())

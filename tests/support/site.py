@@ -7,8 +7,11 @@ from contextlib import ExitStack
 import httpx
 
 from loopline.launch.embedded_store import store_command
+from loopline_shared.config.settings import StorageSettings
 from loopline_shared.store.map_view import MapView
+from loopline_shared.store.packs.saved_store import SavedStore
 from loopline_shared.store.redis import Store, StoreUnavailable
+from loopline_shared.store.redis.images.saving import save_store
 from support.processes import Running, wait_for
 
 
@@ -31,7 +34,8 @@ class Site(ExitStack):
         self._store_command, url = store_command(folder / "store", folder, self.ports["redis"])
         self._store_command += ["--bind", server.address]
         self.url = url.replace("127.0.0.1", server.address)
-        self.store = Store(self.url)
+        storage = {key.partition(".")[2]: str(value) for key, value in settings.items() if key.startswith("storage.")}
+        self.store = Store(self.url, StorageSettings(**storage))
         self.settings = {
             "network.redis": self.url,
             "network.uplink": f"tcp://{server.address}:{self.ports['uplink']}",
@@ -77,6 +81,13 @@ class Site(ExitStack):
 
         wait_for(lambda: self.read(is_final), seconds)
         return self.read(lambda records: MapView(records).refresh())
+
+    def save(self, result):
+        """Saves every map as a result folder without the files that are made from it."""
+        saved = SavedStore(result / "store")
+        save_store(self.store, saved)
+        saved.tidy()
+        return result
 
     def loop_ids(self):
         return self.read(lambda records: [state.loop.id for state in MapView(records).refresh().loops()])

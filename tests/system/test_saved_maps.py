@@ -101,9 +101,9 @@ def test_real_nclt_in_two_parts_becomes_one_map(data, tmp_path):
 @pytest.mark.parametrize("fault", ["damaged", "newer Loopline", "in use"])
 def test_a_map_that_cannot_be_opened_is_left_untouched(lap_result, second_bag, tmp_path, fault):
     folder = shutil.copytree(lap_result, tmp_path / "map")
-    manifest, journal = folder / "store/manifest.json", max(folder.glob("store/*/*"), key=lambda f: f.stat().st_size)
+    manifest, pack = folder / "store/manifest.json", max(folder.glob("store/*/*"), key=lambda f: f.stat().st_size)
     if fault == "damaged":
-        journal.write_bytes(journal.read_bytes()[:-5000])
+        pack.write_bytes(pack.read_bytes()[:-5000] + bytes(5000))
     elif fault == "newer Loopline":
         manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format": 99}))
     before = contents(folder)

@@ -76,13 +76,13 @@ def build_settings(layers: Iterable[tuple[str, Mapping[str, Any]]]) -> Settings:
         first = error.errors()[0]
         key = ".".join(map(str, first["loc"][:2]))
         where = f" in {origins[key]}" if key in origins else ""
-        got = "" if key in SECRETS else f" (got {first['input']!r})"
+        got = "" if key in SECRETS or key == "storage" else f" (got {first['input']!r})"
         raise InputError(f"bad setting {key}{where}: {first['msg'].removeprefix('Value error, ')}{got}") from None
 
 
 def to_yaml(settings: Settings, *, whole: bool = False) -> str:
-    """Writes the settings. Unless `whole`, it omits network and security, which are one host's and hold secrets."""
-    values = settings.model_dump(exclude=None if whole else {"network", "security"})
+    """Writes the settings. Unless `whole`, it omits the sections that are one host's and hold secrets."""
+    values = settings.model_dump(exclude=None if whole else {"network", "security", "storage"})
     return yaml.safe_dump(values, sort_keys=False, allow_unicode=True)
 
 

@@ -1,5 +1,6 @@
 """Defines every setting. An unknown key is an error."""
 
+import re
 from collections.abc import Mapping
 from typing import Annotated, Literal
 
@@ -8,7 +9,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 from loopline_shared.geometry.se3 import from_row
 from loopline_shared.messages.uplink import Name
 
-SECRETS = ("network.redis", "security.read_token", "security.write_token")
+SECRETS = ("network.redis", "security.read_token", "security.write_token", "storage.secret_key")
 
 
 def _checked_transform(row: list[float]) -> list[float]:
@@ -16,6 +17,12 @@ def _checked_transform(row: list[float]) -> list[float]:
         raise ValueError("give 7 numbers: [x, y, z, qx, qy, qz, qw]")
     from_row(row)
     return row
+
+
+def _checked_location(url: str) -> str | None:
+    if url and not re.fullmatch(r"/.*|s3://[a-z0-9][a-z0-9.-]+(/[\w.-]+)*/?", url):
+        raise ValueError("give a folder's absolute path, or s3://BUCKET/PREFIX")
+    return url or None
 
 
 Transform = Annotated[list[float], AfterValidator(_checked_transform)]
@@ -220,6 +227,27 @@ class SpoolSettings(Section):
     megabytes: PositiveFloat = Field(default=2000.0, description="The most that the spool may hold.")
 
 
+class StorageSettings(Section):
+    """Says where a server keeps older clouds and snapshots. `run`, `up` and `serve` use a folder of their own."""
+
+    url: Annotated[str, AfterValidator(_checked_location)] | None = Field(
+        default=None, description="A folder that all services share, or s3://BUCKET/PREFIX. Unless given: Redis."
+    )
+    folder: Name | None = Field(default=None, description="A new store's own folder there; unless given, random.")
+    endpoint: str | None = Field(default=None, pattern=r"^https?://[^/@\s]+", description="The S3 server, if not AWS.")
+    region: str | None = Field(default=None, description="The bucket's. Unless given, AWS_REGION or us-east-1.")
+    access_key: str | None = Field(default=None, description="Unless given, AWS_ACCESS_KEY_ID or the host's role.")
+    secret_key: str | None = Field(default=None, description="Goes with access_key.")
+    hot_keyframes: int = Field(default=2048, ge=0, description="How many of a map's newest clouds stay in Redis.")
+    upload_megabytes: PositiveFloat = Field(default=20_000.0, description="The largest map that may be uploaded.")
+
+    @model_validator(mode="after")
+    def _keys_go_together(self) -> "StorageSettings":
+        if bool(self.access_key) != bool(self.secret_key):
+            raise ValueError("give both access_key and secret_key, or neither")
+        return self
+
+
 class LogSettings(Section):
     """Chooses the format of the services' logs."""
 
@@ -239,6 +267,7 @@ class Settings(Section):
     ros: RosSettings = RosSettings()
     security: SecuritySettings = SecuritySettings()
     spool: SpoolSettings = SpoolSettings()
+    storage: StorageSettings = StorageSettings()
     log: LogSettings = LogSettings()
 
     def changed(self, values: Mapping[str, object]) -> "Settings":

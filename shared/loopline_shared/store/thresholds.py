@@ -69,3 +69,52 @@ class LeaseThresholds:
 
 
 LEASES = LeaseThresholds()
+
+
+@dataclass(frozen=True)
+class PackThresholds:
+    """Bounds the packs, and the work of reading and making them."""
+
+    usual: int = 4 << 20  # bytes after which a part that does not go by node begins another pack
+    largest: int = 512 << 20  # bytes: a pack is held in memory whole, and Redis takes no longer string
+    block_index_bytes: int = 8192  # bytes that hold any block's index: 256 entries of at most 28
+    cached_indexes: int = 256  # packs, at 60 kB each: saves a request to the bucket for each read
+    capture_attempts: int = 20  # at a moment of a map: each later one reads only the blocks that have changed
+    keys_per_scan: int = 1000  # keys: bounds the time of one command
+    largest_manifest: int = 32 << 20  # bytes in an archive: that of 100,000 keyframes has 0.4 MB
+    most_files: int = 200_000  # in an archive: a map has five for each 256 keyframes
+
+
+PACKS = PackThresholds()
+
+
+@dataclass(frozen=True)
+class ColdStorageThresholds:
+    """Sets the pace of moving clouds, and how long a dead writer or collector holds up the others."""
+
+    move_seconds: float = 1.0  # seconds between looks for blocks to move: a block takes far longer to fill
+    longest_turn: float = 2.0  # seconds on one map, before the others and the collector get their turn
+    collect_seconds: float = 5.0  # seconds between collections at least, since each lists the bucket
+    hold_seconds: int = 180  # seconds that a hold lasts: longer than the slowest write of a pack
+    renewal_seconds: float = 10.0  # seconds between renewals of a hold
+    collector_seconds: int = 20  # seconds that the collector's lock lasts: longer than the slowest deletion
+    collector_poll_seconds: float = 0.02  # seconds between looks at whether it has finished
+    retry_pause: float = 1.0  # seconds between a service's attempts while records are away: each may cost a reload
+
+
+COLD_STORAGE = ColdStorageThresholds()
+
+
+@dataclass(frozen=True)
+class BucketThresholds:
+    """Sets how long a request to a bucket may take."""
+
+    connect_seconds: float = 2.0  # seconds, also for all retries to begin: short, as callers try again
+    read_seconds: float = 10.0  # seconds: a tile's 503 must come before the gateway gives up on it
+    write_seconds: float = 120.0  # seconds: a pack of 7 MB then needs 0.5 Mbit/s
+    retries: int = 2  # of one request: for a connection that has died, or a passing error 5xx
+    pause_seconds: float = 1.0  # seconds after a failure in which no request is made
+    joined_gap: int = 128 << 10  # bytes between two records that are still read in one request: five clouds
+
+
+BUCKET = BucketThresholds()

@@ -1,6 +1,7 @@
 """Reads and writes everything that is kept in Redis. docs/formats.md lists the keys."""
 
-from loopline_shared.store.redis.connection import Store, StoreRefuses, StoreUnavailable, keep_serving
+from loopline_shared.store.packs.storage import RecordsAway
+from loopline_shared.store.redis.connection import Store, StoreRefuses, StoreUnavailable, keep_serving, warn_of_absence
 from loopline_shared.store.redis.fence import Superseded
 from loopline_shared.store.redis.leases import Leases, MapStates
 from loopline_shared.store.redis.maps import MapStore
@@ -11,10 +12,12 @@ __all__ = [
     "Leases",
     "MapStates",
     "MapStore",
+    "RecordsAway",
     "Store",
     "StoreRefuses",
     "StoreUnavailable",
     "Superseded",
     "WorkQueue",
     "keep_serving",
+    "warn_of_absence",
 ]

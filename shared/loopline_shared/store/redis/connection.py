@@ -9,17 +9,21 @@ import redis
 from redis.backoff import NoBackoff
 from redis.retry import Retry
 
-from loopline_shared.config.settings import Settings
+from loopline_shared.config.settings import Settings, StorageSettings
 from loopline_shared.errors import InputError
 from loopline_shared.messages import Heartbeat, LivePose, Upload
 from loopline_shared.messages.wire import from_record, to_record
 from loopline_shared.runtime import Runtime
+from loopline_shared.store.packs.storage import RecordsAway
+from loopline_shared.store.redis.cold.holds import COLLECTOR, HOLDS
+from loopline_shared.store.redis.cold.storage import ColdStorage
+from loopline_shared.store.redis.fence import OWNERS
 from loopline_shared.store.redis.maps import MAPS, MapStore
 from loopline_shared.store.redis.migration import FORMAT, STORE_FORMAT, migrate
-from loopline_shared.store.thresholds import REDIS
+from loopline_shared.store.thresholds import COLD_STORAGE, REDIS
 from loopline_shared.transport.keys import refuse_if_open
 
-StoreUnavailable = (redis.ConnectionError, redis.TimeoutError)
+StoreUnavailable = (redis.ConnectionError, redis.TimeoutError, RecordsAway)
 StoreRefuses = redis.ResponseError  # as when its memory or its disk is full
 CLIENT_OPTIONS: dict[str, Any] = {
     "protocol": 2,
@@ -34,17 +38,18 @@ _DURABLE = {"appendonly": "yes", "appendfsync": "always", "maxmemory-policy": "n
 class Store:
     """Holds a connection to Redis, and opens the maps in it."""
 
-    def __init__(self, url: str) -> None:
+    def __init__(self, url: str, storage: StorageSettings | None = None) -> None:
         try:
             # Callers retry whole steps. One retry here only replaces a pooled connection that has died.
             self.redis: Any = redis.Redis.from_url(url, retry=Retry(NoBackoff(), 1), **CLIENT_OPTIONS)
         except ValueError:  # its text could quote the password
             raise InputError("network.redis is not a URL like redis://:PASSWORD@HOST:6379") from None
+        self.cold = ColdStorage(self.redis, storage or StorageSettings())
 
     @classmethod
     def of(cls, settings: Settings) -> "Store":
         url = settings.network.redis
-        store = cls(url)
+        store = cls(url, settings.storage)
         if not store.redis.get_connection_kwargs().get("password"):
             refuse_if_open(settings, url, "Redis", "give it a password, and put that in network.redis")
         return store
@@ -68,7 +73,7 @@ class Store:
         return [f"Redis has {name} {actual[name]}; without {_DURABLE[name]}, keyframes can be lost" for name in wrong]
 
     def map(self, name: str) -> MapStore:
-        return MapStore(self.redis, name)
+        return MapStore(self.redis, name, cold=self.cold)
 
     def map_names(self) -> list[str]:
         return sorted(name.decode() for name in self.redis.smembers(MAPS))
@@ -98,8 +103,16 @@ class Store:
             self.redis.hdel(_HEARTBEATS, *old)
         return [beats[key] for key in sorted(beats.keys() - old)]
 
-    def forget_heartbeats(self) -> None:
-        self.redis.delete(_HEARTBEATS)
+    def forget_services(self) -> None:
+        """Deletes the heartbeats, leases and holds of a store whose services are all known to be dead."""
+        self.redis.delete(_HEARTBEATS, OWNERS, HOLDS, COLLECTOR, *self.redis.keys("loopline:members:*"))
+
+
+def warn_of_absence(runtime: Runtime, error: RecordsAway) -> None:
+    """Counts a failure of cold storage, and logs ever fewer of them."""
+    runtime.counters["storage_failures"] += 1
+    if int(runtime.counters["storage_failures"]).bit_count() == 1:
+        runtime.log.warning("waiting for cold storage: %.300s", error)
 
 
 def keep_serving(runtime: Runtime, store: Store, step: Callable[[], None]) -> None:
@@ -120,6 +133,10 @@ def keep_serving(runtime: Runtime, store: Store, step: Callable[[], None]) -> No
             warned = False
         except redis.AuthenticationError:
             raise InputError("Redis refused the password in network.redis") from None
+        except RecordsAway as error:  # the service itself is well, so its heartbeat goes on
+            away_since = None
+            warn_of_absence(runtime, error)
+            runtime.stopping.wait(COLD_STORAGE.retry_pause)
         except (*StoreUnavailable, StoreRefuses) as error:
             runtime.forget_pulse()
             away_since = away_since or time.monotonic()

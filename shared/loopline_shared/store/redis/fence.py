@@ -1,5 +1,6 @@
 """Writes to a map in one transaction, but only while the writer's picture of the map still holds."""
 
+import uuid
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -38,7 +39,11 @@ class Condition(NamedTuple):
 
     key: str
     field: str | int
-    value: str | int
+    value: str | int | bytes
+
+
+def new_generation() -> str:
+    return uuid.uuid4().hex
 
 
 def write_if(redis: Any, conditions: Sequence[Condition], commands: Sequence[Command]) -> Condition | None:

@@ -1,12 +1,11 @@
 """Handles the Redis keys of one map."""
 
-import logging
 import time
-from collections.abc import Iterator, Mapping, Sequence
-from functools import lru_cache
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import takewhile
 from typing import Any
 
+from loopline_shared.config.settings import StorageSettings
 from loopline_shared.errors import InputError
 from loopline_shared.messages import (
     Cloud,
@@ -26,6 +25,10 @@ from loopline_shared.messages import (
 )
 from loopline_shared.messages.wire import M, Message, WireError, from_record, to_record
 from loopline_shared.store.changes import Changes, EditionChanges, MapCounts
+from loopline_shared.store.packs.reader import report_once
+from loopline_shared.store.packs.storage import RecordsAway
+from loopline_shared.store.redis.cold.blocks import ColdPart
+from loopline_shared.store.redis.cold.storage import ColdStorage
 from loopline_shared.store.redis.fence import (
     ANYTHING,
     GENERATIONS,
@@ -42,6 +45,7 @@ from loopline_shared.store.thresholds import REDIS
 MAPS = "loopline:maps"
 DETECTORS = "detectors"  # the consumer group
 BY_NODE = ("nodes", "clouds", "labels", "descriptors", "searches", "set_aside")  # the hashes that go with a keyframe
+LOADED_LATE = ("nodes", "searches", "retired", "checkpoint", "descriptors")  # of a saved map: no tile needs them
 _BEYOND_ANY_INDEX = 2**48
 
 # A run's keyframes arrive in order, so one that is not beyond the newest is a repeat.
@@ -65,14 +69,42 @@ redis.call('HSET', deletions, ARGV[1], redis.call('GET', count) or 0)
 class MapStore:
     """Reads and writes one map's records. Every write is idempotent."""
 
-    def __init__(self, redis: Any, name: str, conditions: Sequence[Condition] = ()) -> None:
+    def __init__(
+        self, redis: Any, name: str, conditions: Sequence[Condition] = (), cold: ColdStorage | None = None
+    ) -> None:
         """`redis` is a client or, for what robots send, a pipeline."""
         self._redis = redis
         self.name = name
         self._conditions = conditions
+        self._cold = cold
 
     def key(self, part: str) -> str:
         return f"loopline:map:{self.name}:{part}"
+
+    # Cold storage and saved maps
+
+    @property
+    def cold(self) -> ColdStorage:
+        self._cold = self._cold or ColdStorage(self._redis, StorageSettings())
+        return self._cold
+
+    def cold_part(self, part: str) -> ColdPart:
+        return ColdPart(self.cold, self.key, part)
+
+    def is_loading(self) -> bool:
+        """Tells whether the parts LOADED_LATE are still coming from a saved map."""
+        return bool(self._redis.exists(self.key("loading")))
+
+    def check_loaded(self) -> None:
+        if self.is_loading():
+            raise self._still_loading()
+
+    def inherited_runs(self) -> set[str]:
+        """Returns the runs that a result took over from an earlier one, and which its own files leave out."""
+        return {run_id.decode() for run_id in self._redis.smembers(self.key("inherited"))}
+
+    def inherit_runs(self, run_ids: Iterable[str]) -> None:
+        self.write([("SADD", self.key("inherited"), run_id) for run_id in run_ids])
 
     # Fencing
 
@@ -85,7 +117,7 @@ class MapStore:
         conditions = [Condition(GENERATIONS, self.name, generation)]
         if role:
             conditions.append(Condition(OWNERS, f"{role}/{self.name}", owner))
-        return MapStore(self._redis, self.name, conditions)
+        return MapStore(self._redis, self.name, conditions, self._cold)
 
     def write(self, commands: Sequence[Command], *also: Condition) -> bool:
         """Runs the commands as one transaction if the conditions `also` hold, and tells whether they did."""
@@ -128,8 +160,8 @@ class MapStore:
         return self._some("nodes", nodes, Keyframe)
 
     def clouds(self, nodes: Sequence[int]) -> list[Cloud | None]:
-        """Returns each node's cloud, or None for one that was dropped or is damaged."""
-        records = zip(nodes, self._records("clouds", nodes), strict=True)
+        """Returns each node's cloud, or None for one that was dropped or is damaged. It may raise RecordsAway."""
+        records = zip(nodes, self._hot_or_cold("clouds", nodes), strict=True)
         return [_unpack(self.name, node, record) if record else None for node, record in records]
 
     def end_run(self, end: EndOfRun) -> None:
@@ -150,6 +182,9 @@ class MapStore:
     def deletions(self) -> dict[str, int]:
         """Returns the runs that wait to be deleted, each with a node that lies beyond all of its own."""
         return self._numbers("deletions")
+
+    def deleted_runs(self) -> set[str]:
+        return {run_id for run_id, index in self._numbers("newest").items() if index == _BEYOND_ANY_INDEX}
 
     # Live poses
 
@@ -224,7 +259,7 @@ class MapStore:
         self._put_by_node("labels", labels.node, labels, *[("INCR", self.key("relabelled"))] * replaces)
 
     def labels(self, nodes: Sequence[int]) -> list[Labels | None]:
-        return self._some("labels", nodes, Labels)
+        return [from_record(record, Labels) if record else None for record in self._hot_or_cold("labels", nodes)]
 
     def relabelled_count(self) -> int:
         return int(self._redis.get(self.key("relabelled")) or 0)
@@ -287,6 +322,7 @@ class MapStore:
 
     def checkpoint(self) -> Iterator[bytes]:
         """Yields the graph's own records, as of the newest edition."""
+        self.check_loaded()
         names = self._redis.hkeys(self.key("checkpoint"))
         return (record for record in self._records("checkpoint", names) if record)
 
@@ -322,7 +358,21 @@ class MapStore:
 
     def _records(self, part: str, fields: Sequence[Any]) -> Iterator[bytes | None]:
         for first in range(0, len(fields), REDIS.keyframes_per_page):
-            yield from self._redis.hmget(self.key(part), list(fields[first : first + REDIS.keyframes_per_page]))
+            page = list(fields[first : first + REDIS.keyframes_per_page])
+            batch = self._redis.pipeline(transaction=False).exists(self.key("loading")).hmget(self.key(part), page)
+            is_loading, records = batch.execute()
+            if is_loading and part in LOADED_LATE and None in records:
+                raise self._still_loading()
+            yield from records
+
+    def _hot_or_cold(self, part: str, nodes: Sequence[int]) -> list[bytes | None]:
+        """Reads Redis first, so that a record which is moved meanwhile is found in one place or the other."""
+        hot = dict(zip(nodes, self._records(part, nodes), strict=True))
+        cold = self.cold_part(part).read_packed([node for node, record in hot.items() if record is None])
+        return [hot[node] or cold.get(node) for node in nodes]
+
+    def _still_loading(self) -> RecordsAway:
+        return RecordsAway(f"map {self.name!r} is still being loaded")
 
     def _one(self, part: str, kind: type[M]) -> M | None:
         record = self._redis.get(self.key(part))
@@ -348,10 +398,5 @@ def _unpack(map_name: str, node: int, record: bytes) -> Cloud | None:
         packed = from_record(record, Keyframe).cloud
         return packed.unpack() if packed else None
     except WireError as error:
-        _report_once(f"the cloud of keyframe {node} in map {map_name} is left out: {error}")
+        report_once(f"the cloud of keyframe {node} in map {map_name} is left out: {error}")
         return None
-
-
-@lru_cache(1000)
-def _report_once(warning: str) -> None:
-    logging.getLogger("store").warning(warning)

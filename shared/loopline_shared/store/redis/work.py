@@ -70,10 +70,11 @@ class WorkQueue:
         return bool(self._store.redis.exists(found.key("work")))
 
     def _hold_deferred(self) -> None:
-        """Keeps the deferred jobs from passing for abandoned ones."""
+        """Keeps the deferred jobs from passing for abandoned ones, or for ones that have killed a detector."""
         self._deferred = [job for job in self._deferred if job.map.name in self.map_names]
         for job in self._deferred:
-            self._store.redis.xclaim(job.map.key("work"), DETECTORS, self._consumer, 0, [f"{job.node}-1"], justid=True)
+            key, ids = job.map.key("work"), [f"{job.node}-1"]
+            self._store.redis.xclaim(key, DETECTORS, self._consumer, 0, ids, retrycount=1, justid=True)
 
     def _abandoned(self) -> Job | None:
         redis = self._store.redis
