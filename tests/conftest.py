@@ -29,6 +29,9 @@ settings.load_profile("seeded")
 # The folders and files that `make test-quick` leaves out: they start the services, or track or search whole drives.
 SLOW = (
     "system",
+    "upkeep",
+    "graph/test_scale.py",
+    "loops/test_drift.py",
     "loops/test_detector.py",
     "loops/test_variants.py",
     "maps/test_cleaning.py",

@@ -1,6 +1,7 @@
 """Takes keyframes out of the graph: pruning folds their constraints into their neighbours, and deletion drops them."""
 
-from collections.abc import Collection, Set
+import math
+from collections.abc import Collection, Mapping, Set
 
 import numpy as np
 
@@ -51,9 +52,7 @@ def _fold(graph: SubmapGraph, submap: RigidSubmap) -> None:
     ties = _ties(graph, submap.id)
     if not ties:  # all that is left of its group
         return
-    # The oldest neighbour is likeliest to stay, so constraints come to rest and do not spread with each pass.
-    by_loops = [each.other(submap.id) for each in graph.incident[submap.id] if each.kind in ("loop", "folded")]
-    hub = min((each for each in by_loops if each in ties and graph.submaps[each].nodes), default=min(ties))
+    hub = _hub_among(graph, {other: math.hypot(*tie.pose[:3, 3]) for other, (tie, _) in ties.items()})
     to_hub, hub_travel = ties.pop(hub)
     # Each new constraint uses the tie to the hub, so each gets only its share of that information.
     from_hub = UncertainPose(to_hub.pose, to_hub.covariance * max(len(ties), 1)).inverse()
@@ -64,6 +63,13 @@ def _fold(graph: SubmapGraph, submap: RigidSubmap) -> None:
     if group.anchor == submap.id:
         hand_over_anchor(graph, group, hub)
     graph.remove(submap.id)
+
+
+def _hub_among(graph: SubmapGraph, distances: Mapping[int, float]) -> int:
+    """Returns the oldest of the nearest neighbours. It is likeliest to stay, so constraints come to rest on it."""
+    staying = [other for other in distances if graph.submaps[other].nodes] or list(distances)
+    nearest = min(distances[other] for other in staying)
+    return min(other for other in staying if distances[other] < nearest + SUBMAPS.hub_slack)
 
 
 def _ties(graph: SubmapGraph, submap: int) -> dict[int, tuple[UncertainPose, float]]:

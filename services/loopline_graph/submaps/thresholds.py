@@ -13,6 +13,7 @@ class RigidSubmapThresholds:
     distrust: float = 10.0  # ratio: on the odometry sigmas of a run that is not good, so it cannot bend a good one
     folding_travel: float = 0.1  # m: whose drift each fold adds, so that years of them give no infinite certainty
     resuming_travel: float = 1000.0  # m: whose drift is allowed to a run that comes back after it was pruned
+    hub_slack: float = 8.0  # m: about half a submap, by which an older hub may be farther than the nearest
     most_folded_fixes: int = 30  # fixes: the surest that a submap keeps of its own and those folded into it
     pose_block: int = 4096  # nodes: whose submaps' poses are one record of a checkpoint
 
