@@ -1,8 +1,6 @@
 """Maps that are long, old or shared, all through the real services."""
 
-import json
 import os
-import time
 from collections.abc import Iterable, Iterator
 from itertools import islice
 from pathlib import Path
@@ -10,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from harness import course, ground, recording, run, run_parts, score, scratch, table
 from support.city import SCANS, City, drive, end_of, laps, long_way, way
-from support.processes import Running, wait_for
+from support.processes import wait_for
 from support.site import Here, Site, get
 from support.slam import ate
 
@@ -146,23 +144,22 @@ def hundred_kilometres() -> None:
     kilometres = int(os.environ.get("KILOMETRES", 100))
     truth, tenth = way(long_way(kilometres), 1.0)[: 1000 * kilometres], 100 * kilometres
     keyframes, rows = drive(truth, City(), bias=2e-6), []
-    with scratch() as work:
-        with Site(work / "site") as site:
-            deployment = Deployment(site)
-            for part in range(1, 11):
-                rows.append({"keyframes": part * tenth} | costs(deployment, keyframes, tenth, ends=part == 10))
-                print(rows[-1], deployment.megabytes(), flush=True)
-            view = site.finished(seconds=3600)
-            assert get(Here, site.ports["http"], "/v1/map", timeout=60)
-            assert get(Here, site.ports["http"], "/v1/trajectory?step=100", timeout=60)
-            assert get(Here, site.ports["http"], "/v1/loops", timeout=60)
-            odometry = view.log.column("odom_from_lidar")
-            row = {"km across": np.ptp(truth[:, 0, 3]) / 1e3, "warnings": view.solution.warnings}
-            row |= {"false loops": false_loops(view, truth), "odometry's ATE": ate(odometry, truth[view.log.nodes])}
-            row |= {"ATE": ate(view.poses, truth[view.log.nodes])}
-            table("CPU for a keyframe, in each tenth", rows)
-            table("The result", [row])
-            table("Peak memory in MB", [deployment.megabytes("VmHWM")])
+    with scratch() as work, Site(work / "site") as site:
+        deployment = Deployment(site)
+        for part in range(1, 11):
+            rows.append({"keyframes": part * tenth} | costs(deployment, keyframes, tenth, ends=part == 10))
+            print(rows[-1], deployment.megabytes(), flush=True)
+        view = site.finished(seconds=3600)
+        assert get(Here, site.ports["http"], "/v1/map", timeout=60)
+        assert get(Here, site.ports["http"], "/v1/trajectory?step=100", timeout=60)
+        assert get(Here, site.ports["http"], "/v1/loops", timeout=60)
+        odometry = view.log.column("odom_from_lidar")
+        row = {"km across": np.ptp(truth[:, 0, 3]) / 1e3, "warnings": view.solution.warnings}
+        row |= {"false loops": false_loops(view, truth), "odometry's ATE": ate(odometry, truth[view.log.nodes])}
+        row |= {"ATE": ate(view.poses, truth[view.log.nodes])}
+        table("CPU for a keyframe, in each tenth", rows)
+        table("The result", [row])
+        table("Peak memory in MB", [deployment.megabytes("VmHWM")])
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from loopline import maps_cli
 from loopline_shared.errors import LooplineError
 
 if TYPE_CHECKING:
@@ -248,6 +249,8 @@ def compile_kernels() -> None:
 
     compile_all()
 
+
+app.add_typer(maps_cli.app, name="maps")
 
 keys = typer.Typer(help="Make and manage the keys that links beyond one host need.", no_args_is_help=True)
 app.add_typer(keys, name="keys")

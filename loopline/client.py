@@ -1,26 +1,33 @@
 """Calls the gateway's HTTP interface from Python."""
 
 import json
+import os
+import re
 import shutil
+import tempfile
 import urllib.error
 import urllib.request
 from collections.abc import Iterator
+from contextlib import suppress
+from http.client import HTTPException
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 from urllib.parse import quote, urlencode
 
 import numpy as np
 
 from loopline.thresholds import API
 from loopline_shared.arrays import Array
-from loopline_shared.errors import LooplineError
+from loopline_shared.errors import InputError, LooplineError
+from loopline_shared.messages.uplink import NAME_PATTERN
 
 
 class GatewayError(LooplineError):
     """Says that the gateway refused a request or did not answer."""
 
-    def __init__(self, message: str, status: int | None = None) -> None:
+    def __init__(self, message: str, status: int | None = None, detail: str | None = None) -> None:
         super().__init__(message)
+        self.detail = detail or message  # the cause, in the gateway's words
         self.status = status  # of HTTP; None if the gateway did not answer
 
 
@@ -66,9 +73,46 @@ class Client:
     def export(self, name: str, path: str | Path, resolution: float | None = None) -> None:
         """Downloads `name`: map.pcd, map.ply, map.laz, mesh.ply, occupancy.pgm or occupancy.yaml."""
         with self._open(f"export/{name}", resolution=resolution) as response, open(path, "wb") as file:
-            shutil.copyfileobj(response, file)
-            if response.length:
-                raise GatewayError(f"the download of {name} was cut short")
+            _receive(response, file, name)
+
+    def maps(self) -> list[dict[str, Any]]:
+        """Returns every map with its runs, sizes and snapshots."""
+        return self._json("maps")["maps"]
+
+    def snapshot(self, name: str) -> dict[str, Any]:
+        with self._open(self._in_map("snapshots", name), "POST") as response:
+            return json.load(response)
+
+    def restore(self, snapshot: str) -> None:
+        self._open(self._in_map("snapshots", snapshot, "restore"), "POST").close()
+
+    def delete_snapshot(self, name: str) -> None:
+        self._open(self._in_map("snapshots", name), "DELETE").close()
+
+    def download(self, path: str | Path, snapshot: str | None = None) -> None:
+        """Writes the map, or a snapshot of it, as a tar file. The file appears whole or not at all."""
+        with tempfile.TemporaryDirectory(prefix=".partial-", dir=Path(path).parent) as folder:
+            partial = Path(folder) / "map.tar"
+            with self._open(self._in_map("archive"), snapshot=snapshot) as response, partial.open("wb") as file:
+                _receive(response, file, "the map")
+            partial.replace(path)
+
+    def upload(self, path: str | Path, *, replace: bool = False) -> None:
+        """Makes such a file this client's map, or the map `default`."""
+        route = _route("maps", self._names["map"] or "default", "archive")
+        with open(path, "rb") as file:
+            # A gateway that refuses while the file is being sent hangs up, and its reason would be lost.
+            self._open(route, "PUT", replace=replace, check_size=os.fstat(file.fileno()).st_size).close()
+            self._open(route, "PUT", file, replace=replace).close()
+
+    def delete_map(self, name: str) -> None:
+        self._open(_route("maps", name), "DELETE").close()
+
+    def delete_run(self, run: str) -> None:
+        """Asks for the run ROBOT/RUN to be deleted. That is done once `maps` no longer lists it."""
+        if len(names := run.split("/")) != 2:
+            raise InputError(f"name the run as ROBOT/RUN, not {run!r}")
+        self._open(self._in_map("runs", *names), "DELETE").close()
 
     def stream(self) -> Iterator[dict[str, Any]]:
         """Yields each new pose, for as long as the gateway runs."""
@@ -85,19 +129,47 @@ class Client:
         with self._open(route) as response:
             return json.load(response)
 
-    def _open(self, route: str, method: str = "GET", **query: object) -> Any:
-        request = urllib.request.Request(self._address(route, **query), headers=self._headers, method=method)
-        timeout = API.export_seconds if route.startswith("export") else API.request_seconds
+    def _in_map(self, *names: str) -> str:
+        """Returns a route below this client's map, or below the only one."""
+        known = [self._names["map"]] if self._names["map"] else [each["map"] for each in self.maps()]
+        if len(known) != 1:
+            raise InputError(f"say which map: {', '.join(map(str, known))}" if known else "there is no map yet")
+        return _route("maps", str(known[0]), *names)
+
+    def _open(self, route: str, method: str = "GET", body: IO[bytes] | None = None, **query: object) -> Any:
+        sized = (
+            {"Content-Length": str(os.fstat(body.fileno()).st_size), "Content-Type": "application/x-tar"}
+            if body
+            else {}
+        )
+        timeout = API.export_seconds if route.startswith(("export", "maps/")) else API.request_seconds
         try:
+            request = urllib.request.Request(self._address(route, **query), body, self._headers | sized, method=method)
             return urllib.request.urlopen(request, timeout=timeout)
         except urllib.error.HTTPError as error:
-            raise GatewayError(
-                f"{route}: {error.read().decode(errors='replace')[: API.longest_error]}", error.code
-            ) from None
-        except OSError as error:
+            text, detail = error.read().decode(errors="replace"), None
+            with suppress(ValueError, LookupError, TypeError):
+                detail = str(json.loads(text)["detail"])[: API.longest_error]
+            raise GatewayError(f"{route}: {text[: API.longest_error]}", error.code, detail) from None
+        except (OSError, ValueError, HTTPException) as error:
             raise GatewayError(f"no gateway answers at {self._url}: {getattr(error, 'reason', error)}") from None
 
     def _address(self, route: str, **query: object) -> str:
         return f"{self._url}/v1/{route}?" + urlencode(
             {key: value for key, value in (self._names | query).items() if value is not None}
         )
+
+
+def _route(*names: str) -> str:
+    for name in names:
+        if not re.fullmatch(NAME_PATTERN, name):
+            raise InputError(f"{name!r} is not a name: up to 64 letters, digits and _.-, with a letter or digit first")
+    return "/".join(names)
+
+
+def _receive(response: Any, file: IO[bytes], what: str) -> None:
+    with suppress(ConnectionError, TimeoutError):
+        shutil.copyfileobj(response, file)
+        if not response.length:
+            return
+    raise GatewayError(f"the download of {what} was cut short")

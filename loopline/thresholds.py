@@ -14,7 +14,8 @@ class ApiThresholds:
     live_close_seconds: float = 2.0  # s: the same for a live Sender, and only when it closes
     linger_seconds: float = 10.0  # s that a closed Sender's socket gets to send what it holds
     request_seconds: float = 60.0  # s that a Client waits for the gateway
-    export_seconds: float = 3600.0  # s: the same for an export, which is written whole before it is sent
+    export_seconds: float = 3600.0  # s: the same for an export, a snapshot or an archive, which take the whole map
+    healing_seconds: float = 120.0  # s that `loopline maps delete-run` waits for the graph
     longest_error: int = 500  # characters of the gateway's answer that an error quotes
 
 

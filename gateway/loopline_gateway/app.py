@@ -1,19 +1,25 @@
 """Assembles the routes and the viewer."""
 
+import asyncio
+import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from importlib.metadata import version
 from pathlib import Path
 
-from fastapi import Depends, FastAPI, Request
+from fastapi import Depends, FastAPI, HTTPException, Request
+from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import FileResponse, JSONResponse
 from fastapi.staticfiles import StaticFiles
 
-from loopline_gateway.backend import Backend
+from loopline_gateway.backend import Backend, Services
 from loopline_gateway.guard import Guard, Tokens
-from loopline_gateway.routes import exports, health, loops, pose, tiles, trajectory
+from loopline_gateway.routes import archives, exports, health, loops, maps, pose, tiles, trajectory
+from loopline_gateway.thresholds import GATEWAY
+from loopline_shared.errors import InputError, LooplineError
 from loopline_shared.store.keyframe_log import KeyframeGone
-from loopline_shared.store.redis import StoreUnavailable
+from loopline_shared.store.redis import RecordsAway, StoreRefuses, StoreUnavailable
+from loopline_shared.store.redis.images.snapshots import NameTaken, NotThere
 from loopline_shared.transport.keys import is_loopback
 
 _STATIC = Path(__file__).parent / "static"
@@ -30,11 +36,13 @@ def make_app(backend: Backend) -> FastAPI:
         app.get("/healthz")(health.alive)
         app.get("/readyz", dependencies=[Depends(pose.get_pose)])(health.alive)
         return app
-    for group in (trajectory, tiles, exports, loops, health):
-        app.include_router(group.router)
+    for group in (trajectory, tiles, exports, loops, maps, archives, health):
+        app.include_router(group.router, dependencies=[] if group in (tiles, health) else [Depends(_whole_maps)])
     app.mount("/static", StaticFiles(directory=_STATIC))
     for error in StoreUnavailable:
         app.add_exception_handler(error, _store_unavailable)
+    app.add_exception_handler(StoreRefuses, _store_refuses)
+    app.add_exception_handler(LooplineError, _refused)
     app.add_exception_handler(KeyframeGone, _map_changed)
 
     @app.get("/", include_in_schema=False)
@@ -50,8 +58,27 @@ async def _closing_poses(app: FastAPI) -> AsyncIterator[None]:
     await app.state.backend.poses.close()
 
 
+async def _whole_maps(backend: Services) -> None:
+    """Waits for the rest of a saved map. It holds no thread meanwhile, since the tiles need those."""
+    deadline = time.monotonic() + GATEWAY.loading_seconds
+    while await run_in_threadpool(backend.is_loading):
+        if time.monotonic() > deadline:
+            raise HTTPException(503, "the map is still being loaded; its tiles are ready", {"Retry-After": "5"})
+        await asyncio.sleep(GATEWAY.loading_poll_seconds)
+
+
 def _store_unavailable(request: Request, error: Exception) -> JSONResponse:
-    return JSONResponse({"detail": "the store is not answering"}, 503)
+    return JSONResponse({"detail": str(error) if isinstance(error, RecordsAway) else "the store is not answering"}, 503)
+
+
+def _store_refuses(request: Request, error: Exception) -> JSONResponse:
+    return JSONResponse({"detail": f"the store refuses: {str(error).rpartition('caused error: ')[2][:300]}"}, 503)
+
+
+def _refused(request: Request, error: Exception) -> JSONResponse:
+    """Answers an error whose message is written for the user. Damage in the store is not the caller's fault."""
+    statuses: dict[type, int] = {NotThere: 404, NameTaken: 409, InputError: 400}
+    return JSONResponse({"detail": str(error)}, statuses.get(type(error), 500))
 
 
 def _map_changed(request: Request, error: Exception) -> JSONResponse:

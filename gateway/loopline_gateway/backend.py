@@ -2,12 +2,13 @@
 
 import threading
 from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Annotated, Any
 
 from fastapi import Depends, HTTPException, Query
 from fastapi.requests import HTTPConnection
 
+from loopline_gateway.thresholds import GATEWAY
 from loopline_shared.config.settings import Settings
 from loopline_shared.limits import TILES_IN_FLIGHT
 from loopline_shared.messages import OutlineRequest, Refused
@@ -29,6 +30,8 @@ class Backend:
         self._views = MapStates(store, lambda records: (MapView(records), threading.Lock()))
         self._lock = threading.Lock()
         self._asking = threading.Semaphore(TILES_IN_FLIGHT)
+        self._packing = threading.Semaphore(1)
+        self._downloading = threading.Semaphore(GATEWAY.most_downloads)
         self.stream_clients = 0
 
     def map_name(self, wanted: str | None) -> str:
@@ -44,6 +47,17 @@ class Backend:
         with lock:
             yield view.refresh()
 
+    def is_loading(self) -> bool:
+        """Tells whether a saved map has only what its tiles need so far."""
+        return any(self.store.map(name).is_loading() for name in self.store.map_names())
+
+    def packing(self) -> AbstractContextManager[None]:
+        """Admits one snapshot, restore or upload at a time, since each may take as much memory as its map."""
+        return _admitted(self._packing, "another snapshot, restore or upload is under way")
+
+    def downloads(self) -> AbstractContextManager[None]:
+        return _admitted(self._downloading, f"{GATEWAY.most_downloads} downloads are under way already")
+
     def ask(self, request: OutlineRequest, kind: type[M], *, wait: bool = False) -> M:
         """Returns the map server's answer. If too many requests are in flight it refuses, unless told to `wait`."""
         if not self._asking.acquire(blocking=wait):
@@ -57,6 +71,16 @@ class Backend:
         if not isinstance(answer, kind):
             raise HTTPException(503, "the map server is not answering")
         return answer
+
+
+@contextmanager
+def _admitted(places: threading.Semaphore, otherwise: str) -> Iterator[None]:
+    if not places.acquire(blocking=False):
+        raise HTTPException(429, otherwise, {"Retry-After": "5"})
+    try:
+        yield
+    finally:
+        places.release()
 
 
 def choose(what: str, wanted: str | None, known: Collection[str]) -> str:

@@ -14,6 +14,9 @@ class GatewayThresholds:
     watch_seconds: float = 0.2  # s between checks that the HTTP server is alive and no stop was asked for
     stream_poll_seconds: float = 0.02  # s between looks for new poses: well under a scan's period
     export_poll_seconds: float = 0.1  # s between asking whether an export is written
+    loading_seconds: float = 30.0  # s that a request waits for the rest of a saved map: half of a Client's patience
+    loading_poll_seconds: float = 0.1  # s between looks at whether it has come
+    most_downloads: int = 2  # at once: each holds a map's index in memory and its descriptors on disk
     shutdown_seconds: int = 2  # s that open requests get to finish at a stop
     join_seconds: float = 5.0  # s to wait for the HTTP server's thread: longer than its shutdown
     largest_stream_message: int = 4096  # bytes from a WebSocket client, which has nothing to send

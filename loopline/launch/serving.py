@@ -47,7 +47,7 @@ class Serving(ExitStack):
         if folder.store.manifest:  # a journal's store would answer them before its packs are in place
             stack.start("maps", "gateway")
         self._loader.begin()
-        if not (any(records.node_count() for records in self._maps()) or all_snapshots(stack.store)):
+        if not (self._will_change or any(each.node_count() for each in self._maps()) or all_snapshots(stack.store)):
             raise InputError(f"{folder.store.path} holds no keyframes")
         self._edits, self._snapshots = self._read_edits(), all_snapshots(stack.store)
         if not folder.store.manifest:

@@ -8,7 +8,6 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
-from loopline_maps.admission import find_defect
 from loopline_maps.exports.formats import write_export
 from loopline_maps.exports.jobs import ExportJobs, TooBusy
 from loopline_maps.labelling.map_labelling import MapLabelling
@@ -16,6 +15,7 @@ from loopline_maps.map_points import MapPoints
 from loopline_maps.thresholds import SERVICE
 from loopline_maps.tiles.maker import TileMaker
 from loopline_shared.errors import InputError
+from loopline_shared.judging.admission import find_defect
 from loopline_shared.messages import (
     Ack,
     ExportRequest,

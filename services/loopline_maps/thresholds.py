@@ -4,19 +4,8 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class AdmissionThresholds:
-    """Sets how far a keyframe's numbers may stray before it is refused."""
-
-    largest_coordinate: float = 1e8  # m: more than any distance on Earth
-    bottom_row_tolerance: float = 1e-9  # of a pose's last row from (0, 0, 0, 1): allows rounding only
-    orthogonality_tolerance: float = 1e-4  # of R R^T from the identity: allows accumulated rounding
-    largest_component: float = 1.01  # of a unit vector: tested first, so that its square cannot overflow
-    unit_tolerance: float = 0.01  # of a unit vector's squared length from 1
-
-
-@dataclass(frozen=True)
 class MapServiceThresholds:
-    """Sets the queues and the pace of the service's three threads."""
+    """Sets the queues and the pace of the service's threads."""
 
     upload_queue: int = 16  # messages: bounds what waits on the robots' socket
     query_queue: int = 64  # messages: bounds what waits on the gateways' socket
@@ -90,7 +79,6 @@ class ExportThresholds:
     kept_seconds_when_full: float = 3.0  # s: the same when a new export needs the place
 
 
-ADMISSION = AdmissionThresholds()
 SERVICE = MapServiceThresholds()
 MAP_POINTS = MapPointThresholds()
 OCCUPANCY = OccupancyThresholds()

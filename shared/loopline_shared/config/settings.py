@@ -185,7 +185,10 @@ class NetworkSettings(Section):
 
     redis: str = Field(default="redis://127.0.0.1:6379", pattern=r"^(rediss?|unix)://", description="The store's URL.")
     sensors: Endpoint = Field(default="tcp://127.0.0.1:7701", description="Odometry binds it; ingest dials it.")
-    uplink: Endpoint = Field(default="tcp://127.0.0.1:7702", description="The map server binds it; odometry dials it.")
+    uplink: Endpoint = Field(
+        default="tcp://127.0.0.1:7702",
+        description="The map server binds it; odometry dials it, or several with commas.",
+    )
     queries: Endpoint = Field(
         default="tcp://127.0.0.1:7703", description="The map server binds it; the gateway dials it."
     )

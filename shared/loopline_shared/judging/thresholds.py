@@ -32,3 +32,17 @@ class MapCheckThresholds:
 
 
 MAP_CHECKS = MapCheckThresholds()
+
+
+@dataclass(frozen=True)
+class AdmissionThresholds:
+    """Sets how far a keyframe's numbers may stray before it is refused."""
+
+    largest_coordinate: float = 1e8  # m: more than any distance on Earth
+    bottom_row_tolerance: float = 1e-9  # of a pose's last row from (0, 0, 0, 1): allows rounding only
+    orthogonality_tolerance: float = 1e-4  # of R R^T from the identity: allows accumulated rounding
+    largest_component: float = 1.01  # of a unit vector: tested first, so that its square cannot overflow
+    unit_tolerance: float = 0.01  # of a unit vector's squared length from 1
+
+
+ADMISSION = AdmissionThresholds()

@@ -11,7 +11,8 @@ from loopline_shared.messages.problems import Problem
 from loopline_shared.messages.sensors import Fix, Stamp
 from loopline_shared.messages.wire import Message
 
-Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$")]  # safe in keys, paths and pages
+NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$"  # safe in keys, paths and pages
+Name = Annotated[str, Field(pattern=NAME_PATTERN)]
 Tracking = Literal["good", "degenerate", "coasting"]
 
 

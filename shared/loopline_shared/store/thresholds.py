@@ -39,6 +39,7 @@ class RedisThresholds:
     forget_service_after: int = 600 * SECOND  # nanoseconds: the heartbeats of dead instances must not pile up
     keyframes_per_page: int = 1000  # keyframes: bounds the size of one answer
     fields_per_command: int = 1000  # fields: Lua passes at most 8,000 values to one command
+    memory_samples: int = 50  # fields of a hash from which its size is estimated
     pose_connections: int = 8  # connections: bounds the pool that reads current poses
 
 

@@ -58,7 +58,7 @@ class Channel:
         self.malformed = 0
         self._routed = pattern == "router"
         self._dialled = False
-        self._endpoint = ""
+        self._endpoints: list[str] = []
         self._was_cut = self._has_listeners = False
         self._redial_at = self._warn_at = self._read_events_at = 0.0
 
@@ -90,7 +90,8 @@ class Channel:
         if self._keys:
             self.socket.curve_secretkey, self.socket.curve_publickey = self._keys.secret, self._keys.public
             self.socket.curve_serverkey = self._keys.server if uplink else self._keys.public
-        self._attach(endpoint, "dial", self.socket.connect)
+        for each in endpoint.split(",") if uplink else [endpoint]:  # messages take turns among those that answer
+            self._attach(each.strip(), "dial", self.socket.connect)
         return self
 
     def was_cut(self) -> bool:
@@ -151,7 +152,7 @@ class Channel:
         self.socket.close(round(linger * 1000))
 
     def _attach(self, endpoint: str, verb: str, attach: Any) -> None:
-        self._endpoint = endpoint
+        self._endpoints.append(endpoint)
         try:
             if not self._keys:
                 refuse_if_open(self._settings, endpoint, endpoint, "set security.keys (`loopline keys` makes them)")
@@ -181,13 +182,15 @@ class Channel:
                 if now > self._warn_at and (self._dialled or event != zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL):
                     self._warn_at = now + CHANNEL.warning_interval
                     log.warning(
-                        "refused: a handshake on %s failed; a key is wrong, missing or not allowed", self._endpoint
+                        "refused: a handshake on %s failed; a key is wrong, missing or not allowed",
+                        " or ".join(self._endpoints),
                     )
         if self._dialled and 0 < self._redial_at < now:  # ZeroMQ itself never dials again after a refusal
             self._redial_at = 0.0
-            with suppress(zmq.ZMQError):
-                self.socket.disconnect(self._endpoint)
-            self.socket.connect(self._endpoint)
+            for endpoint in self._endpoints:
+                with suppress(zmq.ZMQError):
+                    self.socket.disconnect(endpoint)
+                self.socket.connect(endpoint)
 
 
 class _KeyAuthorizer(NamedTuple):

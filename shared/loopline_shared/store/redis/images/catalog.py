@@ -1,10 +1,12 @@
-"""Deletes whole maps, and tells what has been asked of one."""
+"""Deletes and measures whole maps, and tells what has been asked of one."""
 
+from loopline_shared.store.redis.cold.blocks import COLD_PARTS
 from loopline_shared.store.redis.cold.holds import GARBAGE_MADE
-from loopline_shared.store.redis.connection import Store
+from loopline_shared.store.redis.connection import Store, StoreRefuses
 from loopline_shared.store.redis.fence import GENERATIONS, OWNERS, new_generation, write_if
 from loopline_shared.store.redis.images.parts import KEYS
 from loopline_shared.store.redis.maps import MAPS, MapStore
+from loopline_shared.store.thresholds import REDIS
 
 
 def delete_map(store: Store, name: str) -> None:
@@ -17,6 +19,21 @@ def delete_map(store: Store, name: str) -> None:
         GARBAGE_MADE,
     ]
     write_if(store.redis, [], commands)
+
+
+def redis_bytes(records: MapStore) -> int | None:
+    """Returns Redis's estimate of a map's memory, or None from a server that does not tell."""
+    batch = records.cold.redis.pipeline(transaction=False)
+    for part in KEYS:
+        batch.memory_usage(records.key(part), samples=REDIS.memory_samples)
+    try:
+        return sum(size or 0 for size in batch.execute())
+    except StoreRefuses:
+        return None
+
+
+def cold_bytes(records: MapStore) -> int:
+    return sum(entry.size for part in COLD_PARTS for entry in records.cold_part(part).entries().values())
 
 
 def edits_of(records: MapStore) -> object:

@@ -12,7 +12,7 @@ from loopline_shared.store.packs.storage import PackSource
 from loopline_shared.store.redis.cold.blocks import COLD_PARTS
 from loopline_shared.store.redis.cold.holds import GARBAGE_MADE, PackHold
 from loopline_shared.store.redis.connection import Store
-from loopline_shared.store.redis.fence import GENERATIONS, Command, new_generation
+from loopline_shared.store.redis.fence import GENERATIONS, Command, Condition, new_generation
 from loopline_shared.store.redis.images.parts import KEYS, PARTS, SETS, VALUES, WORK
 from loopline_shared.store.redis.maps import DETECTORS, LOADED_LATE, MAPS, MapStore
 from loopline_shared.store.redis.migration import FORMAT, STORE_FORMAT
@@ -63,8 +63,8 @@ class MapLoader:
         for _ in self.load_late():
             pass
 
-    def install(self, name: str) -> None:
-        """Makes it the map of that name, in place of any other. Every service then reads it anew."""
+    def install(self, name: str, *conditions: Condition) -> bool:
+        """Makes it the map of that name if the conditions hold, and tells whether they did. Services read it anew."""
         staged, final = self.records.key, self._store.map(name).key
         present = [part for part in KEYS if self._store.redis.exists(staged(part))]
         commands: list[Command] = [
@@ -76,8 +76,10 @@ class MapLoader:
             ("HSET", GENERATIONS, name, new_generation()),
             GARBAGE_MADE,
         ]
-        self._hold.commit(commands)
-        self.records = self._store.map(name)
+        is_installed = self._hold.commit(commands, *conditions)
+        if is_installed:
+            self.records = self._store.map(name)
+        return is_installed
 
     def _load(self, part: str, entry: PackEntry) -> None:
         self._hold.renew()

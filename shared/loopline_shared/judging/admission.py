@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from loopline_maps.thresholds import ADMISSION
 from loopline_shared.arrays import Array
+from loopline_shared.judging.thresholds import ADMISSION
 from loopline_shared.messages import Keyframe
 from loopline_shared.messages.wire import WireError
 
