@@ -14,6 +14,7 @@ x-loopline: &loopline
     dockerfile: deploy/Dockerfile
   restart: unless-stopped
   environment: *settings
+  volumes: ["clouds:/var/lib/loopline"] # older clouds, which the server's services all read
 
 x-check: &check
   interval: 10s
@@ -61,6 +62,7 @@ services:
       <<: *settings
       LOOPLINE_NETWORK__UPLINK: tcp://0.0.0.0:7702
       LOOPLINE_NETWORK__QUERIES: tcp://0.0.0.0:7703
+      LOOPLINE_STORAGE__URL: /var/lib/loopline/clouds
     healthcheck:
       <<: *check
       test: [CMD, loopline, service, maps, --check]
@@ -92,4 +94,5 @@ services:
 
 volumes:
   store:
+  clouds:
   spool:

@@ -1,10 +1,16 @@
 # The server of a fleet. Robots dial port 7702.
 #   loopline keys init
 #   KEYS_UID=$(id -u) docker compose --env-file keys/redis.env -f deploy/compose.server.yml up --build --scale loops=2
+# Clouds stay in Redis, where detectors on any host reach them, unless the STORAGE_ variables name a bucket.
 x-settings: &settings
   LOOPLINE_NETWORK__REDIS: redis://:${REDIS_PASSWORD}@redis:6379
   LOOPLINE_NETWORK__QUERIES: tcp://maps:7703
   LOOPLINE_SECURITY__KEYS: /keys
+  LOOPLINE_STORAGE__URL: ${STORAGE_URL:-null} # s3://BUCKET/PREFIX
+  LOOPLINE_STORAGE__ENDPOINT: ${STORAGE_ENDPOINT:-null}
+  LOOPLINE_STORAGE__REGION: ${STORAGE_REGION:-null}
+  LOOPLINE_STORAGE__ACCESS_KEY: ${STORAGE_ACCESS_KEY:-null}
+  LOOPLINE_STORAGE__SECRET_KEY: ${STORAGE_SECRET_KEY:-null}
 
 x-loopline: &loopline
   image: loopline

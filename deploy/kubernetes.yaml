@@ -3,6 +3,8 @@
 #   kubectl create secret generic server-keys --from-file keys/server
 #   kubectl create secret generic allowed-robots --from-file keys/server/allowed
 #   kubectl apply -f deploy/kubernetes.yaml
+# Clouds stay in Redis unless there is a bucket. Name one with LOOPLINE_STORAGE__URL=s3://BUCKET/PREFIX and its keys:
+#   kubectl create secret generic storage --from-env-file storage.env
 apiVersion: apps/v1
 kind: StatefulSet
 metadata: {name: redis}
@@ -39,6 +41,7 @@ spec:
         - name: maps
           image: loopline
           args: [service, maps]
+          envFrom: [{secretRef: {name: storage, optional: true}}]
           env:
             - {name: REDIS_PASSWORD, valueFrom: {secretKeyRef: {name: redis, key: REDIS_PASSWORD}}}
             - {name: LOOPLINE_NETWORK__REDIS, value: "redis://:$(REDIS_PASSWORD)@redis:6379"}
@@ -75,6 +78,7 @@ spec:
         - name: loops
           image: loopline
           args: [service, loops]
+          envFrom: [{secretRef: {name: storage, optional: true}}]
           env:
             - {name: REDIS_PASSWORD, valueFrom: {secretKeyRef: {name: redis, key: REDIS_PASSWORD}}}
             - {name: LOOPLINE_NETWORK__REDIS, value: "redis://:$(REDIS_PASSWORD)@redis:6379"}
@@ -85,8 +89,7 @@ apiVersion: apps/v1
 kind: Deployment
 metadata: {name: graph}
 spec:
-  replicas: 1
-  strategy: {type: Recreate} # a map has one graph
+  replicas: 1 # more share the maps, and take over from each other
   selector: {matchLabels: {app: graph}}
   template:
     metadata: {labels: {app: graph}}
@@ -97,6 +100,7 @@ spec:
         - name: graph
           image: loopline
           args: [service, graph]
+          envFrom: [{secretRef: {name: storage, optional: true}}]
           env:
             - {name: REDIS_PASSWORD, valueFrom: {secretKeyRef: {name: redis, key: REDIS_PASSWORD}}}
             - {name: LOOPLINE_NETWORK__REDIS, value: "redis://:$(REDIS_PASSWORD)@redis:6379"}
@@ -118,6 +122,7 @@ spec:
         - name: gateway
           image: loopline
           args: [service, gateway]
+          envFrom: [{secretRef: {name: storage, optional: true}}]
           env:
             - {name: REDIS_PASSWORD, valueFrom: {secretKeyRef: {name: redis, key: REDIS_PASSWORD}}}
             - {name: LOOPLINE_NETWORK__REDIS, value: "redis://:$(REDIS_PASSWORD)@redis:6379"}

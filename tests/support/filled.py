@@ -10,6 +10,9 @@ from loopline_shared.messages.editions import History
 from loopline_shared.messages.wire import to_record
 from loopline_shared.store.changes import Changes, EditionChanges
 from loopline_shared.store.keyframe_log import KeyframeLog
+from loopline_shared.store.redis.cold.blocks import COLD_PARTS
+from loopline_shared.store.redis.cold.garbage import GarbageCollector
+from loopline_shared.store.redis.cold.mover import CloudMover
 from loopline_shared.store.redis.fence import set_fields
 from support.records import keyframe
 
@@ -63,3 +66,31 @@ def publish(records, log, removed=()):
     solution = Solution(**both, version=number, edition=number, vetoes=0, ended_runs=0, rejected={}, is_settled=True)
     corrections = [Correction(**run.ids, map_from_odom=np.eye(4)) for run in runs]
     records.publish(Changes(solution, poses, corrections, EditionChanges(edition, index, {}, list(removed))))
+
+
+def contents(records):
+    """All that a map holds, wherever its clouds and labels are."""
+    redis, found = records.cold.redis, {}
+    readers = {
+        b"string": redis.get,
+        b"hash": redis.hgetall,
+        b"set": redis.smembers,
+        b"stream": redis.xrange,
+    }
+    for key in redis.keys(records.key("*")):
+        found[key.decode().rpartition(":")[2]] = readers[redis.type(key)](key)
+    nodes = sorted(map(int, found.get("nodes", ())))
+    for part, table in COLD_PARTS.items():
+        found.pop(table, None)
+        hot = {int(node): record for node, record in found.get(part, {}).items()}
+        found[part] = records.cold_part(part).read_packed(nodes) | hot
+    return found
+
+
+def move(store):
+    """Does what a map server does with cold storage, until nothing is left to do."""
+    for name in store.map_names():
+        mover = CloudMover(store.map(name))
+        for _ in range(2):  # labels move at the second look
+            list(mover.work())
+    GarbageCollector(store).collect()

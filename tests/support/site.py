@@ -56,12 +56,12 @@ class Site(ExitStack):
         self.callback(lambda: (process.kill(), process.wait()))
         return process
 
-    def start(self, name, host=None, **settings):
+    def start(self, name, host=None, env=None, **settings):
         variables = {
             f"LOOPLINE_{key.upper().replace('.', '__')}": str(value)
             for key, value in (self.settings | settings).items()
         }
-        variables["TMPDIR"] = str(self.folder)
+        variables |= {"TMPDIR": str(self.folder)} | (env or {})
         return self.enter_context(Running("service", name, env=variables, prefix=(host or self.server).prefix))
 
     def start_server(self, *names):
