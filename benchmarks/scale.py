@@ -1,6 +1,5 @@
 """Maps that are long, old or shared, all through the real services."""
 
-import json
 import os
 import time
 from collections.abc import Iterable, Iterator
@@ -127,6 +126,7 @@ def passes() -> None:
                 row |= {f"{name} MB": size for name, size in deployment.megabytes().items() if name in SERVICES[:3]}
                 row["ms a keyframe"] = 1e2 * spent / len(lap)
                 rows.append(row | {"ATE of the last ten": ate(keyframes.reshape(-1, 4, 4), np.tile(lap, (10, 1, 1)))})
+                print(rows[-1], flush=True)
     table("Fifty passes of one block", rows)
 
 
@@ -147,7 +147,7 @@ def hundred_kilometres() -> None:
     truth, tenth = way(long_way(kilometres), 1.0)[: 1000 * kilometres], 100 * kilometres
     keyframes, rows = drive(truth, City(), bias=2e-6), []
     with scratch() as work:
-        with Site(work / "site") as site:
+        with Site(work / "site", **{"storage.url": str(work / "cold")}) as site:
             deployment = Deployment(site)
             for part in range(1, 11):
                 rows.append({"keyframes": part * tenth} | costs(deployment, keyframes, tenth, ends=part == 10))
@@ -163,6 +163,25 @@ def hundred_kilometres() -> None:
             table("CPU for a keyframe, in each tenth", rows)
             table("The result", [row])
             table("Peak memory in MB", [deployment.megabytes("VmHWM")])
+            wait_for(lambda: max(site.store.map("default").labelled_to().values()) == len(truth), 3600, pause=0.5)
+            site.save(work / "result")
+        table("The saved map", [{"GB": bytes_in(work / "result") / 1e9} | opening_seconds(work / "result")])
+
+
+def opening_seconds(result: Path) -> dict[str, float]:
+    """From the start of `loopline serve` to the tile of the map's first place at the finest zoom, and to the whole."""
+    began = time.monotonic()
+    with Running("serve", result, "--port", 0) as server:
+        http = server.http()
+        info = http.get("/v1/map").raise_for_status().json()
+        grid, zoom = info["grid"], info["max_zoom"]
+        x, y = (int(metres * 2**zoom / grid["size"]) for metres in (10 - grid["west"], grid["north"] - 4))
+        assert len(http.get(f"/v1/map/tiles/{zoom}/{x}/{y}.bin").raise_for_status().content) > 1000
+        seconds = {"first tile s": time.monotonic() - began}
+        assert http.get("/v1/map/tiles/0/0/0.png").is_success
+        seconds["and zoom 0"] = time.monotonic() - began
+        server.stop()
+    return seconds
 
 
 if __name__ == "__main__":

@@ -114,15 +114,18 @@ class MapFollower:
         are_ends_in = self._log.end >= self._ends_complete_at
         ends = self._ends if are_ends_in else self._closed_ends()
         upkeep = Upkeep(self._settings.map, optimizer, records, ends)
-        deletions = [run_id for run_id, beyond in records.deletions().items() if beyond <= self._log.end]
-        if self._has_changes(counts):
+        is_final, deletions, regions = self._has_changes(counts), [], []
+        if is_final:
+            deletions = [run_id for run_id, beyond in records.deletions().items() if beyond <= self._log.end]
             optimizer.graph.veto(records.vetoes())
             upkeep.delete(deletions)
-            optimizer.finish(records.clouds, upkeep.distrust_bad_runs)
-        else:
-            deletions = []
+            regions = optimizer.graph.solve_batch()
+            if upkeep.distrust_bad_runs():
+                regions = optimizer.graph.solve_batch()
         self._publication.update_index()
         upkeep.prune()
+        if is_final:  # after pruning, since the cost of refinement grows with the square of the passes
+            optimizer.settle(regions, records.clouds)
         forgotten = self._ends.keys() & upkeep.removed_runs
         self._ends = {run_id: end for run_id, end in self._ends.items() if run_id not in forgotten}
         self._covered_ends = len(self._ends) if are_ends_in else max(self._covered_ends - len(forgotten), 0)

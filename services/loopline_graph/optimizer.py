@@ -1,7 +1,7 @@
 """Feeds a map's graph in keyframe order, and settles it when a run ends."""
 
 from collections import deque
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -61,19 +61,12 @@ class Optimizer:
                 self.localizers[keyframe.run_id].add_search(search, self.graph)
         return True
 
-    def finish(self, fetch: Fetch, distrusts_more: Callable[[], bool] = bool) -> None:
-        """Settles the map by a final solve, followed by refinement where loops have brought two visits together.
-
-        `distrusts_more` is asked in between, and says whether runs were just found to be too poor to be trusted.
-        """
+    def settle(self, regions: Iterable[Sequence[int]], fetch: Fetch) -> None:
+        """Refines the `regions` of a final solve, where loops have brought two visits together."""
         graph = self.graph
-        if graph.head.is_settled:
-            return
-        regions = graph.solve_batch()
-        if distrusts_more():
-            regions = graph.solve_batch()
         for region in regions if self._settings.graph.refine else ():
-            refine_region(graph, self.placement(), region, fetch)
+            if remaining := [submap for submap in region if submap in graph.submaps]:
+                refine_region(graph, self.placement(), remaining, fetch)
         graph.head.is_settled, graph.head.settled_to = True, graph.log.end
 
     def adopt(self, poses: Array) -> None:

@@ -171,7 +171,7 @@ def optimise(keyframes, searches, settings=None):
     optimizer.receive(keyframes, searches)
     while optimizer.advance():
         pass
-    optimizer.finish(Records(keyframes).clouds)
+    optimizer.settle(optimizer.graph.solve_batch(), Records(keyframes).clouds)
     return optimizer, optimizer.placement()
 
 

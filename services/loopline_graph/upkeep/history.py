@@ -46,14 +46,15 @@ class HistoryKeeper:
             run_id, members = log.run_id(stretch[0]), np.array(stretch)
             odometry = ScanPoses(log, members, None).read(source)
             optimised = ScanPoses(log, members, placement.poses_of).read(source).poses
-            origin = optimised[0]
+            middle = len(optimised) // 2
+            origin, odom_from_origin = optimised[middle], odometry.poses[middle]
             is_placed = not log.records[run_id].is_guest or placement.frame_of(run_id) != run_id
             self.changed[stretch[0]] = RetiredScans(
                 **log.records[run_id].ids,
                 id=stretch[0],
                 stamps=odometry.stamps,
-                odom_from_origin=odometry.poses[0],
-                odometry=to_row(invert(odometry.poses[0]) @ odometry.poses),
+                odom_from_origin=odom_from_origin,
+                odometry=to_row(invert(odom_from_origin) @ odometry.poses),
                 optimised=to_row(invert(origin) @ optimised) if is_placed else np.zeros((0, 7)),
                 loops=[FoldedLoop.of(loop, log.stamp, log.run_id) for node in stretch for loop in loops[node]],
             )

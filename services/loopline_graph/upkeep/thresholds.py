@@ -47,7 +47,7 @@ class JudgingThresholds:
 class HistoryThresholds:
     """Holds how pruned keyframes' scans are stored."""
 
-    stretch_keyframes: int = 64  # of a run's keyframes: some 100 m, which then move with the map as one rigid piece
+    stretch_keyframes: int = 32  # of a run's keyframes: some 50 m, which then move with the map as one rigid piece
 
 
 PRUNING = PruningThresholds()

@@ -81,7 +81,7 @@ class FoldedLoop(Message):
 
 
 class RetiredScans(FromRun):
-    """Holds the trajectory of a stretch of pruned keyframes. Poses count from the stretch's first, its origin."""
+    """Holds the trajectory of a stretch of pruned keyframes. Poses count from its middle one, the origin."""
 
     id: int  # the first of those nodes
     stamps: Stamps
