@@ -90,40 +90,44 @@ def outage() -> None:
     first, second = (list(drive(way, City(day=day, columns=200), run=f"day{day}", seed=day)) for day in range(2))
     rows, calm = [], None
     for seconds in (0, 60):
-        with scratch() as folder, Bucket() as bucket:
-            with Site(folder, **bucket.settings, **{"storage.hot_keyframes": 0}) as site:
-                site.start_server("maps")
-                workers = [site.start(name) for name in ("graph", "loops", "loops")]
-                robot, records = Channel("dealer", 10).dial(site.settings["network.uplink"]), site.store.map("default")
-                upload(robot, first)
-                site.finished()
-                wait_for(lambda records=records: records.cold_part("labels").entries())
-                for each in workers:  # so that none has the clouds in its cache
-                    each.stop()
-                workers = [site.start(name).ready() for name in ("graph", "loops", "loops")]
-                if seconds:
-                    bucket.go_away()
-                upload(robot, second)
-                time.sleep(seconds)
-                waiting = records.node_count() - records.search_count()
-                if seconds:
-                    bucket.come_back()
-                view = site.finished(runs=2)
-                poses = view.trajectory(list(view.log.records)).poses[:, :3, 3]
-                calm = poses if calm is None else calm
-                rows.append(
-                    {
-                        "away, s": seconds,
-                        "acknowledged": records.node_count(),
-                        "then unsearched": waiting,
-                        "kept": len(view.log),
-                        "clouds lost": records.clouds(view.log.nodes.tolist()).count(None),
-                        "set aside": len(records.set_aside()),
-                        "loops": len(view.loops()) + len(view.folded_loops()),
-                        "farthest from the calm run, m": np.abs(poses - calm).max(),
-                    }
-                )
-                robot.close()
+        with (
+            scratch() as folder,
+            Bucket() as bucket,
+            Site(folder, **bucket.settings, **{"storage.hot_keyframes": 0}) as site,
+        ):
+            site.start_server("maps")
+            workers = [site.start(name) for name in ("graph", "loops", "loops")]
+            robot, records = Channel("dealer", 10).dial(site.settings["network.uplink"]), site.store.map("default")
+            upload(robot, first)
+            site.finished()
+            wait_for(lambda records=records: records.cold_part("labels").entries())
+            for each in workers:  # so that none has the clouds in its cache
+                each.stop()
+            for name in ("graph", "loops", "loops"):
+                site.start(name).ready()
+            if seconds:
+                bucket.go_away()
+            upload(robot, second)
+            time.sleep(seconds)
+            waiting = records.node_count() - records.search_count()
+            if seconds:
+                bucket.come_back()
+            view = site.finished(runs=2)
+            poses = view.trajectory(list(view.log.records)).poses[:, :3, 3]
+            calm = poses if calm is None else calm
+            rows.append(
+                {
+                    "away, s": seconds,
+                    "acknowledged": records.node_count(),
+                    "then unsearched": waiting,
+                    "kept": len(view.log),
+                    "clouds lost": records.clouds(view.log.nodes.tolist()).count(None),
+                    "set aside": len(records.set_aside()),
+                    "loops": len(view.loops()) + len(view.folded_loops()),
+                    "farthest from the calm run, m": np.abs(poses - calm).max(),
+                }
+            )
+            robot.close()
     table("The bucket away", rows)
 
 

@@ -100,9 +100,9 @@ class SavedMapLoader(ExitStack):
         self._stack.store.forget_services()
         if not self._with_snapshots:
             self._stack.store.redis.delete(SNAPSHOTS)
-        used = used_packs(self._stack.store)
-        self._saved.check_present(used)
-        self._lend(used)
+        self._unchecked = used_packs(self._stack.store)
+        self._saved.check_present(self._unchecked)
+        self._lend(self._unchecked)
 
     def _lend(self, entries: Sequence[PackEntry]) -> None:
         if not self._is_in_place:

@@ -91,7 +91,7 @@ def test_a_killed_mover_loses_nothing_and_leaves_nothing_behind(store, tmp_path)
     records, log = store.map("default"), fill(store, 310)
     for removed in ([], [1, 2]):  # first it moves the block, and then it packs it anew
         publish(records, log, removed)
-        whole, keys = contents(records), {key: store.redis.dump(key) for key in store.redis.keys()}
+        whole, keys = contents(records), {key: store.redis.dump(key) for key in store.redis.scan_iter()}
         shutil.copytree(tmp_path / "cold", start := tmp_path / f"start{len(removed)}")
         for at in count(1):
             if not was_killed(lambda: move(store), FILE_STEPS + REDIS_STEPS, at):

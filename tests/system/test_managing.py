@@ -54,16 +54,28 @@ def test_a_server_waits_for_its_bucket_and_follows_what_is_done_to_its_map(tmp_p
         assert client.snapshot("good")["keyframes"] == len(LAP)
         client.restore("good")  # which leaves every cloud in the bucket alone
 
+        site.store.redis.set(records.key("loading"), 1)  # as `serve` does with a large map
+        assert http.get("/v1/status").is_success
+        with pytest.raises(httpx.ReadTimeout):
+            http.get("/v1/loops", timeout=0.5)
+        site.store.redis.delete(records.key("loading"))
+
         bucket.go_away()
         send(uplinks, second)
         tile = http.get("/v1/map/tiles/0/0/0.png")
         assert (tile.status_code, "s3://" in tile.text) == (503, True)
         assert http.get("/v1/maps/default/archive").status_code == 503
 
-        def failures():
-            return {each["service"]: each["counters"] for each in client.status()["services"]}["loops"]
+        def failures(service):
+            counters = {each["service"]: each["counters"] for each in client.status()["services"]}
+            return counters.get(service, {}).get("storage_failures", 0)
 
-        wait_for(lambda: failures().get("storage_failures", 0) > 10)
+        wait_for(lambda: failures("loops") > 10)
+        # Each further delivery would bring a keyframe nearer to being set aside.
+        assert {
+            job["times_delivered"]
+            for job in site.store.redis.xpending_range(records.key("work"), "detectors", "-", "+", 99)
+        } == {1}
         assert records.search_count() < records.node_count()
         bucket.come_back()
         view = site.finished(runs=2)
@@ -82,8 +94,13 @@ def test_a_server_waits_for_its_bucket_and_follows_what_is_done_to_its_map(tmp_p
         assert (http.get("/v1/map").status_code, client.maps()[0]["deleted"]) == (404, True)
         client.restore("good")
         assert np.array_equal(client.points(), points) and np.array_equal(client.trajectory(), poses)
-        send(uplinks, second)  # the detector and the graph have followed too
-        assert list(site.finished(runs=2).frames()) == ["map"]
+        send(uplinks, second, ends=False)  # the detector and the graph have followed too
+        wait_for(lambda: records.solution().nodes == len(first + second))
+        bucket.go_away()
+        send(uplinks, second[-1:])
+        wait_for(lambda: failures("graph"))
+        bucket.come_back()
+        assert np.array_equal(site.finished(runs=2).log.nodes, view.log.nodes)
 
         (tmp_path / "cut.tar").write_bytes((tmp_path / "both.tar").read_bytes()[:-5000])
         refusals = {

@@ -111,8 +111,10 @@ class BucketThresholds:
     """Sets how long a request to a bucket may take."""
 
     connect_seconds: float = 2.0  # seconds, also for all retries to begin: short, as callers try again
-    read_seconds: float = 10.0  # seconds: a tile's 503 must come before the gateway gives up on it
-    write_seconds: float = 120.0  # seconds: a pack of 7 MB then needs 0.5 Mbit/s
+    silent_seconds: float = (
+        10.0  # seconds without an answer to a read: a tile's 503 must come before the gateway gives up on it
+    )
+    request_seconds: float = 120.0  # seconds in all: a pack of 7 MB then needs 0.5 Mbit/s
     retries: int = 2  # of one request: for a connection that has died, or a passing error 5xx
     pause_seconds: float = 1.0  # seconds after a failure in which no request is made
     joined_gap: int = 128 << 10  # bytes between two records that are still read in one request: five clouds

@@ -35,8 +35,8 @@ class BucketStorage:
         config: Any = {name: value for name, value in given.items() if value}
         self._failure, self._fails_until = "", 0.0
         with self._reporting():
-            self._reader = self._connect(config, BUCKET.read_seconds)
-            self._writer = self._connect(config, BUCKET.write_seconds)
+            self._reader = self._connect(config, BUCKET.silent_seconds)
+            self._writer = self._connect(config, BUCKET.request_seconds)  # no answer comes while a pack is sent
 
     def __str__(self) -> str:
         return self._url
@@ -61,14 +61,15 @@ class BucketStorage:
                     yield name
                     obstore.delete(self._reader, name)
 
-    def _connect(self, config: Any, seconds: float) -> S3Store:
+    def _connect(self, config: Any, silence: float) -> S3Store:
         return S3Store.from_url(
             self._url,
             config=config,
             client_options={
                 "allow_http": config.get("endpoint", "").startswith("http:"),
                 "connect_timeout": timedelta(seconds=BUCKET.connect_seconds),
-                "timeout": timedelta(seconds=seconds),
+                "read_timeout": timedelta(seconds=silence),
+                "timeout": timedelta(seconds=BUCKET.request_seconds),
             },
             retry_config={"max_retries": BUCKET.retries, "retry_timeout": timedelta(seconds=BUCKET.connect_seconds)},
         )
