@@ -128,7 +128,7 @@ def test_a_kill_while_saving_or_resuming_leaves_a_whole_map(tmp_path):
     old, outcomes = opened(start), []
     for at in count(1):
         result = shutil.copytree(start, tmp_path / str(at))
-        is_killed = was_killed(lambda result=result: resume_and_save(result), FILE_STEPS, at)
+        is_killed = was_killed(lambda result=result: resume_and_save(result), [*FILE_STEPS, (redis.Redis, "eval")], at)
         wait_for(lambda result=result: is_free(result))
         found = opened(result)
         outcomes.append(bool(found.pop("vetoes", None)))
