@@ -7,10 +7,10 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from loopline_maps.exports.formats import write_export
 from loopline_maps.exports.jobs import ExportJobs, TooBusy
-from loopline_maps.labelling.map_labelling import MapLabelling
 from loopline_maps.map_points import MapPoints
 from loopline_maps.thresholds import SERVICE
 from loopline_maps.tiles.maker import TileMaker
@@ -48,6 +48,9 @@ from loopline_shared.store.redis.cold.mover import CloudMover
 from loopline_shared.store.redis.leases import MAP_SERVER
 from loopline_shared.store.thresholds import COLD_STORAGE
 from loopline_shared.transport.channel import Channel, Peer
+
+if TYPE_CHECKING:
+    from loopline_maps.labelling.map_labelling import MapLabelling
 
 
 def serve(runtime: Runtime) -> None:
@@ -148,7 +151,7 @@ class _LabellingThread(threading.Thread):
     def __init__(self, runtime: Runtime, store: Store, leases: Leases) -> None:
         super().__init__(daemon=True)
         self._runtime, self._store, self._leases = runtime, store, leases
-        self._maps = MapStates(store, MapLabelling, leases)
+        self._maps = MapStates(store, _labelling_of, leases)
 
     def run(self) -> None:
         os.nice(SERVICE.labelling_niceness)  # on Linux, of this thread alone
@@ -174,6 +177,12 @@ class _LabellingThread(threading.Thread):
         except (*StoreUnavailable, StoreRefuses, KeyframeGone):  # the next look goes on
             pass
         return False
+
+
+def _labelling_of(records: MapStore) -> "MapLabelling":
+    from loopline_maps.labelling.map_labelling import MapLabelling  # SciPy would delay the first tile
+
+    return MapLabelling(records)
 
 
 class _StorageThread(threading.Thread):
