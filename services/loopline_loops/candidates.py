@@ -19,7 +19,7 @@ from loopline_shared.config.settings import LoopSettings
 from loopline_shared.geometry.se3 import invert, separation
 from loopline_shared.messages import Refusal
 from loopline_shared.messages.backend import BY_RADIUS
-from loopline_shared.relocalization.drift import widened_by_drift
+from loopline_shared.relocalization.drift import farthest_drift, widened_by_drift
 from loopline_shared.store.keyframe_log import KeyframeLog
 
 
@@ -61,14 +61,18 @@ class LoopProposer:
         self._corrected = corrected
         self._places = places
 
-    def propose(self, node: int, descriptor: Array) -> list[Iterator[Candidate]]:
+    def locate(self, node: int) -> CorrectedPose | None:
+        """Returns the corrected pose of a mapping run's keyframe, unless it is skipped. It may raise NotReady."""
+        is_searched = self._is_on_stride(node) or self._log.index(node) <= CANDIDATES.dense_start
+        return self._corrected.locate(node) if is_searched and not self._log.is_guest(node) else None
+
+    def propose(self, node: int, descriptor: Array, place: CorrectedPose) -> list[Iterator[Candidate]]:
         """Returns one lazy sequence of candidates, best first, for each loop that the keyframe may have."""
-        is_skipped = self._log.index(node) % CANDIDATES.keyframe_stride != 0
-        if is_skipped and self._log.index(node) > CANDIDATES.dense_start:
-            return []
-        place = self._corrected.locate(node)
         across = [self._in_frame(node, descriptor, place), self._in_other_frames(node, descriptor, place)]
-        return across if is_skipped else [self._within_run(node, descriptor, place), *across]
+        return [self._within_run(node, descriptor, place), *across] if self._is_on_stride(node) else across
+
+    def _is_on_stride(self, node: int) -> bool:
+        return self._log.index(node) % CANDIDATES.keyframe_stride == 0
 
     def _within_run(self, node: int, descriptor: Array, place: CorrectedPose) -> Iterator[Candidate]:
         """Yields the nearest old keyframe by corrected poses and by odometry, then the most similar in the gate."""
@@ -87,7 +91,11 @@ class LoopProposer:
         matches = self._places.best_matches(
             node, descriptor, before, lambda old: self._passes_gate(old, node), slack=CANDIDATES.prior_slack
         )
-        if matches:
+        # Far from where odometry has it, a place gets no slack: a large map is full of vaguely similar ones.
+        most_distance = self._places.recogniser.most_distance
+        if matches and (
+            matches[0].distance < most_distance or self._metres(matches[0].node, node) < CANDIDATES.gate_radius
+        ):
             best = Candidate.by_appearance([each.node for each in matches], node, self._places.recogniser.name, before)
             yield best._replace(expected=self._odometry.relative(best.a, node))
 
@@ -151,11 +159,13 @@ class LoopProposer:
         log = self._log
         if log.run_id(old) != log.run_id(node):
             return False
-        metres = separation(log.odom(old), log.odom(node))[0]
-        if self._settings.gate == "adaptive":
-            return metres < CANDIDATES.gate_radius + log.index(node) / CANDIDATES.gate_keyframes_per_metre
-        if self._settings.gate == "none" or metres < CANDIDATES.same_place:
+        metres, travel = self._metres(old, node), log.travel(node) - log.travel(old)
+        is_in_adaptive_gate = metres < CANDIDATES.gate_radius + log.index(node) / CANDIDATES.gate_keyframes_per_metre
+        if self._settings.gate != "drift":
+            return is_in_adaptive_gate or self._settings.gate == "none"
+        if metres < CANDIDATES.same_place + farthest_drift(travel):
             return True
-        travel = log.travel(node) - log.travel(old)
-        most_drift = min(self._odometry.widest(old, node).most_drift, CANDIDATES.most_drift_share * travel)
-        return metres < CANDIDATES.same_place + most_drift
+        return is_in_adaptive_gate and metres < CANDIDATES.same_place + self._odometry.relative(old, node).most_drift
+
+    def _metres(self, old: int, node: int) -> float:
+        return math.dist(self._log.odom(old)[:3, 3], self._log.odom(node)[:3, 3])

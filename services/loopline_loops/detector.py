@@ -8,11 +8,12 @@ import numpy as np
 from loopline_loops.alignment.choice import align
 from loopline_loops.candidates import Candidate, LoopProposer
 from loopline_loops.recognition.choice import make_recogniser
-from loopline_loops.recognition.corrected_poses import CorrectedPoses, NotReady
+from loopline_loops.recognition.corrected_poses import CorrectedPose, CorrectedPoses, NotReady
 from loopline_loops.recognition.odometry_prior import OdometryPrior
 from loopline_loops.recognition.places import DescriptorCache, PlaceSearch
 from loopline_loops.relocalization import RelocalizationProposer
 from loopline_loops.submaps import Submap, Submaps
+from loopline_loops.thresholds import SERVICE
 from loopline_loops.verification import another_place_fits, check_drift, lidar_pose, verify
 from loopline_shared.arrays import Array
 from loopline_shared.config.settings import LoopSettings
@@ -57,12 +58,11 @@ class Detector:
     def search(self, node: int) -> LoopSearch:
         """Returns the keyframe's loops, and the reason for each candidate that was refused. It may raise NotReady."""
         self._read_up_to(node)
-        if not self._log.is_guest(node):
-            self._corrected.locate(node)  # before the work that waiting would waste
+        place = self._proposer.locate(node)  # before the work that waiting would waste
         new = self._submaps.behind(node)
         descriptor = self.places.describe(node, new)
         loops, beyond_drift, refusals = [], [], []
-        for candidates in self._propose(node, new, descriptor):
+        for candidates in self._propose(node, new, descriptor, place):
             for candidate in candidates:
                 outcome = self._align_and_verify(candidate, new)
                 if isinstance(outcome, Refusal):
@@ -82,7 +82,7 @@ class Detector:
         return LoopSearch(**self._log[node].ids, node=node, loops=[], refusals=[], set_aside=reason)
 
     def _read_up_to(self, node: int) -> None:
-        self._log.follow(self._records, up_to=node + 1)
+        self._log.follow(self._records, up_to=node + (1 if node < self._log.end else SERVICE.read_ahead))
         edition = self._log.edition
         if edition and edition.number != self.edition:
             self.edition = edition.number
@@ -93,12 +93,14 @@ class Detector:
         if is_a_round_ahead and self._records.has_solution():  # else there is no graph to wait for
             raise NotReady
 
-    def _propose(self, node: int, new: Submap, descriptor: Array) -> list[Iterator[Candidate]]:
+    def _propose(
+        self, node: int, new: Submap, descriptor: Array, place: CorrectedPose | None
+    ) -> list[Iterator[Candidate]]:
         if not len(new.own_points):
             return []
         if self._log.is_guest(node):
             return [self._relocalization.in_map(node, descriptor)]
-        return self._proposer.propose(node, descriptor)
+        return self._proposer.propose(node, descriptor, place) if place else []
 
     def _align_and_verify(self, candidate: Candidate, new: Submap) -> Loop | _BeyondDrift | Refusal:
         old = self._submaps.around(candidate.a, candidate.before, candidate.b)

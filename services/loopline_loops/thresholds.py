@@ -40,7 +40,6 @@ class CandidateThresholds:
     same_place: float = 10.0  # m: between two keyframes that a descriptor may still match
     prior_slack: float = 0.1  # descriptor distance: extra for a place that odometry allows, as a tilted sensor needs
     spare_proposals: int = 24  # proposals: make up for the index's results that the search must discard
-    most_drift_share: float = 0.08  # of the travel between two keyframes: no odometry that is of use drifts more
     gate_radius: float = 60.0  # m: the adaptive gate of Pan et al. at a run's start
     gate_keyframes_per_metre: float = 100.0  # keyframes: for each metre by which that gate widens
 
@@ -96,6 +95,7 @@ class DetectorServiceThresholds:
     """Holds the timing of the loop detector's service."""
 
     queue_wait: float = 0.1  # s: for a keyframe, before the service checks whether to stop
+    read_ahead: int = 64  # keyframes: read at once from a backlog, since each read is a round trip
     niceness: int = 10  # a loop can wait; on a shared host, odometry cannot
 
 

@@ -106,19 +106,22 @@ class Upkeep:
         return found
 
     def _visits(self, stretch: UnseenStretch, nearby: NearbyKeyframes, judge: RunJudge) -> Iterator[Visit]:
-        """Yields the stretch as a visit, if it came by keyframes that it may correct and it is sound."""
-        log, (run, nodes), sample = self._log, stretch, stretch.nodes[:: JUDGING.visit_stride]
-        has_ended = run.run_id in judge.ended
+        """Yields the stretch's visits to its own run's old keyframes and to other runs', if it made any and is sound."""
+        log, run = self._log, stretch.run
 
-        def may_correct(node: int, older: int) -> bool:
+        def may_correct(node: int, older: int, *, of_others: bool) -> bool:
             if log.run_id(older) == run.run_id:
-                return log.stamp(node) - log.stamp(older) > OWN_VISIT_AGE
-            return has_ended and older < node
+                return not of_others and log.stamp(node) - log.stamp(older) > OWN_VISIT_AGE
+            return of_others and older < node
 
-        around = nearby.around(sample, JUDGING.visit_radius * nearby.range_scales(sample))
-        came_by = any(may_correct(node, each) for node, near in zip(sample, around, strict=True) for each in near)
-        if came_by and all(judge.is_sound(node) for node in sample):
-            yield Visit(**log.records[run.run_id].ids, first_node=nodes[0], end_node=nodes[-1] + 1, has_ended=has_ended)
+        unseen = stretch.nodes[bisect.bisect_left(stretch.nodes, run.upkept_to) :]
+        for of_others, nodes in ((False, unseen), (True, stretch.nodes if run.run_id in judge.ended else [])):
+            sample = nodes[:: JUDGING.visit_stride]
+            around = nearby.around(sample, JUDGING.visit_radius * nearby.range_scales(sample)) if sample else []
+            pairs = ((node, each) for node, near in zip(sample, around, strict=True) for each in near)
+            if any(may_correct(*pair, of_others=of_others) for pair in pairs) and all(map(judge.is_sound, sample)):
+                ids = log.records[run.run_id].ids
+                yield Visit(**ids, first_node=nodes[0], end_node=nodes[-1] + 1, corrects_others=of_others)
 
     def _spent_guests(self, judge: RunJudge) -> Iterator[int]:
         """Yields the keyframes of localization-only runs that nothing needs. An ended run's stay for one edition."""

@@ -5,6 +5,7 @@ It reads only the newest edition, and searches that lie well behind the keyframe
 
 import math
 from bisect import bisect_left
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, Protocol
 
@@ -42,13 +43,14 @@ class CorrectedPoses:
 
     def __init__(self, log: KeyframeLog, records: SearchRecords) -> None:
         self._log, self._records = log, records
-        self._loops: dict[int, list[Loop]] = {}  # by node, from its search
+        self._loops: dict[str, list[Loop]] = defaultdict(list)  # by run, in the order of their new ends
+        self._read_to: dict[str, int] = {}  # by run: the node below which its searches have been read
         self._trees: dict[str, tuple[Array, cKDTree]] = {}  # by frame: the edition's nodes, and their positions
         self._corrections: dict[str, Array] = {}  # frame_from_odom (4, 4), by run
 
     def forget_edition(self) -> None:
         self._trees, self._corrections = {}, {}
-        self._loops = {node: loops for node, loops in self._loops.items() if node >= self._first_searched()}
+        self._loops, self._read_to = defaultdict(list), {}
 
     def frame_of(self, node: int) -> str:
         run_id = self._log.run_id(node)
@@ -88,16 +90,12 @@ class CorrectedPoses:
     def _covered(self) -> int:
         return self._log.edition.nodes if self._log.edition else 0
 
-    def _first_searched(self) -> int:
-        """Returns the oldest node whose loops count. The edition has taken in those of older ones."""
-        return self._covered - CORRECTION.kept_nodes
-
     def _confirmed_loop(self, node: int) -> Loop | None:
         """Returns the run's newest loop that enough others agree with, leaving out those of its newest keyframes."""
-        log, run = self._log, self._log.run_of(node)
-        earlier = run[bisect_left(run, self._first_searched()) : max(log.rank(node) - CORRECTION.lag + 1, 0)]
-        self._read(earlier)
-        loops = [loop for each in reversed(earlier) for loop in self._loops[each] if loop.node_a in log]
+        run_id, run = self._log.run_id(node), self._log.run_of(node)
+        end = run[max(self._log.rank(node) - CORRECTION.lag + 1, 0)]
+        self._read(run_id, end)
+        loops = self._loops[run_id][: bisect_left(self._loops[run_id], end, key=lambda loop: loop.node_b)][::-1]
         return next((loop for at, loop in enumerate(loops) if self._is_confirmed(loop, loops[at:])), None)
 
     def _is_confirmed(self, loop: Loop, newest_first: Sequence[Loop]) -> bool:
@@ -111,12 +109,16 @@ class CorrectedPoses:
                     return True
         return False
 
-    def _read(self, nodes: Sequence[int]) -> None:
-        unread = [node for node in nodes if node not in self._loops]
+    def _read(self, run_id: str, end: int) -> None:
+        """Reads the run's searches below the node `end`. The edition has taken in all but the last before it."""
+        run, first = self._log.runs[run_id], self._read_to.get(run_id, self._covered - CORRECTION.kept_nodes)
+        unread = run[bisect_left(run, first) : bisect_left(run, end)]
         for node, search in zip(unread, self._records.searches(unread), strict=True):
             if search is None and node >= self._covered:
                 raise NotReady
-            self._loops[node] = [*search.loops, *search.beyond_drift] if search else []
+            found = (*search.loops, *search.beyond_drift) if search else ()
+            self._loops[run_id] += [loop for loop in found if loop.node_a in self._log]
+            self._read_to[run_id] = node + 1
 
     def _agree(self, earlier: Loop, later: Loop) -> bool:
         if self.frame_of(earlier.node_a) != self.frame_of(later.node_a):

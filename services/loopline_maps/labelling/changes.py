@@ -1,6 +1,6 @@
 """Takes out of older keyframes what a later visit saw through, such as a car that has left."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -33,27 +33,26 @@ class ChangeRemoval:
         if not len(self._viewers):
             return []
         view, visit = self._view, self._visit
-        nodes = view.nodes_in(view.frame_of(visit.run_id)) if visit.has_ended else view.nodes_of([visit.run_id])
+        others = [each for each in view.frames()[view.frame_of(visit.run_id)] if each != visit.run_id]
+        nodes = np.sort(view.nodes_of(others if visit.corrects_others else [visit.run_id]))
         nodes = nodes[nodes < visit.end_node]
         radii = CHANGES.radius * view.log.column("reach", nodes) / GROUND_REACH
         distances = self._tree.query(view.poses_of(nodes)[:, :3, 3], distance_upper_bound=radii.max(initial=0))[0]
         return [node for node in nodes[distances < radii].tolist() if len(self._viewers_of(node))]
 
-    def apply(self, nodes: Sequence[int]) -> Iterator[int]:
-        """Corrects the labels of these older nodes, and yields each when it is done."""
-        for node in nodes:
-            labels = self._store.labels([node])[0] if node in self._view.log else None
-            if labels and len(gone := self._find_gone(labels)):
-                values = labels.values.copy()
-                values[gone] = MOVING
-                self._store.put_labels(labels.model_copy(update={"values": values}), replaces=True)
-            yield node
+    def correct(self, node: int) -> None:
+        """Marks what has gone in the labels of one of those keyframes, unless it has been pruned meanwhile."""
+        labels = self._store.labels([node])[0] if node in self._view.log and len(self._viewers) else None
+        if labels and len(gone := self._find_gone(labels)):
+            values = labels.values.copy()
+            values[gone] = MOVING
+            self._store.put_labels(labels.model_copy(update={"values": values}), replaces=True)
 
     def _viewers_of(self, node: int) -> Array:
         log = self._view.log
         radius = CHANGES.viewer_radius * log.column("reach", [node])[0] / GROUND_REACH
         near = self._viewers[self._tree.query_ball_point(self._view.pose(node)[:3, 3], radius, return_sorted=True)]
-        near = near[[each > node and each in log for each in near.tolist()]] if len(near) else near
+        near = near[near > node]
         if log.run_id(node) == self._visit.run_id:
             near = near[log.column("stamp", near) > log.stamp(node) + OWN_VISIT_AGE]
         return near[:: len(near) // CHANGES.most_viewers + 1]
@@ -68,7 +67,8 @@ class ChangeRemoval:
         is_low = labels.values * HEIGHT_STEP < MOVING_OBJECTS.most_height
         # What stands on the ground is judged apart from what is above it, or a car would be one object with a crown.
         layers = (np.flatnonzero(is_upright & (own.ranges < reach) & layer) for layer in (is_low, ~is_low))
-        return np.concatenate([find_moving(own, each, others, None, reach) if len(each) else each for each in layers])
+        gone = np.concatenate([find_moving(own, each, others, None, reach) if len(each) else each for each in layers])
+        return gone if len(gone) <= CHANGES.most_share * is_upright.sum() else gone[:0]
 
     def _load(self, nodes: Sequence[int]) -> list[LevelledCloud]:
         return [

@@ -1,5 +1,6 @@
 """Keeps one map's labels up to date: new keyframes get theirs, and later visits correct those of older ones."""
 
+from collections import deque
 from collections.abc import Iterator
 from typing import Protocol
 
@@ -24,7 +25,7 @@ class MapLabelling:
         self._records = records
         self.view = MapView(records)
         self._labeller = Labeller(self.view.log, records)
-        self._corrected_to: dict[Visit, int] = {}  # the node that each visit has got to
+        self._uncorrected: dict[Visit, deque[int]] = {}  # the nodes that each visit has still to correct
 
     def work(self, *, to_the_end: bool = False) -> Iterator[int]:
         """Yields each node that it has worked on. With `to_the_end`, runs that go on are taken for ended."""
@@ -33,10 +34,10 @@ class MapLabelling:
         yield from self._labeller.work(to_the_end=log.runs if to_the_end else ended | log.abandoned_runs())
         for visit in visits:
             removal = ChangeRemoval(self.view, self._records, visit)
-            for node in removal.apply(
-                [each for each in removal.older_nodes() if each > self._corrected_to.get(visit, -1)]
-            ):
-                self._corrected_to[visit] = node
-                yield node
+            if visit not in self._uncorrected:
+                self._uncorrected[visit] = deque(removal.older_nodes())
+            while nodes := self._uncorrected[visit]:
+                removal.correct(nodes[0])
+                yield nodes.popleft()
             self._records.forget_visit(visit)
-            self._corrected_to.pop(visit, None)
+            del self._uncorrected[visit]

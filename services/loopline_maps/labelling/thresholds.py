@@ -79,6 +79,7 @@ class ChangeThresholds:
     radius: float = 25.0  # m from the visit, within which keyframes are looked at; multiplied by the range scale
     viewer_radius: float = 45.0  # m from the older keyframe: such viewers look closely at what it saw from afar
     most_viewers: int = 16  # keyframes: spread over those, which bounds the cost
+    most_share: float = 0.5  # of its upright points: if more seem gone, the two visits are not aligned
     cached_clouds: int = 200  # keyframes: holds the viewers of neighbouring ones
 
 

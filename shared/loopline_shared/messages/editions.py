@@ -125,4 +125,4 @@ class Visit(FromRun):
 
     first_node: int
     end_node: int
-    has_ended: bool  # else it may correct only its own run's keyframes
+    corrects_others: bool  # the keyframes of other runs, which only an ended run may; else its own run's

@@ -37,9 +37,15 @@ def widest_drift(covariance: Array, metres: float, up: Array) -> Array:
     return _widened(covariance, metres, up, _most_scale(metres))
 
 
+def farthest_drift(metres: float) -> float:
+    """Returns the metres by which systematic drift can move the worst odometry over a path of this length."""
+    return DRIFT.gate * DRIFT.horizontal_share * _most_scale(metres) * metres
+
+
 def _most_scale(metres: float) -> float:
     """Returns the largest scale of drift that is believed over a path. Over a short one, the next aisle would pass."""
-    return float(np.interp(metres, DRIFT.scale_ramp, (1.0, DRIFT.most_scale)))
+    first, last = DRIFT.scale_ramp
+    return 1 + (DRIFT.most_scale - 1) * min(max((metres - first) / (last - first), 0.0), 1.0)
 
 
 def _widened(covariance: Array, metres: float, up: Array, scale: float) -> Array:

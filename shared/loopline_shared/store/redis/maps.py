@@ -390,7 +390,7 @@ class MapStore:
 
 
 def _field_of(visit: Visit) -> str:
-    return f"{visit.run_id}/{visit.first_node}-{visit.end_node}"
+    return f"{visit.run_id}/{visit.first_node}-{visit.end_node}/{visit.corrects_others:d}"
 
 
 def _unpack(map_name: str, node: int, record: bytes) -> Cloud | None:
