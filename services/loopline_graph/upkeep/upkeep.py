@@ -106,7 +106,7 @@ class Upkeep:
         return found
 
     def _visits(self, stretch: UnseenStretch, nearby: NearbyKeyframes, judge: RunJudge) -> Iterator[Visit]:
-        """Yields the stretch's visits to its own run's old keyframes and to other runs', if it made any and is sound."""
+        """Yields a sound stretch's visits: to the old keyframes of its own run, and to those of others."""
         log, run = self._log, stretch.run
 
         def may_correct(node: int, older: int, *, of_others: bool) -> bool:

@@ -7,12 +7,11 @@ from scipy.spatial import cKDTree
 
 from loopline_maps.labelling.labeller import LabelStore
 from loopline_maps.labelling.levelled_cloud import LevelledCloud
-from loopline_maps.labelling.moving import find_moving
 from loopline_maps.labelling.thresholds import CHANGES, MOVING_OBJECTS
 from loopline_shared.arrays import Array
 from loopline_shared.limits import GROUND_REACH
 from loopline_shared.messages import Labels, Visit
-from loopline_shared.messages.backend import HEIGHT_STEP, MOVING
+from loopline_shared.messages.backend import MOVING
 from loopline_shared.messages.editions import OWN_VISIT_AGE
 from loopline_shared.store.cloud_cache import NO_CLOUD, NodeCache
 from loopline_shared.store.map_view import MapView
@@ -63,15 +62,31 @@ class ChangeRemoval:
         reach = float(self._view.log.column("reach", [labels.node])[0])
         if len(own.points) != len(labels.values) or not others:
             return np.zeros(0, int)
-        is_upright = (labels.values != MOVING) & (labels.values * HEIGHT_STEP > MOVING_OBJECTS.least_height)
-        is_low = labels.values * HEIGHT_STEP < MOVING_OBJECTS.most_height
-        # What stands on the ground is judged apart from what is above it, or a car would be one object with a crown.
-        layers = (np.flatnonzero(is_upright & (own.ranges < reach) & layer) for layer in (is_low, ~is_low))
-        gone = np.concatenate([find_moving(own, each, others, None, reach) if len(each) else each for each in layers])
-        return gone if len(gone) <= CHANGES.most_share * is_upright.sum() else gone[:0]
+        candidates = np.flatnonzero((labels.values != MOVING) & (own.ranges < reach))
+        for other in others:
+            candidates = candidates[~other.has_cell(own.cells[candidates])]
+        gone = candidates[_seen_through(own, candidates, others)] if len(candidates) else candidates
+        return gone if len(gone) <= CHANGES.most_share * len(own.points) else gone[:0]
 
     def _load(self, nodes: Sequence[int]) -> list[LevelledCloud]:
         return [
             LevelledCloud((cloud or NO_CLOUD).points @ pose[:3, :3].T.astype(np.float32), pose[:3, 3])
             for cloud, pose in zip(self._store.clouds(nodes), self._view.poses_of(nodes), strict=True)
         ]
+
+
+def _seen_through(own: LevelledCloud, missing: Array, others: Sequence[LevelledCloud]) -> Array:
+    """Marks (M,) those of the `missing` points (M indices) around which the others mostly saw through such points.
+
+    One missing point may just be hidden today, or lie between two beams. And beams graze a car's sill, so the points
+    above it must speak for it.
+    """
+    points = own.points[missing]
+    tests = [other.free_space.test(other.from_origin(points, own.origin), MOVING_OBJECTS.margin) for other in others]
+    views = np.sum(tests, axis=0).T
+    a, b = cKDTree(points).query_pairs(CHANGES.vote_radius, output_type="ndarray").T
+    votes, voters = (
+        own_views + np.bincount(a, own_views[b], len(points)) + np.bincount(b, own_views[a], len(points))
+        for own_views in views.T
+    )
+    return (votes >= CHANGES.least_votes) & (votes > CHANGES.gone_share * voters)

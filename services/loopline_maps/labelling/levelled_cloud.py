@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import cKDTree
 
-from loopline_maps.labelling.thresholds import AIRBORNE
+from loopline_maps.labelling.thresholds import AIRBORNE, CHANGES
 from loopline_shared.arrays import Array
 from loopline_shared.pointcloud.visibility import Backdrop, FreeSpace
 
@@ -37,6 +37,19 @@ class LevelledCloud:
     def is_floating(self) -> Array:
         """Tells which of its points its own beams passed on all sides: dust, but also wires and leaves."""
         return self.backdrop.test(self.points, AIRBORNE.floating_gap)[0]
+
+    @cached_property
+    def cells(self) -> Array:
+        """Returns a key (N) for each point's cell, in a grid that all clouds of one frame share."""
+        return np.floor((self.points + self.origin) / CHANGES.cell).astype(np.int64) @ [1, 1 << 21, 1 << 42]
+
+    def has_cell(self, cells: Array) -> Array:
+        """Tells which of these keys (N) its own points have."""
+        return self._sorted_cells[np.searchsorted(self._sorted_cells, cells)] == cells
+
+    @cached_property
+    def _sorted_cells(self) -> Array:
+        return np.append(np.sort(self.cells), np.iinfo(np.int64).max)
 
     def has_return(self, points: Array, radius: float) -> Array:
         """Tells which points (N x 3, metres from this sensor) have one of its own within `radius` metres."""

@@ -12,7 +12,7 @@ from loopline_shared.arrays import Array
 
 
 def find_moving(
-    own: LevelledCloud, candidates: Array, others: Sequence[LevelledCloud], path: SensorPath | None, reach: float
+    own: LevelledCloud, candidates: Array, others: Sequence[LevelledCloud], path: SensorPath, reach: float
 ) -> Array:
     """Returns those of `candidates` (M indices of `own`'s points, within `reach` metres) that moved.
 
@@ -21,7 +21,7 @@ def find_moving(
     points = own.points[candidates]
     tests = [other.free_space.test(other.from_origin(points, own.origin), MOVING_OBJECTS.margin) for other in others]
     seen_through, in_view = np.sum(tests, axis=0)
-    is_on_path = path.is_within(points + own.origin, MOVING_OBJECTS.rig_radius) if path else np.zeros(len(points), bool)
+    is_on_path = path.is_within(points + own.origin, MOVING_OBJECTS.rig_radius)
     is_gone = (seen_through >= MOVING_OBJECTS.least_views) & (2 * seen_through > in_view)
     is_surely_gone = is_gone & (seen_through >= MOVING_OBJECTS.unanimous_views) & (seen_through == in_view)
 

@@ -77,9 +77,15 @@ class ChangeThresholds:
     """Sets which keyframes of a later visit are asked whether an older one's points are still there."""
 
     radius: float = 25.0  # m from the visit, within which keyframes are looked at; multiplied by the range scale
-    viewer_radius: float = 45.0  # m from the older keyframe: such viewers look closely at what it saw from afar
-    most_viewers: int = 16  # keyframes: spread over those, which bounds the cost
-    most_share: float = 0.5  # of its upright points: if more seem gone, the two visits are not aligned
+    viewer_radius: float = (
+        60.0  # m from the older keyframe, its reach: such viewers look closely at what it saw from afar
+    )
+    most_viewers: int = 24  # keyframes: spread over those, which bounds the cost
+    cell: float = 0.3  # m: a point is still there if a viewer has a return in its cell
+    vote_radius: float = 1.0  # m: within which missing points vote for each other
+    least_votes: int = 3  # views through those points: a single one may be a beam beside a pole
+    gone_share: float = 0.15  # of all views of those points: beams that end on the ground behind them do not count
+    most_share: float = 0.3  # of its points: if more seem gone, the two visits are not aligned
     cached_clouds: int = 200  # keyframes: holds the viewers of neighbouring ones
 
 
