@@ -10,6 +10,7 @@ from support.records import keyframe
 from support.slam import ate
 
 from loopline_graph.graph import PoseGraph
+from loopline_graph.publishing.placement import Placement
 from loopline_shared.config.settings import GraphSettings
 from loopline_shared.geometry.se3 import make_pose, rotation_exp
 from loopline_shared.messages import Loop
@@ -51,7 +52,7 @@ def measure(name: str) -> dict[str, object]:
     clean, spoilt = solve(chain, loops), solve(chain, loops + wrong)
 
     ours, anchored = gtsam.Values(), gtsam.NonlinearFactorGraph(factors)
-    for node, pose in enumerate(clean.solver.poses()):
+    for node, pose in enumerate(Placement(clean, {}).poses):
         ours.insert(node, gtsam.Pose3(pose))
     anchored.add(gtsam.PriorFactorPose3(0, start.atPose3(0), gtsam.noiseModel.Isotropic.Sigma(6, 1e-4)))
     best = gtsam.LevenbergMarquardtOptimizer(anchored, gtsam.InitializePose3.initialize(anchored)).optimize()
@@ -60,7 +61,7 @@ def measure(name: str) -> dict[str, object]:
         "cost over the optimum": f"{factors.error(ours) / factors.error(best):.4f}",
         "true loops left out": len(loops) - len(clean.loops),
         "wrong loops kept": f"{sum(loop.id in spoilt.loops for loop in wrong)} of {len(wrong)}",
-        "metres from the clean solution": ate(spoilt.solver.poses(), clean.solver.poses()),
+        "metres from the clean solution": ate(Placement(spoilt, {}).poses, Placement(clean, {}).poses),
     }
 
 

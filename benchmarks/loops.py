@@ -1,4 +1,4 @@
-"""Place recognition, the graph's optional factors, and the cost of both as a map grows."""
+"""Place recognition, and the graph's optional factors."""
 
 import time
 from collections.abc import Iterator
@@ -7,21 +7,17 @@ from typing import Any
 
 import numpy as np
 from harness import DATA, course, recording, run_parts, table
-from support.records import keyframe, loop
 from support.slam import Records, ate, keyframes_of, loop_errors, optimise, search_all
 
-from loopline_graph.graph import PoseGraph
 from loopline_ingest.formats import open_recording
 from loopline_ingest.ordering import in_time_order
 from loopline_ingest.recording import Notes
 from loopline_loops.recognition.choice import make_recogniser
 from loopline_loops.recognition.places import PlaceSearch
-from loopline_loops.recognition.prefix_index import PrefixIndex
-from loopline_loops.recognition.thresholds import PLACE_SEARCH
 from loopline_loops.submaps import Submaps
 from loopline_loops.warm_up import warm_up
 from loopline_shared.config.settings import InputSettings, LoopSettings, Settings
-from loopline_shared.geometry.se3 import UP, from_row, make_pose, rotation_exp
+from loopline_shared.geometry.se3 import from_row
 from loopline_shared.messages import Keyframe
 from loopline_shared.store.cloud_cache import CloudCache
 from loopline_shared.store.keyframe_log import KeyframeLog
@@ -54,7 +50,7 @@ def first_guesses(name: str, descriptor: str, sequence: bool) -> Iterator[bool]:
     submaps = Submaps(log, CloudCache(records.clouds))
     places = PlaceSearch(make_recogniser(LoopSettings(descriptor=descriptor)), log, submaps, records, sequence)
     for node, position in enumerate(positions):
-        before = int(np.searchsorted(log.travel, log.travel[node] - 30))
+        before = int(np.searchsorted(log.column("travel"), log.travel(node) - 30))
         distances = np.linalg.norm(positions[:before] - position, axis=1)
         if distances.min(initial=np.inf) < 6:
             matches = places.best_matches(node, places.describe(node, submaps.behind(node)), before, lambda _: True)
@@ -98,42 +94,6 @@ def factors() -> None:
     table("The keyframes' ATE in metres, by choice of factors", rows)
 
 
-def growth() -> None:
-    """A drive that never ends and goes once round every block; descriptors are real ones with noise."""
-    keyframes, _ = mapped("campus")
-    submaps, recogniser = (
-        Submaps(KeyframeLog(keyframes), CloudCache(Records(keyframes).clouds)),
-        make_recogniser(LoopSettings()),
-    )
-    images = [recogniser.describe(submaps.behind(node)) for node in range(len(keyframes))]
-    rng, index, graph = np.random.default_rng(0), PrefixIndex(PLACE_SEARCH.index_slack), PoseGraph(Settings().graph)
-    keys, search, update = np.array([recogniser.key(each[0]) for each in images]), [], []
-    for node in range(20_000):
-        angle, lap = node * 2 * np.pi / 200, node // 250
-        pose = make_pose(rotation_exp(UP * angle), (60 * np.sin(angle) + lap, -60 * np.cos(angle), 0))
-        added = keyframe(node, pose, up=UP, cloud=None)
-        loops = [loop(node - 200, node, np.eye(4))] if node % 250 >= 200 and node % 2 == 0 else []
-        key = keys[node % len(keys)] + rng.normal(0, keys.std() / 3, keys.shape[1])
-        began = time.thread_time()
-        for viewpoint in images[node % len(keys)] if node % 2000 >= 1500 else ():  # as PlaceSearch does
-            for other in index.nearest(key, 8, node):
-                recogniser.distance(images[other % len(keys)][0], viewpoint)
-        index.append(key)
-        searched = time.thread_time()
-        graph.add(added, loops)
-        search.append(searched - began)
-        update.append(time.thread_time() - searched)
-    rows = [
-        {
-            "keyframes": f"{count:,}",
-            "search ms": 1e3 * np.mean(search[count - 500 : count]),
-            "graph update ms": 1e3 * np.mean(update[count - 500 : count]),
-        }
-        for count in (2000, 20_000)
-    ]
-    table("The cost of one more keyframe", rows)
-
-
 if __name__ == "__main__":
     warm_up()
-    run_parts(__doc__, recognition, factors, growth)
+    run_parts(__doc__, recognition, factors)

@@ -43,7 +43,10 @@ def tile_times(keyframes: list[Keyframe]) -> dict[str, object]:
     with scratch() as work, Site(work, **{"loops.enabled": False}) as site:
         site.start_server("maps", "gateway")["gateway"].ready()
         store_all(site, keyframes)
-        wait_for(lambda: site.read(lambda records: len(records.labelled_nodes()) >= len(keyframes) - 20), pause=0.5)
+        wait_for(
+            lambda: site.read(lambda records: max(records.labelled_to().values(), default=0) >= len(keyframes) - 20),
+            pause=0.5,
+        )
         http, rng = (
             httpx.Client(base_url=f"http://127.0.0.1:{site.ports['http']}", trust_env=False),
             np.random.default_rng(0),

@@ -3,16 +3,23 @@
 import os
 import time
 from collections.abc import Iterable, Iterator
-from itertools import islice
+from dataclasses import replace
+from itertools import islice, product
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
-from harness import course, ground, recording, run, run_parts, score, scratch, table
-from support.city import SCANS, City, drive, end_of, laps, long_way, way
+from harness import DATA, course, ground, recording, run, run_parts, score, scratch, table
+from maps import half_of_kitti, part_of
+from scipy.spatial import cKDTree
+from support.city import SCANS, City, drive, end_of, laps, long_way, true_searches, way
 from support.processes import Running, wait_for
 from support.site import Here, Site, get
-from support.slam import ate
+from support.slam import ate, optimise
 
+from loopline_graph.solving import solver
+from loopline_graph.submaps.thresholds import SUBMAPS
+from loopline_shared.config.settings import Settings
 from loopline_shared.geometry.se3 import invert, separation
 from loopline_shared.messages import Keyframe, Upload
 from loopline_shared.store.map_view import MapView
@@ -44,6 +51,53 @@ def days() -> None:
                     row | {name: scored[name] for name in ("ghosts_percent", "covered", "ate_m", "false_loops")}
                 )
     table("Campus on four days, each mapped into the last", rows)
+
+
+def real_upkeep() -> None:
+    """Nothing in these scenes was taken away between the two visits, but for traffic, so little should go."""
+    with scratch() as work:
+        nclt, hilti = (DATA / name / "scans" for name in ("nclt", "hilti"))
+        cases = {
+            "KITTI, odd sweeps into even": (half_of_kitti(work / "even", 0), half_of_kitti(work / "odd", 1)),
+            "NCLT, the way back": tuple(part_of(nclt, work / str(a), slice(a, b)) for a, b in ((250, 473), (473, 623))),
+            "Hilti into itself": (hilti, hilti),
+        }
+        rows = []
+        for name, (first, second) in cases.items():
+            before = run(first, work / "a", "--no-gnss")
+            after = run(second, work / "b", "--map", work / "a", "--no-gnss")
+            whole = run(second, work / "c", "--map", work / "a", "--no-gnss", "--set", "map.prune=false")
+            row = {"case": name, "verdicts": f"{before['verdict']}, {after['verdict']}", "frames": after["frames"]}
+            row["keyframes: first, both, kept"] = ", ".join(
+                str(each["map_keyframes"]) for each in (before, whole, after)
+            )
+            kept, old = (_cloud_of(work / folder / "map.pcd") for folder in "ba")
+            rows.append(row | {"first map's points with one within 0.3 m": np.mean(cKDTree(kept).query(old)[0] < 0.3)})
+    table("Real recordings, mapped into an earlier map of the same place", rows)
+
+
+def _cloud_of(path: Path) -> np.ndarray:
+    return np.frombuffer(path.read_bytes().partition(b"DATA binary\n")[2], "<f4").reshape(-1, 4)[:, :3]
+
+
+def conditioning() -> None:
+    """A straight road with a loop at its far end, solved by each factorization with and without submaps."""
+    rows = []
+    for kilometres, size, method in product((3, 30), (1, 10), ("CHOLESKY", "QR")):
+        end = 1000 * kilometres
+        truth = way([(0, 0), (end, 0), (end, 200), (end - 300, 200), (end - 300, 0), (end, 0)], 2.5)
+        chain = list(drive(truth))
+        with (
+            patch.object(solver, "SOLVER", replace(solver.SOLVER, factorization=f"MULTIFRONTAL_{method}")),
+            patch("loopline_graph.keyframes.SUBMAPS", replace(SUBMAPS, most_keyframes=size)),
+        ):
+            began = time.thread_time()
+            graph = optimise(chain, true_searches(chain, truth), Settings().changed({"graph.refine": False}))[0].graph
+        row = {"km": kilometres, "keyframes in a submap": size, "by": method, "failures": graph.head.solver_failures}
+        rows.append(
+            row | {"rejected": len(graph.rejected), "ms a keyframe": 1e3 * (time.thread_time() - began) / len(chain)}
+        )
+    table("The solver on a long chain", rows)
 
 
 class Deployment:
@@ -185,4 +239,4 @@ def opening_seconds(result: Path) -> dict[str, float]:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, days, passes, robots, hundred_kilometres)
+    run_parts(__doc__, days, real_upkeep, conditioning, passes, robots, hundred_kilometres)

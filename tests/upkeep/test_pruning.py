@@ -79,6 +79,14 @@ def test_a_run_that_is_not_good_replaces_nothing_and_bends_nothing(redis_url, en
     assert errors(view, "robot/bad", LAP).max() < 0.2
 
 
+def test_a_doubtful_run_keeps_its_shape_where_no_good_one_has_been(redis_url):
+    server, far = Server(redis_url), way([(0, 0), (400, 0), (400, 200)], 2.5)
+    before = server.add(drive(far, run="doubtful", drift=3), far, problems=DOUBTED).poses.copy()
+    view = server.add(drive(STREET[:30], City(), run="good"), STREET[:30])
+    assert server.graph.runs["robot/doubtful"].is_distrusted
+    assert ate(view.poses_of(range(40, len(far))), before[40:]) < 0.02
+
+
 def test_a_run_whose_own_map_is_blurred_is_not_good(redis_url):
     server, rng = Server(redis_url), np.random.default_rng(0)
     server.add(day(0), LAP)

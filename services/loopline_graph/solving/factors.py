@@ -1,6 +1,7 @@
 """Builds the graph's factors. Its variables are the submaps' poses, keyed by their ids.
 
 Information matrices are (6, 6) in the frame of the pose itself, with rotation (rad) before translation (m).
+`huber` is the width of a robust kernel in sigmas, or None for none.
 """
 
 from typing import Any
@@ -14,14 +15,14 @@ from loopline_shared.arrays import Array
 Factor = Any
 
 
-def between(a: int, b: int, a_from_b: Array, information: Array, *, robust: bool) -> Factor:
+def between(a: int, b: int, a_from_b: Array, information: Array, huber: float | None) -> Factor:
     """Ties two submaps by `a_from_b` (4, 4): equations G1, G2 and G6 of docs/estimator.md."""
-    return gtsam.BetweenFactorPose3(a, b, gtsam.Pose3(a_from_b), _noise(information, robust=robust))
+    return gtsam.BetweenFactorPose3(a, b, gtsam.Pose3(a_from_b), _noise(information, huber))
 
 
-def prior(submap: int, pose: Array, information: Array, *, robust: bool = False) -> Factor:
+def prior(submap: int, pose: Array, information: Array, huber: float | None = None) -> Factor:
     """Holds a submap at `pose` (4, 4)."""
-    return gtsam.PriorFactorPose3(submap, gtsam.Pose3(pose), _noise(information, robust=robust))
+    return gtsam.PriorFactorPose3(submap, gtsam.Pose3(pose), _noise(information, huber))
 
 
 def attitude(submap: int, up: Array, vertical: Array, sigma: float) -> Factor:
@@ -30,10 +31,10 @@ def attitude(submap: int, up: Array, vertical: Array, sigma: float) -> Factor:
     return gtsam.AttitudeFactorPose3(submap, gtsam.Unit3(vertical), noise, gtsam.Unit3(up))
 
 
-def gnss(submap: int, position: Array, lever_arm: Array, sigma: Array) -> Factor:
+def gnss(submap: int, position: Array, lever_arm: Array, sigma: Array, distrust: float) -> Factor:
     """Holds the antenna at its measured position: equation G4 of docs/estimator.md. Each is (3,), in metres."""
-    kernel = gtsam.noiseModel.mEstimator.Cauchy.Create(FACTORS.gnss_cauchy)
-    noise = gtsam.noiseModel.Robust.Create(kernel, gtsam.noiseModel.Diagonal.Sigmas(sigma))
+    kernel = gtsam.noiseModel.mEstimator.Cauchy.Create(FACTORS.gnss_cauchy / distrust)
+    noise = gtsam.noiseModel.Robust.Create(kernel, gtsam.noiseModel.Diagonal.Sigmas(sigma * distrust))
     return gtsam.GPSFactorArm(submap, position, lever_arm, noise)
 
 
@@ -51,8 +52,8 @@ def anchor(submap: int, pose: Array, tilt_sigma: float, yaw_sigma: float, transl
     return prior(submap, pose, information)
 
 
-def _noise(information: Array, *, robust: bool) -> Any:
+def _noise(information: Array, huber: float | None) -> Any:
     noise = gtsam.noiseModel.Gaussian.Information((information + information.T) / 2, False)
-    if robust:
-        return gtsam.noiseModel.Robust.Create(gtsam.noiseModel.mEstimator.Huber.Create(FACTORS.loop_huber), noise)
+    if huber:
+        return gtsam.noiseModel.Robust.Create(gtsam.noiseModel.mEstimator.Huber.Create(huber), noise)
     return noise

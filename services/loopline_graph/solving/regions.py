@@ -85,16 +85,17 @@ class RegionSolver:
     def _relative(self, constraint: Constraint, inside: set[int], leaders: dict[int, int], *, robust: bool) -> Factor:
         """Returns a constraint's factor. An end outside the region is replaced by its body's leader, or else fixed."""
         a, b, a_from_b, poses = constraint.a, constraint.b, constraint.a_from_b, self._graph.poses
-        information = constraint.information / self._graph.looseness(constraint) ** 2
-        robust = robust and constraint.kind == "loop"
+        looseness = self._graph.looseness(constraint)
+        information = constraint.information / looseness**2
+        huber = FACTORS.loop_huber / looseness if robust and constraint.kind == "loop" else None
         if b not in inside:
             a, b, a_from_b = b, a, invert(a_from_b)
             information = adjoint(a_from_b).T @ information @ adjoint(a_from_b)
         if a in leaders:
             a, a_from_b = leaders[a], invert(poses[leaders[a]]) @ poses[a] @ a_from_b
         elif a not in inside:
-            return factors.prior(b, poses[a] @ a_from_b, information, robust=robust)
-        return factors.between(a, b, a_from_b, information, robust=robust)
+            return factors.prior(b, poses[a] @ a_from_b, information, huber)
+        return factors.between(a, b, a_from_b, information, huber)
 
     def _absolute(self, submap: RigidSubmap, group: RunGroup) -> Iterator[Factor]:
         """Yields a submap's factors of gravity and GNSS."""
@@ -104,15 +105,16 @@ class RegionSolver:
             vertical = local_vertical(self._graph.poses[submap.id][:3, 3]) if group.is_georeferenced else UP
             yield factors.attitude(submap.id, weighted_up / weight, vertical, weight**-0.5)
         if group.is_georeferenced:
-            yield from (factors.gnss(submap.id, *fix) for fix in submap.fixes)
+            distrust = self._graph.distrust(submap.id)
+            yield from (factors.gnss(submap.id, place, arm, sigma, distrust) for place, arm, sigma in submap.fixes)
 
     def _weighted_up(self, submap: RigidSubmap) -> Array:
         """Returns the submap's up (3,) over its variance, or zeros if it has none that still holds."""
         run = self._graph.runs[submap.run_id]
         if self._settings.degrees_of_freedom == 4 and run.is_odom_level:
             return submap.submap_from_odom[:3, 2] / FACTORS.four_dof_tilt_sigma**2
-        if self._settings.gravity and submap.up_epoch == run.up_epoch and not run.is_distrusted:
-            return submap.weighted_up
+        if self._settings.gravity and submap.up_epoch == run.up_epoch:
+            return submap.weighted_up / self._graph.distrust(submap.id) ** 2
         return np.zeros(3)
 
     def _keeping_tilt(self, body: list[int]) -> Iterator[Factor]:

@@ -15,8 +15,8 @@ from loopline_shared.store.cloud_cache import Fetch
 def refine_region(graph: SubmapGraph, placement: Placement, region: Sequence[int], fetch: Fetch) -> None:
     """Refines a small group whole, and a large one around the new loops of `region`, which has just been solved."""
     group = graph.group_of_submap(region[0])
-    trusted = (run.run_id for run in graph.runs_in(group) if not run.is_distrusted)
-    nodes = np.sort(np.array([node for run_id in trusted for node in graph.log.runs.get(run_id, ())], np.int64))
+    runs = (graph.log.runs.get(run.run_id, ()) for run in graph.runs_in(group))
+    nodes = np.sort(np.array([node for run in runs for node in run], np.int64))
     ties = [each for submap in region for each in graph.submaps[submap].constraints if each.kind in ("loop", "folded")]
     if len(nodes) <= WINDOWS.whole_keyframes:
         set_refinements(graph, placement, nodes, None)

@@ -1,5 +1,6 @@
 """Defines the graph's state. All of it is messages, so that a checkpoint is just these records."""
 
+import math
 from typing import Annotated, Literal
 
 import numpy as np
@@ -96,7 +97,8 @@ class RunState(GraphRecord):
     @property
     def drift_scale(self) -> float:
         """Returns how many times the usual drift it has: equation G11 of docs/estimator.md."""
-        return max(float(np.sqrt((1 + np.square(self.drift_scales).sum()) / (1 + len(self.drift_scales)))), 1.0)
+        squares = [1.0, *(scale**2 for scale in self.drift_scales)]
+        return max(math.sqrt(sum(squares) / len(squares)), 1.0)
 
 
 class RunGroup(GraphRecord):

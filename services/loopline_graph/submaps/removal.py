@@ -21,8 +21,9 @@ def fold_keyframes(graph: SubmapGraph, nodes: Set[int]) -> None:
     for submap in submaps:
         for constraint in list(graph.incident[submap.id]):
             if constraint.loop and {constraint.loop.node_a, constraint.loop.node_b} & nodes:
+                measured = constraint.seen_from(constraint.a, graph.looseness(constraint))
                 graph.disconnect(constraint)
-                _fuse(graph, constraint.a, constraint.b, constraint.seen_from(constraint.a), constraint.travel)
+                _fuse(graph, constraint.a, constraint.b, measured, constraint.travel)
         kept = [rank for rank, node in enumerate(submap.nodes) if node not in nodes]
         submap.nodes, submap.variances = [submap.nodes[at] for at in kept], [submap.variances[at] for at in kept]
         submap.refinements = None if submap.refinements is None else submap.refinements[kept]

@@ -73,13 +73,19 @@ class SubmapGraph:
     def size_of(self, group: RunGroup) -> int:
         return sum(len(self.of_run[run.run_id]) for run in self.runs_in(group))
 
+    def distrust(self, *submaps: int) -> float:
+        """Returns the factor on the sigmas of all that these submaps measure.
+
+        It is the same for every factor of a run, so the run keeps its own shape, and only its say over others shrinks.
+        """
+        return SUBMAPS.distrust if any(self.runs[self.submaps[each].run_id].is_distrusted for each in submaps) else 1.0
+
     def looseness(self, constraint: Constraint) -> float:
-        """Returns the factor on a constraint's sigmas. Only odometry has one, from what is known of its run."""
-        if constraint.kind != "odometry":
+        """Returns the factor on a constraint's sigmas. A folded one has taken in those of its parts."""
+        if constraint.kind == "folded":
             return 1.0
-        run = self.runs[self.submaps[constraint.b].run_id]
-        scale = run.drift_scale if run.drift_scales else 1.0
-        return scale * (SUBMAPS.distrust if run.is_distrusted else 1.0)
+        scale = self.runs[self.submaps[constraint.b].run_id].drift_scale if constraint.kind == "odometry" else 1.0
+        return scale * self.distrust(constraint.a, constraint.b)
 
     # Changing
 

@@ -68,7 +68,7 @@ class HistoryKeeper:
     def expire(self, most_scans: int) -> None:
         """Forgets the stretches that were pruned first, until no more than so many scans are left."""
         left = np.cumsum([entry.scans for entry in reversed(self.entries)])
-        expired = int((left > most_scans).sum())
+        expired = int((left[1:] > most_scans).sum())  # the last stays, so that a result is never empty
         self.changed |= {entry.id: None for entry in self.entries[:expired]}
         self.entries = self.entries[expired:]
 
