@@ -11,6 +11,7 @@ from pathlib import Path
 from loopline_odometry.session import Output, Session
 from loopline_odometry.thresholds import PIPELINE
 from loopline_odometry.uplink.outbox import Outbox
+from loopline_odometry.uplink.shedding import Shedder
 from loopline_odometry.uplink.spool import Spool, Spooled
 from loopline_odometry.uplink.thresholds import UPLINK
 from loopline_odometry.warm_up import warm_up
@@ -117,6 +118,8 @@ class _Tracking:
             counts = {
                 "scans were dropped because odometry was behind": "dropped_scans",
                 "keyframes lost their clouds to a full spool": "shed_clouds",
+                "keyframes were merged into the next by a full spool": "merged_keyframes",
+                "poses of scans were lost to a full spool": "shed_poses",
                 "times the LiDAR stopped sending": "sensor_stops",
             }
             losses = [f"{count:.0f} {what}" for what, name in counts.items() if (count := self._runtime.counters[name])]
@@ -151,6 +154,7 @@ class _Uplink(threading.Thread):
         self._runtime = runtime
         settings = runtime.settings
         self._spool = Spool(_spool_folder(settings), round(settings.spool.megabytes * 1e6))
+        self._shedder = Shedder(self._spool)
         self._bulk = Channel("dealer", UPLINK.waiting_batches, settings).dial(settings.network.uplink, uplink=True)
         self._fresh = Channel("dealer", UPLINK.waiting_poses, settings).dial(settings.network.uplink, uplink=True)
         self._incoming: queue.Queue[tuple[Spooled, bool]] = queue.Queue(UPLINK.waiting_records)
@@ -209,16 +213,15 @@ class _Uplink(threading.Thread):
         self._spool.close()
 
     def _fill_spool(self, timeout: float) -> None:
-        """Holds a recording back while the spool is full. Live input goes on without clouds, so no pose is lost."""
+        """Holds a recording back while the spool is full. Live input goes on, and the spool sheds to make room."""
         try:
             while not self._spool.is_full or not self._runtime.running or self._next_is_live():
                 record, live = self._incoming.get(timeout=timeout)
-                if live and self._spool.is_full and isinstance(record, Keyframe):
-                    if not self._runtime.counters["shed_clouds"]:
-                        self._runtime.log.warning("the spool is full: keyframes now go without their clouds")
-                    self._runtime.counters["shed_clouds"] += 1
-                    record = record.without_cloud()
-                self._spool.append(record)
+                if live:
+                    self._shedder.append(record)
+                    self._runtime.counters.update(self._shedder.losses)
+                else:
+                    self._spool.append(record)
                 timeout = 0
         except queue.Empty:
             return

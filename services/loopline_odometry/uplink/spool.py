@@ -3,12 +3,14 @@
 import fcntl
 import logging
 import os
+import re
 import zlib
 from collections import OrderedDict
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from loopline_odometry.uplink.thresholds import UPLINK
+from loopline_odometry.uplink.thresholds import SPOOL, UPLINK
 from loopline_shared.errors import InputError
 from loopline_shared.messages import EndOfRun, Keyframe
 from loopline_shared.messages.wire import Message, WireError, from_record, to_record
@@ -16,6 +18,8 @@ from loopline_shared.messages.wire import Message, WireError, from_record, to_re
 log = logging.getLogger("spool")
 
 Spooled = Keyframe | EndOfRun
+
+_SUFFIX, _LIVE_SUFFIX = ".record", ".live.record"
 
 
 def to_file(message: Spooled) -> bytes:
@@ -33,7 +37,10 @@ def from_file(content: bytes) -> Spooled:
 
 
 class Spool:
-    """A numbered queue of records in one locked folder. It counts as full from `cap` bytes on."""
+    """A numbered queue of records in one locked folder. It counts as full from `cap` bytes of disk blocks on.
+
+    The keyframes of live input are marked as such in their file names, since only they may be shed.
+    """
 
     def __init__(self, folder: Path, cap: int) -> None:
         self._folder, self._cap = folder, cap
@@ -47,10 +54,19 @@ class Spool:
         except OSError:
             os.close(self._handle)
             raise InputError(f"another odometry uses the spool {folder}; give each its own spool.folder") from None
-        files = sorted(path for path in folder.glob("*.record") if path.stem.isdecimal())
-        self._sizes = OrderedDict((int(path.stem), path.stat().st_size) for path in files)
-        self._next = max(self._sizes, default=-1) + 1
+        self.block = max(os.fstatvfs(self._handle).f_frsize, SPOOL.smallest_block)  # bytes
+        self._sizes: OrderedDict[int, int] = OrderedDict()  # bytes of whole blocks
+        self._live: set[int] = set()
         self._in_memory: dict[int, bytes] = {}
+        for path in sorted(folder.iterdir()):
+            if name := re.fullmatch(r"([0-9]+)(\.live)?\.record", path.name):
+                self._sizes[int(name[1])] = self._on_disk(path.stat().st_size)
+                if name[2]:
+                    self._live.add(int(name[1]))
+        self._next = max(self._sizes, default=-1) + 1
+        self._unfinished = folder / "replacement.tmp"
+        with suppress(OSError):
+            self._unfinished.unlink()
         self.bytes = sum(self._sizes.values())
         self.damaged = 0
 
@@ -59,53 +75,97 @@ class Spool:
 
     @property
     def is_full(self) -> bool:
-        return self.bytes >= self._cap or sum(map(len, self._in_memory.values())) >= UPLINK.most_in_memory
+        return self.bytes >= self._cap or self.is_memory_full
 
-    def append(self, message: Spooled) -> None:
-        number, content = self._next, to_file(message)
+    @property
+    def is_memory_full(self) -> bool:
+        return sum(map(len, self._in_memory.values())) >= UPLINK.most_in_memory
+
+    def has_room_for(self, message: Spooled) -> bool:
+        """Counts the folder's own blocks too, and keeps one free for `replace`."""
+        overhead = self._on_disk(os.fstat(self._handle).st_size) + self.block
+        return self.bytes + self._on_disk(len(to_file(message))) + overhead <= self._cap
+
+    def append(self, message: Spooled, *, is_live: bool = False) -> int:
+        """Gives the record's number."""
+        number, self._next = self._next, self._next + 1
+        if is_live and isinstance(message, Keyframe):
+            self._live.add(number)
+        self._write(number, to_file(message), self._path(number))
+        return number
+
+    def replace(self, number: int, message: Spooled) -> None:
+        """Puts another record in this one's place. A power cut leaves one or the other."""
+        self._write(number, to_file(message), self._unfinished)
+
+    def read(self, number: int) -> Spooled | None:
+        """Gives None for a damaged file, which is set aside."""
         try:
-            with self._path(number).open("wb") as file:
-                file.write(content)
-                file.flush()
-                os.fsync(file.fileno())
-            os.fsync(self._handle)  # the file's name has to outlive a power cut too
-        except OSError as error:
-            if not self._in_memory:
-                log.warning("cannot write to the spool %s: %s. Keyframes wait in memory", self._folder, error.strerror)
-            with suppress(OSError):
-                self._path(number).unlink()
-            self._in_memory[number] = content
-        self._sizes[number] = len(content)
-        self._next, self.bytes = number + 1, self.bytes + len(content)
-
-    def oldest(self, budget: int) -> dict[int, Spooled]:
-        """Gives, by number, the records that fit in this many bytes, and at least one. A damaged file is set aside."""
-        found: dict[int, Spooled] = {}
-        damaged = []
-        for number, size in self._sizes.items():
-            if found and size > budget:
-                break
-            try:
-                found[number] = from_file(self._in_memory.get(number) or self._path(number).read_bytes())
-                budget -= size
-            except (OSError, WireError) as error:
-                log.warning("setting %s aside: %s", self._path(number), error)
-                damaged.append(number)
-        for number in damaged:
+            return from_file(self._in_memory.get(number) or self._path(number).read_bytes())
+        except (OSError, WireError) as error:
+            log.warning("setting %s aside: %s", self._path(number), error)
             self.damaged += 1
             with suppress(OSError):
                 self._path(number).rename(self._path(number).with_suffix(".damaged"))
             self.remove(number)
+            return None
+
+    def oldest(self, budget: int) -> dict[int, Spooled]:
+        """Gives, by number, the records that fit in this many bytes and in the spool's head, and at least one."""
+        found: dict[int, Spooled] = {}
+        while self._sizes and not found:
+            found = {number: record for number in list(self._head(budget)) if (record := self.read(number))}
         return found
+
+    def live_keyframes(self) -> list[int]:
+        """Gives their numbers, oldest first."""
+        return sorted(self._live)
+
+    def may_shed(self, number: int) -> bool:
+        """Is true for a keyframe of live input that no batch can have held. The server may have any other already."""
+        return number in self._live and number not in self._head(UPLINK.largest_batch)
 
     def remove(self, number: int) -> None:
         self.bytes -= self._sizes.pop(number)
         if self._in_memory.pop(number, None) is None:
             with suppress(OSError):  # a file that stays is sent again, which does no harm
                 self._path(number).unlink()
+        self._live.discard(number)
 
     def close(self) -> None:
         os.close(self._handle)
 
+    def _head(self, budget: int) -> Iterator[int]:
+        """Yields the numbers of the oldest records that one batch of this many bytes may hold."""
+        budget = min(budget, round(SPOOL.head_share * self._cap))
+        for rank, (number, size) in enumerate(self._sizes.items()):
+            budget -= size
+            if rank and budget < 0:
+                return
+            yield number
+
+    def _write(self, number: int, content: bytes, path: Path) -> None:
+        """Writes at `path`, and then gives the file the record's name."""
+        try:
+            with path.open("wb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+            path.replace(self._path(number))
+            os.fsync(self._handle)  # the file's name has to outlive a power cut too
+            self._in_memory.pop(number, None)
+        except OSError as error:
+            if not self._in_memory:
+                log.warning("cannot write to the spool %s: %s. Keyframes wait in memory", self._folder, error.strerror)
+            for stale in (path, self._path(number)):
+                with suppress(OSError):
+                    stale.unlink()
+            self._in_memory[number] = content
+        self.bytes += self._on_disk(len(content)) - self._sizes.get(number, 0)
+        self._sizes[number] = self._on_disk(len(content))
+
+    def _on_disk(self, size: int) -> int:
+        return -(-size // self.block) * self.block
+
     def _path(self, number: int) -> Path:
-        return self._folder / f"{number:012d}.record"
+        return self._folder / f"{number:012d}{_LIVE_SUFFIX if number in self._live else _SUFFIX}"

@@ -33,5 +33,14 @@ class UplinkThresholds:
     closing_seconds: float = 3.0  # for the server to take the last keyframes, which else stay in the spool
 
 
+@dataclass(frozen=True)
+class SpoolThresholds:
+    """How the spool counts its size, and which part of it is never shed."""
+
+    smallest_block: int = 4096  # bytes that a file is taken to need at least; a keyframe with 15 poses fits in it
+    head_share: float = 0.25  # of the cap, the most for one batch; the rest can then be shed while that is in flight
+
+
 KEYFRAMES = KeyframeThresholds()
 UPLINK = UplinkThresholds()
+SPOOL = SpoolThresholds()
