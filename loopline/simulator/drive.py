@@ -38,7 +38,8 @@ class Drive:
     columns: int = 600
     elevations: tuple[float, float] = (-20.0, 15.0)  # degrees
     imu_rate: int = 100  # Hz
-    beam_error: tuple[float, float] = (0.0, 0.0)  # of the beam intrinsics, radians: elevation; azimuth times its sine
+    elevation_error: float | Array = 0.0  # radians by which the beams point higher than they report, or one for each
+    azimuth_errors: tuple[float, ...] = ()  # radians of the encoder's error, times the sine of each harmonic in turn
 
     def scan_count(self, seconds: float | None = None) -> int:
         return int(min(self.path.seconds, seconds or np.inf) / PERIOD + 1e-6)
@@ -54,8 +55,10 @@ class Drive:
         poses = self.path.poses((index + fraction) * PERIOD) @ self.imu_from_lidar
         azimuth = np.pi - 2 * np.pi * (fraction - 0.5 / self.columns)
         elevation = np.radians(np.linspace(*self.elevations, self.beams))
-        true_azimuth = azimuth + self.beam_error[1] * np.sin(azimuth)
-        rays = _directions(true_azimuth, elevation + self.beam_error[0]) @ poses[:, :3, :3].transpose(0, 2, 1)
+        true_azimuth = azimuth + sum(
+            error * np.sin(order * azimuth) for order, error in enumerate(self.azimuth_errors, 1)
+        )
+        rays = _directions(true_azimuth, elevation + self.elevation_error) @ poses[:, :3, :3].transpose(0, 2, 1)
         fan_normals = np.einsum(
             "nij,nj->ni", poses[:, :3, :3], _directions(true_azimuth + np.pi / 2, np.zeros(1))[:, 0]
         )

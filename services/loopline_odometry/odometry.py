@@ -2,6 +2,7 @@
 
 import math
 
+from loopline_odometry.calibration.beam_calibrator import BeamCalibrator
 from loopline_odometry.calibration.imu_supervisor import ImuSupervisor
 from loopline_odometry.calibration.imu_warnings import imu_warnings
 from loopline_odometry.calibration.prior import CalibrationPrior, Findings
@@ -51,6 +52,8 @@ class OdometryPipeline:
         self._prior = CalibrationPrior.of(rig, findings.imu, settings.self_calibrate)
         self._health = TrackingHealth()
         self.supervisor = ImuSupervisor(self._prior, self._imu, findings.imu)
+        # Merged LiDARs share no origin, so their points do not show their beams' directions.
+        self.beams = BeamCalibrator(rig.elevation_correction, is_refined=settings.self_calibrate and rig.lidars == 1)
         self.timing = SweepTiming(self._imu, findings.is_deskewed)
         self.frame = OdomFrame()
         self._first_sweeps: list[Sweep] = []  # of a run that has not started yet
@@ -67,7 +70,8 @@ class OdometryPipeline:
 
     def preprocess(self, scan: Scan) -> Sweep:
         kept = self._downsampler.downsample(scan.points, self._settings.points)
-        return self._map.prepare(scan, kept)
+        sweep = self._map.prepare(scan, kept)
+        return sweep.with_sample(scan, kept) if self.beams.is_refined else sweep
 
     def add_sweep(self, sweep: Sweep) -> list[Estimate]:
         self._waiting.put(sweep)
@@ -76,12 +80,13 @@ class OdometryPipeline:
             estimates += self._process(ready)
         return estimates
 
-    def _process(self, sweep: Sweep) -> list[Estimate]:
-        tracker = self._tracker
+    def _process(self, measured: Sweep) -> list[Estimate]:
+        sweep, tracker = self.beams.model.corrected(measured), self._tracker
         if tracker is None:
             return self._collect_for_start(sweep)
         tracked = tracker.step(self.timing.resolve(sweep))
         self.supervisor.watch(tracked)
+        self.beams.watch(tracked)
         estimates = [self._estimate(tracked, tracker)] if self._is_later(tracked) else []
         self._supervise_imu(tracker, tracked)
         self._check_timing(sweep, tracker, tracked)
@@ -113,7 +118,7 @@ class OdometryPipeline:
 
     @property
     def calibration(self) -> State:
-        """The state that holds the newest extrinsics, beam intrinsics and time offset."""
+        """The state that holds the newest extrinsics and time offset."""
         return self._tracker.belief.state if self._tracker else self._prior.state
 
     @property
@@ -138,7 +143,8 @@ class OdometryPipeline:
         sweeps, self._first_sweeps = self._first_sweeps, []
         if is_planar(sweeps[0].points) and not isinstance(self._map, PlanarMap):
             self._map = PlanarMap(self._settings.points)
-            self._prior = self._prior._replace(has_beam_model=False)
+            self.beams.is_refined = False  # a 2D scanner has no elevation
+        self.beams.forget_window()
         self.supervisor.forget_motion()
         self.supervisor.check_gravity(sweeps[0].stamp, sweeps[-1].stamp)
         stretch = self.timing.initialize(sweeps, self._map, self._prior)
@@ -170,6 +176,7 @@ class OdometryPipeline:
         is_corrected = self.supervisor.advise(tracker, tracked)
         if is_corrected:
             self.timing.forget_stretch()
+            self.beams.forget()
         self._health.note_disagreements(self.supervisor.disagreements)
 
     def _check_timing(self, sweep: Sweep, tracker: Tracker, tracked: TrackedScan) -> None:
@@ -180,6 +187,7 @@ class OdometryPipeline:
             self._go_on_with(retracked.tracker)
             self.supervisor.forget_motion()
             self._health.forget_motion()
+            self.beams.forget()
 
     def _check_if_lost(self, tracked: TrackedScan) -> None:
         if tracked.sweep.is_empty:

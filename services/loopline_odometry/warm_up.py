@@ -2,7 +2,10 @@
 
 import numpy as np
 
+from loopline_odometry.calibration.beam_adjustment import View, adjust
+from loopline_odometry.calibration.beam_model import BeamModel, Beams
 from loopline_odometry.odometry import OdometryPipeline
+from loopline_odometry.preprocessing.sweep import Sweep
 from loopline_shared.config.settings import OdometrySettings
 from loopline_shared.geometry.time import SECOND
 from loopline_shared.kernels.jit import compiling
@@ -22,3 +25,11 @@ def warm_up(settings: OdometrySettings | None = None) -> None:
         for stamp in stamps.tolist():
             odometry.add_scan(Scan(stamp=stamp, points=floor, intensity=stripes))
         odometry.finish()
+        _calibrate_beams(odometry.preprocess(Scan(stamp=0, points=floor)))
+
+
+def _calibrate_beams(sweep: Sweep) -> None:
+    """Takes the path of a window of views, which a rig that stands still never fills."""
+    model = BeamModel.of(Beams(), 1e-3)
+    view = View(sweep, model.corrected(sweep).place(np.array([np.eye(4)[:3]] * 2)))
+    list(adjust([view, view], model, 1.0))

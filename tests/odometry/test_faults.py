@@ -128,8 +128,11 @@ def test_the_time_offset_is_found(messages, milliseconds):
 
 
 def test_badly_aimed_beams_are_calibrated():
-    drive = scenes.street(length=150, speed=10.0, beam_error=np.radians([-0.3, 0.3]))
+    errors = {"elevation_error": np.radians(-0.3), "azimuth_errors": np.radians([0.3, -0.2])}
+    drive = scenes.street(length=150, speed=10.0, **errors)
     messages = list(drive.messages())
     track = Track(drive, messages)
-    assert np.degrees(track.odometry.calibration.beam_intrinsics) == pytest.approx([-0.3, 0.3, 0], abs=0.07)
+    model = track.odometry.beams.model
+    assert np.degrees(model.intrinsics[:4]) == pytest.approx([0.3, 0, -0.2, 0], abs=0.03)
+    assert np.degrees(model.offsets[:, 0]) == pytest.approx(-0.3, abs=0.05)
     assert track.ate < Track(drive, messages, self_calibrate=False).ate / 2

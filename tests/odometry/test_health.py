@@ -110,16 +110,14 @@ def test_dust_that_hides_most_of_the_scene_does_not_drag_the_pose():
 
 def test_the_kernels_for_movers_against_numpy():
     rng = np.random.default_rng(0)
-    points, origin, beam_intrinsics = rng.uniform(-6, 6, (4000, 3)), np.array([0.5, 0, 9.0]), rng.normal(0, 0.002, 3)
-    normals, responses = np.eye(3)[rng.integers(3, size=4000)], rng.normal(size=(4000, 3))
+    points, origin = rng.uniform(-6, 6, (4000, 3)), np.array([0.5, 0, 9.0])
+    normals = np.eye(3)[rng.integers(3, size=4000)]
     misses = rng.normal(0, 0.02, 4000) + 0.05 * ((points[:, 0] > 3) & (normals[:, 2] > 0))
     variances = np.where(rng.random(4000) < 0.1, np.inf, 0.02**2)
-    matches = np.column_stack(
-        [normals, (normals * points).sum(axis=1) - responses @ beam_intrinsics - misses, variances, responses]
-    )
+    matches = np.column_stack([normals, (normals * points).sum(axis=1) - misses, variances])
     is_matched, ranges = variances < np.inf, np.linalg.norm(points - origin, axis=1)
 
-    sigmas = moving_surfaces.sigmas_off_planes(points, matches, beam_intrinsics)
+    sigmas = moving_surfaces.sigmas_off_planes(points, matches)
     assert np.allclose(sigmas, np.where(is_matched, np.clip(misses / 0.02, -3, 3), np.nan), equal_nan=True)
     far = is_matched & (ranges > 11)
     scatter, pull, spread = moving_surfaces.background(points, matches, sigmas, origin, 11.0)

@@ -48,22 +48,15 @@ def test_dead_reckoning_follows_the_true_path_through_the_sweep():
     assert np.allclose(prediction.poses(prediction.state), truth[:, :3], atol=1e-4)
 
 
-def test_each_point_is_placed_from_its_own_pose_and_beam_intrinsics():
-    rng, knots, beam_intrinsics = np.random.default_rng(0), np.linspace(-SPAN, 0, 25), np.array([1e-3, -2e-3, 1.5e-3])
+def test_each_point_is_placed_from_its_own_pose():
+    rng, knots = np.random.default_rng(0), np.linspace(-SPAN, 0, 25)
     points, times = rng.uniform(-20, 20, (200, 3)).astype(np.float32), rng.uniform(-SPAN, 0, 200).astype(np.float32)
     poses = PATH.poses(BEGIN + knots)
-    azimuth, ranges = np.arctan2(points[:, 1], points[:, 0]), np.linalg.norm(points, axis=1)
-    elevation = np.arcsin(points[:, 2] / ranges) + beam_intrinsics[0]
-    azimuth = azimuth + beam_intrinsics[1] * np.sin(azimuth) + beam_intrinsics[2] * np.cos(azimuth)
-    corrected = (
-        ranges[:, None]
-        * np.c_[np.cos(elevation) * np.cos(azimuth), np.cos(elevation) * np.sin(azimuth), np.sin(elevation)]
-    )
     expected = (
-        Slerp(knots, Rotation.from_matrix(poses[:, :3, :3]))(times).apply(corrected)
+        Slerp(knots, Rotation.from_matrix(poses[:, :3, :3]))(times).apply(points)
         + PATH.poses(BEGIN + times.astype(float))[:, :3, 3]
     )
-    assert np.allclose(place_points(points, times, poses[:, :3].copy(), SPAN, beam_intrinsics)[0], expected, atol=5e-4)
+    assert np.allclose(place_points(points, times, poses[:, :3].copy(), SPAN), expected, atol=5e-4)
 
 
 @pytest.mark.parametrize("imu", [readings(), NO_IMU], ids=["imu", "no imu"])
@@ -89,20 +82,16 @@ def test_the_measurement_jacobian_matches_finite_differences(imu, term):
     sweep, normals = Sweep(0, points, times, times, SPAN), Rotation.random(60, 1).as_matrix()[:, 0].copy()
 
     def distances(state):
-        return np.einsum("ij,ij->i", normals, sweep.place(prediction.poses(state), state.beam_intrinsics).points)
+        return np.einsum("ij,ij->i", normals, sweep.place(prediction.poses(state)).points)
 
-    placed, base = sweep.place(prediction.poses(prediction.state), np.zeros(3)), distances(prediction.state)
+    placed, base = sweep.place(prediction.poses(prediction.state)), distances(prediction.state)
     if term == "plane":
-        matches = np.c_[normals, base - 0.01, np.full(60, 0.01), np.zeros((60, 3))]
+        matches = np.c_[normals, base - 0.01, np.full(60, 0.01)]
         rows = point_to_plane(placed, matches, SearchWidth(0.0, 0.0, rematch=False))[0]
     else:
         rows = intensity_rows(placed.points, times, placed.origin, normals, np.full(60, 0.01), 0.5)
     analytic = (rows[:, :RESIDUAL] * 0.01 / rows[:, RESIDUAL:]) @ sweep_jacobian(prediction)
-    for column in (
-        column
-        for column in range(s.SIZE)
-        if term == "plane" or not s.BEAM_INTRINSICS.start <= column < s.BEAM_INTRINSICS.stop
-    ):
+    for column in range(s.SIZE):
         numeric = (distances(prediction.state.corrected(np.eye(s.SIZE)[column] * 1e-6)) - base) / 1e-6
         # The Jacobian takes the sweep's end for all of it, and the rig moves a little meanwhile.
         assert np.linalg.norm(analytic[:, column] - numeric) <= 0.1 * np.linalg.norm(numeric) + 1e-6, column

@@ -12,6 +12,7 @@ from loopline_shared.geometry.se3 import UP, invert, make_pose, rotation_exp, tr
 from loopline_shared.kernels import voxels
 from loopline_shared.kernels.downsampling import downsample
 from loopline_shared.kernels.eigen import eigenvalues, eigenvector
+from loopline_shared.kernels.residuals import ROW
 from loopline_shared.pointcloud.ground import find_ground
 from loopline_shared.pointcloud.intensity_calibration import IntensityCalibration
 from loopline_shared.pointcloud.intensity_grid import CELL, FILL, GRADIENT, VALUE, IntensityGrid
@@ -89,7 +90,7 @@ def test_registration_recovers_a_known_motion():
 
 
 def test_noise_in_the_walls_does_not_constrain_a_passage_but_a_door_frame_does():
-    rng, rows = np.random.default_rng(0), np.zeros((2000, 16), np.float32)
+    rng, rows = np.random.default_rng(0), np.zeros((2000, ROW), np.float32)
     rows[:, :3] = rng.normal(size=(2000, 3))
     rows[:, 3:6] = np.eye(3)[rng.integers(1, 3, 2000)] + rng.normal(0, 0.08, (2000, 3))
     normal, degenerate_directions = normal_equations(rows.copy())

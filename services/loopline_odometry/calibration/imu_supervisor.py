@@ -163,7 +163,6 @@ class ImuSupervisor:
             gyro_bias=model.gyro_bias,
             gravity=-GRAVITY * force / np.linalg.norm(force) if force.any() else old.gravity,
             imu_from_lidar=imu_from_lidar,
-            beam_intrinsics=old.beam_intrinsics,
             time_offset=model.time_offset,
         )
         tracker.restart_imu(Belief.of(state, self._prior.restart_sigmas()))

@@ -27,26 +27,22 @@ class Findings(NamedTuple):
 class CalibrationPrior(NamedTuple):
     """The calibration that a run starts from, and which parts of it the filter may refine."""
 
-    state: State  # only its extrinsics, beam intrinsics and time offset count
+    state: State  # only its extrinsics and time offset count
     is_refined: bool
     has_lever_arm: bool
-    has_beam_model: bool  # merged LiDARs share no origin, and a 2D scanner has no elevation
 
     @classmethod
     def of(cls, rig: Rig, model: ImuModel, is_refined: bool) -> "CalibrationPrior":
         lever_arm = np.zeros(3) if rig.imu_from_lidar is None else rig.imu_from_lidar[:3, 3]
         state = State(
             imu_from_lidar=make_pose(model.rotation, lever_arm),
-            beam_intrinsics=np.array([rig.elevation_correction, 0.0, 0.0]),
             time_offset=model.time_offset,
         )
-        return cls(state, is_refined, rig.imu_from_lidar is not None and rig.lever_is_known, rig.lidars == 1)
+        return cls(state, is_refined, rig.imu_from_lidar is not None and rig.lever_is_known)
 
     def sigmas(self, has_imu: bool) -> Array:
         """Gives SIZE sigmas of the error state. A part whose sigma is zero is held fixed."""
         sigmas = np.zeros(s.SIZE)
-        if self.is_refined and self.has_beam_model:
-            sigmas[s.BEAM_INTRINSICS] = PRIOR.beam_intrinsics
         if self.is_refined and has_imu:
             sigmas[s.EXTRINSIC_ROTATION] = PRIOR.extrinsic_rotation
             sigmas[s.TIME_OFFSET] = PRIOR.time_offset

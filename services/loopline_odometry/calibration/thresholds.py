@@ -8,7 +8,6 @@ from dataclasses import dataclass
 class PriorSigmas:
     """How far the filter may refine the calibration, and how uncertain it is after a correction."""
 
-    beam_intrinsics: float = 0.002  # radians; KITTI's unit is 0.0036 off
     extrinsic_rotation: float = 0.01  # radians, of one that was measured or drawn
     time_offset: float = 0.01  # seconds, of a driver's delay
     known_lever_arm: float = 0.005  # metres
@@ -88,7 +87,68 @@ class AccelerationThresholds:
     model_error: float = 0.25  # of an acceleration that both agree on, which slow scans and errors of timing leave
 
 
+@dataclass(frozen=True)
+class BeamThresholds:
+    """How beams are told apart by the elevations of their points."""
+
+    table_size: int = 2048  # bins of the sine of elevation, each 0.06 degrees near the horizon
+    least_density: float = 0.25  # of the mean bin's points, from which a bin is in a peak; upper beams see little
+    widest_peak: float = 0.01  # radians; a beam that starts a centimetre off the origin spreads less
+    least_share_in_peaks: float = 0.95  # of the points; with more between the peaks, beams would be mixed up
+    most_beams: int = 64  # with offsets of their own, which bounds the work; beyond, neighbours share theirs
+
+
+@dataclass(frozen=True)
+class BeamPrior:
+    """How large each term of the beam model may be, and how clearly it must show."""
+
+    harmonic: float = 0.005  # radians of sigma for the first; the others have this over their order
+    common_elevation: float = 0.005  # radians; KITTI's unit is 0.0036 off
+    beam_angle: float = 0.004  # radians, from beam to beam
+    common_range: float = 0.02  # metres, a data sheet's accuracy
+    beam_range: float = 0.02  # metres, from beam to beam
+    spread_iterations: int = 2  # that fit the per-beam sigmas to the unit; a third changes little
+    least_log_odds: float = 3.0  # 20 to 1 for a term, below which it is held
+    first_harmonic_log_odds: float = -2.0  # the same for the first of azimuth, since every encoder is a bit off centre
+    log_odds_per_octave: float = 3.0  # more for each doubling of a harmonic's order
+    least_azimuth: float = 2e-4  # radians of a harmonic; the scene alone gives up to half of it
+    least_wobble: float = 1e-3  # radians of a harmonic of elevation; NCLT's real ground gives up to 6e-4
+    least_elevation: float = 1e-4  # radians that all beams share, which is 1 cm at 100 m
+    least_beam_angle: float = 4e-4  # radians, of the worst beam; less than a beam's own noise
+    least_common_range: float = 0.015  # metres; slanted and curved surfaces give up to 0.01
+    least_beam_range: float = (
+        0.03  # metres, of the worst beam; within a data sheet's accuracy, correcting gains nothing
+    )
+    guard_harmonics: int = 4  # the highest, which only show whether there are higher ones still
+    alias_ratio: float = 4.0  # times the largest of those, up to which a lower harmonic may be an alias too
+
+
+@dataclass(frozen=True)
+class BeamCalibrationThresholds:
+    """Which sweeps the beams are calibrated by, and how often."""
+
+    views: int = 8  # sweeps in a window
+    parallax: float = 0.15  # of the mean range: the travel from one view to the next
+    rotation: float = 0.3  # radians, which make a new view too
+    fewest_scans_apart: int = 2  # between views, which bounds the work at speed
+    points_per_voxel: float = 10.0  # on average, so that most points lie in voxels with enough for a plane
+    smallest_voxel: float = 0.5  # metres; in a smaller one, range noise hides the plane
+    largest_voxel: float = 4.0  # metres; in a larger one, the ground is no plane
+    residual_weight: float = 0.5  # neighbouring points share their surface's unevenness, so each counts for less
+    rotation_sigma: float = 0.01  # radians by which a view's pose may be wrong; far more than it is
+    translation_sigma: float = 0.1  # metres, the same
+    curvature_sigma: float = 1.0  # per metre, by which a plane may bend; the lining of a road tunnel has 0.1
+    products_at_once: int = 6_000_000  # planes times squared unknowns, eliminated in one scan; half a scan's time
+    urgent_windows: int = 2  # the first, which are adjusted within one scan, since odometry drifts until they are
+    early_fading: float = 3.0  # the power of a window's rank by which it counts at first
+    memory: float = 0.95  # share of the evidence that outlasts a window, so that a warming sensor is followed
+    longest_rest: int = 200  # scans between windows, which leaves a few per cent of the time to calibration
+
+
 PRIOR = PriorSigmas()
+BEAMS = BeamThresholds()
+BEAM_PRIOR = BeamPrior()
+BEAM_CALIBRATION = BeamCalibrationThresholds()
 SUPERVISION = SupervisionThresholds()
 FIT = FitThresholds()
 ACCELERATION = AccelerationThresholds()

@@ -1,4 +1,4 @@
-"""The iterated error-state Kalman update, on the 15 sweep parameters (equations 10, 20 and 21 of docs/estimator.md)."""
+"""The iterated error-state Kalman update, on the 12 sweep parameters (equations 10, 20 and 21 of docs/estimator.md)."""
 
 import math
 from typing import NamedTuple
@@ -20,14 +20,12 @@ _ROTATION = slice(residuals.ROTATION, residuals.ROTATION + 3)
 _TRANSLATION = slice(residuals.TRANSLATION, residuals.TRANSLATION + 3)
 _ANGULAR_VELOCITY = slice(residuals.ANGULAR_VELOCITY, residuals.ANGULAR_VELOCITY + 3)
 _VELOCITY = slice(residuals.VELOCITY, residuals.VELOCITY + 3)
-_BEAM_INTRINSICS = slice(residuals.BEAM_INTRINSICS, residuals.BEAM_INTRINSICS + 3)
 
 _IDENTITY = np.eye(PARAMETERS)
 _CONSTANT_BLOCKS = np.zeros((PARAMETERS, s.SIZE))  # of the sweep Jacobian
 _CONSTANT_BLOCKS[_ROTATION, s.ATTITUDE] = np.eye(3)
 _CONSTANT_BLOCKS[_TRANSLATION, s.POSITION] = np.eye(3)
 _CONSTANT_BLOCKS[_VELOCITY, s.VELOCITY] = np.eye(3)
-_CONSTANT_BLOCKS[_BEAM_INTRINSICS, s.BEAM_INTRINSICS] = np.eye(3)
 
 
 class Update(NamedTuple):
@@ -51,7 +49,7 @@ class Filter:
         state = prediction.state
         parameters = np.zeros(PARAMETERS)
         for _ in range(UPDATE.most_iterations):
-            system = local_map.linearise(prediction.poses(state), state.beam_intrinsics, search)
+            system = local_map.linearise(prediction.poses(state), search)
             hessian, gradient = system.augmented[:-1, :-1], system.augmented[:-1, -1]
             # Equation 20. The prior is never inverted, so parts of the state can be held fixed.
             inverse = np.linalg.inv(_IDENTITY + hessian @ prior)

@@ -95,8 +95,6 @@ def add_noise_after(covariance: Array, state: State, imu: ImuInterval, seconds: 
     added[s.GYRO_BIAS] = NOISE.gyro_bias_walk**2 * seconds
     added[s.ACCEL_BIAS] = NOISE.accelerometer_bias_walk**2 * seconds
     # A part of the state that has no variance is held fixed, and must stay so.
-    if covariance[s.BEAM_INTRINSICS.start, s.BEAM_INTRINSICS.start] > 0:
-        added[s.BEAM_INTRINSICS] = NOISE.beam_intrinsics_walk**2 * metres
     if covariance[s.TIME_OFFSET, s.TIME_OFFSET] > 0:
         added[s.TIME_OFFSET] = NOISE.time_offset_walk**2 * seconds
     covariance.reshape(-1)[:: s.SIZE + 1] += added

@@ -18,9 +18,8 @@ GRAVITY_VECTOR = slice(15, 18)
 RATE_CORRECTION = slice(18, 21)
 EXTRINSIC_ROTATION = slice(21, 24)  # in the IMU's axes
 LEVER_ARM = slice(24, 27)
-BEAM_INTRINSICS = slice(27, 30)
-TIME_OFFSET = 30
-SIZE = 31
+TIME_OFFSET = 27
+SIZE = 28
 
 _ZERO = np.zeros(3)
 
@@ -36,7 +35,6 @@ class State(NamedTuple):
     gravity: Array = -GRAVITY * UP  # 3, m/s2 in world axes
     rate_correction: Array = _ZERO  # 3, rad/s in the IMU frame: what the gyro missed, or the whole rate without one
     imu_from_lidar: Array = np.eye(4)  # 4 x 4: the extrinsic rotation and the lever arm
-    beam_intrinsics: Array = _ZERO  # 3, radians: one correction of elevation and two of azimuth (equation 7)
     time_offset: float = 0.0  # seconds: the IMU's clock minus the LiDAR's
 
     def corrected(self, error: Array) -> "State":
@@ -52,7 +50,6 @@ class State(NamedTuple):
             gravity=gravity * (GRAVITY / math.sqrt(gravity @ gravity)),  # the bias takes up a local difference
             rate_correction=self.rate_correction + error[RATE_CORRECTION],
             imu_from_lidar=make_pose(extrinsic_rotation, self.imu_from_lidar[:3, 3] + error[LEVER_ARM]),
-            beam_intrinsics=self.beam_intrinsics + error[BEAM_INTRINSICS],
             time_offset=self.time_offset + float(error[TIME_OFFSET]),
         )
 

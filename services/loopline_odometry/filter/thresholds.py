@@ -31,7 +31,6 @@ class ProcessNoise:
     time_offset_walk: float = 1e-4  # seconds per root second; free clocks part by tens of microseconds a second
     gyro_scale_error: float = 0.003  # of the rate, which the state does not model
     map_tilt_walk: float = 5e-5  # radians per root metre; gravity is held in the map's frame, whose tilt drifts
-    beam_intrinsics_walk: float = 1e-5  # radians per root metre, so that an early wrong estimate is not final
     unsteadiness: float = 0.1  # of a change in velocity or rate, that happens within one scan without an IMU
     least_rate_change: float = 0.03  # rad/s from one scan to the next, without an IMU
     least_velocity_change: float = 0.1  # m/s, the same

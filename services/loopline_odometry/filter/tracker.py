@@ -72,7 +72,7 @@ class Tracker:
         self._adopt(update, prediction, seconds)
 
         poses = prediction.poses(self.belief.state)
-        placed = sweep.place(poses, self.belief.state.beam_intrinsics)
+        placed = sweep.place(poses)
         background_offset = self._find_moving_surfaces(placed, prediction) if update else 0.0
         tracking = self._tracking_status(sweep, update, prediction)
         if tracking != "coasting":

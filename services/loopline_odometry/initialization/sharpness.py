@@ -44,7 +44,7 @@ def _deskewed(sweeps: Sequence[Sweep], poses: list[Array], index: int) -> Array:
     knots = np.array(
         [make_pose(rotation_exp(rate * time), velocity * time)[:3] for time in (_KNOTS + 0.5) * sweep.span]
     )
-    return sweep.place(knots, np.zeros(3)).points
+    return sweep.place(knots).points
 
 
 def _sharpness(clouds: list[Array], matched: list[Array], poses: list[Array], target: VoxelMap) -> float:

@@ -116,7 +116,6 @@ def _first_guesses(sweeps: Sequence[Sweep], imu: ImuBuffer, known: State) -> lis
     at_rest = State(
         gravity=-GRAVITY * up,
         imu_from_lidar=imu_from_lidar,
-        beam_intrinsics=known.beam_intrinsics,
         time_offset=known.time_offset,
     )
     if second is first or second.is_empty:

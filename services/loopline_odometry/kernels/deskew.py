@@ -1,13 +1,11 @@
 """Places each point of a sweep in the world from the pose at its own time."""
 
-import math
-
 import numpy as np
 
 from loopline_odometry.kernels.rotations import compose, load, rotate, rotation_over, step, store
 from loopline_shared.arrays import Array
 from loopline_shared.kernels.jit import kernel
-from loopline_shared.kernels.voxels import BEAM_JACOBIAN_ROW, triple
+from loopline_shared.kernels.voxels import triple
 
 
 @kernel
@@ -43,20 +41,16 @@ def sweep_poses(
 
 
 @kernel
-def place_points(points: Array, times: Array, poses: Array, span: float, beam_intrinsics: Array) -> tuple[Array, Array]:
-    """Deskews N x 3 points from the LiDAR frame into the world, and corrects their beams (equation 7).
+def place_points(points: Array, times: Array, poses: Array, span: float) -> Array:
+    """Deskews N x 3 points from the LiDAR frame into the world.
 
     `times` are seconds from the sweep's end, and the K x 3 x 4 world_from_lidar `poses` are evenly spaced from -span
-    to 0. Gives the N x 3 points, and a row for each: its derivatives by the three intrinsics, then the correction
-    that was applied, each a vector in world axes.
+    to 0.
     """
-    placed, beam_jacobians = np.empty(points.shape), np.empty((len(points), BEAM_JACOBIAN_ROW), np.float32)
+    placed = np.empty(points.shape)
     per_second = (len(poses) - 1) / span
     for index in range(len(points)):
         x, y, z = triple(points, index, 0)
-        horizontal_range = math.sqrt(x * x + y * y) + 1e-9
-        cosine, sine = x / horizontal_range, y / horizontal_range
-        azimuth_correction = beam_intrinsics[1] * sine + beam_intrinsics[2] * cosine
         knots_in = (times[index] + span) * per_second
         knot = min(max(int(knots_in), 0), len(poses) - 2)
         share = knots_in - knot
@@ -66,9 +60,5 @@ def place_points(points: Array, times: Array, poses: Array, span: float, beam_in
             b = poses[knot, row, 1] + share * (poses[knot + 1, row, 1] - poses[knot, row, 1])
             c = poses[knot, row, 2] + share * (poses[knot + 1, row, 2] - poses[knot, row, 2])
             d = poses[knot, row, 3] + share * (poses[knot + 1, row, 3] - poses[knot, row, 3])
-            upward, sideways = c * horizontal_range - z * (a * cosine + b * sine), b * x - a * y
-            applied = beam_intrinsics[0] * upward + azimuth_correction * sideways
-            placed[index, row] = a * x + b * y + c * z + d + applied
-            beam_jacobians[index, row], beam_jacobians[index, 9 + row] = upward, applied
-            beam_jacobians[index, 3 + row], beam_jacobians[index, 6 + row] = sideways * sine, sideways * cosine
-    return placed, beam_jacobians
+            placed[index, row] = a * x + b * y + c * z + d
+    return placed

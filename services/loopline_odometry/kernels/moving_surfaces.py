@@ -10,7 +10,7 @@ from loopline_shared.arrays import Array
 from loopline_shared.kernels.cells import bucket_of, cell_key
 from loopline_shared.kernels.eigen import dot
 from loopline_shared.kernels.jit import kernel
-from loopline_shared.kernels.voxels import MATCH_OFFSET, MATCH_RESPONSE, MATCH_VARIANCE, triple
+from loopline_shared.kernels.voxels import MATCH_OFFSET, MATCH_VARIANCE, triple
 
 # A patch's row: its centre, its normal, and the scans since it was seen to move.
 PATCH_CENTRE, PATCH_NORMAL, PATCH_AGE = 0, 3, 6
@@ -21,15 +21,12 @@ _SUM_ROW = 8
 
 
 @kernel
-def sigmas_off_planes(points: Array, matches: Array, beam_intrinsics: Array) -> Array:
+def sigmas_off_planes(points: Array, matches: Array) -> Array:
     """Gives each of N x 3 world points' residual against its row of `matches`, in clipped sigmas; NaN without one."""
     sigmas = np.full(len(points), np.nan)
     for index in range(len(points)):
         if matches[index, MATCH_VARIANCE] < np.inf:
-            response = dot(
-                triple(matches, index, MATCH_RESPONSE), (beam_intrinsics[0], beam_intrinsics[1], beam_intrinsics[2])
-            )
-            metres = dot(triple(matches, index, 0), triple(points, index, 0)) - matches[index, MATCH_OFFSET] - response
+            metres = dot(triple(matches, index, 0), triple(points, index, 0)) - matches[index, MATCH_OFFSET]
             unclipped = metres / math.sqrt(matches[index, MATCH_VARIANCE])
             sigmas[index] = min(max(unclipped, -PATCH.largest_residual), PATCH.largest_residual)
     return sigmas

@@ -48,8 +48,8 @@ class IntensityPlaneMap:
         self._on_surfaces: _Calibrated | None = None
         self._edges: tuple[Sweep, Array] | None = None
 
-    def linearise(self, poses: Array, beam_intrinsics: Array, search: SearchWidth) -> LinearSystem:
-        system = self._planes.linearise(poses, beam_intrinsics, search)
+    def linearise(self, poses: Array, search: SearchWidth) -> LinearSystem:
+        system = self._planes.linearise(poses, search)
         if not self._is_needed(system):
             return system
         self._active_scans = INTENSITY.active_scans
@@ -60,9 +60,9 @@ class IntensityPlaneMap:
             projector = np.eye(3)
             sigma = INTENSITY.constrained_sigma
         if self._edges is None:
-            self._edges = self._find_edges(self._sweep.place(poses, beam_intrinsics), projector)
+            self._edges = self._find_edges(self._sweep.place(poses), projector)
         edges, measured = self._edges
-        placed = edges.place(poses, beam_intrinsics)
+        placed = edges.place(poses)
         grid = self._grid.read(placed.points)
         is_alike = correlation(grid[:, VALUE], measured) > INTENSITY.least_correlation
         if len(measured) < INTENSITY.fewest_features or not is_alike:

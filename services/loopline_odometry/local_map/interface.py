@@ -27,7 +27,7 @@ class SearchWidth(NamedTuple):
 class LinearSystem(NamedTuple):
     """A sweep's residuals, linearised in the sweep parameters."""
 
-    augmented: Array  # 16 x 16: [J r]^T [J r], so H with b in its last column (equation 15)
+    augmented: Array  # 13 x 13: [J r]^T [J r], so H with b in its last column (equation 15)
     fitness: Fitness
     degenerate_directions: list[Array]  # unit vectors in world axes, along which geometry leaves translation free
     score_variability: float = 0.0  # the share of the score that depends on which features happened to be picked
@@ -56,7 +56,7 @@ class LocalMap(Protocol):
     def set_sweep(self, sweep: Sweep) -> None:
         """Chooses the sweep that the following calls are about."""
 
-    def linearise(self, poses: Array, beam_intrinsics: Array, search: SearchWidth) -> LinearSystem:
+    def linearise(self, poses: Array, search: SearchWidth) -> LinearSystem:
         """Matches the sweep at K x 3 x 4 world_from_lidar `poses`, which are spaced evenly through it."""
 
     def find_moving_surfaces(self, placed: PlacedSweep, up: Array | None) -> float:

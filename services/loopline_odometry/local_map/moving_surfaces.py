@@ -42,7 +42,7 @@ class MovingSurfaces:
         self._patches[:, PATCH_AGE] += 1
         self._patches = self._patches[self._patches[:, PATCH_AGE] < MOVING.memory]
         self._patch_size = min(MOVING.patch_voxels * voxel, MOVING.largest_patch)
-        sigmas = sigmas_off_planes(placed.points, matches, placed.beam_intrinsics)
+        sigmas = sigmas_off_planes(placed.points, matches)
         scatter, residual_sum, rays = background(placed.points, matches, sigmas, placed.origin, MOVING.foreground)
         if np.linalg.eigvalsh(rays)[1] <= MOVING.street_width**2 * scatter.trace():
             return 0.0

@@ -39,10 +39,10 @@ class PlanarMap(PlaneMap):
         times = np.linspace(-sweep.span, 0, PLANAR.anchors, dtype=np.float32)
         self._anchors = Sweep(sweep.stamp, PLANAR.anchor_radius * circle, times, np.zeros_like(times), sweep.span)
 
-    def residuals(self, poses: Array, beam_intrinsics: Array, search: SearchWidth) -> list[Residuals]:
-        anchors = self._anchors.place(poses, beam_intrinsics).without_beam_jacobians()
+    def residuals(self, poses: Array, search: SearchWidth) -> list[Residuals]:
+        anchors = self._anchors.place(poses)
         in_plane = point_to_plane(anchors, self._anchor_matches, search._replace(rotation=0.0))
-        return [*super().residuals(poses, beam_intrinsics, search), in_plane]
+        return [*super().residuals(poses, search), in_plane]
 
     def insert(self, placed: PlacedSweep, odometer: float) -> None:
         if not self._anchor_matches.any():

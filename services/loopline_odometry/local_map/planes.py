@@ -45,12 +45,12 @@ class PlaneMap:
         self._has_tight_prior: bool | None = None  # which the first search shows
         self._matches = self._static_matches = np.zeros(0)
 
-    def linearise(self, poses: Array, beam_intrinsics: Array, search: SearchWidth) -> LinearSystem:
-        return linear_system_of(len(self._matched_indices), self.residuals(poses, beam_intrinsics, search))
+    def linearise(self, poses: Array, search: SearchWidth) -> LinearSystem:
+        return linear_system_of(len(self._matched_indices), self.residuals(poses, search))
 
-    def residuals(self, poses: Array, beam_intrinsics: Array, search: SearchWidth) -> list[Residuals]:
+    def residuals(self, poses: Array, search: SearchWidth) -> list[Residuals]:
         """Gives each kind of feature's residuals, for the arguments of `linearise`. Subclasses add kinds."""
-        placed = self._sweep.place(poses, beam_intrinsics)
+        placed = self._sweep.place(poses)
         if self._has_tight_prior is None:
             self._has_tight_prior = search.translation < PLANES.narrow_search
         if search.rematch:
@@ -64,7 +64,7 @@ class PlaneMap:
     def insert(self, placed: PlacedSweep, odometer: float) -> None:
         self._adapt_voxel_size()
         self.voxels.odometer = odometer
-        self.voxels.insert(placed.points, placed.beam_jacobians, self._matched_indices)
+        self.voxels.insert(placed.points, self._matched_indices)
 
     def _match(self, points: Array, search: SearchWidth) -> None:
         """Finds a plane for each of N x 3 world points. Dust counts for little, and moving surfaces for nothing."""
@@ -92,9 +92,7 @@ def point_to_plane(placed: PlacedSweep, matches: Array, search: SearchWidth) -> 
     return plane_rows(
         placed.points,
         placed.times,
-        placed.beam_jacobians,
         placed.origin,
-        placed.beam_intrinsics,
         matches,
         search.translation,
         search.rotation,

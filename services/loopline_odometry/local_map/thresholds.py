@@ -10,7 +10,7 @@ class PlaneThresholds:
     horizon: float = 150.0  # metres of travel after which an unseen voxel has drifted too far to be trusted
     levels: int = 3  # voxel sizes, each twice the last; two stay well filled when the sizes change
     first_level: int = 2  # half-metre voxels, until the first sweep has shown the scene
-    capacity: int = 1 << 18  # voxels, which fixes the memory at 50 MB
+    capacity: int = 1 << 18  # voxels, which fixes the memory at 36 MB
     smallest_voxel: float = 0.25  # metres; in a smaller one, range noise hides the plane
     matched_share: float = 0.33  # of the point budget that is matched; the rest only fills the map
     most_matched_share: float = 0.6  # of a scan that falls short of the budget

@@ -15,21 +15,11 @@ class PlacedSweep(NamedTuple):
 
     points: Array  # N x 3, metres
     times: Array  # N, seconds from the sweep's end
-    beam_jacobians: Array  # N x BEAM_JACOBIAN_ROW: how each moves with the beam intrinsics; may have no rows
     origin: Array  # 3, metres: the LiDAR at the sweep's end
-    beam_intrinsics: Array  # 3, radians, which were applied
     poses: Array  # K x 3 x 4 world_from_lidar, evenly through the sweep
 
     def subset(self, indices: Array) -> "PlacedSweep":
-        return self._replace(
-            points=self.points.take(indices, axis=0),
-            times=self.times.take(indices),
-            beam_jacobians=self.beam_jacobians.take(indices, axis=0),
-        )
-
-    def without_beam_jacobians(self) -> "PlacedSweep":
-        """Gives the same points, whose residuals then say nothing about the beam intrinsics."""
-        return self._replace(beam_jacobians=self.beam_jacobians[:0])
+        return self._replace(points=self.points.take(indices, axis=0), times=self.times.take(indices))
 
 
 class Sweep(NamedTuple):
@@ -42,6 +32,7 @@ class Sweep(NamedTuple):
     span: float  # seconds from the first point to the last
     stamp_if_deskewed: int | None = None  # set if the times are a guess
     features: Any = None  # a local map's own notes on the points
+    sample: "Sweep | None" = None  # other points of the scan, never corrected, to calibrate the beams by
 
     @classmethod
     def of(cls, scan: Scan, kept: Array) -> "Sweep":
@@ -49,6 +40,13 @@ class Sweep(NamedTuple):
         times, intensity = _finite_values(scan.offsets, kept), _finite_values(scan.intensity, kept)
         span = max(-float(times.min(initial=0)), SWEEP.shortest_span)
         return cls(scan.stamp, scan.points.take(kept, axis=0), times, intensity, span, scan.stamp_if_deskewed)
+
+    def with_sample(self, scan: Scan, kept: Array) -> "Sweep":
+        """Adds the points that follow the `kept` ones in the scan, which lie about as evenly.
+
+        Range noise helps to decide which point is the first in a cell, so the kept ones are biased by centimetres.
+        """
+        return self._replace(sample=Sweep.of(scan, kept[:-1] + 1))
 
     @property
     def is_empty(self) -> bool:
@@ -63,15 +61,15 @@ class Sweep(NamedTuple):
         """Drops the times if they are only a guess, so that all points are taken from one pose."""
         if self.stamp_if_deskewed is None:
             return self
-        times = np.zeros_like(self.times)
+        times, sample = np.zeros_like(self.times), self.sample and self.sample.as_deskewed()
         return self._replace(
-            stamp=self.stamp_if_deskewed, times=times, span=SWEEP.shortest_span, stamp_if_deskewed=None
+            stamp=self.stamp_if_deskewed, times=times, span=SWEEP.shortest_span, stamp_if_deskewed=None, sample=sample
         )
 
-    def place(self, poses: Array, beam_intrinsics: Array) -> PlacedSweep:
+    def place(self, poses: Array) -> PlacedSweep:
         """Deskews the points by K x 3 x 4 world_from_lidar poses, which are spaced evenly through the sweep."""
-        points, beam_jacobians = place_points(self.points, self.times, poses, self.span, beam_intrinsics)
-        return PlacedSweep(points, self.times, beam_jacobians, poses[-1, :, 3].copy(), beam_intrinsics, poses)
+        points = place_points(self.points, self.times, poses, self.span)
+        return PlacedSweep(points, self.times, poses[-1, :, 3].copy(), poses)
 
 
 def _finite_values(values: Array | None, kept: Array) -> Array:

@@ -101,5 +101,5 @@ def intensity_rows(
         ray = (points[index, 0] - origin[0], points[index, 1] - origin[1], points[index, 2] - origin[2])
         scale = 1 / math.sqrt(sigma**2 + residuals[index] ** 2 / INTENSITY_KERNEL.cauchy_width)  # a Cauchy kernel
         scale /= math.sqrt(1 + dot(ray, ray) / INTENSITY_KERNEL.half_weight_squared_range)
-        write_row(rows, index, triple(gradients, index, 0), ray, times[index], (0.0, 0.0, 0.0), residuals[index], scale)
+        write_row(rows, index, triple(gradients, index, 0), ray, times[index], residuals[index], scale)
     return rows

@@ -11,18 +11,17 @@ from loopline_shared.arrays import Array
 from loopline_shared.kernels.eigen import Triple, cross, dot
 from loopline_shared.kernels.jit import kernel, leaf
 from loopline_shared.kernels.thresholds import PLANE_RESIDUAL
-from loopline_shared.kernels.voxels import MATCH_OFFSET, MATCH_RESPONSE, MATCH_VARIANCE, put, triple
+from loopline_shared.kernels.voxels import MATCH_OFFSET, MATCH_VARIANCE, put, triple
 
-# The columns of a row: the derivatives by the 15 sweep parameters of equation 9, three of each, and then the residual.
-# The first twelve are along the map's axes, and rotations are about the sensor's position.
+# The columns of a row: the derivatives by the 12 sweep parameters of equation 9, three of each, and then the residual.
+# They are along the map's axes, and rotations are about the sensor's position.
 ROTATION = 0
 TRANSLATION = 3
 ANGULAR_VELOCITY = 6
 VELOCITY = 9
-BEAM_INTRINSICS = 12
-RESIDUAL = 15
-PARAMETERS = 15
-ROW = 16
+RESIDUAL = 12
+PARAMETERS = 12
+ROW = 13
 
 
 @leaf
@@ -32,7 +31,6 @@ def write_row(
     gradient: Triple,
     ray: Triple,
     time: float,
-    by_intrinsics: Triple,
     residual: float,
     scale: float,
 ) -> None:
@@ -41,14 +39,12 @@ def write_row(
     gradient: the residual's derivative by the point's position, along the map's axes.
     ray: metres from the sensor to the point, along the map's axes.
     time: seconds from the end of the sweep.
-    by_intrinsics: the residual's derivatives by the three beam intrinsics.
     """
     by_rotation = cross(ray, gradient)
     put(rows, row, ROTATION, by_rotation, scale)
     put(rows, row, TRANSLATION, gradient, scale)
     put(rows, row, ANGULAR_VELOCITY, by_rotation, scale * time)
     put(rows, row, VELOCITY, gradient, scale * time)
-    put(rows, row, BEAM_INTRINSICS, by_intrinsics, scale)
     rows[row, RESIDUAL] = residual * scale
 
 
@@ -56,9 +52,7 @@ def write_row(
 def plane_rows(
     points: Array,
     times: Array,
-    beam_jacobians: Array,
     origin: Array,
-    beam_intrinsics: Array,
     matches: Array,
     translation_sigma: float,
     rotation_sigma: float,
@@ -67,9 +61,7 @@ def plane_rows(
 
     points: (N, 3), metres, deskewed, in the map's frame.
     times: (N,), seconds from the end of the sweep.
-    beam_jacobians: (N, BEAM_JACOBIAN_ROW), or no rows if the beam intrinsics are not estimated.
     origin: (3,), metres, the sensor's position in the map's frame at the end of the sweep.
-    beam_intrinsics: (3,), radians, as they were applied to the points.
     matches: (N, MATCH_ROW), from match_planes.
     translation_sigma, rotation_sigma: metres and radians by which the pose may still be wrong. They widen the robust
         kernel.
@@ -85,21 +77,7 @@ def plane_rows(
             continue
         point, normal = triple(points, index, 0), triple(matches, index, 0)
         ray = (point[0] - origin[0], point[1] - origin[1], point[2] - origin[2])
-
-        # Equation 12. The map's points were measured by the same beams, so the intrinsics move the plane too.
-        plane_response = triple(matches, index, MATCH_RESPONSE)
-        residual = (
-            dot(normal, point)
-            - matches[index, MATCH_OFFSET]
-            - dot(plane_response, (beam_intrinsics[0], beam_intrinsics[1], beam_intrinsics[2]))
-        )
-        by_intrinsics = (0.0, 0.0, 0.0)
-        if len(beam_jacobians):
-            by_intrinsics = (
-                dot(normal, triple(beam_jacobians, index, 0)) - plane_response[0],
-                dot(normal, triple(beam_jacobians, index, 3)) - plane_response[1],
-                dot(normal, triple(beam_jacobians, index, 6)) - plane_response[2],
-            )
+        residual = dot(normal, point) - matches[index, MATCH_OFFSET]  # equation 12
 
         # Equation 14.
         squared_range = dot(ray, ray)
@@ -109,7 +87,7 @@ def plane_rows(
         root_weight = width / (width + residual * residual)  # the square root of a Geman-McClure weight
         scale = root_weight / math.sqrt(variance + PLANE_RESIDUAL.pose_variance_share * pose_variance)
 
-        write_row(rows, count, normal, ray, times[index], by_intrinsics, residual, scale)
+        write_row(rows, count, normal, ray, times[index], residual, scale)
         put(normals, count, 0, normal, 1.0)
         put(normals, count, 3, normal, root_weight)
         count += 1

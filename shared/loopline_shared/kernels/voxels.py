@@ -19,30 +19,22 @@ from loopline_shared.kernels.thresholds import HASHING, VOXELS
 
 # The columns of a voxel's row. Matching reads only the first 16, one cache line. Positions are in metres from the
 # voxel's centre, along the map's axes.
-CENTROID = 0  # 3: the mean of the points, without the displacement that the beam intrinsics gave them
+CENTROID = 0  # 3: the mean of the points
 NORMAL = 3  # 3
 VARIANCE = 6  # of a point's distance to the plane at the centroid; 0 if there is no plane
-RESPONSE = 7  # 3: the derivatives of the plane's offset by the beam intrinsics
-MAJOR = 10  # 3: the major axis, divided by sqrt(count * largest eigenvalue)
-ASPECT = 13  # the largest eigenvalue over the middle one
-LAST_SEEN = 14  # metres of travel
-NEXT_FIT = 15  # the count at which the plane is fitted again
+MAJOR = 7  # 3: the major axis, divided by sqrt(count * largest eigenvalue)
+ASPECT = 10  # the largest eigenvalue over the middle one
+LAST_SEEN = 11  # metres of travel
+NEXT_FIT = 12  # the count at which the plane is fitted again
 COUNT = 16
 SUM = 17  # 3
 SQUARES = 20  # 6: the sums of xx, xy, xz, yy, yz and zz
-BEAM_JACOBIAN_SUM = 32  # BEAM_JACOBIAN_ROW
-ROW = 48
-
-# A point's beam Jacobian row (equation 7) holds the derivative of its position by each of the three beam intrinsics,
-# and then the displacement that the current intrinsics gave it. All four are along the map's axes.
-BEAM_DISPLACEMENT = 9
-BEAM_JACOBIAN_ROW = 12
+ROW = 32
 
 # The columns of a match's row, in the map's frame. The first three are the plane's normal n.
-MATCH_OFFSET = 3  # metres: the plane is n.p = offset when the beam intrinsics are zero
+MATCH_OFFSET = 3  # metres: the plane is n.p = offset
 MATCH_VARIANCE = 4  # square metres, of the point's distance to the plane; infinite if it has no match
-MATCH_RESPONSE = 5  # 3: the derivatives of the offset by the beam intrinsics
-MATCH_ROW = 8
+MATCH_ROW = 5
 
 
 @leaf
@@ -94,16 +86,12 @@ def fit_plane(rows: Array, slot: int, size: float) -> None:
     if middle < VOXELS.flatness * smallest or middle < least_width**2:
         return
     normal, major = eigenvector(scatter, smallest), eigenvector(scatter, largest)
-    displacement = triple(rows, slot, BEAM_JACOBIAN_SUM + BEAM_DISPLACEMENT)
-    centroid = (x - displacement[0] / count, y - displacement[1] / count, z - displacement[2] / count)
-    put(rows, slot, CENTROID, centroid, 1.0)
+    put(rows, slot, CENTROID, (x, y, z), 1.0)
     put(rows, slot, NORMAL, normal, 1.0)
     put(rows, slot, MAJOR, major, 1 / math.sqrt(largest * count))
     rows[slot, ASPECT] = largest / middle
     variance = max(smallest, 0.0) * count / (count - 3) + VOXELS.surface_noise**2
     rows[slot, VARIANCE] = variance * (1 + VOXELS.small_sample_points / count)
-    for intrinsic in range(3):
-        rows[slot, RESPONSE + intrinsic] = dot(normal, triple(rows, slot, BEAM_JACOBIAN_SUM + 3 * intrinsic)) / count
 
 
 @kernel
@@ -124,12 +112,9 @@ def look_up(keys: Array, points: Array, chosen: Array, level: int) -> tuple[Arra
 
 @kernel
 def insert_points(
-    keys: Array, rows: Array, points: Array, beam_jacobians: Array, chosen: Array, level: int, now: float, oldest: float
+    keys: Array, rows: Array, points: Array, chosen: Array, level: int, now: float, oldest: float
 ) -> None:
-    """Adds the points whose indices are `chosen`, (M,), to one level, and refits the planes that have grown.
-
-    `beam_jacobians` is (N, BEAM_JACOBIAN_ROW), or has no rows if the beam intrinsics are not estimated.
-    """
+    """Adds the points whose indices are `chosen`, (M,), to one level, and refits the planes that have grown."""
     wanted, slots, local_points = look_up(keys, points, chosen, level)
     to_refit = np.empty(len(chosen), np.int64)
     refit_count = 0
@@ -144,9 +129,6 @@ def insert_points(
         put_sum(rows, slot, SUM, (x, y, z))
         put_sum(rows, slot, SQUARES, (x * x, x * y, x * z))
         put_sum(rows, slot, SQUARES + 3, (y * y, y * z, z * z))
-        if len(beam_jacobians):
-            for column in range(BEAM_JACOBIAN_ROW):
-                rows[slot, BEAM_JACOBIAN_SUM + column] += beam_jacobians[np.uint64(chosen[index]), column]
         rows[slot, COUNT] += 1
         if rows[slot, COUNT] >= max(rows[slot, NEXT_FIT], VOXELS.fewest_points):
             rows[slot, NEXT_FIT] = np.inf
@@ -189,7 +171,6 @@ def _keep_if_more_certain(rows: Array, slot: int, local: Triple, point: Triple, 
     variance = rows[slot, VARIANCE] * (1 + leverage)
     if variance < matches[match, MATCH_VARIANCE]:
         put(matches, match, 0, normal, 1.0)
-        put(matches, match, MATCH_RESPONSE, triple(rows, slot, RESPONSE), 1.0)
         matches[match, MATCH_OFFSET] = dot(normal, point) - dot(normal, from_centroid)
         matches[match, MATCH_VARIANCE] = variance
 

@@ -11,7 +11,6 @@ from loopline_shared.kernels.thresholds import VOXELS
 from loopline_shared.pointcloud.thresholds import VOXEL_MAP
 
 _COARSEST_START = 4  # keys have room for levels 0 to 6
-_NO_BEAM_JACOBIANS = np.zeros((0, voxels.BEAM_JACOBIAN_ROW), np.float32)
 
 
 def level_of(size: float) -> int:
@@ -41,25 +40,20 @@ class VoxelMap:
     def clear(self) -> None:
         self._keys[:] = 0
 
-    def insert(self, points: Array, beam_jacobians: Array = _NO_BEAM_JACOBIANS, spread: Array | None = None) -> None:
+    def insert(self, points: Array, spread: Array | None = None) -> None:
         """Adds points to every level.
 
-        beam_jacobians: (N, BEAM_JACOBIAN_ROW), or no rows if the beam intrinsics are not estimated.
         spread: (M,), the indices of a sparser subset, which is enough for all levels but the finest.
         """
         everything = np.arange(len(points))
         for level in self.levels:
             chosen = everything if spread is None or level == self.levels[0] else spread
-            voxels.insert_points(
-                self._keys, self._rows, points, beam_jacobians, chosen, level, self.odometer, self._oldest
-            )
+            voxels.insert_points(self._keys, self._rows, points, chosen, level, self.odometer, self._oldest)
 
     def insert_at(self, level: int, points: Array) -> None:
         """Adds points to one level."""
         everything = np.arange(len(points))
-        voxels.insert_points(
-            self._keys, self._rows, points, _NO_BEAM_JACOBIANS, everything, level, self.odometer, self._oldest
-        )
+        voxels.insert_points(self._keys, self._rows, points, everything, level, self.odometer, self._oldest)
 
     def match(self, points: Array, width: float = 0.0) -> Array:
         """Returns each point's plane, as (N, MATCH_ROW); see kernels/voxels.py.

@@ -14,7 +14,7 @@ def normal_equations(rows: Array) -> tuple[Array, list[Array]]:
 
     `rows` is (N, ROW), as in kernels/residuals.py. Weak directions are projected out of its glancing rows, in place.
 
-    Returns a (ROW, ROW) matrix, with H in its first 15 rows and columns and b in its last column, and the degenerate
+    Returns a (ROW, ROW) matrix, with H in its first 12 rows and columns and b in its last column, and the degenerate
     directions of translation, as (3,) unit vectors along the map's axes.
     """
     normal = _sum_rows(rows)

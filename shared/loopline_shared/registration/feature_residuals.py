@@ -7,12 +7,10 @@ from scipy.spatial import cKDTree
 
 from loopline_shared.arrays import Array
 from loopline_shared.kernels.residuals import plane_rows
-from loopline_shared.kernels.voxels import BEAM_JACOBIAN_ROW, MATCH_OFFSET, MATCH_ROW, MATCH_VARIANCE
+from loopline_shared.kernels.voxels import MATCH_OFFSET, MATCH_ROW, MATCH_VARIANCE
 from loopline_shared.pointcloud.features.kernels.pca import COUNT, MAJOR, MEAN, NORMAL, SPREAD, local_shapes
 from loopline_shared.registration.thresholds import FEATURE_MATCH
 
-_NO_BEAM_JACOBIANS = np.zeros((0, BEAM_JACOBIAN_ROW), np.float32)
-_NO_BEAM_INTRINSICS = np.zeros(3)
 _NEXT, _LAST = np.array([1, 2, 0]), np.array([2, 0, 1])
 
 
@@ -33,9 +31,7 @@ class PlaneCorrespondences(NamedTuple):
         matches[:, MATCH_OFFSET] = np.einsum("ij,ij->i", self.normals, self.anchors)
         matches[:, MATCH_VARIANCE] = self.variances
         points, times = points.take(self.sources, axis=0), times.take(self.sources)
-        return plane_rows(
-            points, times, _NO_BEAM_JACOBIANS, origin, _NO_BEAM_INTRINSICS, matches, translation_sigma, rotation_sigma
-        )
+        return plane_rows(points, times, origin, matches, translation_sigma, rotation_sigma)
 
 
 def joined(*parts: PlaneCorrespondences) -> PlaneCorrespondences:

@@ -8,13 +8,10 @@ import numpy as np
 from loopline_shared.arrays import Array
 from loopline_shared.geometry.se3 import make_pose, rotation_exp, transform
 from loopline_shared.kernels.residuals import RESIDUAL, plane_rows
-from loopline_shared.kernels.voxels import BEAM_JACOBIAN_ROW
 from loopline_shared.pointcloud.voxel_map import VoxelMap
 from loopline_shared.registration.fitness import Fitness
 from loopline_shared.registration.thresholds import ICP
 
-_NO_BEAM_JACOBIANS = np.zeros((0, BEAM_JACOBIAN_ROW), np.float32)
-_NO_BEAM_INTRINSICS = np.zeros(3)
 _DAMPING = np.diag([ICP.rotation_damping] * 3 + [ICP.translation_damping] * 3)
 
 
@@ -41,9 +38,7 @@ def register(points: Array, target: VoxelMap, guess: Array, widths: Sequence[flo
             in_map = transform(pose, points)
             origin = pose[:3, 3].copy()
             matches = target.match(in_map, width)
-            rows, normals = plane_rows(
-                in_map, times, _NO_BEAM_JACOBIANS, origin, _NO_BEAM_INTRINSICS, matches, float(width), 0.0
-            )
+            rows, normals = plane_rows(in_map, times, origin, matches, float(width), 0.0)
             rotation, translation = _solve_step(rows, width)
             pose = make_pose(rotation_exp(rotation) @ pose[:3, :3], origin + translation)
             if _has_converged(rotation, translation, width):

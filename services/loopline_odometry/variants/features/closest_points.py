@@ -9,7 +9,7 @@ from loopline_odometry.local_map.interface import Residuals, SearchWidth
 from loopline_odometry.preprocessing.sweep import PlacedSweep, Sweep
 from loopline_odometry.variants.features.thresholds import LINES, PATCHES
 from loopline_shared.arrays import Array
-from loopline_shared.kernels.residuals import ANGULAR_VELOCITY, BEAM_INTRINSICS, RESIDUAL, ROW
+from loopline_shared.kernels.residuals import ANGULAR_VELOCITY, RESIDUAL, ROW
 from loopline_shared.pointcloud.features.groups import sums_by
 
 _MOMENT_ROW = 13  # a count, the points' sum, and the sum of their outer products
@@ -81,8 +81,8 @@ class PatchMap:
     def set_sweep(self, members: Sweep, patches: Array) -> None:
         self._sweep, self._patches = members, patches
 
-    def residuals(self, poses: Array, beam_intrinsics: Array, search: SearchWidth) -> Residuals:
-        placed = self._sweep.place(poses, beam_intrinsics)
+    def residuals(self, poses: Array, search: SearchWidth) -> Residuals:
+        placed = self._sweep.place(poses)
         ours, origin = PatchShapes.of(moments_of(placed.points, self._patches)), placed.origin
         ranges = np.linalg.norm(ours.centres - origin, axis=1)
         search_variance = search.translation**2 + search.rotation**2 * ranges**2
@@ -101,7 +101,7 @@ class PatchMap:
         fit = 1 / (1 + (errors**2).sum(axis=1) / PATCHES.kernel_width * PATCHES.kernel_sharpness)
         rows = np.zeros((len(errors), 3, ROW), np.float32)
         rows[:, :, :ANGULAR_VELOCITY] = jacobians
-        rows[:, :, ANGULAR_VELOCITY:BEAM_INTRINSICS] = jacobians * times[:, None, None]
+        rows[:, :, ANGULAR_VELOCITY:RESIDUAL] = jacobians * times[:, None, None]
         rows[:, :, RESIDUAL] = errors
         rows *= (
             fit * np.sqrt(ours.counts * (noise + search_variance) / (noise + PATCHES.search_share * search_variance))

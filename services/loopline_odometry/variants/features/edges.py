@@ -27,8 +27,8 @@ class LineMap:
     def set_sweep(self, edges: Sweep) -> None:
         self._sweep = edges
 
-    def residuals(self, poses: Array, beam_intrinsics: Array, search: SearchWidth) -> Residuals:
-        placed = self._sweep.place(poses, beam_intrinsics)
+    def residuals(self, poses: Array, search: SearchWidth) -> Residuals:
+        placed = self._sweep.place(poses)
         if search.rematch:
             self._matches = to_nearest_lines(
                 placed.points, np.arange(len(placed.points)), self._tree, LINES.reach + search.translation
@@ -67,10 +67,10 @@ class EdgePlaneMap(PlaneMap):
         super().set_sweep(sweep.subset(self._flat))
         self._lines.set_sweep(sweep.subset(self._edges))
 
-    def residuals(self, poses: Array, beam_intrinsics: Array, search: SearchWidth) -> list[Residuals]:
+    def residuals(self, poses: Array, search: SearchWidth) -> list[Residuals]:
         return [
-            *super().residuals(poses, beam_intrinsics, search),
-            self._lines.residuals(poses, beam_intrinsics, search),
+            *super().residuals(poses, search),
+            self._lines.residuals(poses, search),
         ]
 
     def find_moving_surfaces(self, placed: PlacedSweep, up: Array | None) -> float:

@@ -48,13 +48,13 @@ class GroupMap:
     def set_sweep(self, sweep: Sweep) -> None:
         self._whole, self._selections = sweep, 0
 
-    def linearise(self, poses: Array, beam_intrinsics: Array, search: SearchWidth) -> LinearSystem:
+    def linearise(self, poses: Array, search: SearchWidth) -> LinearSystem:
         if search.rematch:
-            self._select(poses, beam_intrinsics)
-        placed = self._sweep.place(poses, beam_intrinsics)
+            self._select(poses)
+        placed = self._sweep.place(poses)
         if search.rematch:
             self._match(placed, GROUP_MAP.reach + GROUP_MAP.search_widths * search.translation)
-        rows, normals = point_to_plane(placed.subset(self._sources).without_beam_jacobians(), self._matches, search)
+        rows, normals = point_to_plane(placed.subset(self._sources), self._matches, search)
         residuals = rows * self._weights, normals * self._fitness_weights[self._sources, None]
         system = linear_system_of(sum(GROUP_MAP.fitness_weights), [residuals])
         return system._replace(score_variability=GROUP_MAP.score_variability)
@@ -67,9 +67,9 @@ class GroupMap:
         if odometer - self._odometer < GROUP_MAP.stride and self._sweeps > GROUP_MAP.first_sweeps:
             return
         self._selections = min(self._selections, 1)  # the map is worth one more
-        self._select(placed.poses, placed.beam_intrinsics)
+        self._select(placed.poses)
         new, old = self._features.copy(), self._stored[self._stored[:, ODOMETER] > odometer - GROUP_MAP.memory]
-        new[:, _POSITION] = self._sweep.place(placed.poses, placed.beam_intrinsics).points
+        new[:, _POSITION] = self._sweep.place(placed.poses).points
         new[:, _AXIS] = new[:, _AXIS] @ placed.poses[-1, :, :3].T
         new[:, GROUP], new[:, ODOMETER] = self._found.groups + self._sweeps * _GROUPS_IN_A_SWEEP, odometer
         if self._use_groups:
@@ -84,7 +84,7 @@ class GroupMap:
         self._neighbours = Neighbours(_by_kind(self._stored[:, _POSITION], self._stored), GROUP_MAP.reach)
         self._odometer = odometer
 
-    def _select(self, poses: Array, beam_intrinsics: Array) -> None:
+    def _select(self, poses: Array) -> None:
         """Selects from the deskewed sweep. Where a turning sensor passes a wall twice, the raw one has two walls."""
         rotation = poses[-1, :, :3].T @ poses[0, :, :3]
         is_current = self._selections and np.abs(rotation - self._sweep_rotation).max() < GROUP_MAP.stale_rotation
@@ -92,7 +92,7 @@ class GroupMap:
             return
         self._sweep_rotation: Array = rotation
         self._selections += 1
-        placed = self._whole.place(poses, beam_intrinsics)
+        placed = self._whole.place(poses)
         cloud = ((placed.points - placed.origin) @ poses[-1, :, :3]).astype(np.float32)
         self._found = found = self._selector.select(cloud)
         chosen = self._whole.subset(found.chosen)

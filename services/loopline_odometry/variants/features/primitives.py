@@ -48,10 +48,10 @@ class PrimitiveMap(EdgePlaneMap):
         self._members = sweep.features[2]
         self._patches.set_sweep(sweep.subset(self._members), sweep.features[3])
 
-    def residuals(self, poses: Array, beam_intrinsics: Array, search: SearchWidth) -> list[Residuals]:
+    def residuals(self, poses: Array, search: SearchWidth) -> list[Residuals]:
         return [
-            *super().residuals(poses, beam_intrinsics, search),
-            self._patches.residuals(poses, beam_intrinsics, search),
+            *super().residuals(poses, search),
+            self._patches.residuals(poses, search),
         ]
 
     def insert(self, placed: PlacedSweep, odometer: float) -> None:

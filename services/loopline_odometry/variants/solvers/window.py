@@ -51,7 +51,7 @@ class SlidingWindow(Filter):
 
         graph = _imu_factors(now, update.prediction, seconds) if now else _first_priors(pose, state.velocity, bias)
         as_matched = SearchWidth(0.0, 0.0, rematch=False)
-        system = local_map.linearise(update.prediction.poses(state), state.beam_intrinsics, as_matched)
+        system = local_map.linearise(update.prediction.poses(state), as_matched)
         graph.add(_lidar_factor(X(now), pose, sweep_from_body(state), system.augmented))
         try:
             self._smoother.update(graph, values, {key(now): float(now) for key in (X, V, B)})
