@@ -149,7 +149,7 @@ def test_beams_that_differ_little_bound_the_patterns_that_hardly_show():
     assert np.allclose(found.intrinsics, truth, atol=2e-4)
 
 
-def adjusted(ranges_of, voxel):
+def adjusted(ranges_of, voxel, time=-0.05):
     """Gives the evidence of exact beams with range noise, along a surface that is the same at every x."""
     model, views = BeamModel.of(Beams(), 0.0), []
     for index in range(8):
@@ -157,6 +157,7 @@ def adjusted(ranges_of, voxel):
         rays = points_at(azimuth, ELEVATIONS[beam])
         ranges = ranges_of(rays) + np.random.default_rng(index).normal(0, 0.03, 6000)
         sweep = sweep_of((rays * ranges[:, None])[(ranges > 0) & (ranges < 40)])
+        sweep.times[:] = time
         views.append(View(sweep, sweep.place(still(make_pose(None, (1.7 * index, 0, 0))))))
     work = adjust(views, model, voxel)
     while True:
@@ -173,6 +174,11 @@ def sigmas_from_zero(evidence, column):
 def test_a_curved_lining_is_no_error_of_the_beams():
     evidence = adjusted(lambda rays: 4 / np.hypot(rays[:, 1], rays[:, 2]), 2.0)
     assert max(sigmas_from_zero(evidence, column) for column in (2, 3, OFFSETS, OFFSETS + 2)) < 3
+
+
+def test_deskewed_scans_count_for_less():
+    raw, deskewed = (adjusted(lambda rays: -1 / rays[:, 2], 2.0, time).information for time in (-0.05, 0.0))
+    assert deskewed[OFFSETS, OFFSETS] < raw[OFFSETS, OFFSETS] / 2
 
 
 def test_the_derivatives_do_not_depend_on_range_noise():
@@ -201,7 +207,7 @@ def test_odometry_learns_each_beam_and_a_second_harmonic_from_unordered_scans():
     rng = np.random.default_rng(0)
     errors = np.radians(np.tile([0.2, -0.2, -0.2, 0.2], 4) - 0.1)
     drive = scenes.street(speed=10.0, beams=16, elevations=(-15, 15), elevation_error=errors, azimuth_errors=(0, 0.004))
-    messages = list(drive.messages(5.0))
+    messages = list(drive.messages(9.0))
     for index, scan in enumerate(messages):
         if isinstance(scan, Scan):
             order = rng.permutation(len(scan.points))
@@ -210,7 +216,7 @@ def test_odometry_learns_each_beam_and_a_second_harmonic_from_unordered_scans():
             messages[index] = Scan(stamp=scan.stamp, points=points, offsets=scan.offsets[order])
     model = Track(drive, messages).odometry.beams.model
     assert model.intrinsics[2:4] == pytest.approx([0.004, 0], abs=6e-4)
-    assert model.offsets[:8, 0] == pytest.approx(errors[:8], abs=8e-4)
+    assert model.offsets[:8, 0] == pytest.approx(errors[:8], abs=1.2e-3)
 
 
 @pytest.mark.parametrize(("lidars", "self_calibrate"), [(2, True), (1, False)])

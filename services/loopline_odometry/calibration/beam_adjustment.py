@@ -77,7 +77,9 @@ def adjust(views: Sequence[View], model: BeamModel, voxel: float) -> Generator[N
         some = slice(first, first + step)
         whitened = (np.linalg.inv(np.linalg.cholesky(plane_blocks[some])) @ couplings[some]).reshape(-1, size)
         normal -= whitened.T @ whitened
-    reduced = _without_poses(BEAM_CALIBRATION.residual_weight * normal, intrinsics)
+    is_raw = views[0].measured.times.any()
+    weight = BEAM_CALIBRATION.residual_weight if is_raw else BEAM_CALIBRATION.deskewed_weight
+    reduced = _without_poses(weight * normal, intrinsics)
     information, gradient = reduced[:-1, :-1], reduced[:-1, -1]
     return Evidence(information, information @ model.intrinsics - gradient)
 

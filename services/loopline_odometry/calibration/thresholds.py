@@ -135,6 +135,7 @@ class BeamCalibrationThresholds:
     smallest_voxel: float = 0.5  # metres; in a smaller one, range noise hides the plane
     largest_voxel: float = 4.0  # metres; in a larger one, the ground is no plane
     residual_weight: float = 0.5  # neighbouring points share their surface's unevenness, so each counts for less
+    deskewed_weight: float = 0.1  # the same for deskewed scans, with another system's errors, as in KITTI 00
     rotation_sigma: float = 0.01  # radians by which a view's pose may be wrong; far more than it is
     translation_sigma: float = 0.1  # metres, the same
     curvature_sigma: float = 1.0  # per metre, by which a plane may bend; the lining of a road tunnel has 0.1
