@@ -167,13 +167,10 @@ def adjusted(ranges_of, voxel, time=-0.05):
             return end.value
 
 
-def sigmas_from_zero(evidence, column):
-    return abs(evidence.vector[column]) / np.sqrt(evidence.information[column, column])
-
-
 def test_a_curved_lining_is_no_error_of_the_beams():
     evidence = adjusted(lambda rays: 4 / np.hypot(rays[:, 1], rays[:, 2]), 2.0)
-    assert max(sigmas_from_zero(evidence, column) for column in (2, 3, OFFSETS, OFFSETS + 2)) < 3
+    information = evidence.information + np.eye(len(evidence.vector)) / 0.005**2
+    assert evidence.vector @ np.linalg.solve(information, evidence.vector) < 5**2
 
 
 def test_deskewed_scans_count_for_less():
