@@ -63,7 +63,7 @@ def test_a_long_bare_tunnel_is_doubtful_and_a_painted_one_is_not():
 
 
 def test_scans_out_of_order_have_failed():
-    drive = scenes.street(speed=3.0)
+    drive = scenes.street(speed=5.0)
     scans = scans_of(drive.messages(4.0))
     swapped = [
         Scan(stamp=scan.stamp, points=scans[at ^ (at > 11)].points, offsets=scans[at ^ (at > 11)].offsets)

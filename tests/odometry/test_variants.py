@@ -74,7 +74,7 @@ def test_feature_groups_do_not_slip_on_the_real_kitti_drive(kitti, kitti_truth):
     drive = SimpleNamespace(truth=lambda stamps: kitti_truth(np.divide(stamps, 1e9)))
     track = Track(drive, read.scans, read.recording.rig, features="groups", self_calibrate=False)
     ours, theirs = (np.linalg.norm(np.diff(each, axis=0), axis=1) for each in (track.poses[:, :3, 3], track.truth))
-    assert np.abs(ours - theirs).max() < 0.25
+    assert np.abs(ours - theirs).max() < 0.2
     assert track.ate < 0.4
 
 

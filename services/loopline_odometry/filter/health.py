@@ -67,7 +67,7 @@ class TrackingHealth:
 
     def __init__(self) -> None:
         self._stretches: dict[str, list[Stretch]] = defaultdict(list)  # by problem code
-        self._scans = 0
+        self._scans = self._checked_steps = 0
         self._jumps = 0
         self._travel = 0.0  # metres
         self._newest_stamp = 0
@@ -112,7 +112,8 @@ class TrackingHealth:
 
     @property
     def problems(self) -> list[Problem]:
-        jumps_throughout = self._jumps > HEALTH.failing_jumps * self._scans
+        # Scans that coast show no jump, so scans that fit nowhere must not make the jumps look rare.
+        jumps_throughout = self._jumps > HEALTH.failing_jumps * max(self._checked_steps, self._scans / 2)
         return [
             Problem(
                 code=code,
@@ -136,6 +137,7 @@ class TrackingHealth:
         velocity = step / seconds
         # The first fits after coasting take back what coasting got wrong, which the sigma has accounted for.
         if last.velocity is not None and self._fits_in_a_row > HEALTH.settling_scans:
+            self._checked_steps += 1
             jump = math.dist(velocity, last.velocity) * seconds
             if jump >= max(self._scaled(HEALTH.jump), HEALTH.hardest_acceleration * seconds**2):
                 if tracked.imu.forces is None and _skips_scans(velocity, last.velocity):

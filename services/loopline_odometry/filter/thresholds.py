@@ -96,7 +96,7 @@ class HealthThresholds:
     settling_scans: int = 2  # after a start, in which the first guess at the velocity is still being corrected
     same_direction: float = 0.85  # least cosine between a long step and the last, if scans are only missing
     most_missing: float = 10.0  # times the last step's speed, for the same
-    failing_jumps: float = 0.1  # of all scans, from which the result has failed
+    failing_jumps: float = 0.1  # of the steps that could be checked, from which the result has failed
     background_offset: float = 1.3  # sigmas off its planes in one direction; real streets reach half of it
     offset_scans: int = 5  # in a row that show it
     offset_scans_with_imu: int = 30  # longer than rejected traffic takes to pass through the background

@@ -69,7 +69,7 @@ class SelectionThresholds:
     ground_points: int = 600  # the same for the ground
     smallest_cell: float = 0.15  # metres between the upright ones
     largest_cell: float = 1.2  # metres, the same
-    smallest_group: tuple[int, ...] = (1, 4, 3, 1)  # features, for a group to be stable
+    smallest_group: tuple[int, ...] = (1, 5, 3, 1)  # features of a stable group; on KITTI a plane of four made it slip
     most_from_group: tuple[int, ...] = (250, 60, 20, 1)  # features, so that one large wall does not dominate
     poor_scene: int = 20  # groups, with fewer of which point features are used too
     regular_scene: int = 50  # plane groups, with more of which lines are left out
