@@ -31,7 +31,6 @@ class ProcessNoise:
     time_offset_walk: float = 1e-4  # seconds per root second; free clocks part by tens of microseconds a second
     gyro_scale_error: float = 0.003  # of the rate, which the state does not model
     map_tilt_walk: float = 5e-5  # radians per root metre; gravity is held in the map's frame, whose tilt drifts
-    beam_intrinsics_walk: float = 1e-5  # radians per root metre, so that an early wrong estimate is not final
     unsteadiness: float = 0.1  # of a change in velocity or rate, that happens within one scan without an IMU
     least_rate_change: float = 0.03  # rad/s from one scan to the next, without an IMU
     least_velocity_change: float = 0.1  # m/s, the same
@@ -97,7 +96,7 @@ class HealthThresholds:
     settling_scans: int = 2  # after a start, in which the first guess at the velocity is still being corrected
     same_direction: float = 0.85  # least cosine between a long step and the last, if scans are only missing
     most_missing: float = 10.0  # times the last step's speed, for the same
-    failing_jumps: float = 0.1  # of all scans, from which the result has failed
+    failing_jumps: float = 0.1  # of the steps that could be checked, from which the result has failed
     background_offset: float = 1.3  # sigmas off its planes in one direction; real streets reach half of it
     offset_scans: int = 5  # in a row that show it
     offset_scans_with_imu: int = 30  # longer than rejected traffic takes to pass through the background
