@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from support.records import keyframe
 
-from loopline_maps.admission import find_defect
 from loopline_odometry.uplink.outbox import Outbox
 from loopline_odometry.uplink.shedding import Shedder, merged, thinned
 from loopline_odometry.uplink.spool import Spool, to_file
 from loopline_shared.geometry.time import SECOND
+from loopline_shared.judging.admission import find_defect
 from loopline_shared.messages import Ack, EndOfRun, Fix, Keyframe
 
 CAP = 100_000
