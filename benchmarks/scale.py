@@ -107,6 +107,7 @@ class Deployment:
         self.site = site
         self.processes = {name: getattr(each, "process", each) for name, each in site.start_server(*SERVICES).items()}
         self._robot = Channel("dealer", 8).dial(site.settings["network.uplink"])
+        self._newest: dict[str, Keyframe] = {}  # by run
         site.callback(self._robot.close)
         wait_for(lambda: len((self.status() or {"services": []})["services"]) == len(SERVICES))
 
@@ -114,14 +115,18 @@ class Deployment:
         return get(Here, self.site.ports["http"], "/v1/status", timeout=60)
 
     def send(self, keyframes: Iterable[Keyframe], ends: bool = False) -> None:
-        source, last = iter(keyframes), {}
+        source = iter(keyframes)
         while batch := list(islice(source, 50)):
             wait_for(lambda: self._backlog() < AHEAD, 3600, pause=0.2)
             self._upload(Upload(batch=0, keyframes=batch, ends=[]))
-            last |= {each.run_id: each for each in batch}
+            self._newest |= {each.run_id: each for each in batch}
         if ends:
-            self._upload(Upload(batch=0, keyframes=[], ends=[end_of(each) for each in last.values()]))
+            self.end()
         wait_for(lambda: self._backlog() == 0, 3600, pause=0.2)
+
+    def end(self) -> None:
+        self._upload(Upload(batch=0, keyframes=[], ends=[end_of(each) for each in self._newest.values()]))
+        self._newest = {}
 
     def cpu_seconds(self) -> dict[str, float]:
         fields = {name: Path(f"/proc/{each.pid}/stat").read_text().split() for name, each in self.processes.items()}
@@ -144,10 +149,10 @@ class Deployment:
         return max(nodes - (solution.nodes if solution else 0), unlabelled * (unlabelled > AHEAD / 2))
 
 
-def costs(deployment: Deployment, keyframes: Iterator[Keyframe], count: int, ends: bool = False) -> dict[str, float]:
+def costs(deployment: Deployment, keyframes: Iterator[Keyframe], count: int) -> dict[str, float]:
     """Sends so many keyframes, and returns each process's CPU for one."""
     before = deployment.cpu_seconds()
-    deployment.send(islice(keyframes, count), ends)
+    deployment.send(islice(keyframes, count))
     spent = {name: 1e3 * (seconds - before[name]) / count for name, seconds in deployment.cpu_seconds().items()}
     return {f"{name} ms": value for name, value in spent.items() if name != "gateway"} | {"all ms": sum(spent.values())}
 
@@ -204,16 +209,19 @@ def hundred_kilometres() -> None:
         with Site(work / "site", **{"storage.url": str(work / "cold")}) as site:
             deployment = Deployment(site)
             for part in range(1, 11):
-                rows.append({"keyframes": part * tenth} | costs(deployment, keyframes, tenth, ends=part == 10))
+                rows.append({"keyframes": part * tenth} | costs(deployment, keyframes, tenth))
                 print(rows[-1], deployment.megabytes(), flush=True)
+            before = deployment.cpu_seconds()["graph"]
+            deployment.end()
             view = site.finished(seconds=3600)
+            ending = deployment.cpu_seconds()["graph"] - before
             assert get(Here, site.ports["http"], "/v1/map", timeout=60)
             assert get(Here, site.ports["http"], "/v1/trajectory?step=100", timeout=60)
             assert get(Here, site.ports["http"], "/v1/loops", timeout=60)
             odometry = view.log.column("odom_from_lidar")
             row = {"km across": np.ptp(truth[:, 0, 3]) / 1e3, "warnings": view.solution.warnings}
             row |= {"false loops": false_loops(view, truth), "odometry's ATE": ate(odometry, truth[view.log.nodes])}
-            row |= {"ATE": ate(view.poses, truth[view.log.nodes])}
+            row |= {"ATE": ate(view.poses, truth[view.log.nodes]), "CPU s for the run's end": ending}
             table("CPU for a keyframe, in each tenth", rows)
             table("The result", [row])
             table("Peak memory in MB", [deployment.megabytes("VmHWM")])

@@ -1,7 +1,7 @@
 """Feeds one map's records from the store to its optimizer, and writes solutions and editions back."""
 
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Protocol
 
 from loopline_graph.optimizer import Optimizer
@@ -9,7 +9,7 @@ from loopline_graph.publishing.publication import Publication
 from loopline_graph.thresholds import SERVICE
 from loopline_graph.upkeep.upkeep import Upkeep
 from loopline_shared.config.settings import Settings
-from loopline_shared.messages import EndOfRun, Solution
+from loopline_shared.messages import Cloud, EndOfRun, Solution
 from loopline_shared.messages.editions import ROUND_NODES
 from loopline_shared.store.changes import Changes, MapCounts
 from loopline_shared.store.keyframe_log import KeyframeLog
@@ -35,8 +35,9 @@ def is_up_to_date(solution: Solution | None, counts: MapCounts) -> bool:
 class MapFollower:
     """Goes on from the newest edition's checkpoint. After any error it must be made anew: it is ahead of the store."""
 
-    def __init__(self, settings: Settings, records: GraphStore) -> None:
-        self._settings, self._records = settings, records
+    def __init__(self, settings: Settings, records: GraphStore, on_progress: Callable[[], None] = lambda: None) -> None:
+        """`on_progress` is called now and then during a step that takes minutes."""
+        self._settings, self._records, self._on_progress = settings, records, on_progress
         log = KeyframeLog(headers=records.headers)
         log.read_edition(records)
         self.optimizer = Optimizer(settings, log, records.checkpoint())
@@ -114,8 +115,8 @@ class MapFollower:
         are_ends_in = self._log.end >= self._ends_complete_at
         ends = self._ends if are_ends_in else self._closed_ends()
         upkeep = Upkeep(self._settings.map, optimizer, records, ends)
-        is_final, deletions, regions = self._has_changes(counts), [], []
-        if is_final:
+        deletions, regions = [], None
+        if self._has_changes(counts):
             deletions = [run_id for run_id, beyond in records.deletions().items() if beyond <= self._log.end]
             optimizer.graph.veto(records.vetoes())
             upkeep.delete(deletions)
@@ -124,12 +125,15 @@ class MapFollower:
                 regions = optimizer.graph.solve_batch()
         self._publication.update_index()
         upkeep.prune()
-        if is_final:  # after pruning, since the cost of refinement grows with the square of the passes
-            optimizer.settle(regions, records.clouds)
+        optimizer.refine(self._clouds, regions)  # after pruning, since its cost grows with the square of the passes
         forgotten = self._ends.keys() & upkeep.removed_runs
         self._ends = {run_id: end for run_id, end in self._ends.items() if run_id not in forgotten}
         self._covered_ends = len(self._ends) if are_ends_in else max(self._covered_ends - len(forgotten), 0)
         records.publish(self._publication.changes(self._covered_ends, upkeep, deletions))
+
+    def _clouds(self, nodes: Sequence[int]) -> list[Cloud | None]:
+        self._on_progress()
+        return self._records.clouds(nodes)
 
     def _closed_ends(self) -> Mapping[str, EndOfRun]:
         """Returns the ends that an earlier upkeep has seen."""

@@ -8,7 +8,7 @@ import numpy as np
 from loopline_graph.graph import PoseGraph
 from loopline_graph.publishing.placement import Placement
 from loopline_graph.relocalization import RunLocalizer
-from loopline_graph.solving.windows import refine_region, set_refinements
+from loopline_graph.solving.windows import refine_group, set_refinements
 from loopline_graph.submaps.checkpoint import changed_records, restore
 from loopline_shared.arrays import Array
 from loopline_shared.config.settings import Settings
@@ -61,13 +61,16 @@ class Optimizer:
                 self.localizers[keyframe.run_id].add_search(search, self.graph)
         return True
 
-    def settle(self, regions: Iterable[Sequence[int]], fetch: Fetch) -> None:
-        """Refines the `regions` of a final solve, where loops have brought two visits together."""
+    def refine(self, fetch: Fetch, solved: Iterable[Sequence[int]] | None = None) -> None:
+        """Refines where loops have brought two visits together. With a final solve's regions, that settles the map."""
         graph = self.graph
-        for region in regions if self._settings.graph.refine else ():
-            if remaining := [submap for submap in region if submap in graph.submaps]:
-                refine_region(graph, self.placement(), remaining, fetch)
-        graph.head.is_settled, graph.head.settled_to = True, graph.log.end
+        final = {
+            graph.group_of_submap(each).name for region in solved or () for each in region if each in graph.submaps
+        }
+        for group in graph.head.groups.values() if self._settings.graph.refine else ():
+            refine_group(graph, self.placement(), group, fetch, is_final=group.name in final)
+        if solved is not None:
+            graph.head.is_settled, graph.head.settled_to = True, graph.log.end
 
     def adopt(self, poses: Array) -> None:
         """Settles a replayed map on the `poses` (N, 4, 4) that an earlier release had settled it on."""
@@ -75,6 +78,8 @@ class Optimizer:
         graph.solve_batch()
         is_mapped = np.array([not graph.log.is_guest(node) for node in graph.log.nodes.tolist()])
         set_refinements(graph, self.placement(), graph.log.nodes[is_mapped], poses[is_mapped])
+        for run in graph.runs.values():
+            run.refined_to = run.newest + 1
         graph.head.is_settled, graph.head.settled_to = True, graph.log.end
 
     def placement(self) -> Placement:

@@ -1,6 +1,7 @@
 """Solves and keeps up the maps whose leases it holds. A restart, or another instance, goes on from the checkpoints."""
 
 import os
+from collections.abc import Callable
 
 from loopline_graph.follower import MapFollower, is_up_to_date
 from loopline_graph.thresholds import SERVICE
@@ -14,7 +15,12 @@ def serve(runtime: Runtime) -> None:
     os.nice(SERVICE.niceness)
     store = Store.of(runtime.settings)
     leases = Leases(store, "graph", runtime.instance)
-    maps = MapStates(store, lambda records: _LeasedMap(runtime.settings, records), leases)
+    maps = MapStates(store, lambda records: _LeasedMap(runtime.settings, records, show_life), leases)
+
+    def show_life() -> None:
+        """Keeps a health check from killing a long refinement, which would then begin again for ever."""
+        if beat := runtime.pulse():
+            store.write(heartbeats=[beat])
 
     def step() -> None:
         maps.keep_only(leases.held)
@@ -42,8 +48,8 @@ def serve(runtime: Runtime) -> None:
 class _LeasedMap:
     """Loads a map's graph only once there is something to do."""
 
-    def __init__(self, settings: Settings, records: MapStore) -> None:
-        self._settings, self._records = settings, records
+    def __init__(self, settings: Settings, records: MapStore, on_progress: Callable[[], None]) -> None:
+        self._settings, self._records, self._on_progress = settings, records, on_progress
         self._stored = records.solution()
         self.follower: MapFollower | None = None
 
@@ -52,5 +58,5 @@ class _LeasedMap:
         counts = self._records.counts()
         if is_up_to_date(self.follower.solution if self.follower else self._stored, counts):
             return SERVICE.idle_wait
-        self.follower = self.follower or MapFollower(self._settings, self._records)
+        self.follower = self.follower or MapFollower(self._settings, self._records, self._on_progress)
         return 0.0 if self.follower.step(counts) else SERVICE.search_wait

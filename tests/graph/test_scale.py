@@ -64,7 +64,7 @@ def test_the_work_for_a_keyframe_and_for_a_short_run_does_not_grow_with_the_map(
         assert all(optimizer.advance() for _ in range(count))
         work.append((optimizer.graph.solver.solved - before) / count)
     assert work[2] < 1.5 * work[1]
-    optimizer.settle(optimizer.graph.solve_batch(), Records([]).clouds)
+    optimizer.refine(Records([]).clouds, optimizer.graph.solve_batch())
     assert {each.loop.found_by for each in optimizer.graph.loops.values()} == {"test"}
     assert all(optimizer.advance() for _ in again)
     assert len(optimizer.graph.head.groups) == 1

@@ -171,7 +171,7 @@ def optimise(keyframes, searches, settings=None):
     optimizer.receive(keyframes, searches)
     while optimizer.advance():
         pass
-    optimizer.settle(optimizer.graph.solve_batch(), Records(keyframes).clouds)
+    optimizer.refine(Records(keyframes).clouds, optimizer.graph.solve_batch())
     return optimizer, optimizer.placement()
 
 

@@ -1,14 +1,16 @@
 """Runs that go on and on, which are kept up in rounds."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 import pytest
-from support.city import SCANS, City, drive, laps, noisy_loop
+from support.city import SCANS, City, drive, laps, noisy_loop, way
 from support.server import Server
 from support.slam import ate
 
 from loopline_graph.follower import MapFollower
+from loopline_graph.solving import windows
 from loopline_loops.detector import Detector
 from loopline_loops.recognition.corrected_poses import NotReady
 from loopline_shared.geometry.se3 import invert, transform
@@ -86,6 +88,25 @@ def test_a_restart_reads_no_keyframe_that_the_checkpoint_covers(redis_url, monke
         pass
     assert follower.optimizer.graph.log.end == 600 and min(read) >= ROUND_NODES - 1
     assert np.allclose(follower.optimizer.placement().poses, server.follower.optimizer.placement().poses, atol=1e-9)
+
+
+def test_refinement_shows_that_it_is_alive(redis_url):
+    server, signs = Server(redis_url), []
+    server.follower = MapFollower(
+        server.settings, server.records, lambda: signs.append(server.records.edition_number())
+    )
+    server.add(patrol()[:100], TRUTH[:100])
+    assert signs == [0]
+
+
+def test_a_large_map_is_refined_round_by_round_so_that_the_end_has_little_left(redis_url, monkeypatch):
+    monkeypatch.setattr(windows, "WINDOWS", replace(windows.WINDOWS, whole_keyframes=100))
+    truth = np.concatenate([laps(1), way([(0, 0), (600, 0)])])
+    server, keyframes = Server(redis_url), list(drive(truth, City(), drift=3))
+    server.add(keyframes[:-1], truth[:-1], ends=False)
+    assert server.graph.submap_of(140).refinements is not None and server.graph.submap_of(400).refinements is None
+    monkeypatch.setattr(windows, "_refine_window", None)
+    assert server.add(keyframes[-1:], truth[-1:]).solution.is_settled
 
 
 def test_localizing_adds_nothing_lasting_but_its_trajectory(redis_url):

@@ -77,10 +77,11 @@ class WindowThresholds:
     """Holds the size of the windows in which a map is refined."""
 
     whole_keyframes: int = 1200  # keyframes: a group up to this size is one window, since memory grows with the count
-    window_keyframes: int = 500  # keyframes: that move in one window of a larger group
-    most_halo: int = 300  # keyframes: around a window, which stay and so tie it to the rest
+    window_keyframes: int = 300  # keyframes: that move in one window of a larger group
+    most_halo: int = 200  # keyframes: around a window, which stay and so tie it to the rest
     halo: float = 20.0  # m: within which two keyframes share most of their planes
     loop_radius: float = 30.0  # m: from a new loop; elsewhere no two visits can disagree
+    submap_radius: float = 80.0  # m: from a new loop, beyond which a submap reaches neither a window nor its halo
 
 
 FACTORS = FactorThresholds()

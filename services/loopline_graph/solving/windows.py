@@ -1,40 +1,63 @@
 """Refines a map of any size in windows of bounded size, and keeps the result relative to the submaps."""
 
+import bisect
 from collections.abc import Iterator, Sequence
+from itertools import compress
 
 import numpy as np
 
 from loopline_graph.publishing.placement import Placement
 from loopline_graph.solving.thresholds import WINDOWS
+from loopline_graph.submaps.records import RunGroup, RunState
 from loopline_graph.submaps.structure import SubmapGraph
 from loopline_shared.arrays import Array
 from loopline_shared.geometry.se3 import invert_each
 from loopline_shared.store.cloud_cache import Fetch
 
 
-def refine_region(graph: SubmapGraph, placement: Placement, region: Sequence[int], fetch: Fetch) -> None:
-    """Refines a small group whole, and a large one around the new loops of `region`, which has just been solved."""
-    group = graph.group_of_submap(region[0])
-    runs = (graph.log.runs.get(run.run_id, ()) for run in graph.runs_in(group))
-    nodes = np.sort(np.array([node for run in runs for node in run], np.int64))
-    ties = [each for submap in region for each in graph.submaps[submap].constraints if each.kind in ("loop", "folded")]
-    if len(nodes) <= WINDOWS.whole_keyframes:
+def refine_group(graph: SubmapGraph, placement: Placement, group: RunGroup, fetch: Fetch, *, is_final: bool) -> None:
+    """Refines a small group whole after a final solve, and a large one around its new loops whenever it is asked."""
+    runs = graph.runs_in(group)
+    if sum(len(graph.log.runs.get(run.run_id, ())) for run in runs) > WINDOWS.whole_keyframes:
+        _refine_around(graph, placement, group, [node for run in runs for node in _new_loop_ends(graph, run)], fetch)
+    elif is_final:
+        submaps = [graph.submaps[each] for each in graph.submaps_in(group)]
+        nodes = np.sort(np.array([node for submap in submaps for node in submap.nodes], np.int64))
         set_refinements(graph, placement, nodes, None)
-        if ties:
+        if any(each.kind in ("loop", "folded") for submap in submaps for each in submap.constraints):
             _refine_window(graph, placement, nodes, np.zeros(len(nodes), bool), fetch)
+    else:
         return
-    ends = [each.loop.node_b for each in ties if each.loop and each.loop.node_b >= graph.head.settled_to]
+    for run in runs:
+        run.refined_to = run.newest + 1
+
+
+def _new_loop_ends(graph: SubmapGraph, run: RunState) -> Iterator[int]:
+    """Yields the run's keyframes that have closed a loop since it was last refined."""
+    own = graph.of_run[run.run_id]
+    for submap in own[max(bisect.bisect_right(own, run.refined_to) - 1, 0) :]:
+        loops = (each.loop for each in graph.submaps[submap].constraints if each.loop)
+        yield from (loop.node_b for loop in loops if loop.node_b >= run.refined_to)
+
+
+def _refine_around(graph: SubmapGraph, placement: Placement, group: RunGroup, ends: list[int], fetch: Fetch) -> None:
     if not ends:
         return
     from scipy.spatial import cKDTree  # slow to import
 
-    positions = placement.poses_of(nodes)[:, :3, 3]
-    is_revisited = cKDTree(placement.poses_of(ends)[:, :3, 3]).query(positions)[0] < WINDOWS.loop_radius
+    def distances(poses: Sequence[Array]) -> Array:
+        return loops.query(np.array(poses)[:, :3, 3])[0]
+
+    loops, submaps = cKDTree([graph.pose(node)[:3, 3] for node in ends]), graph.submaps_in(group)
+    is_near = distances([graph.poses[each] for each in submaps]) < WINDOWS.submap_radius
+    near = {*compress(submaps, is_near), *(graph.submap_of(node).id for node in ends)}
+    nodes = np.sort([node for submap in near for node in graph.submaps[submap].nodes])
+    poses = [graph.pose(node) for node in nodes.tolist()]
+    is_revisited, positions = distances(poses) < WINDOWS.loop_radius, np.array(poses)[:, :3, 3]
     set_refinements(graph, placement, nodes[is_revisited], None)
     everywhere = cKDTree(positions)
     for window in _windows(np.flatnonzero(is_revisited), positions):
-        near = everywhere.query_ball_point(positions[window], WINDOWS.halo)
-        halo = np.setdiff1d(np.concatenate(near), window)
+        halo = np.setdiff1d(np.concatenate(everywhere.query_ball_point(positions[window], WINDOWS.halo)), window)
         members = np.union1d(window, halo[:: len(halo) // WINDOWS.most_halo + 1])
         _refine_window(graph, placement, nodes[members], ~np.isin(members, window), fetch)
 

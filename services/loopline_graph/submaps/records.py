@@ -90,6 +90,7 @@ class RunState(GraphRecord):
     problems: list[Problem] | None = None  # what its map showed, once that has been judged
     is_good: bool | None = None  # None until it has ended and been judged
     is_distrusted: bool = False  # it is not good, and shares its group with a run that is
+    refined_to: int = 0  # refinement has seen its loops that end below this node
     upkept_to: int = 0  # upkeep has seen its nodes below this
     is_closed: bool = False  # upkeep has seen its end
     group_from_odom: Pose | None = None  # as it was when its newest keyframe was pruned
