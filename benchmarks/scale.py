@@ -204,7 +204,7 @@ def robots() -> None:
 def hundred_kilometres() -> None:
     kilometres = int(os.environ.get("KILOMETRES", 100))
     truth, tenth = way(long_way(kilometres), 1.0)[: 1000 * kilometres], 100 * kilometres
-    keyframes, rows = drive(truth, City(columns=150), bias=2e-6), []
+    keyframes, rows = drive(truth, City(), bias=2e-6), []
     with scratch() as work:
         with Site(work / "site", **{"storage.url": str(work / "cold")}) as site:
             deployment = Deployment(site)

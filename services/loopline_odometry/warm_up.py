@@ -25,7 +25,7 @@ def warm_up(settings: OdometrySettings | None = None) -> None:
         for stamp in stamps.tolist():
             odometry.add_scan(Scan(stamp=stamp, points=floor, intensity=stripes))
         odometry.finish()
-        _calibrate_beams(odometry.preprocess(Scan(stamp=0, points=floor)))
+        _calibrate_beams(Sweep.of(Scan(stamp=0, points=floor), np.arange(len(floor))))  # whatever the range limits
 
 
 def _calibrate_beams(sweep: Sweep) -> None:
