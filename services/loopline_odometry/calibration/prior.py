@@ -30,6 +30,7 @@ class CalibrationPrior(NamedTuple):
     state: State  # only its extrinsics and time offset count
     is_refined: bool
     has_lever_arm: bool
+    is_rotation_found: bool = False  # from motion, in an earlier attempt
 
     @classmethod
     def of(cls, rig: Rig, model: ImuModel, is_refined: bool) -> "CalibrationPrior":
@@ -38,21 +39,22 @@ class CalibrationPrior(NamedTuple):
             imu_from_lidar=make_pose(model.rotation, lever_arm),
             time_offset=model.time_offset,
         )
-        return cls(state, is_refined, rig.imu_from_lidar is not None and rig.lever_is_known)
+        is_found = not np.array_equal(model.rotation, Findings.assumed(rig).imu.rotation)
+        return cls(state, is_refined, rig.imu_from_lidar is not None and rig.lever_is_known, is_found)
 
     def sigmas(self, has_imu: bool) -> Array:
         """Gives SIZE sigmas of the error state. A part whose sigma is zero is held fixed."""
         sigmas = np.zeros(s.SIZE)
         if self.is_refined and has_imu:
             sigmas[s.EXTRINSIC_ROTATION] = PRIOR.extrinsic_rotation
+            sigmas[s.EXTRINSIC_ROTATION] *= PRIOR.corrected_rotation_factor if self.is_rotation_found else 1
             sigmas[s.TIME_OFFSET] = PRIOR.time_offset
             sigmas[s.LEVER_ARM] = PRIOR.known_lever_arm if self.has_lever_arm else PRIOR.unknown_lever_arm
         return sigmas
 
     def restart_sigmas(self) -> Array:
         """Gives the same for a filter that takes the IMU up again in mid-run."""
-        sigmas = self.sigmas(has_imu=True)
-        sigmas[s.EXTRINSIC_ROTATION] *= PRIOR.corrected_rotation_factor
+        sigmas = self._replace(is_rotation_found=True).sigmas(has_imu=True)
         sigmas[s.ATTITUDE] = sigmas[s.EXTRINSIC_ROTATION] + PRIOR.restart_attitude
         sigmas[s.POSITION] = sigmas[s.LEVER_ARM] + PRIOR.restart_position
         sigmas[s.VELOCITY] = PRIOR.restart_velocity

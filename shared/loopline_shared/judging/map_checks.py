@@ -70,7 +70,7 @@ def measure_windows(
         origins = poses[members, :3, 3][owners]
         patches = find_patches(points, origins)
         up, is_under_sky = _vertical(patches, poses[members[0], :3, 2])
-        blur, reach = _blur(points, origins, owners)
+        blur, allowed_blur = _blur(points, origins, owners)
         yield WindowMeasures(
             start=int(log[nodes[members[0]]].scan_stamps[0]),
             end=log.stamp(nodes[members[-1]]),
@@ -79,7 +79,7 @@ def measure_windows(
             is_under_sky=is_under_sky,
             is_near_ceiling=is_nearer_the_ceiling(patches, UP),
             blur=blur,
-            allowed_blur=MAP_CHECKS.blur + MAP_CHECKS.blur_per_metre * reach,
+            allowed_blur=allowed_blur,
         )
 
 
@@ -104,7 +104,7 @@ def _is_flat(cloud: Array) -> bool:
 
 
 def _blur(points: Array, origins: Array, owners: Array) -> tuple[float | None, float]:
-    """Returns the median distance between keyframes' own parts of a wall, and the walls' median range, in metres.
+    """Returns the median distance between keyframes' own parts of a wall, and how much is allowed, in metres.
 
     `points` and their sensor `origins` are N x 3, in metres in the map frame. `owners` (N) numbers their keyframes.
     """
@@ -131,7 +131,9 @@ def _blur(points: Array, origins: Array, owners: Array) -> tuple[float | None, f
     if len(pairs) < MAP_CHECKS.fewest_wall_pairs:
         return None, 0.0
     apart = np.abs(means[counted[pairs + 1], 0] - means[counted[pairs], 0])
-    return float(np.median(apart)), float(np.median(means[counted[pairs], 1]))
+    allowed = MAP_CHECKS.blur + MAP_CHECKS.blur_per_metre * float(np.median(means[counted[pairs], 1]))
+    # Bad blur itself leaves few walls, so a few pairs must count. Their median is less sure.
+    return float(np.median(apart)), allowed * math.sqrt(max(MAP_CHECKS.sure_wall_pairs / len(pairs), 1))
 
 
 def _tilt_problem(windows: list[WindowMeasures], has_gravity: bool) -> Problem | None:

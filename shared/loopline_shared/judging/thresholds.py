@@ -25,7 +25,8 @@ class MapCheckThresholds:
     wall_normal_z: float = 0.5  # the largest vertical part of a wall's normal: leaves out ground and roofs
     wall_scatter: float = 0.03  # of a cell's side: the most that one keyframe's points scatter about a wall
     fewest_wall_points: int = 3  # of one keyframe on one wall, for their mean to count
-    fewest_wall_pairs: int = 20  # of keyframes on a wall, for their median to count
+    fewest_wall_pairs: int = 10  # of keyframes on a wall, for their median to count
+    sure_wall_pairs: int = 20  # of those, with fewer of which more blur is allowed
     blur: float = 0.05  # m between keyframes on one wall: real KITTI, NCLT and Hilti stay under half of it
     blur_per_metre: float = 0.002  # m for each metre of range: allows for beam width and errors of beam intrinsics
     fatal_blur: float = 2.0  # times the allowed blur, over most of a run, that fails the result
