@@ -1,5 +1,6 @@
 """What stays of a place that is mapped again and again."""
 
+import gc
 from functools import cache
 
 import numpy as np
@@ -9,6 +10,7 @@ from support.city import HEIGHT, SCANS, City, drive, laps, way
 from support.server import Server
 from support.slam import ate
 
+from loopline_maps.labelling.changes import ChangeRemoval
 from loopline_shared.geometry.se3 import invert, make_pose, transform
 from loopline_shared.messages import Problem
 from loopline_shared.store.redis.maps import BY_NODE
@@ -66,6 +68,19 @@ def test_cars_that_left_leave_the_map_and_those_that_came_enter_it(redis_url):
     assert counts(before, new - old).max() == 0 and counts(after, new - old).min() > 20
     assert after.n > before.n
     assert server.records.visits() == []
+
+
+def test_a_visit_leaves_no_clouds_in_memory(redis_url):
+    server = Server(redis_url)
+    for name in ("first", "second"):
+        server.add(drive(STREET[:20], City(), run=name), STREET[:20])
+    gc.collect()
+    gc.disable()
+    try:
+        server.points()
+        assert not [each for each in gc.get_objects() if type(each) is ChangeRemoval]
+    finally:
+        gc.enable()
 
 
 @pytest.mark.parametrize("end", [{"problems": DOUBTED}, {"input_ended": False}], ids=["doubtful", "lost"])

@@ -1,6 +1,7 @@
 """Takes out of older keyframes what a later visit saw through, such as a car that has left."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -25,7 +26,8 @@ class ChangeRemoval:
         own = view.nodes_of([visit.run_id])
         self._viewers = own[(own >= visit.first_node) & (own < visit.end_node)]
         self._tree = cKDTree(view.poses_of(self._viewers)[:, :3, 3])
-        self._clouds = NodeCache(self._load, CHANGES.cached_clouds)
+        # With a method as its loader, the cache would be in a cycle, and stay until a full garbage collection.
+        self._clouds = NodeCache(partial(_levelled_clouds, view, store), CHANGES.cached_clouds)
 
     def older_nodes(self) -> list[int]:
         """Returns the keyframes that the visit may correct."""
@@ -68,11 +70,12 @@ class ChangeRemoval:
         gone = candidates[_seen_through(own, candidates, others)] if len(candidates) else candidates
         return gone if len(gone) <= CHANGES.most_share * len(own.points) else gone[:0]
 
-    def _load(self, nodes: Sequence[int]) -> list[LevelledCloud]:
-        return [
-            LevelledCloud((cloud or NO_CLOUD).points @ pose[:3, :3].T.astype(np.float32), pose[:3, 3])
-            for cloud, pose in zip(self._store.clouds(nodes), self._view.poses_of(nodes), strict=True)
-        ]
+
+def _levelled_clouds(view: MapView, store: LabelStore, nodes: Sequence[int]) -> list[LevelledCloud]:
+    return [
+        LevelledCloud((cloud or NO_CLOUD).points @ pose[:3, :3].T.astype(np.float32), pose[:3, 3])
+        for cloud, pose in zip(store.clouds(nodes), view.poses_of(nodes), strict=True)
+    ]
 
 
 def _seen_through(own: LevelledCloud, missing: Array, others: Sequence[LevelledCloud]) -> Array:
