@@ -186,23 +186,26 @@ class PoseGraph(SubmapGraph):
         return self._consistency.distance_from_graph(loop) < DRIFT.gate
 
     def _withdraw_inconsistent(self, region: Sequence[int]) -> None:
-        """Withdraws the loops that disagree with the solution, worst first, since they distort it for the others."""
-        while True:
-            loops = [each.loop for submap in sorted(region) for each in self.submaps[submap].constraints if each.loop]
-            distances = [self._consistency.distance_from_graph(loop) for loop in loops]
-            limit = max(DRIFT.gate, max(distances, default=0) * CONSISTENCY.withdrawal_share)
-            worst = [loop for loop, distance in zip(loops, distances, strict=True) if distance > limit]
-            if not worst:
-                return
+        """Withdraws the loops that disagree with the solution, worst first, since they distort it for the others.
+
+        That is rare, and a false loop strains more than its region, so any sign of one has the whole group solved.
+        """
+        if not self._worst_loops(region):
+            return
+        groups = [self.group_of_submap(region[0])]
+        for group in groups:  # it grows meanwhile
+            self.solver.solve_group(group)
+            worst = self._worst_loops(self.submaps_in(group))
             for loop in worst:
                 self.disconnect(self.loops[loop.id])
                 self.reject(loop, "withdrawn: later evidence contradicts it")
-            groups = split_group(self, self.group_of_submap(region[0]))
-            for group in groups:
-                if part := [submap for submap in region if self.group_of_submap(submap) is group]:
-                    self.solver.solve(part, carries=True)
-            if len(groups) > 1:
-                return
+            groups += split_group(self, group) if worst else []
+
+    def _worst_loops(self, submaps: Iterable[int]) -> list[Loop]:
+        loops = [each.loop for submap in sorted(submaps) for each in self.submaps[submap].constraints if each.loop]
+        distances = [self._consistency.distance_from_graph(loop) for loop in loops]
+        limit = max(DRIFT.gate, max(distances, default=0) * CONSISTENCY.withdrawal_share)
+        return [loop for loop, distance in zip(loops, distances, strict=True) if distance > limit]
 
     def _without_tilt(self, loop: Loop) -> Loop:
         """Returns the loop with its roll and pitch left free, for a 4-DoF graph."""

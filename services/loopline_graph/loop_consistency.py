@@ -39,7 +39,6 @@ class LoopConsistencyCheck:
         """Decides on a new loop, and on the waiting ones that agree with it. No `path` leads to another group."""
         if path is None:
             return self._with_support(loop, CONSISTENCY.loops_to_join, "it would join two runs")
-        self._note_residual(loop)
         if self.distance_from_graph(loop) < DRIFT.gate:
             decision = LoopDecision([loop])
         elif is_beyond_drift:
@@ -49,6 +48,9 @@ class LoopConsistencyCheck:
         else:
             objection = "it disagrees with the graph beyond the graph's own uncertainty"
             decision = self._with_support(loop, CONSISTENCY.loops_to_overrule, objection)._replace(overrules=True)
+        # Where false loops are all that comes, theirs would pass for the noise. At first there is nothing else to go by.
+        if decision.admitted or len(self._graph.loops) < CONSISTENCY.least_noise_samples:
+            self._note_residual(loop)
         if decision.admitted and path.travel > CONSISTENCY.least_learning_travel:
             self._learn_drift(loop, path)
         return decision

@@ -144,3 +144,13 @@ def test_refinement_makes_one_wall_of_two():
         for poses in (doubled, refined)
     ]
     assert gaps[1] < gaps[0] / 3
+
+
+def test_a_flood_of_false_loops_does_not_pass_for_the_noise_of_true_ones():
+    def overstated(found):
+        return found.model_copy(update={"information": np.eye(6)})
+
+    rng = np.random.default_rng(0)
+    true = [overstated(true_loop(b)) for b in range(120, 130)]
+    false = [overstated(true_loop(b, rng.choice([-1, 1], 3) * rng.uniform(1, 2, 3))) for b in range(130, 180)]
+    assert list(solved(EXACT, true + false)[0].graph.loops) == [found.id for found in true]
