@@ -48,7 +48,7 @@ class LoopConsistencyCheck:
         else:
             objection = "it disagrees with the graph beyond the graph's own uncertainty"
             decision = self._with_support(loop, CONSISTENCY.loops_to_overrule, objection)._replace(overrules=True)
-        # Where false loops are all that comes, theirs would pass for the noise. At first there is nothing else to go by.
+        # A flood of false loops must not pass for noise, but at first there is nothing else to go by.
         if decision.admitted or len(self._graph.loops) < CONSISTENCY.least_noise_samples:
             self._note_residual(loop)
         if decision.admitted and path.travel > CONSISTENCY.least_learning_travel:
