@@ -1,11 +1,11 @@
 """Holds what `run` and `up` share: starting the services, following their work, and writing the result."""
 
 import time
-from contextlib import ExitStack
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 from loopline.launch.console import show_log
+from loopline.launch.lifetime import StartedOnEntry
 from loopline.launch.saved import (
     load_saved_store,
     note_inherited_runs,
@@ -45,7 +45,7 @@ class Progress(NamedTuple):
     done: bool = False  # the input has ended, and all its work is in the solution
 
 
-class Mapping(ExitStack):
+class Mapping(StartedOnEntry):
     """Runs the services on one input for as long as its `with` block lasts."""
 
     def __init__(self, settings: Settings, folders: Folders, overrides: dict[str, Any]) -> None:
@@ -60,15 +60,6 @@ class Mapping(ExitStack):
         self._last_progress = Progress()
         self._last_progress_at = self._began
         self.causes: list[str] = []  # why nothing was mapped
-
-    def __enter__(self) -> Self:
-        super().__enter__()
-        try:
-            self._start()
-        except BaseException:
-            self.close()
-            raise
-        return self
 
     def _start(self) -> None:
         """Starts the services. The output is touched only once the input has opened, so bad input costs no result."""

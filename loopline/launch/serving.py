@@ -1,11 +1,10 @@
 """Runs the server's services on a saved result, and saves it again if a request has changed it."""
 
 import os
-from contextlib import ExitStack
 from pathlib import Path
-from typing import Self
 
 from loopline.launch.console import show_log
+from loopline.launch.lifetime import StartedOnEntry
 from loopline.launch.saved import SavedMapLoader, note_inherited_runs, save, write_result_files
 from loopline.launch.stack import Stack
 from loopline.results.folder import ResultFolder
@@ -17,22 +16,13 @@ from loopline_shared.store.redis.images.catalog import edits_of, is_solved
 from loopline_shared.store.redis.images.snapshots import all_snapshots
 
 
-class Serving(ExitStack):
+class Serving(StartedOnEntry):
     """Serves tiles from the start of its `with` block. The result is only read, until `save_changes`."""
 
     def __init__(self, path: Path, asked: Settings, *, will_change: bool = False) -> None:
         super().__init__()
         self.folder = ResultFolder(path)
         self._asked, self._will_change = asked, will_change
-
-    def __enter__(self) -> Self:
-        super().__enter__()
-        try:
-            self._start()
-        except BaseException:
-            self.close()
-            raise
-        return self
 
     def _start(self) -> None:
         folder, asked = self.enter_context(self.folder), self._asked

@@ -7,7 +7,6 @@ import numpy as np
 
 from loopline_maps.thresholds import MAP_POINTS
 from loopline_shared.arrays import Array
-from loopline_shared.limits import GROUND_REACH
 from loopline_shared.messages import Cloud, Labels
 from loopline_shared.messages.backend import HEIGHT_STEP, MOVING
 from loopline_shared.store.cloud_cache import NO_CLOUD, NodeCache
@@ -58,13 +57,9 @@ class MapPoints:
         """Returns the range in metres within which the points of each of `nodes` (N) are drawn."""
         return self.view.log.column("reach", nodes)
 
-    def range_scales(self, nodes: Array | Sequence[int]) -> Array:
-        """Returns the factor (N) by which each node's ranges exceed a ground vehicle's."""
-        return self.view.log.column("reach", nodes) / GROUND_REACH
-
     def base_height(self, first: int) -> float:
         """Returns the z from which colours count: 0, unless the frame's `first` keyframe is high above the ground."""
-        if self.range_scales([first])[0] == 1:
+        if self.view.log.range_scales([first])[0] == 1:
             return 0.0
         heights = self.placed([first], self.view.pose(first)[:3, 3] * [1, 1, 0])[0].xyz[2]
         return (

@@ -10,7 +10,6 @@ from scipy.sparse.linalg import splu
 from loopline_graph.solving.thresholds import REFINEMENT
 from loopline_shared.arrays import Array
 from loopline_shared.geometry.se3 import make_pose, rotation_exp, skew
-from loopline_shared.limits import GROUND_REACH
 from loopline_shared.pointcloud.cell_planes import cells_of, fit_cell_planes
 from loopline_shared.store.cloud_cache import Fetch
 from loopline_shared.store.keyframe_log import KeyframeLog
@@ -57,7 +56,7 @@ def refine(log: KeyframeLog, poses: Array, nodes: Sequence[int], fetch: Fetch, i
 
 def _sample(log: KeyframeLog, nodes: Sequence[int], fetch: Fetch) -> _KeyframePoints:
     """Samples the near points of each node's cloud."""
-    scales = log.column("reach", nodes) / GROUND_REACH
+    scales = log.range_scales(nodes)
     owners = [np.zeros(0, int)]
     points = [np.zeros((0, 3), np.float32)]
     for first in range(0, len(nodes), REFINEMENT.fetch_batch):

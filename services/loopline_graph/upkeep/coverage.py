@@ -8,6 +8,7 @@ import numpy as np
 from loopline_graph.upkeep.thresholds import COVERAGE
 from loopline_shared.arrays import Array
 from loopline_shared.geometry.se3 import invert, transform
+from loopline_shared.pointcloud.cell_planes import cell_keys
 from loopline_shared.pointcloud.visibility import FreeSpace
 
 
@@ -28,13 +29,13 @@ class Coverage(NamedTuple):
 def measure_coverage(older: Sequence[PosedCloud], newer: Sequence[PosedCloud], range_scale: float) -> list[Coverage]:
     """Returns the coverage of each of `older` by all of `newer`, which are near them."""
     cell = COVERAGE.cell * range_scale
-    seen = np.unique(np.concatenate([_cells(transform(each.pose, each.points), cell) for each in newer]))
+    seen = np.unique(np.concatenate([cell_keys(transform(each.pose, each.points), cell) for each in newer]))
     density = np.median([len(each.points) for each in newer])
     found = []
     for points, pose in older:
         near = points[np.einsum("ij,ij->i", points, points) < (COVERAGE.most_range * range_scale) ** 2]
         sample = transform(pose, near[:: len(near) // COVERAGE.points + 1])
-        uncovered = sample[~np.isin(_cells(sample, cell), seen)]
+        uncovered = sample[~np.isin(cell_keys(sample, cell), seen)]
         gone = 0
         if len(uncovered) > COVERAGE.negligible_share * len(sample):
             viewer = min(newer, key=lambda each: np.linalg.norm(each.pose[:3, 3] - pose[:3, 3]))
@@ -43,8 +44,3 @@ def measure_coverage(older: Sequence[PosedCloud], newer: Sequence[PosedCloud], r
         is_as_dense = density >= COVERAGE.least_density * len(points)
         found.append(Coverage(bool(is_explained and is_as_dense), gone / max(len(sample), 1)))
     return found
-
-
-def _cells(points: Array, size: float) -> Array:
-    """Returns a key (N,) for the cell of each of `points` (N, 3)."""
-    return np.floor(points / size).astype(np.int64) @ [1, 1 << 21, 1 << 42]

@@ -6,7 +6,6 @@ import numpy as np
 
 from loopline_graph.publishing.placement import Placement
 from loopline_shared.arrays import Array
-from loopline_shared.limits import GROUND_REACH
 from loopline_shared.store.keyframe_log import KeyframeLog
 
 
@@ -26,9 +25,6 @@ class NearbyKeyframes:
 
     def positions(self, nodes: Array | Sequence[int]) -> Array:
         return self._log.column("corrected")[self._log.slots(nodes), :3, 3]
-
-    def range_scales(self, nodes: Array | Sequence[int]) -> Array:
-        return self._log.column("reach", nodes) / GROUND_REACH
 
     def around(self, nodes: Sequence[int], radii: Array) -> list[list[int]]:
         """Returns, for each of one run's `nodes`, those within its radius in metres, rising. It is among them."""

@@ -42,7 +42,7 @@ class Pruner:
     def _at_same_place(self, nodes: Sequence[int]) -> list[list[int]]:
         record = self._log.records[self._log.run_id(nodes[0])]
         step = record.travel / record.keyframes
-        radii = np.maximum(PRUNING.same_place * self._nearby.range_scales(nodes), PRUNING.same_place_steps * step)
+        radii = np.maximum(PRUNING.same_place * self._log.range_scales(nodes), PRUNING.same_place_steps * step)
         return self._nearby.around(nodes, radii)
 
     def _may_go(self, submap: RigidSubmap) -> bool:
@@ -69,7 +69,7 @@ class Pruner:
         viewers = sorted({node for nodes in displacers for node in nodes})
         older = self._posed(submap.nodes)
         newer = self._posed(viewers[:: math.ceil(len(viewers) / COVERAGE.most_viewers)])
-        coverage = measure_coverage(older, newer, float(self._nearby.range_scales(submap.nodes).max()))
+        coverage = measure_coverage(older, newer, float(self._log.range_scales(submap.nodes).max()))
         for node, cloud, covered in zip(submap.nodes, older, coverage, strict=True):
             if covered.is_replaceable:
                 self._displaced[node] = _is_current(cloud, covered)
@@ -102,7 +102,7 @@ class Pruner:
         """Yields a sparse few of the oldest displaced keyframes. Later passes tie to them, so the map cannot creep."""
         kept: set[int] = set()
         for node in sorted(node for node, is_current in self._displaced.items() if is_current):
-            radius = PRUNING.reference_spacing * self._nearby.range_scales([node])
+            radius = PRUNING.reference_spacing * self._log.range_scales([node])
             if kept.isdisjoint(self._nearby.around([node], radius)[0]):
                 kept.add(node)
                 yield node

@@ -117,7 +117,7 @@ class Upkeep:
         unseen = stretch.nodes[bisect.bisect_left(stretch.nodes, run.upkept_to) :]
         for of_others, nodes in ((False, unseen), (True, stretch.nodes if run.run_id in judge.ended else [])):
             sample = nodes[:: JUDGING.visit_stride]
-            around = nearby.around(sample, JUDGING.visit_radius * nearby.range_scales(sample)) if sample else []
+            around = nearby.around(sample, JUDGING.visit_radius * log.range_scales(sample)) if sample else []
             pairs = ((node, each) for node, near in zip(sample, around, strict=True) for each in near)
             if any(may_correct(*pair, of_others=of_others) for pair in pairs) and all(map(judge.is_sound, sample)):
                 ids = log.records[run.run_id].ids

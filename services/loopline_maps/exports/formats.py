@@ -85,7 +85,7 @@ def _write_occupancy(map_points: MapPoints, frame: str, path: Path, pixel: float
     """Writes a Nav2 map's image, or its YAML description, which names the image after `path`."""
     nodes = map_points.view.nodes_in(frame)
     positions = map_points.view.poses_of(nodes)[:, :3, 3]
-    scales = map_points.range_scales(nodes)
+    scales = map_points.view.log.range_scales(nodes)
     margin = EXPORTS.grid_margin * scales.max()
     low, high = np.floor(positions[:, :2].min(axis=0) - margin), positions[:, :2].max(axis=0) + margin
     width, height = (math.ceil(side / pixel) for side in high - low)

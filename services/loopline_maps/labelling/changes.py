@@ -10,7 +10,6 @@ from loopline_maps.labelling.labeller import LabelStore
 from loopline_maps.labelling.levelled_cloud import LevelledCloud
 from loopline_maps.labelling.thresholds import CHANGES, MOVING_OBJECTS
 from loopline_shared.arrays import Array
-from loopline_shared.limits import GROUND_REACH
 from loopline_shared.messages import Labels, Visit
 from loopline_shared.messages.backend import MOVING
 from loopline_shared.messages.editions import OWN_VISIT_AGE
@@ -37,7 +36,7 @@ class ChangeRemoval:
         others = [each for each in view.frames()[view.frame_of(visit.run_id)] if each != visit.run_id]
         nodes = np.sort(view.nodes_of(others if visit.corrects_others else [visit.run_id]))
         nodes = nodes[nodes < visit.end_node]
-        radii = CHANGES.radius * view.log.column("reach", nodes) / GROUND_REACH
+        radii = CHANGES.radius * view.log.range_scales(nodes)
         distances = self._tree.query(view.poses_of(nodes)[:, :3, 3], distance_upper_bound=radii.max(initial=0))[0]
         return [node for node in nodes[distances < radii].tolist() if len(self._viewers_of(node))]
 
@@ -51,7 +50,7 @@ class ChangeRemoval:
 
     def _viewers_of(self, node: int) -> Array:
         log = self._view.log
-        radius = CHANGES.viewer_radius * log.column("reach", [node])[0] / GROUND_REACH
+        radius = CHANGES.viewer_radius * log.range_scales([node])[0]
         near = self._viewers[self._tree.query_ball_point(self._view.pose(node)[:3, 3], radius, return_sorted=True)]
         near = near[near > node]
         if log.run_id(node) == self._visit.run_id:

@@ -7,6 +7,7 @@ from scipy.spatial import cKDTree
 
 from loopline_maps.labelling.thresholds import AIRBORNE, CHANGES
 from loopline_shared.arrays import Array
+from loopline_shared.pointcloud.cell_planes import cell_keys
 from loopline_shared.pointcloud.visibility import Backdrop, FreeSpace
 
 
@@ -41,7 +42,7 @@ class LevelledCloud:
     @cached_property
     def cells(self) -> Array:
         """Returns a key (N) for each point's cell, in a grid that all clouds of one frame share."""
-        return np.floor((self.points + self.origin) / CHANGES.cell).astype(np.int64) @ [1, 1 << 21, 1 << 42]
+        return cell_keys(self.points + self.origin, CHANGES.cell)
 
     def has_cell(self, cells: Array) -> Array:
         """Tells which of these keys (N) its own points have."""

@@ -131,7 +131,7 @@ class TileMaker:
             parts = [part.take(np.flatnonzero((part.xyz[2] >= low) & (part.xyz[2] <= high))) for part in parts]
         if request.format == "png" and request.layer == "occupancy":
             grid = Occupancy(shape, square.pixel)
-            for node, part, scale in zip(nodes, parts, self._map_points.range_scales(nodes), strict=True):
+            for node, part, scale in zip(nodes, parts, self.view.log.range_scales(nodes), strict=True):
                 grid.add(self.view.pose(node)[:3, 3] - corner, part, scale)
             shades = grid.shades()
             return encodings.to_png(encodings.grey(shades, shades != UNKNOWN))

@@ -16,10 +16,14 @@ class CellPlanes(NamedTuple):
     axes: Array  # (C, 3, 3): unit vectors in columns, of which the first is the normal
 
 
+def cell_keys(points: Array, size: float) -> Array:
+    """Returns a key, (N,), for the cell of each of `points`, (N, 3), in metres. Clouds in one frame share the keys."""
+    return np.floor(points / size).astype(np.int64) @ [1, 1 << 21, 1 << 42]
+
+
 def cells_of(points: Array, size: float) -> Array:
     """Numbers the occupied cells from 0, and returns the number, (N,), for each of `points`, (N, 3), in metres."""
-    keys = np.floor(points / size).astype(np.int64) @ [1, 1 << 21, 1 << 42]
-    return np.unique(keys, return_inverse=True)[1]
+    return np.unique(cell_keys(points, size), return_inverse=True)[1]
 
 
 def cell_means(values: Array, cells: Array) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 
 from loopline_shared.arrays import Array
 from loopline_shared.geometry.se3 import adjoint, invert
+from loopline_shared.limits import GROUND_REACH
 from loopline_shared.messages import Edition, IndexBlock, Keyframe, RunRecord
 from loopline_shared.messages.backend import BLOCK_NODES
 from loopline_shared.store.cloud_cache import NodeCache
@@ -84,6 +85,10 @@ class KeyframeLog:
         """Returns a column of IndexBlock for these nodes, or all of it."""
         values = self._columns[name].values
         return values if nodes is None else values[self.slots(nodes)]
+
+    def range_scales(self, nodes: Array | Sequence[int]) -> Array:
+        """Returns the factor, (M,), by which each node's ranges exceed a ground vehicle's."""
+        return self.column("reach", nodes) / GROUND_REACH
 
     def run_id(self, node: int) -> str:
         return self._run_ids[self._value("run", node)]
