@@ -3,7 +3,7 @@
 from typing import NamedTuple, Protocol
 
 from loopline_shared.arrays import Array
-from loopline_shared.messages import Imu, Problem, Scan, Tracking
+from loopline_shared.messages import Imu, Problem, Scan, Tracking, Wheels
 
 
 class Motion(NamedTuple):
@@ -14,6 +14,7 @@ class Motion(NamedTuple):
     velocity: Array  # 3, m/s in the odom frame
     covariance: Array  # 6 x 6 against the local map: rotation then translation, in the LiDAR frame
     tracking: Tracking
+    angular_velocity: Array  # 3, rad/s in the LiDAR frame
 
     def transformed(self, new_from_odom: Array) -> "Motion":
         """Gives the same motion in another frame, by a 4 x 4 transform."""
@@ -50,6 +51,8 @@ class Estimator(Protocol):
         """The motion at the newest scan that was tracked, even if its estimate is still held back."""
 
     def add_imu(self, imu: Imu) -> None: ...
+
+    def add_wheels(self, wheels: Wheels) -> None: ...
 
     def add_scan(self, scan: Scan) -> list[Estimate]:
         """Gives the estimates that this scan makes final, in order."""

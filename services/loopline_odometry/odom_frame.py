@@ -54,6 +54,7 @@ class OdomFrame:
             velocity=self._odom_from_world[:3, :3] @ tracked.belief.state.velocity,
             covariance=tracked.pose_covariance,
             tracking=tracked.tracking,
+            angular_velocity=tracked.angular_velocity,
         )
         return self.latest
 

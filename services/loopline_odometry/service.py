@@ -29,6 +29,7 @@ from loopline_shared.messages import (
     Problem,
     Rig,
     Scan,
+    Wheels,
 )
 from loopline_shared.messages.wire import Message
 from loopline_shared.runtime import Runtime
@@ -66,7 +67,7 @@ class _Tracking:
     def __init__(self, runtime: Runtime, uplink: "_Uplink", listeners: Channel) -> None:
         self._runtime, self._uplink, self._listeners = runtime, uplink, listeners
         self._session: Session | None = None
-        self._early: deque[Imu | Fix] = deque(maxlen=PIPELINE.most_early_messages)
+        self._early: deque[Imu | Wheels | Fix] = deque(maxlen=PIPELINE.most_early_messages)
         self._warned: set[str] = set()
         self._last_scan, self._is_silent = float("inf"), False
         self.dropped = 0  # scans that came before any Rig
@@ -78,7 +79,7 @@ class _Tracking:
             self._session = self._session or Session(self._runtime.settings, message)
             while self._early:
                 self._session.add(self._early.popleft())
-        elif isinstance(message, Scan | Imu | Fix):
+        elif isinstance(message, Scan | Imu | Wheels | Fix):
             self._track(message)
         elif isinstance(message, Heartbeat):
             self._uplink.send_now(message)
@@ -88,7 +89,7 @@ class _Tracking:
         else:
             sensors.refuse(f"odometry takes no {type(message).__name__}")
 
-    def _track(self, message: Scan | Imu | Fix) -> None:
+    def _track(self, message: Scan | Imu | Wheels | Fix) -> None:
         if self._session is None:
             if isinstance(message, Scan):
                 self.dropped += 1

@@ -11,7 +11,7 @@ from loopline_odometry.odometry import OdometryPipeline
 from loopline_odometry.thresholds import PIPELINE
 from loopline_odometry.uplink.keyframes import KeyframeMaker
 from loopline_shared.config.settings import Settings
-from loopline_shared.messages import EndOfRun, Fix, FromRun, Imu, Keyframe, LivePose, Problem, Rig, Scan
+from loopline_shared.messages import EndOfRun, Fix, FromRun, Imu, Keyframe, LivePose, Problem, Rig, Scan, Wheels
 
 Output = Keyframe | EndOfRun | LivePose
 
@@ -35,11 +35,13 @@ class Session:
         self._cpu_reported = 0.0
         self._begin_run()
 
-    def add(self, message: Scan | Imu | Fix) -> list[Output]:
+    def add(self, message: Scan | Imu | Wheels | Fix) -> list[Output]:
         began = time.thread_time()
         outputs: list[Output] = []
         if isinstance(message, Imu):
             self.odometry.add_imu(message)
+        elif isinstance(message, Wheels):
+            self.odometry.add_wheels(message)
         elif isinstance(message, Fix):
             self._fixes.append(message)
         else:

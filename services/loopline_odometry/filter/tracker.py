@@ -40,6 +40,12 @@ class TrackedScan(NamedTuple):
     background_offset: float  # sigmas by which distant surfaces miss their planes in one direction
 
     @property
+    def angular_velocity(self) -> Array:
+        """The rate of turn at the sweep's end: 3, rad/s in the LiDAR frame."""
+        state = self.belief.state
+        return state.rate_correction @ state.imu_from_lidar[:3, :3]
+
+    @property
     def position_sigma(self) -> float:
         """The position's sigma in metres, against the local map."""
         return math.sqrt(max(self.pose_covariance[3:, 3:].trace(), 0.0))

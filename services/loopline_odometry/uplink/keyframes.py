@@ -36,7 +36,7 @@ class KeyframeMaker:
         """Makes a keyframe of the newest scan, unless it already is one."""
         if not (self._scans and (estimate := self._newest)):
             return None
-        stamps, poses, _, _, tracking = zip(*self._scans, strict=True)
+        stamps, poses, _, _, tracking, _ = zip(*self._scans, strict=True)
         fixes = []
         while self._fixes and self._fixes[0].stamp <= estimate.motion.stamp:
             fixes.append(self._fixes.popleft())

@@ -3,7 +3,6 @@
 from loopline_shared.messages.backend import (
     Correction,
     Descriptor,
-    Georeference,
     Labels,
     Loop,
     LoopSearch,
@@ -21,6 +20,7 @@ from loopline_shared.messages.editions import (
     RunRecord,
     Visit,
 )
+from loopline_shared.messages.localization import Georeference, InitialPose, Localization
 from loopline_shared.messages.problems import Problem
 from loopline_shared.messages.queries import (
     ExportPiece,
@@ -31,7 +31,7 @@ from loopline_shared.messages.queries import (
     Tile,
     TileRequest,
 )
-from loopline_shared.messages.sensors import EndOfInput, Fix, Imu, Rig, Scan
+from loopline_shared.messages.sensors import EndOfInput, Fix, Imu, Rig, Scan, Wheels
 from loopline_shared.messages.uplink import Ack, EndOfRun, FromRun, Heartbeat, Keyframe, LivePose, Tracking, Upload
 
 __all__ = [
@@ -52,9 +52,11 @@ __all__ = [
     "History",
     "Imu",
     "IndexBlock",
+    "InitialPose",
     "Keyframe",
     "Labels",
     "LivePose",
+    "Localization",
     "Loop",
     "LoopSearch",
     "MapOutline",
@@ -74,4 +76,5 @@ __all__ = [
     "Tracking",
     "Upload",
     "Visit",
+    "Wheels",
 ]

@@ -6,9 +6,10 @@ A node is a keyframe's number in its map, by order of arrival. It is never used 
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import Field, field_serializer, model_validator
+from pydantic import Field, model_validator
 
 from loopline_shared.arrays import Array, Integers, Pose, PoseMatrix, Poses, Versions, shaped
+from loopline_shared.messages.localization import Georeference
 from loopline_shared.messages.uplink import FromRun, Name
 from loopline_shared.messages.wire import Message
 
@@ -82,19 +83,6 @@ class PoseBlock(Message):
     @classmethod
     def _from_format_1(cls, fields: Any) -> Any:
         return {"nodes": fields["first_node"] + np.arange(len(fields["map_from_lidar"]))} | fields
-
-
-class Georeference(Message):
-    """Says where on WGS 84 the origin of an east-north-up frame is."""
-
-    latitude: float
-    longitude: float
-    altitude: float
-    has_altitude: bool = Field(default=True, exclude=True)  # False if no fix had one; `altitude` is then 0
-
-    @field_serializer("altitude")
-    def _null_if_unknown(self, altitude: float) -> float | None:
-        return altitude if self.has_altitude else None
 
 
 class Correction(FromRun):

@@ -3,7 +3,8 @@
 from typing import Literal
 
 from loopline_shared.arrays import Vector
-from loopline_shared.messages.backend import MAP_FRAME, Georeference
+from loopline_shared.messages.backend import MAP_FRAME
+from loopline_shared.messages.localization import Georeference
 from loopline_shared.messages.uplink import Name
 from loopline_shared.messages.wire import Message
 

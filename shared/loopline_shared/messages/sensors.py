@@ -61,6 +61,13 @@ class Imu(Message):
         return self
 
 
+class Wheels(Message):
+    """Holds one reading of wheel odometry."""
+
+    stamp: Stamp
+    speed: float  # m/s, forwards
+
+
 class Fix(Message):
     """Holds one GNSS position, on WGS 84."""
 

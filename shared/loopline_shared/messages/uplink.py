@@ -2,11 +2,13 @@
 
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import Field, model_validator
 
 from loopline_shared.arrays import Plane, Pose, PoseMatrix, Poses, Stamps, Vector
 from loopline_shared.limits import GROUND_REACH, LONGEST_REACH
 from loopline_shared.messages.cloud import PackedCloud
+from loopline_shared.messages.localization import Localization
 from loopline_shared.messages.problems import Problem
 from loopline_shared.messages.sensors import Fix, Stamp
 from loopline_shared.messages.wire import Message
@@ -101,6 +103,8 @@ class LivePose(FromRun):
     covariance: PoseMatrix  # against the local map
     velocity: Vector  # m/s, in the odom frame
     tracking: Tracking
+    angular_velocity: Vector = Field(default_factory=lambda: np.zeros(3))  # rad/s, in the LiDAR frame
+    localization: Localization | None = None  # from a robot that localizes on board; it overrules any Correction
     received: Stamp = 0  # by the map server's clock
 
 
