@@ -19,12 +19,12 @@ from loopline_ingest.live import is_live, open_live
 from loopline_ingest.ordering import in_time_order
 from loopline_ingest.recording import GNSS, IMU, LIDAR, ImuSample, Notes, Reading, Recording
 from loopline_odometry.imu.buffer import is_noisy
-from loopline_odometry.local_map.planar import is_planar
 from loopline_shared.arrays import Array
 from loopline_shared.config.settings import Settings
 from loopline_shared.errors import InputError
 from loopline_shared.geometry.time import SECOND
 from loopline_shared.messages import Problem, Scan
+from loopline_shared.pointcloud.planar import is_planar
 
 _SLOWEST = {LIDAR: DOCTOR.slowest_lidar, IMU: DOCTOR.slowest_imu, GNSS: DOCTOR.slowest_gnss}
 

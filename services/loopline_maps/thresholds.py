@@ -84,3 +84,16 @@ MAP_POINTS = MapPointThresholds()
 OCCUPANCY = OccupancyThresholds()
 TILES = TileThresholds()
 EXPORTS = ExportThresholds()
+
+
+@dataclass(frozen=True)
+class RobotTileThresholds:
+    """Holds how the tiles in which robots localize are built and served."""
+
+    keyframes_at_once: int = 128  # bounds the memory of one step
+    aerial_scale: float = 1.5  # range scale from which the sensor is taken to be far above the ground
+    cache_bytes: int = 64 << 20  # of built tiles, so that a fleet which follows one change costs one build
+    waiting_requests: int = 256  # each robot has one at a time, and asks again if it gets no answer
+
+
+ROBOT_TILES = RobotTileThresholds()

@@ -17,7 +17,7 @@ from loopline_odometry.imu.late_imu import WaitingSweeps
 from loopline_odometry.initialization.levelling import up_by_scene
 from loopline_odometry.initialization.start import TrackedStretch, is_enough_to_start
 from loopline_odometry.initialization.sweep_timing import SweepTiming
-from loopline_odometry.local_map.planar import PlanarMap, is_planar
+from loopline_odometry.local_map.planar import PlanarMap
 from loopline_odometry.odom_frame import OdomFrame
 from loopline_odometry.preprocessing.downsampling import AdaptiveDownsampler
 from loopline_odometry.preprocessing.sweep import Sweep
@@ -29,6 +29,7 @@ from loopline_shared.config.settings import OdometrySettings
 from loopline_shared.geometry.se3 import GRAVITY
 from loopline_shared.geometry.time import format_seconds, to_nanoseconds
 from loopline_shared.messages import Imu, Problem, Rig, Scan
+from loopline_shared.pointcloud.planar import is_planar
 
 _IMU_MEMORY = to_nanoseconds(SUPERVISION.history + FIT.longest_offset + PIPELINE.imu_margin)
 

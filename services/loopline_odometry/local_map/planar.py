@@ -13,14 +13,6 @@ from loopline_shared.pointcloud.voxel_map import size_of
 _GOLDEN_ANGLE = 2.4  # radians between anchors, so that every part of the sweep has some on each side
 
 
-def is_planar(points: Array) -> bool:
-    """Says whether N x 3 points in the LiDAR frame come from a 2D scanner."""
-    heights = points[np.isfinite(points[:, 2]), 2]
-    if len(heights) < PLANAR.fewest_points:
-        return False
-    return float(np.ptp(heights)) < PLANAR.flatness and abs(float(heights[0])) < PLANAR.farthest_plane
-
-
 class PlanarMap(PlaneMap):
     """Takes what the scanner sees for upright walls, and holds the scanner in the plane of its first sweep.
 

@@ -57,11 +57,8 @@ class MovingSurfaceThresholds:
 
 @dataclass(frozen=True)
 class PlanarThresholds:
-    """How a 2D scanner is recognised and held in its plane."""
+    """How a 2D scanner is held in its plane."""
 
-    flatness: float = 0.005  # metres of spread in z, within which all points are of one scan plane
-    farthest_plane: float = 0.5  # metres from the origin; a level plane farther off is bare ground
-    fewest_points: int = 30  # fewer are level by chance
     anchors: int = 128  # virtual points that are held to the plane; about as many as face one wall
     anchor_radius: float = 2.0  # metres from the sensor, about a wall's distance
     anchor_sigma: float = 0.03  # metres, which lets a robot rock on its wheels

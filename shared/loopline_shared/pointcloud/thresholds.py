@@ -150,3 +150,15 @@ class SkyThresholds:
 
 
 SKY = SkyThresholds()
+
+
+@dataclass(frozen=True)
+class ScanPlaneThresholds:
+    """Decides whether a scan is a 2D scanner's."""
+
+    flatness: float = 0.005  # metres of spread in z, within which all points are of one scan plane
+    farthest_plane: float = 0.5  # metres from the origin; a level plane farther off is bare ground
+    fewest_points: int = 30  # fewer are level by chance
+
+
+SCAN_PLANE = ScanPlaneThresholds()

@@ -14,6 +14,15 @@ class NodeCacheThresholds:
     headers: int = 2000  # keyframes without clouds, of 4 kB each: holds a few rounds
 
 
+@dataclass(frozen=True)
+class TileFolderThresholds:
+    """Holds when a robot's copy of a tile is out of date."""
+
+    least_motion: float = 0.01  # metres that a tile may have moved: less than a match resolves
+    lever: float = 20.0  # metres from a keyframe to its typical point, which turns its rotation into motion
+    index_bytes: int = 256  # at the start of a tile's pack, which hold its index
+
+
 NODE_CACHE = NodeCacheThresholds()
 
 
@@ -121,3 +130,4 @@ class BucketThresholds:
 
 
 BUCKET = BucketThresholds()
+TILE_FOLDER = TileFolderThresholds()

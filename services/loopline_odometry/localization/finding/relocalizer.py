@@ -1,0 +1,145 @@
+"""Follows every place at which the robot may be, until one of them wins."""
+
+from collections import deque
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from loopline_odometry.localization.finding.pose_priors import PosePrior
+from loopline_odometry.localization.finding.search import PlaceFinder, Work, is_same_pose
+from loopline_odometry.localization.finding.thresholds import HYPOTHESES, POSE_PRIORS, SEARCH
+from loopline_odometry.localization.map_filter import MapBelief, update
+from loopline_odometry.localization.prior_map import PriorMap
+from loopline_odometry.localization.view import Comparison, OdomScan, View
+from loopline_shared.geometry.time import to_nanoseconds
+
+
+class Hypothesis(NamedTuple):
+    """One place at which the robot may be."""
+
+    belief: MapBelief
+    has_known_rivals: bool  # the search that found it was complete, so that no place which looks alike was missed
+    matches: int = 0  # scans in a row
+
+
+class Relocalizer:
+    """Searches for the robot from its next scans on. Make another once it is found, or once odometry has broken."""
+
+    def __init__(self, prior: PriorMap) -> None:
+        self._prior = prior
+        self.hypotheses: list[Hypothesis] = []
+        self._scans: deque[OdomScan] = deque(maxlen=HYPOTHESES.view_scans)
+        self._search: Work[list[Hypothesis]] | None = None
+        self._search_at, self._pause = -(2**63), HYPOTHESES.first_pause
+        self._steps = 0
+
+    def step(self, scan: OdomScan, pose_priors: Sequence[PosePrior]) -> MapBelief | None:
+        """Takes the next scan, and gives the winner if there is one. The priors go from the tightest to the widest."""
+        self._remember(scan)
+        has_searched = self._go_on_searching(scan, pose_priors)
+        self.hypotheses = [self._followed(each, scan) for each in self.hypotheses]
+        self._steps += 1
+        is_due = has_searched or len(self.hypotheses) == 1 or self._steps % HYPOTHESES.judge_every == 0
+        if not (self.hypotheses and is_due) or (view := View.of(self._scans)).is_empty:
+            return None
+        survivors = self._survivors(self.hypotheses, view, pose_priors)
+        self.hypotheses = [each for each, _ in survivors]
+        return self._winner(survivors, scan, pose_priors)
+
+    def _remember(self, scan: OdomScan) -> None:
+        """Keeps scans that lie apart. A standing robot keeps only its newest, as whoever passed it has gone by now."""
+        if (
+            len(self._scans) > 1
+            and np.linalg.norm(self._scans[-1].origin - self._scans[-2].origin) < HYPOTHESES.view_spacing
+        ):
+            self._scans.pop()
+        self._scans.append(scan)
+
+    def _go_on_searching(self, scan: OdomScan, pose_priors: Sequence[PosePrior]) -> bool:
+        """Does one scan's share of a search, and says whether that has ended."""
+        if self._search is None:
+            if scan.motion.stamp < self._search_at or (view := View.of(self._scans)).is_empty:
+                return False
+            self._search = self._searching(view, pose_priors)
+        work = 0.0
+        try:
+            while work < SEARCH.work_per_scan:
+                work += next(self._search)
+        except StopIteration as end:
+            self.hypotheses, self._search = end.value, None
+            self._search_at = scan.motion.stamp + to_nanoseconds(self._pause)
+            self._pause = min(2 * self._pause, HYPOTHESES.longest_pause)
+        return self._search is None
+
+    def _searching(self, view: View, pose_priors: Sequence[PosePrior]) -> Work[list[Hypothesis]]:
+        finder, origin = PlaceFinder(self._prior, view), view.scan.origin
+        found: list[Hypothesis] = []
+        for within in (*pose_priors, None):
+            beliefs, is_complete = yield from finder.search(within)
+            for belief in beliefs:
+                is_inside = within is not None and within.contains(belief.map_from_odom, origin)
+                if not any(is_same_pose(belief, other.belief) for other in found) and (is_inside or within is None):
+                    found.append(Hypothesis(belief, is_complete))
+        survivors = [each for each, _ in self._survivors(found, view, pose_priors)]
+        if len(survivors) <= HYPOTHESES.most:
+            return survivors
+        # Too many are alike to follow them all. Those that a prior singles out can still win.
+        favoured = _favoured(survivors, origin, pose_priors)
+        is_few = len(favoured) <= HYPOTHESES.most
+        return [
+            each._replace(has_known_rivals=each.has_known_rivals and is_few) for each in favoured[: HYPOTHESES.most]
+        ]
+
+    def _followed(self, hypothesis: Hypothesis, scan: OdomScan) -> Hypothesis:
+        predicted = hypothesis.belief.predicted(scan.motion)
+        result = update(predicted, self._prior, scan.sample)
+        if result.is_match:
+            return hypothesis._replace(belief=result.belief, matches=hypothesis.matches + 1)
+        return hypothesis._replace(belief=predicted, matches=0)
+
+    def _survivors(
+        self, hypotheses: list[Hypothesis], view: View, pose_priors: Sequence[PosePrior]
+    ) -> list[tuple[Hypothesis, Comparison]]:
+        """Gives, best first, those that explain the view, and that no other explains it clearly better than."""
+        allowed = [each for each in hypotheses if not _is_vetoed(each.belief, view.scan, pose_priors)]
+        compared = [(each, view.compare(self._prior, each.belief.map_from_odom)) for each in allowed]
+        compared = [each for each in compared if each[1].explained >= HYPOTHESES.least_kept]
+        if not compared:
+            return []
+        explained = np.array([comparison.is_explained for _, comparison in compared], np.float32)
+        lead = explained @ (1 - explained).T  # the points that each explains, and each other does not
+        least = max(HYPOTHESES.winning_points, HYPOTHESES.winning_share * len(view.points))
+        is_beaten = (lead >= np.maximum(HYPOTHESES.winning_ratio * lead.T, least)).any(axis=0)
+        survivors: list[tuple[Hypothesis, Comparison]] = []
+        for each, has_lost in zip(compared, is_beaten, strict=True):
+            if not has_lost and not any(is_same_pose(each[0].belief, other.belief) for other, _ in survivors):
+                survivors.append(each)
+        return sorted(survivors, key=lambda each: -each[1].explained)
+
+    def _winner(
+        self, survivors: list[tuple[Hypothesis, Comparison]], scan: OdomScan, pose_priors: Sequence[PosePrior]
+    ) -> MapBelief | None:
+        favoured = _favoured(self.hypotheses, scan.origin, pose_priors)
+        if len(favoured) != 1:
+            return None
+        hypothesis, comparison = next(each for each in survivors if each[0] is favoured[0])
+        fits = comparison.explained >= HYPOTHESES.least_claimed and comparison.passed <= HYPOTHESES.most_passed
+        is_fixed = (
+            hypothesis.matches >= HYPOTHESES.least_matches
+            and hypothesis.belief.horizontal_sigma < HYPOTHESES.most_sigma
+        )
+        return hypothesis.belief if hypothesis.has_known_rivals and fits and is_fixed else None
+
+
+def _favoured(hypotheses: list[Hypothesis], origin: np.ndarray, pose_priors: Sequence[PosePrior]) -> list[Hypothesis]:
+    """Gives those inside the first prior that has any, or else all."""
+    for prior in pose_priors:
+        if inside := [each for each in hypotheses if prior.contains(each.belief.map_from_odom, origin)]:
+            return inside
+    return hypotheses
+
+
+def _is_vetoed(belief: MapBelief, scan: OdomScan, pose_priors: Sequence[PosePrior]) -> bool:
+    binding = (prior for prior in pose_priors if prior.is_binding)
+    return any(prior.excess(belief.map_from_odom, scan.origin) > POSE_PRIORS.fix_veto for prior in binding)

@@ -1,0 +1,70 @@
+"""The tuning of the search for a robot's place in the map."""
+
+import math
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class SearchThresholds:
+    """How many candidates each stage of a search passes on, and what it costs."""
+
+    batch: int = 8192  # places that are scored at once: bounds the memory
+    fewest_candidates: int = 24  # of each scale, however poorly they score
+    most_candidates: int = 1000  # with more that score alike, the search is incomplete
+    score_share: float = 0.7  # of the best descriptor's score, from which a place is a candidate
+    hit_points: int = 200  # that are counted at each trial pose
+    yaw_steps: tuple[float, ...] = (0.0, -0.25, 0.25, -0.5, 0.5)  # sectors from a descriptor's yaw
+    height_steps: int = 8  # cubes above and below a place's height, for a sensor that is mounted otherwise
+    fewest_poses: int = 4  # that are registered, however few hits they have
+    most_poses: int = 120  # with more that have about as many hits, the search is incomplete
+    hit_share: float = 0.8  # of the most hits, from which a pose is registered
+    registered_points: int = 500  # of the view, and as many of the newest scan
+    tilt_sigma: float = math.radians(2)  # of odometry's vertical, which without an IMU comes from the scene
+    same_metres: float = 0.4  # within which two poses are one
+    same_radians: float = math.radians(4)  # the same
+    # Work is counted and not timed, so that a recording always gives the same poses. A unit is about a millisecond.
+    work_per_scan: float = 40.0  # units: leaves a 10 Hz sensor time for odometry
+    places_per_unit: int = 500
+    candidate_work: float = 0.5  # units
+    pose_work: float = 4.0  # units
+
+
+@dataclass(frozen=True)
+class HypothesisThresholds:
+    """When one hypothesis wins over the others."""
+
+    most: int = 12  # that are followed at once; with more, it waits for a view that is less ambiguous
+    least_kept: float = 0.45  # share of the view that a hypothesis must explain to be followed
+    least_claimed: float = 0.6  # and to be claimed; a wrong place outdoors explains under 0.4
+    most_passed: float = 0.1  # share of the view's beams that may pass through the map's surfaces, for a claim
+    most_sigma: float = 0.15  # metres in the worst direction, for a claim: the scene must fix the position
+    least_matches: int = 2  # scans in a row, for a claim
+    winning_points: int = 12  # that one explains and its rival does not: a piece of furniture, and no passer-by
+    winning_share: float = 0.015  # of the view, at least
+    winning_ratio: float = 3.0  # times as many as the rival alone explains
+    view_scans: int = 6  # that are joined, so that what was just passed still counts
+    view_spacing: float = 1.0  # metres between them
+    judge_every: int = 3  # scans: comparing every hypothesis with a view costs as much as tracking them
+    first_pause: float = 0.3  # seconds after a search that decided nothing
+    longest_pause: float = 2.5  # seconds, to which that doubles
+
+
+@dataclass(frozen=True)
+class PosePriorThresholds:
+    """How far from a pose prior the robot may be."""
+
+    sigmas: float = 3.0  # of a stated accuracy
+    hint_radius: float = 10.0  # metres: what `map.hint` asks of the user
+    fix_margin: float = 10.0  # metres beyond a fix's own accuracy, for multipath and the map's georeference
+    fix_veto: float = 100.0  # metres beyond that, from which a place is refused however well it fits
+    fix_seconds: float = 3.0  # for which a fix counts
+    most_waiting_fixes: int = 1000  # covers the opening that a recording holds back
+    parked_sigma: float = 0.1  # metres from its last pose: a robot that is farther off was moved, perhaps anywhere
+    parked_heading_sigma: float = math.radians(1)  # the same
+    drift_share: float = 0.03  # of the metres travelled since, by which a prior widens
+    given_seconds: float = 60.0  # for which a given pose counts
+
+
+SEARCH = SearchThresholds()
+HYPOTHESES = HypothesisThresholds()
+POSE_PRIORS = PosePriorThresholds()

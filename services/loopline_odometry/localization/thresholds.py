@@ -1,0 +1,88 @@
+"""The tuning of localization in a prior map. That of the search is in finding/thresholds.py."""
+
+import math
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class PriorMapThresholds:
+    """How much of the map is in memory."""
+
+    capacity: int = 1 << 19  # planes, and as many blocks, which is 46 MB; it grows only if one view needs more
+    most_load: float = 0.4  # share of the slots in use, beyond which buckets of the hash begin to overflow
+
+
+@dataclass(frozen=True)
+class MatchingThresholds:
+    """How a scan updates map_from_odom, and when it counts as a match."""
+
+    points: int = 1200  # of a scan, which keeps the match to a third of odometry's cost
+    most_iterations: int = 6  # only a pose that is far off takes more than one
+    converged_step: float = 0.02  # metres: a smaller step changes too few matches to look them up again
+    typical_range: float = 10.0  # metres, which turns a rotation into the motion of a point
+    widest_search: float = 0.5  # metres: half of what the largest voxel can pull in
+    residual_weight: float = 0.1  # points share the errors of their planes, and so does the next scan
+    least_share: float = 0.15  # of the points, which lie on planes of the map
+    least_fit: float = 0.45  # of the matched points, which lie on their planes, in the worst direction
+    least_upright: float = 15.0  # points that agree in some horizontal direction, since ground fits anywhere
+
+
+@dataclass(frozen=True)
+class PoseNoiseThresholds:
+    """How uncertain the pose is said to be, as sigmas."""
+
+    scan_translation: float = 0.003  # metres for each scan: odometry's jitter against its own map
+    scan_rotation: float = 2e-4  # radians, the same
+    translation_drift: float = 0.01  # of the metres since the last match: that of real, uncalibrated sensors
+    rotation_drift: float = 1e-4  # radians for each of those metres
+    map_translation: float = 0.015  # metres by which the map itself is locally wrong, which no match can show
+    map_share_of_range: float = 0.002  # metres more for each metre of the scan's median range
+    map_rotation: float = math.radians(0.15)  # the same, for rotation
+
+
+@dataclass(frozen=True)
+class StatusThresholds:
+    """When a robot stops saying that it is localized, and when it looks for itself again."""
+
+    most_sigma: float = 0.5  # metres in the worst direction: more is of no use to drive by
+    most_unmatched: float = 30.0  # metres of dead reckoning, which bridge a lorry or a new building
+    most_contradicted: float = 2.0  # seconds for which beams may pass through the map's walls
+    contradicting_share: float = 0.3  # of the beams to upright points; open doors and cars that left give a tenth
+    doubt_after: int = 3  # scans in a row without a match, after which it searches too
+    longest_gap: float = 1.5  # seconds without a scan, in which it may have been carried anywhere
+    check_distance: float = 3.0  # metres between comparisons of a whole scan with the map
+    check_seconds: tuple[float, float] = (0.5, 3.0)  # the least and the most between them
+    slew_speed: float = 0.05  # m/s at which the pose follows a map that has moved: a controller does not notice
+    most_slew: float = 1.0  # metres: a map that moved farther has another frame, and following slowly would be wrong
+    swap_sigma: float = 0.2  # metres by which a new version may differ from what its anchors say
+
+
+@dataclass(frozen=True)
+class ComparisonThresholds:
+    """Which points are compared with the map, and when the map explains one."""
+
+    spacing: float = 0.03  # of the median range, to which upright points are downsampled
+    spacings: tuple[float, float] = (0.2, 1.0)  # metres: the least and the most of that
+    reach_share: float = 0.75  # of the map's reach, beyond which its points are too sparse to explain a scan
+    most_points: int = 1500  # bounds the cost
+    on_plane: float = 0.08  # metres from a plane, within which a point lies on it
+    on_plane_per_metre: float = 0.004  # metres more for each metre of range
+    fewest_points: int = 40  # upright ones; fewer show nothing
+
+
+@dataclass(frozen=True)
+class ChangeThresholds:
+    """When a place counts as changed, so that a cloud of it is uploaded."""
+
+    least_share: float = 0.3  # of the upright points, not in the map or seen through it; traffic mostly gives less
+    least_checks: int = 2  # in a row, so that one passing lorry is no change
+    cell: float = 5.0  # metres: the side of a place, which is reported once
+    most_remembered: int = 20_000  # places: 100 km of road, in 3 MB
+
+
+PRIOR_MAP = PriorMapThresholds()
+MATCHING = MatchingThresholds()
+POSE_NOISE = PoseNoiseThresholds()
+STATUS = StatusThresholds()
+COMPARISON = ComparisonThresholds()
+CHANGES = ChangeThresholds()
