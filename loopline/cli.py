@@ -32,7 +32,7 @@ NoImu = Annotated[bool, typer.Option("--no-imu", help="Use the LiDAR alone.")]
 NoGnss = Annotated[bool, typer.Option("--no-gnss", help="Ignore GNSS fixes.")]
 NoLoops = Annotated[bool, typer.Option("--no-loops", help="Close no loops.")]
 EarlierMap = Annotated[
-    Path | None, typer.Option("--map", metavar="DIR", help="An earlier result to extend. It is only read.")
+    Path | None, typer.Option("--map", metavar="DIR", help="An earlier result; with --localize also a PCD, PLY or LAZ. It is only read.")
 ]
 Localize = Annotated[bool, typer.Option("--localize", help="Only find the poses in that map.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace an earlier result in that folder.")]

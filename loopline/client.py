@@ -48,6 +48,16 @@ class Client:
     def pose(self) -> dict[str, Any]:
         return self._json("pose")
 
+    def set_pose(self, matrix: ArrayLike, position_sigma: float = 1.0, heading_sigma: float = 0.5) -> None:
+        """Tells a localizing robot about where it is: a 4 x 4 map_from_lidar, with sigmas in metres and radians."""
+        pose = make_initial_pose(matrix, position_sigma, heading_sigma)
+        row = to_row(pose.map_from_lidar).tolist()
+        given = {"position": row[:3], "orientation": row[3:], "position_sigma": position_sigma, "heading_sigma": heading_sigma}
+        self._open("pose", "POST", body=given).close()
+
+    def changes(self) -> list[dict[str, Any]]:
+        return self._json("changes")
+
     def trajectory(self, start: float | None = None, end: float | None = None) -> Array:
         """Returns N x 8 rows of time (Unix seconds), x, y, z (metres), qx, qy, qz and qw."""
         with self._open("trajectory", format="tum", start=start, end=end) as response:

@@ -14,7 +14,7 @@ from fastapi.staticfiles import StaticFiles
 
 from loopline_gateway.backend import Backend, Services
 from loopline_gateway.guard import Guard, Tokens
-from loopline_gateway.routes import archives, exports, health, loops, maps, pose, tiles, trajectory
+from loopline_gateway.routes import archives, exports, health, localization, loops, maps, pose, tiles, trajectory
 from loopline_gateway.thresholds import GATEWAY
 from loopline_shared.errors import InputError, LooplineError
 from loopline_shared.store.keyframe_log import KeyframeGone
@@ -32,11 +32,12 @@ def make_app(backend: Backend) -> FastAPI:
     settings = backend.settings
     app.add_middleware(Guard, tokens=Tokens.of(settings), is_local=is_loopback(settings.network.http_host))
     app.include_router(pose.router)
+    app.include_router(localization.initial_pose_router)
     if settings.network.on_robot:
         app.get("/healthz")(health.alive)
         app.get("/readyz", dependencies=[Depends(pose.get_pose)])(health.alive)
         return app
-    for group in (trajectory, tiles, exports, loops, maps, archives, health):
+    for group in (trajectory, tiles, exports, loops, localization, maps, archives, health):
         app.include_router(group.router, dependencies=[] if group in (tiles, health) else [Depends(_whole_maps)])
     app.mount("/static", StaticFiles(directory=_STATIC))
     for error in StoreUnavailable:

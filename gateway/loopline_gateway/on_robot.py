@@ -1,15 +1,17 @@
 """Stands in for the store on a robot: it holds what odometry publishes, so poses go on while the link is down."""
 
 import time
+from collections.abc import Callable
 
-from loopline_shared.messages import Correction, LivePose
+from loopline_shared.messages import Correction, InitialPose, LivePose
 from loopline_shared.messages.wire import Message
 
 
 class LatestPose:
     """Keeps the newest pose and correction, behind the methods of the store that the pose routes use."""
 
-    def __init__(self) -> None:
+    def __init__(self, tell_odometry: Callable[[InitialPose], bool]) -> None:
+        self._tell_odometry = tell_odometry
         self._pose: LivePose | None = None
         self._correction: Correction | None = None
 
@@ -32,6 +34,9 @@ class LatestPose:
         if (pose := self._pose) and map_name in (None, pose.map) and robot in (None, pose.robot):
             return pose, self.correction(pose.run_id)
         return None
+
+    def leave_initial_pose(self, map_name: str, robot: str, pose: InitialPose) -> bool:
+        return self._tell_odometry(pose)
 
     async def close(self) -> None:
         """Does nothing, as there is no connection."""

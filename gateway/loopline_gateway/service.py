@@ -4,6 +4,7 @@ import gc
 import queue
 import threading
 from collections import defaultdict
+from functools import partial
 
 import uvicorn
 
@@ -25,7 +26,7 @@ from loopline_shared.transport.ports import listen
 
 def serve(runtime: Runtime) -> None:
     settings, network = runtime.settings, runtime.settings.network
-    store = LatestPose() if network.on_robot else Store.of(settings)
+    store = LatestPose(partial(_tell_odometry, settings)) if network.on_robot else Store.of(settings)
     poses = store if network.on_robot else CurrentPoses(network.redis)
     app = make_app(Backend(settings, store, poses, _MapServerClient(settings, store).ask))
     listener = listen(network.http_host, network.http_port)
@@ -61,6 +62,15 @@ def serve(runtime: Runtime) -> None:
     finally:
         server.should_exit = True
         thread.join(GATEWAY.join_seconds)
+
+
+def _tell_odometry(settings: Settings, message: Message) -> bool:
+    """Sends one message on a socket of its own, since any request's thread may, and tells whether odometry is there."""
+    odometry = Channel("push", 1, settings).dial(settings.network.sensors)
+    try:
+        return odometry.send(message, GATEWAY.send_seconds)
+    finally:
+        odometry.close(linger=GATEWAY.send_seconds)
 
 
 class _MapServerClient:

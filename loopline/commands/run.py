@@ -34,7 +34,7 @@ def map_recording(settings: Settings, folders: Folders, *, strict: bool = False)
 def _follow(mapping: Mapping) -> None:
     with progress_bars() as bars:
         scans = bars.add_task("scans", total=None)
-        loops = bars.add_task("loops", total=None, visible=mapping.settings.loops.enabled)
+        loops = bars.add_task("loops", total=None, visible=mapping.stack.settings.loops.enabled)
         while not mapping.stack.interrupts and not (progress := mapping.progress()).done:
             bars.update(scans, completed=progress.scans, total=progress.scans_expected or None)
             bars.update(loops, completed=progress.searched, total=progress.keyframes or None)

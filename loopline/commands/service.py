@@ -2,6 +2,7 @@
 
 import time
 from importlib import import_module
+from pathlib import Path
 
 from loopline.thresholds import LAUNCH
 from loopline_shared.config.settings import Settings
@@ -10,6 +11,10 @@ from loopline_shared.runtime import SILENT_SECONDS, Runtime, pulse_file
 
 
 def run_service(name: str, settings: Settings) -> int:
+    if name == "odometry" and settings.map.localize and settings.map.folder:
+        from loopline.localizing.sources import tiles_of  # the service itself reads only tiles
+
+        settings = settings.changed({"map.folder": str(tiles_of(Path(settings.map.folder).expanduser()).path)})
     runtime = Runtime(name, settings)
     runtime.take_over_process()
     try:
@@ -32,5 +37,5 @@ def check_service(name: str) -> None:
 
 
 def compile_all() -> None:
-    for service in ("odometry", "loops"):
+    for service in ("odometry", "odometry.localization", "loops"):
         import_module(f"loopline_{service}.warm_up").warm_up()

@@ -67,14 +67,17 @@ class Mapping(StartedOnEntry):
         self.folder = folder = self.enter_context(ResultFolder(output)) if output else None
         localize = self.settings.map.localize
         self.is_resumed = bool(folder and may_resume and not force and not localize and folder.store.holds_map())
-        saved = self._open_earlier(earlier, output) if earlier and not self.is_resumed else None
-        if localize and not (saved and self.settings.loops.enabled):
-            raise InputError("--localize needs --map DIR, and cannot go with --no-loops")
+        if localize and not (earlier := earlier or (self.settings.map.folder and Path(self.settings.map.folder)) or None):
+            raise InputError("--localize needs --map, with a result folder or a point cloud")
+        is_cloud = localize and earlier is not None and earlier.is_file()
+        saved = self._open_earlier(earlier, output) if earlier and not (self.is_resumed or is_cloud) else None
         if folder and self.is_resumed:
             self._take_settings_of(folder)
             folder.lock_for_writing()
         elif folder:
             folder.check_writable(force=force, source=Path(path) if (path := self.settings.input.path) else None)
+        if localize and earlier:
+            self._prepare_localization(earlier)
         data = folder.store.path if folder and not localize else None
         self.stack = stack = self.enter_context(Stack(self.settings.changed(self._overrides), data, show_log))
         self._records = stack.store.map(self.settings.map.name)
@@ -92,7 +95,7 @@ class Mapping(StartedOnEntry):
         self._earlier_runs = run_ids(self._records) | self._records.ended_run_ids()
         self._records.forget_live_poses()
         stack.start("maps", "graph", "gateway")
-        if self.settings.loops.enabled:
+        if stack.settings.loops.enabled:
             stack.start("loops")
 
     def _open_earlier(self, earlier: Path, output: Path | None) -> ResultFolder:
@@ -102,12 +105,15 @@ class Mapping(StartedOnEntry):
             raise InputError("--map is only read, so the result needs a folder of its own")
         saved = self.enter_context(ResultFolder(earlier))
         self._take_settings_of(saved)
-        if self.settings.loops.descriptor == "none" and self.settings.map.localize and not self.settings.map.hint:
-            raise InputError(
-                f"{earlier} was mapped with loops.descriptor=none, so no place in it can be recognised; "
-                "say where the run starts with --set 'map.hint=[x, y]', or map it again with the default preset"
-            )
         return saved
+
+    def _prepare_localization(self, source: Path) -> None:
+        """Odometry localizes by itself, so no loop detector runs. A result holds the whole trajectory."""
+        from loopline.localizing.sources import tiles_of
+
+        self._overrides = self._overrides | {"map.folder": str(tiles_of(source).path), "loops.enabled": False}
+        if self.folder:
+            self._overrides["map.localized_scans"] = self.settings.map.trajectory_scans
 
     def _take_settings_of(self, saved: ResultFolder) -> None:
         """Opens a result, and takes over the settings that are fixed for its map."""

@@ -180,12 +180,13 @@ def save(stack: Stack, folder: ResultFolder) -> None:
 
 
 @contextmanager
-def reading_saved_map(result: Path) -> Iterator[tuple[MapStore, Settings]]:
+def reading_saved_map(result: Path, *, handles_signals: bool = True) -> Iterator[tuple[MapStore, Settings]]:
     """Yields a result's records, without descriptors, and its own settings. No service runs."""
     with ResultFolder(result) as folder:
         settings = folder.open()
         quiet = settings.changed({"network.http_port": 0, "input.path": str(result)})
-        with Stack(quiet, None, show_log, has_journal=folder.store.manifest is None) as stack:
+        has_journal = folder.store.manifest is None
+        with Stack(quiet, None, show_log, has_journal=has_journal, handles_signals=handles_signals) as stack:
             load_saved_store(stack, folder, without=("descriptors", "checkpoint"))
             require_keyframes(stack, folder)
             stack.allow_interrupt()

@@ -28,8 +28,9 @@ T = TypeVar("T")
 class Stack:
     """Starts the store and the services on free ports, restarts those that die, and stops them all at the end."""
 
-    def __init__(self, settings: Settings, data: Path | None, listener: Listener, *, has_journal: bool = True) -> None:
+    def __init__(self, settings: Settings, data: Path | None, listener: Listener, *, has_journal: bool = True, handles_signals: bool = True) -> None:
         """`data` is the store's folder, which must exist by `start_store`. With None, nothing is kept."""
+        self._handles_signals = handles_signals  # not within another program, whose signals are its own
         self.settings = settings
         self._data = data
         self.keeps_data = data is not None
@@ -45,7 +46,7 @@ class Stack:
             self.scratch = Path(undo.enter_context(tempfile.TemporaryDirectory(prefix="loopline-")))
             self.data = self._data or self.scratch / "store"
             self._configure(undo)
-            for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+            for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP) if self._handles_signals else ():
                 if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # respect nohup
                     undo.callback(signal.signal, number, signal.signal(number, self._interrupt))
             self._exit = undo.pop_all()
@@ -134,7 +135,7 @@ class Stack:
 
     def allow_interrupt(self) -> None:
         """Lets a signal interrupt this process at once, for long work that has nothing to wind down."""
-        for number in (signal.SIGINT, signal.SIGTERM):
+        for number in (signal.SIGINT, signal.SIGTERM) if self._handles_signals else ():
             signal.signal(number, signal.default_int_handler)
 
     def _interrupt(self, *_: Any) -> None:

@@ -54,7 +54,7 @@ def _from_result(source: Path, folder: TileFolder) -> None:
     from loopline.results.files import finished_map_points
     from loopline_maps.robot_tiles import RobotTiles
 
-    with reading_saved_map(source) as (records, settings):
+    with reading_saved_map(source, handles_signals=False) as (records, settings):
         tiles = RobotTiles(finished_map_points(records, settings))
         try:
             index = tiles.refresh(records.labelled_to(), records.relabelled_count())

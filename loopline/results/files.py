@@ -64,7 +64,8 @@ def write_files(folder: Path, records: MapStore, settings: Settings, context: Co
     overview = Overview(map_points)
     if localization_only:
         points = 0
-        for rows in map_blocks(map_points, MAP_FRAME, max(overview.pixel, settings.map.resolution)):
+        pixel = max(overview.pixel, settings.map.resolution)
+        for rows in map_blocks(map_points, MAP_FRAME, pixel) if MAP_FRAME in view.frames() else ():
             overview.draw(rows)
     else:
         points = _write_clouds(folder, map_points, settings.map.resolution, overview)

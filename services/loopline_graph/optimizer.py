@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from loopline_graph.graph import PoseGraph
+from loopline_graph.on_board import OnBoardRun
 from loopline_graph.publishing.placement import Placement
 from loopline_graph.relocalization import RunLocalizer
 from loopline_graph.solving.windows import refine_group, set_refinements
@@ -55,10 +56,12 @@ class Optimizer:
         search, keyframe = self._searches.pop(node, None), self._keyframes.popleft()
         self.graph.add(keyframe, *((search.loops, search.beyond_drift) if search else ()))
         if keyframe.is_guest:
-            if keyframe.run_id not in self.localizers:
-                self.localizers[keyframe.run_id] = RunLocalizer(run_id=keyframe.run_id)
-            if search:
-                self.localizers[keyframe.run_id].add_search(search, self.graph)
+            kind = OnBoardRun if keyframe.placement else RunLocalizer
+            localizer = self.localizers.setdefault(keyframe.run_id, kind(run_id=keyframe.run_id))
+            if isinstance(localizer, OnBoardRun) and keyframe.placement:
+                localizer.add_placement(node, keyframe.stamp, keyframe.placement)
+            elif search:
+                localizer.add_search(search, self.graph)
         return True
 
     def refine(self, fetch: Fetch, solved: Iterable[Sequence[int]] | None = None) -> None:

@@ -1,4 +1,4 @@
-"""Places a localization-only run in the map, which is held fixed."""
+"""Places a localization-only run in the map, for a robot of version 1, which cannot localize on board."""
 
 from collections.abc import Callable, Iterator
 
@@ -37,11 +37,21 @@ class RunLocalizer(GraphRecord):
     first_localized_at: int = 0  # its stamp
     is_closed: bool = False  # upkeep has seen its end
 
+    @property
+    def has_poses(self) -> bool:
+        return bool(self.confirmed)
+
+    @property
+    def changes(self) -> list[int]:
+        """Returns the nodes whose clouds show that the map is out of date."""
+        return []
+
     def add_search(self, search: LoopSearch, graph: SubmapGraph) -> None:
         """Takes the search result of the run's next keyframe."""
         if any(refusal.found_by == BY_RADIUS for refusal in search.refusals):
             self.misses += 1
-        if self.misses >= LOCALIZER.misses_until_lost:
+        unmatched = graph.log.travel(search.node) - self.confirmed[-1].travel if self.confirmed else 0.0
+        if self.misses >= LOCALIZER.misses_until_lost or unmatched > LOCALIZER.most_unmatched:
             self.is_localized = False
         for loop in search.loops:
             if loop.node_a in graph.log and self._add_match(_match_of(loop, graph.log), graph):
@@ -68,8 +78,9 @@ class RunLocalizer(GraphRecord):
         poses[:, :3, :3] = nearest_rotation(poses[:, :3, :3])
         return poses
 
-    def forget_before(self, node: int) -> None:
-        """Forgets the matches that no keyframe from this one on needs."""
+    def forget_removed(self, log: KeyframeLog) -> None:
+        """Forgets the matches that none of the run's remaining keyframes needs."""
+        node = log.runs.get(self.run_id, [log.end])[0]
         earlier = sum(match.node < node for match in self.confirmed)
         self.confirmed = self.confirmed[max(earlier - 1, 0) :]
         self.unconfirmed = [match for match in self.unconfirmed if match.node >= node]

@@ -64,6 +64,7 @@ class RunLocalizerThresholds:
     """Holds when a localization-only run counts as localized, and as lost."""
 
     agreeing_matches: int = 2  # matches: needed to relocalize, so that one false match moves nothing
+    most_unmatched: float = 30.0  # m: since the last match; off the map there is no candidate to miss
     misses_until_lost: int = 6  # searches: refused at the expected place since the last match
     agreement_translation: float = 0.5  # m: within which two matches agree
     agreement_drift: float = 0.02  # of the travel between two matches: added for the drift of odometry

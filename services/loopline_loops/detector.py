@@ -58,6 +58,8 @@ class Detector:
     def search(self, node: int) -> LoopSearch:
         """Returns the keyframe's loops, and the reason for each candidate that was refused. It may raise NotReady."""
         self._read_up_to(node)
+        if self._log.is_guest(node) and self._log[node].placement:  # its robot has placed it already
+            return LoopSearch(**self._log[node].ids, node=node, loops=[], refusals=[])
         place = self._proposer.locate(node)  # before the work that waiting would waste
         new = self._submaps.behind(node)
         descriptor = self.places.describe(node, new)

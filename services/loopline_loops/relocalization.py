@@ -1,4 +1,4 @@
-"""Proposes where in the map a localization-only run is. It alone reads the graph's newest poses."""
+"""Proposes where in the map a localizing robot of version 1 is. It alone reads the graph's newest poses."""
 
 from collections.abc import Iterator
 

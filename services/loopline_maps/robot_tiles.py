@@ -14,7 +14,7 @@ from loopline_shared.arrays import Array
 from loopline_shared.geometry.se3 import to_row
 from loopline_shared.limits import GROUND_REACH
 from loopline_shared.messages.backend import MAP_FRAME
-from loopline_shared.messages.map_tiles import ANCHORS, TILE_SIZE, TileIndex, TileKey
+from loopline_shared.messages.map_tiles import ANCHORS, TILE_SIZE, MapTilesAnswer, MapTilesRequest, TileIndex, TileKey
 from loopline_shared.messages.wire import to_record
 from loopline_shared.pointcloud.planar import is_planar
 from loopline_shared.relocalization.surfaces import MeasuredPoints, as_walls
@@ -31,6 +31,7 @@ class RobotTiles:
         self._label_sums: dict[int, int] = {}  # by node, of those that have labels
         self._relabelled = 0
         self._nodes: dict[TileKey, Array] = {}
+        self._cache: dict[TileKey, bytes] = {}  # of this version, the one used last at the end
         self.index: TileIndex | None = None
 
     def refresh(self, labelled_to: Mapping[str, int], relabelled: int) -> TileIndex:
@@ -46,6 +47,13 @@ class RobotTiles:
             self.index, self._state = self._make_index(view.nodes_in(MAP_FRAME)), state
         return self.index
 
+    def answer(self, request: MapTilesRequest, labelled_to: Mapping[str, int], relabelled: int) -> MapTilesAnswer:
+        """Answers a robot. The index is held still while tiles are asked for, or a growing map would never be done."""
+        if self.index and request.version == self.index.version and request.key in self._nodes:
+            return MapTilesAnswer(request=request, tile=np.frombuffer(self._cached_tile(request.key), np.uint8))
+        index = self.index if self.index and request.key else self.refresh(labelled_to, relabelled)
+        return MapTilesAnswer(request=request, index=None if index.version == request.version else index)
+
     def tile(self, key: TileKey) -> bytes:
         """Returns a tile's pack."""
         nodes, corner = self._nodes[key], corner_of(key)
@@ -53,7 +61,14 @@ class RobotTiles:
         path = SensorPath(self._view.poses_of(nodes)[:, :3, 3] - corner, is_aerial)
         return to_pack(build_tile(key, self._points(nodes.tolist(), corner), path))
 
+    def _cached_tile(self, key: TileKey) -> bytes:
+        self._cache[key] = pack = self._cache.pop(key, None) or self.tile(key)
+        while sum(map(len, self._cache.values())) > ROBOT_TILES.cache_bytes:
+            del self._cache[next(iter(self._cache))]
+        return pack
+
     def _make_index(self, nodes: Array) -> TileIndex:
+        self._cache = {}
         self._nodes = self._nodes_by_tile(nodes)
         self._sum_labels(nodes.tolist())
         anchors = np.array([own[np.linspace(0, len(own) - 1, ANCHORS).astype(int)] for own in self._nodes.values()])

@@ -1,6 +1,7 @@
 """Stores and acknowledges what robots send. Other threads label points, move clouds and answer the gateway."""
 
 import os
+import queue
 import threading
 import time
 from collections.abc import Callable
@@ -12,7 +13,7 @@ from typing import TYPE_CHECKING
 from loopline_maps.exports.formats import write_export
 from loopline_maps.exports.jobs import ExportJobs, TooBusy
 from loopline_maps.map_points import MapPoints
-from loopline_maps.thresholds import SERVICE
+from loopline_maps.thresholds import ROBOT_TILES, SERVICE
 from loopline_maps.tiles.maker import TileMaker
 from loopline_shared.errors import InputError
 from loopline_shared.judging.admission import find_defect
@@ -21,6 +22,8 @@ from loopline_shared.messages import (
     ExportRequest,
     Heartbeat,
     LivePose,
+    MapTilesAnswer,
+    MapTilesRequest,
     OutlineRequest,
     Refused,
     Tile,
@@ -51,19 +54,20 @@ from loopline_shared.transport.channel import Channel, Peer
 
 if TYPE_CHECKING:
     from loopline_maps.labelling.map_labelling import MapLabelling
+    from loopline_maps.robot_tiles import RobotTiles
 
 
 def serve(runtime: Runtime) -> None:
     network = runtime.settings.network
     store = Store.of(runtime.settings)
-    writer = _UploadWriter(
-        runtime, store, Channel("router", SERVICE.upload_queue, runtime.settings).bind(network.uplink, for_robots=True)
-    )
+    robots = Channel("router", SERVICE.upload_queue, runtime.settings).bind(network.uplink, for_robots=True)
+    robot_tiles = _RobotTileThread(runtime, store)
+    writer = _UploadWriter(runtime, store, robots, robot_tiles)
     queries = _QueryThread(
         runtime, store, Channel("router", SERVICE.query_queue, runtime.settings).bind(network.queries)
     )
     with Leases(store, MAP_SERVER, runtime.instance, network.announce) as leases:
-        threads = (queries, _LabellingThread(runtime, store, leases), _StorageThread(runtime, store, leases))
+        threads = (queries, robot_tiles, _LabellingThread(runtime, store, leases), _StorageThread(runtime, store, leases))
 
         def step() -> None:
             if not queries.ident:  # only now is the store known to have this release's format
@@ -79,8 +83,8 @@ def serve(runtime: Runtime) -> None:
 class _UploadWriter:
     """Writes what robots send to the store, then acknowledges it and sends back pose corrections."""
 
-    def __init__(self, runtime: Runtime, store: Store, robots: Channel) -> None:
-        self._runtime, self._store, self._robots = runtime, store, robots
+    def __init__(self, runtime: Runtime, store: Store, robots: Channel, robot_tiles: "_RobotTileThread") -> None:
+        self._runtime, self._store, self._robots, self._robot_tiles = runtime, store, robots, robot_tiles
         self._uploads: list[tuple[Peer, Upload]] = []  # these three are kept while the store is unavailable
         self._poses: dict[Peer, LivePose] = {}
         self._heartbeats: dict[str, Heartbeat] = {}
@@ -104,10 +108,13 @@ class _UploadWriter:
         self._uploads, self._poses, self._heartbeats = [], {}, {}
         for sender, pose in poses.items():
             self._send_correction(sender, pose)
+        for sender, answer in self._robot_tiles.take_answers():
+            self._robots.send(answer, to=sender)
 
     def _collect(self) -> None:
+        patience = ROBOT_TILES.poll_seconds if self._robot_tiles.is_busy else SERVICE.poll_seconds
         for count in range(SERVICE.most_per_transaction):
-            sender, message = self._robots.receive_from(0 if count else SERVICE.poll_seconds)
+            sender, message = self._robots.receive_from(0 if count else patience)
             if sender.robot and (others := _robots_named(message) - {sender.robot}):
                 self._robots.refuse(f"refused: the key of {sender.robot!r} cannot write as {others.pop()!r}")
             elif isinstance(message, Upload):
@@ -116,6 +123,8 @@ class _UploadWriter:
                 self._poses[sender] = message
             elif isinstance(message, Heartbeat):
                 self._heartbeats[message.service + message.instance] = message
+            elif isinstance(message, MapTilesRequest):
+                self._robot_tiles.ask(sender, message)
             elif message is None:
                 break
             else:
@@ -135,14 +144,67 @@ class _UploadWriter:
     def _send_correction(self, sender: Peer, pose: LivePose) -> None:
         if time.monotonic() - self._corrected_at.get(pose.robot, 0) > SERVICE.correction_seconds:
             self._corrected_at[pose.robot] = time.monotonic()
-            if correction := self._store.map(pose.map).correction(pose.run_id):
-                self._robots.send(correction, to=sender)
+            answer: Message | None
+            if pose.localization:  # it needs no correction
+                answer = self._store.take_initial_pose(pose.map, pose.robot)
+            else:
+                answer = self._store.map(pose.map).correction(pose.run_id)
+            if answer:
+                self._robots.send(answer, to=sender)
 
 
 def _robots_named(message: Message | None) -> set[str]:
     if isinstance(message, Upload):
         return {each.robot for each in message.keyframes} | {each.robot for each in message.ends}
     return {message.robot} if isinstance(message, LivePose) else set()
+
+
+class _RobotTileThread(threading.Thread):
+    """Builds the tiles that localizing robots ask for. The thread that owns the robots' socket sends them."""
+
+    def __init__(self, runtime: Runtime, store: Store) -> None:
+        super().__init__(daemon=True)
+        self._runtime, self._store = runtime, store
+        self._maps = MapStates(store, self._tiles_of)
+        self._requests: queue.Queue[tuple[Peer, MapTilesRequest]] = queue.Queue(ROBOT_TILES.waiting_requests)
+        self._answers: queue.Queue[tuple[Peer, MapTilesAnswer]] = queue.Queue(ROBOT_TILES.waiting_answers)
+
+    @property
+    def is_busy(self) -> bool:
+        return self._requests.unfinished_tasks > 0 or not self._answers.empty()
+
+    def ask(self, sender: Peer, request: MapTilesRequest) -> None:
+        with suppress(queue.Full):
+            self._requests.put_nowait((sender, request))
+
+    def take_answers(self) -> list[tuple[Peer, MapTilesAnswer]]:
+        return [self._answers.get() for _ in range(self._answers.qsize())]
+
+    def run(self) -> None:
+        while True:
+            sender, request = self._requests.get()
+            self._answers.put((sender, self._answer(request)))
+            self._requests.task_done()
+
+    def _answer(self, request: MapTilesRequest) -> MapTilesAnswer:
+        try:
+            self._maps.keep_only(names := self._store.map_names())
+            records = self._store.map(request.map)
+            if request.map not in names or not records.kept_count():
+                return MapTilesAnswer(request=request, refusal="the server has no such map yet")
+            return self._maps.get(request.map).answer(request, records.labelled_to(), records.relabelled_count())
+        except (LookupError, *StoreUnavailable, StoreRefuses) as error:
+            refusal = str(error) if isinstance(error, LookupError | RecordsAway) else "the store is not answering"
+        except Exception as error:  # one request must not end the answers to all the others
+            self._runtime.log.exception("cannot answer %s", request)
+            refusal = str(error)
+        self._maps.forget(request.map)
+        return MapTilesAnswer(request=request, refusal=refusal)
+
+    def _tiles_of(self, records: MapStore) -> "RobotTiles":
+        from loopline_maps.robot_tiles import RobotTiles  # most servers never need its kernels
+
+        return RobotTiles(MapPoints(MapView(records), remove_moving=self._runtime.settings.map.remove_moving))
 
 
 class _LabellingThread(threading.Thread):

@@ -93,6 +93,8 @@ class RobotTileThresholds:
     keyframes_at_once: int = 128  # bounds the memory of one step
     aerial_scale: float = 1.5  # range scale from which the sensor is taken to be far above the ground
     cache_bytes: int = 64 << 20  # of built tiles, so that a fleet which follows one change costs one build
+    poll_seconds: float = 0.005  # s on the robots' socket while a tile is being built, which then waits no longer
+    waiting_answers: int = 8  # bounds the memory while the store holds up the thread that sends them
     waiting_requests: int = 256  # each robot has one at a time, and asks again if it gets no answer
 
 

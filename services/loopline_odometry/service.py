@@ -1,4 +1,4 @@
-"""Receives sensor messages and tracks. A second thread owns the spool and the link, so tracking waits for neither."""
+"""Receives sensor messages and tracks. Other threads own the disk and the link, so tracking waits for neither."""
 
 import os
 import queue
@@ -8,12 +8,19 @@ from collections import deque
 from collections.abc import Sequence
 from pathlib import Path
 
+from loopline_odometry.localization import warm_up as localization_warm_up
+from loopline_odometry.localization.last_pose import LastPose
+from loopline_odometry.localization.localizer import MapLocalizer
+from loopline_odometry.localization.prior_map import PriorMap
+from loopline_odometry.localization.thresholds import LAST_POSE
+from loopline_odometry.uplink.tile_sync import TileSync
+from loopline_shared.store.tile_folder import TileFolder
 from loopline_odometry.session import Output, Session
 from loopline_odometry.thresholds import PIPELINE
 from loopline_odometry.uplink.outbox import Outbox
 from loopline_odometry.uplink.shedding import Shedder
 from loopline_odometry.uplink.spool import Spool, Spooled
-from loopline_odometry.uplink.thresholds import UPLINK
+from loopline_odometry.uplink.thresholds import TILE_SYNC, UPLINK
 from loopline_odometry.warm_up import warm_up
 from loopline_shared.config.settings import Settings
 from loopline_shared.errors import LooplineError
@@ -24,7 +31,9 @@ from loopline_shared.messages import (
     Fix,
     Heartbeat,
     Imu,
+    InitialPose,
     Keyframe,
+    MapTilesAnswer,
     LivePose,
     Problem,
     Rig,
@@ -43,9 +52,10 @@ def serve(runtime: Runtime) -> None:
     listeners = Channel("pub", PIPELINE.waiting_poses, runtime.settings).bind(runtime.settings.network.poses)
     uplink = _Uplink(runtime)
     warm_up(runtime.settings.odometry)
+    map_keeper = _MapKeeper(runtime) if runtime.settings.map.localize else None
     uplink.start()
     runtime.ready()
-    tracking = _Tracking(runtime, uplink, listeners)
+    tracking = _Tracking(runtime, uplink, listeners, map_keeper)
     inbox = Inbox()
     while runtime.running:
         while not inbox.is_full and (message := sensors.receive(0 if inbox else PIPELINE.poll_seconds)):
@@ -59,13 +69,16 @@ def serve(runtime: Runtime) -> None:
             uplink.send_now(beat)
     tracking.end_input(["odometry was stopped before the end of the input"])
     uplink.finish()
+    if map_keeper:
+        map_keeper.join()
 
 
 class _Tracking:
     """Gives each input its own Session, and passes on what that finds."""
 
-    def __init__(self, runtime: Runtime, uplink: "_Uplink", listeners: Channel) -> None:
-        self._runtime, self._uplink, self._listeners = runtime, uplink, listeners
+    def __init__(self, runtime: Runtime, uplink: "_Uplink", listeners: Channel, map_keeper: "_MapKeeper | None") -> None:
+        self._runtime, self._uplink, self._listeners, self._map_keeper = runtime, uplink, listeners, map_keeper
+        self._was_localized = False
         self._session: Session | None = None
         self._early: deque[Imu | Wheels | Fix] = deque(maxlen=PIPELINE.most_early_messages)
         self._warned: set[str] = set()
@@ -76,11 +89,13 @@ class _Tracking:
         if isinstance(message, Rig):
             if self._session and self._session.rig.session != message.session:
                 self.end_input(["another input began before this one ended"])
-            self._session = self._session or Session(self._runtime.settings, message)
+            self._session = self._session or self._begin_input(message)
             while self._early:
                 self._session.add(self._early.popleft())
         elif isinstance(message, Scan | Imu | Wheels | Fix):
             self._track(message)
+        elif isinstance(message, InitialPose):
+            self._uplink.initial_pose = message
         elif isinstance(message, Heartbeat):
             self._uplink.send_now(message)
         elif isinstance(message, EndOfInput):
@@ -88,6 +103,24 @@ class _Tracking:
             self.end_input(message.warnings, message.problems)
         else:
             sensors.refuse(f"odometry takes no {type(message).__name__}")
+
+    def _begin_input(self, rig: Rig) -> Session:
+        session = Session(self._runtime.settings, rig)
+        if session.localizer and (keeper := self._map_keeper):
+            while not rig.live and self._runtime.running and not keeper.is_settled.wait(PIPELINE.poll_seconds):
+                if beat := self._runtime.pulse():  # a recording can wait for the map
+                    self._uplink.send_now(beat)
+            if keeper.pose is not None and not rig.hindsight:
+                session.localizer.pose_priors.start_at(keeper.pose)
+        return session
+
+    def _inform_localizer(self, localizer: MapLocalizer) -> None:
+        """Passes on what the other threads have received since the last scan."""
+        if self._map_keeper and self._map_keeper.prior:
+            localizer.use_map(self._map_keeper.prior)
+        if pose := self._uplink.initial_pose:
+            self._uplink.initial_pose = None
+            localizer.set_pose(pose)
 
     def _track(self, message: Scan | Imu | Wheels | Fix) -> None:
         if self._session is None:
@@ -100,6 +133,8 @@ class _Tracking:
             if self._is_silent:
                 self._runtime.log.warning("the LiDAR is back after %.1f s", time.monotonic() - self._last_scan)
             self._last_scan, self._is_silent = time.monotonic(), False
+            if self._session.localizer:
+                self._inform_localizer(self._session.localizer)
         self._send(self._session.add(message), self._session)
         self._runtime.counters["scans"] += isinstance(message, Scan)
         if isinstance(message, Imu) and self._listeners.has_listeners() and (pose := self._session.pose_at_imu()):
@@ -130,15 +165,26 @@ class _Tracking:
 
     def _publish(self, pose: LivePose) -> None:
         if self._listeners.has_listeners():
-            if self._uplink.correction:  # each time, so that a listener may join at any moment
-                self._listeners.send(self._uplink.correction)
+            # Each time, so that a listener may join at any moment.
+            if correction := Correction.made_on_board(pose) or self._uplink.correction:
+                self._listeners.send(correction)
             self._listeners.send(pose)
         self._uplink.send_now(pose)
+
+    def _note_localization(self, pose: LivePose, keeper: "_MapKeeper") -> None:
+        map_from_odom = pose.localization.map_from_odom if pose.localization else None
+        if map_from_odom is not None or self._was_localized:
+            keeper.pose = None if map_from_odom is None else map_from_odom @ pose.odom_from_lidar
+        if self._was_localized and map_from_odom is None:
+            self._runtime.log.warning("no longer localized; searching the map")
+        self._runtime.counters["localized"] = self._was_localized = map_from_odom is not None
 
     def _send(self, outputs: list[Output], session: Session) -> None:
         for output in outputs:
             if isinstance(output, LivePose):
                 self._publish(output)
+                if self._map_keeper and not session.rig.hindsight:
+                    self._note_localization(output, self._map_keeper)
             else:
                 self._uplink.keep(output, live=session.rig.live)
         for subject, warning in session.odometry.warnings.items() if outputs else ():
@@ -161,6 +207,7 @@ class _Uplink(threading.Thread):
         self._incoming: queue.Queue[tuple[Spooled, bool]] = queue.Queue(UPLINK.waiting_records)
         self._deadline = float("inf")
         self.correction: Correction | None = None
+        self.initial_pose: InitialPose | None = None  # until the next scan takes it
         self._unsent: dict[str, Heartbeat] = {}
 
     def send_now(self, message: LivePose | Heartbeat) -> None:
@@ -168,6 +215,8 @@ class _Uplink(threading.Thread):
         while answer := self._fresh.receive():
             if isinstance(answer, Correction):
                 self.correction = answer.model_copy(update={"received": time.time_ns()})
+            elif isinstance(answer, InitialPose):
+                self.initial_pose = answer
         if isinstance(message, LivePose):
             self._fresh.send(message)
             return
@@ -229,6 +278,55 @@ class _Uplink(threading.Thread):
 
     def _next_is_live(self) -> bool:
         return bool(self._incoming.queue) and self._incoming.queue[0][1]
+
+
+class _MapKeeper(threading.Thread):
+    """Keeps a localizing robot's map and last pose on its disk, so that tracking waits for neither disk nor link."""
+
+    def __init__(self, runtime: Runtime) -> None:
+        super().__init__(daemon=True)
+        self._runtime, settings = runtime, runtime.settings
+        folder = TileFolder(Path(settings.map.folder or _spool_folder(settings) / "maps" / settings.map.name))
+        folder.make()
+        self._sync = TileSync(settings.map.name, folder)
+        self._last_pose = LastPose(folder.path / f"last-pose-{settings.robot}")
+        self.pose = self._last_pose.pose  # map_from_lidar; tracking replaces it
+        self.prior = PriorMap(self._sync.tiles) if self._sync.tiles else None
+        self.is_settled = threading.Event()  # no better map is about to come
+        self._server: Channel | None = None
+        if not settings.map.folder:
+            self._server = Channel("dealer", 1, settings).dial(settings.network.uplink, uplink=True)
+        if not self.prior:
+            runtime.log.warning("this robot has no copy of map %r yet, and is not localized until it has", settings.map.name)
+        localization_warm_up.warm_up()
+        self.start()
+
+    def run(self) -> None:
+        began = keep_at = time.monotonic()
+        while self._runtime.running:
+            if self._server:
+                self._fetch(self._server)
+            is_server_away = self.prior is not None and time.monotonic() > began + TILE_SYNC.first_answer
+            if self._sync.has_heard or is_server_away or not self._server:
+                self.is_settled.set()
+            if time.monotonic() > keep_at:
+                self._last_pose.keep(self.pose)
+                keep_at = time.monotonic() + LAST_POSE.seconds
+            if not self._server:
+                self._runtime.stopping.wait(LAST_POSE.seconds)
+        self._last_pose.keep(self.pose)
+
+    def _fetch(self, server: Channel) -> None:
+        if server.was_cut():
+            self._sync.connection_was_cut()
+        if (request := self._sync.due()) and server.send(request):
+            self._sync.sent()
+        if isinstance(answer := server.receive(PIPELINE.poll_seconds), MapTilesAnswer):
+            self._sync.receive(answer)
+            self._runtime.counters["fetched_tiles"] = self._sync.fetched
+        if (tiles := self._sync.tiles) and not (self.prior and self.prior.tiles is tiles):
+            self.prior = PriorMap(tiles)
+            self._runtime.counters["map_versions"] += 1
 
 
 def _spool_folder(settings: Settings) -> Path:

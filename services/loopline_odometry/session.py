@@ -7,6 +7,8 @@ from collections.abc import Iterable
 
 from loopline_odometry.estimate import Estimate, Estimator, Motion
 from loopline_odometry.hindsight import Hindsight
+from loopline_odometry.localization.localizer import MapLocalizer
+from loopline_odometry.localization.report import LocalizationReport
 from loopline_odometry.odometry import OdometryPipeline
 from loopline_odometry.thresholds import PIPELINE
 from loopline_odometry.uplink.keyframes import KeyframeMaker
@@ -20,11 +22,9 @@ class Session:
     """Tracks one input, and cuts it into keyframes and runs. It knows nothing of sockets."""
 
     def __init__(self, settings: Settings, rig: Rig) -> None:
-        if settings.map.localize:
-            interval = min(settings.odometry.keyframe_interval, PIPELINE.localizing_keyframe_interval)
-            settings = settings.changed({"odometry.keyframe_interval": interval})
         self.rig, self._settings = rig, settings
-        self._hint = (settings.map.hint[0], settings.map.hint[1]) if settings.map.hint else None
+        self.localizer = MapLocalizer(None, settings.map.hint) if settings.map.localize else None
+        self._localization = self.localizer and LocalizationReport(self.localizer)
         self.odometry: Estimator = (
             Hindsight(settings.odometry, rig)
             if rig.hindsight
@@ -42,6 +42,8 @@ class Session:
             self.odometry.add_imu(message)
         elif isinstance(message, Wheels):
             self.odometry.add_wheels(message)
+        elif isinstance(message, Fix) and self.localizer:
+            self.localizer.pose_priors.add_fix(message)
         elif isinstance(message, Fix):
             self._fixes.append(message)
         else:
@@ -52,7 +54,7 @@ class Session:
     def settle(self) -> list[Output]:
         """Gives all that is held back, for a sensor that has gone quiet."""
         outputs = self._report(self.odometry.finish())
-        return [*outputs, self._completed(last)] if (last := self._keyframes.flush()) else outputs
+        return [*outputs, self._completed(last)] if (last := self._flush()) else outputs
 
     def end(self, warnings: Iterable[str], problems: Iterable[Problem] = ()) -> list[Output]:
         began = time.thread_time()
@@ -67,9 +69,10 @@ class Session:
             if estimate.starts_run and self._scans:
                 outputs += self._end_run([], [], input_ended=False)
                 self._begin_run()
-                self._hint = None
             self._scans += 1
-            if keyframe := self._keyframes.add(estimate):
+            if self._localization:
+                outputs += map(self._completed, self._localization.add(estimate, self._keyframes))
+            elif keyframe := self._keyframes.add(estimate):
                 outputs.append(self._completed(keyframe))
         # Levelling changes the latest motion, but not its stamp.
         if (latest := self.odometry.latest) and latest is not self._live_motion:
@@ -77,10 +80,13 @@ class Session:
             outputs.append(self._live_pose(latest))
         return outputs
 
+    def _flush(self) -> Keyframe | None:
+        return self._localization.flush(self._keyframes) if self._localization else self._keyframes.flush()
+
     def _completed(self, keyframe: Keyframe) -> Keyframe:
         spent, self._cpu_reported = self._cpu_seconds - self._cpu_reported, self._cpu_seconds
         return keyframe.model_copy(
-            update={"cpu_seconds": spent, "is_guest": self._settings.map.localize, "hint": self._hint}
+            update={"cpu_seconds": spent, "is_guest": self._settings.map.localize}
         )
 
     def pose_at_imu(self) -> LivePose | None:
@@ -89,7 +95,8 @@ class Session:
         return self._live_pose(motion) if motion else None
 
     def _live_pose(self, motion: Motion) -> LivePose:
-        return LivePose(**self._run.ids, **motion._asdict())
+        localization = self.localizer.localization(motion) if self.localizer else None
+        return LivePose(**self._run.ids, **motion._asdict(), localization=localization)
 
     def _begin_run(self) -> None:
         # The random part keeps runs apart on a robot whose clock starts at the same time after every boot.
@@ -100,13 +107,13 @@ class Session:
         self._cpu_seconds = self._cpu_reported = 0.0
 
     def _end_run(self, warnings: list[str], problems: list[Problem], *, input_ended: bool) -> list[Output]:
-        last = self._keyframes.flush()
+        last = self._flush()
         end = EndOfRun(
             **self._run.ids,
             input_ended=input_ended,
             scans=self._scans,
             cpu_seconds=self._cpu_seconds,
             warnings=warnings,
-            problems=problems,
+            problems=problems + (self._localization.end_run() if self._localization else []),
         )
         return [self._completed(last), end] if last else [end]

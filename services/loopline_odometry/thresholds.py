@@ -11,7 +11,6 @@ class PipelineThresholds:
     lost_after: int = 10  # scans in a row that have points and fit nowhere
     stale_pose: float = 0.5  # seconds after the last scan, from which a propagated pose counts as coasting
     imu_margin: float = 1.0  # seconds of samples that are kept beyond what calibration can ask for
-    localizing_keyframe_interval: float = 0.5  # seconds, so that a robot which stands still is relocalized soon too
     most_waiting_fixes: int = 10_000  # bounds the memory while no keyframe takes them
     most_early_messages: int = 1000  # kept from before the first Rig
     waiting_scans: int = 32  # in the socket from ingest, beyond which ingest is held back

@@ -30,31 +30,38 @@ class Pose(BaseModel):
     robot: str
     run: str
     stamp: float = Field(description="Unix seconds, by the robot's clock.")
-    frame: Literal["map", "odom"] = Field(description="odom until this run has a place in the map.")
+    frame: Literal["map", "odom"] = Field(description="odom while this run has no place in the map.")
     status: Literal["localized", "not localized"]
     position: tuple[float, float, float] = Field(description="Of the LiDAR, in metres.")
     orientation: tuple[float, float, float, float] = Field(description="Quaternion, xyzw.")
     covariance: list[list[float]] = Field(
-        description="6x6, against the local map: x, y, z, then rotation about the frame's x, y and z."
+        description="6x6: x, y, z, then rotation about the frame's x, y and z. Against the map for a robot that is "
+        "localized on board, and else against odometry's local map."
     )
     velocity: tuple[float, float, float] = Field(description="Metres per second, in the same frame.")
     tracking: Tracking
     age: float = Field(description="Seconds since this pose reached this host.")
-    correction_age: float | None = Field(description="Seconds since the correction came from the graph.")
+    correction_age: float | None = Field(description="Seconds since the correction came from the graph, or was made.")
+    match_age: float | None = Field(default=None, description="Seconds since a localizing robot last matched the map.")
+    match_distance: float | None = Field(default=None, description="Metres that it has travelled since.")
+    hypotheses: int | None = Field(default=None, description="How many places a localizing robot is weighing.")
     latitude: float | None = None
     longitude: float | None = None
     altitude: float | None = None
 
 
 def corrected(live: LivePose, correction: Correction | None) -> Pose:
-    """Moves an odometry pose into the frame of its run's correction, if there is one."""
+    """Moves an odometry pose into the map's frame, if the robot or else the graph has placed it there."""
+    known, correction = live.localization, Correction.made_on_board(live) or correction
     localized = correction is not None and correction.frame == MAP_FRAME
-    map_from_odom = correction.map_from_odom if correction else np.eye(4)
+    map_from_odom = correction.map_from_odom if correction and localized else np.eye(4)
+    covariance = live.covariance if known is None or known.covariance is None else known.covariance
+    has_correction = correction is not None and (known is None or known.match_age is not None)
     pose = map_from_odom @ live.odom_from_lidar
     # The covariance comes as rotation then translation in the LiDAR frame, and leaves as translation then rotation.
     to_frame = np.zeros((6, 6))
     to_frame[:3, 3:] = to_frame[3:, :3] = pose[:3, :3]
-    georeference = correction.georeference if correction else None
+    georeference = correction.georeference if correction and localized else None
     longitude, latitude, altitude = (
         to_geodetic(georeference, pose[:3, 3]).tolist() if georeference else (None, None, None)
     )
@@ -68,10 +75,11 @@ def corrected(live: LivePose, correction: Correction | None) -> Pose:
         altitude=altitude if georeference and georeference.has_altitude else None,
         position=pose[:3, 3].tolist(),
         orientation=to_quaternion(pose[:3, :3]).tolist(),
-        covariance=(to_frame @ live.covariance @ to_frame.T).tolist(),
+        covariance=(to_frame @ covariance @ to_frame.T).tolist(),
         velocity=(map_from_odom[:3, :3] @ live.velocity).tolist(),
         tracking=live.tracking,
-        correction_age=max(to_seconds(time.time_ns() - correction.received), 0.0) if correction else None,
+        correction_age=max(to_seconds(time.time_ns() - correction.received), 0.0) if correction and has_correction else None,
+        **(known.model_dump(include={"match_age", "match_distance", "hypotheses"}) if known else {}),
         age=max(to_seconds(time.time_ns() - live.received), 0.0),
     )
 

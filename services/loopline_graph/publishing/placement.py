@@ -49,7 +49,7 @@ class Placement:
     def frame_of(self, run_id: str) -> str:
         """Names the frame of a run's poses."""
         if run_id in self._localizers:
-            return MAP_FRAME if self._localizers[run_id].confirmed else run_id
+            return MAP_FRAME if self._localizers[run_id].has_poses else run_id
         name, main = self._graph.runs[run_id].group, self._main
         group = self._graph.head.groups.get(name)
         is_in_map = main and group and (group is main or (group.is_georeferenced and main.is_georeferenced))

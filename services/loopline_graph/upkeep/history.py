@@ -65,12 +65,14 @@ class HistoryKeeper:
         self.changed |= {entry.id: None for entry in self.entries if entry.run_id in run_ids}
         self.entries = [entry for entry in self.entries if entry.run_id not in run_ids]
 
-    def expire(self, most_scans: int) -> None:
-        """Forgets the stretches that were pruned first, until no more than so many scans are left."""
-        left = np.cumsum([entry.scans for entry in reversed(self.entries)])
-        expired = int((left[1:] > most_scans).sum())  # the last stays, so that a result is never empty
-        self.changed |= {entry.id: None for entry in self.entries[:expired]}
-        self.entries = self.entries[expired:]
+    def expire(self, most_scans: int, run_ids: Collection[str] | None = None) -> None:
+        """Forgets the stretches that were pruned first, until at most so many scans are left, of these runs or all."""
+        entries = [entry for entry in self.entries if run_ids is None or entry.run_id in run_ids]
+        left = np.cumsum([entry.scans for entry in reversed(entries)])
+        count = int((left[1:] > most_scans).sum())  # the last stays, so that a result is never empty
+        expired = {entry.id: None for entry in entries[:count]}
+        self.changed |= expired
+        self.entries = [entry for entry in self.entries if entry.id not in expired]
 
     def history(self) -> History:
         if not self.entries:

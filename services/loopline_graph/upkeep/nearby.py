@@ -6,6 +6,7 @@ import numpy as np
 
 from loopline_graph.publishing.placement import Placement
 from loopline_shared.arrays import Array
+from loopline_shared.messages.backend import MAP_FRAME
 from loopline_shared.store.keyframe_log import KeyframeLog
 
 
@@ -35,3 +36,9 @@ class NearbyKeyframes:
     def nearest(self, frame: str, position: Array) -> int | None:
         """Returns the frame's keyframe nearest to `position` (3,), in metres, or None if it has none."""
         return int(self._nodes[frame][self._trees[frame].query(position)[1]]) if frame in self._trees else None
+
+    def newest_in_map(self, position: Array, radius: float) -> int:
+        """Returns the newest of the map frame's keyframes within `radius` metres of `position` (3,), or -1."""
+        if MAP_FRAME not in self._trees:
+            return -1
+        return int(self._nodes[MAP_FRAME][self._trees[MAP_FRAME].query_ball_point(position, radius)].max(initial=-1))

@@ -50,7 +50,16 @@ class HistoryThresholds:
     stretch_keyframes: int = 32  # of a run's keyframes: some 50 m, which then move with the map as one rigid piece
 
 
+@dataclass(frozen=True)
+class ReportedChangeThresholds:
+    """Holds how many clouds of changed places are kept."""
+
+    place: float = 5.0  # m: one cloud is kept of each cell of this size
+    most: int = 1000  # clouds: 30 MB; the oldest go first
+
+
 PRUNING = PruningThresholds()
 COVERAGE = CoverageThresholds()
 JUDGING = JudgingThresholds()
 HISTORY = HistoryThresholds()
+REPORTED_CHANGES = ReportedChangeThresholds()

@@ -1,6 +1,7 @@
 """Carries out one upkeep of a map: deletions, verdicts, pruning and retention."""
 
 import bisect
+from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence, Set
 from typing import NamedTuple, Protocol
 
@@ -13,6 +14,7 @@ from loopline_graph.upkeep.history import HistoryKeeper
 from loopline_graph.upkeep.judging import RunJudge
 from loopline_graph.upkeep.nearby import NearbyKeyframes
 from loopline_graph.upkeep.pruning import Pruner
+from loopline_graph.upkeep.reported_changes import current_changes
 from loopline_graph.upkeep.thresholds import JUDGING, PRUNING
 from loopline_shared.arrays import Array
 from loopline_shared.config.settings import MapSettings
@@ -90,7 +92,9 @@ class Upkeep:
             redundant = pruner.redundant(stretch.nodes for stretch in stretches)
         for run, _ in stretches:
             run.upkept_to, run.is_closed = self._log.end, run.run_id in judge.ended
-        self._retire(redundant, set(self._spent_guests(judge)))
+        changes = [node for localizer in self._optimizer.localizers.values() for node in localizer.changes]
+        still_shown = current_changes(changes, self._log, self._optimizer.placement())
+        self._retire(redundant, set(self._spent_guests(judge)) - still_shown)
         self._expire(judge)
 
     def _judge(self) -> RunJudge:
@@ -147,6 +151,11 @@ class Upkeep:
         self._move_anchors(gone)
 
     def _expire(self, judge: RunJudge) -> None:
+        localizing: dict[str, set[str]] = defaultdict(set)  # by robot
+        for run_id in self._optimizer.localizers:
+            localizing[self._log.records[run_id].robot].add(run_id)
+        for run_ids in localizing.values():
+            self.history.expire(self._settings.localized_scans, run_ids)
         self.history.expire(self._settings.trajectory_scans)
         remembered = {entry.run_id for entry in self.history.entries} | self._log.runs.keys()
         for run_id in [each for each in self._log.records if each in judge.ended and each not in remembered]:
@@ -158,8 +167,8 @@ class Upkeep:
         self.removed_nodes += sorted(nodes)
         self.removed_mapped += sum(not self._log.is_guest(node) for node in nodes)
         self._log.remove(nodes)
-        for run_id, localizer in self._optimizer.localizers.items():
-            localizer.forget_before(self._log.runs.get(run_id, [self._log.end])[0])
+        for localizer in self._optimizer.localizers.values():
+            localizer.forget_removed(self._log)
 
     def _forget_run(self, run_id: str) -> None:
         self.removed_runs.append(run_id)

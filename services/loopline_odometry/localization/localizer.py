@@ -1,6 +1,7 @@
 """The per-scan pipeline of localization: odometry's estimates in, the robot's place in the map out."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -22,13 +23,13 @@ from loopline_shared.relocalization.drift import pose_error
 class MapLocalizer:
     """Localizes one input's scans. It never changes odometry, so the odom frame stays smooth. It is for one thread."""
 
-    def __init__(self, prior: PriorMap | None) -> None:
-        """Without a map, it is not localized until `use_map` gives it one."""
+    def __init__(self, prior: PriorMap | None, hint: Sequence[float] | None = None) -> None:
+        """Without a map, it is not localized until `use_map` gives it one. `hint` is the setting `map.hint`."""
         self._prior = prior
-        self.pose_priors = PosePriors()
+        self.pose_priors = PosePriors(hint)
         self.watch = MapWatch()
         self._belief: MapBelief | None = None  # goes on by dead reckoning even once it is no longer claimed
-        self._is_localized = False
+        self.is_localized = False
         self._relocalizer: Relocalizer | None = None
         self._last: Motion | None = None
         self._misses = 0  # scans in a row
@@ -43,27 +44,29 @@ class MapLocalizer:
         motion, last = estimate.motion, self._last or estimate.motion
         seconds, self._last = to_seconds(motion.stamp - last.stamp), motion
         self._unmatched += math.dist(motion.odom_from_lidar[:3, 3], last.odom_from_lidar[:3, 3])
+        if estimate.starts_run or motion.tracking == "coasting" or seconds > STATUS.longest_gap:
+            self._note_break(is_new_run=estimate.starts_run)
+        self.pose_priors.follow(motion)
         if self._prior is None:
             return
         scan = OdomScan(estimate, self._prior.index.reach)
-        if estimate.starts_run or motion.tracking == "coasting" or seconds > STATUS.longest_gap:
-            self._note_break(is_new_run=estimate.starts_run)
-        self.pose_priors.follow(motion, self._prior.index)
         if self._belief:
             self._belief = self._belief.predicted(motion)
-        if self._belief and self._is_localized:
+        if self._belief and self.is_localized:
             self._track(self._belief, self._prior, scan)
-        if len(scan.sample) and (not self._is_localized or self._misses >= STATUS.doubt_after):
+        if len(scan.sample) and (not self.is_localized or self._misses >= STATUS.doubt_after):
             self._relocalize(self._prior, scan)
-        if self._belief and not self._is_localized:
+        if self._belief and not self.is_localized:
             self.watch.note_unmapped(scan, self._belief)
         if self._shown is not None and self._belief:
             self._shown = slewed(self._shown, self._in_map(self._belief), scan.origin, seconds)
 
     def use_map(self, prior: PriorMap) -> None:
-        """Goes on in another version of the map."""
+        """Goes on in this version of the map, unless it already does."""
+        if prior is self._prior:
+            return
         if self._prior and self._belief:
-            self._shown = self.map_from_odom if self._is_localized else None
+            self._shown = self.map_from_odom if self.is_localized else None
             self._belief = carried_over(self._belief, self._prior.index, prior.index)
             self._has_odometry_broken = True  # it may be another map altogether
         self._prior, self._relocalizer = prior, None
@@ -87,7 +90,7 @@ class MapLocalizer:
         if self._last:
             unmatched += math.dist(motion.odom_from_lidar[:3, 3], self._last.odom_from_lidar[:3, 3])
         is_stale = self._last is not None and to_seconds(motion.stamp - self._last.stamp) > STATUS.longest_gap
-        belief = self._belief if self._is_localized and not is_stale else None
+        belief = self._belief if self.is_localized and not is_stale else None
         return Localization(
             map_from_odom=self.map_from_odom if belief else None,
             covariance=self._covariance(belief) if belief else None,
@@ -116,14 +119,14 @@ class MapLocalizer:
         if self._belief and (
             self._unmatched > STATUS.most_unmatched or self._belief.horizontal_sigma > STATUS.most_sigma
         ):
-            self._is_localized, self._shown = False, None
-            self.pose_priors.keep_reckoning(self._belief)
+            self.is_localized, self._shown = False, None
+            self.pose_priors.keep_reckoning(self._belief, prior.index)
 
     def _relocalize(self, prior: PriorMap, scan: OdomScan) -> None:
         self._relocalizer = self._relocalizer or Relocalizer(prior)
         if winner := self._relocalizer.step(scan, self.pose_priors.current(scan.motion, prior.index)):
             self._adopt(winner, scan)
-            self._is_localized, self._shown = True, None
+            self.is_localized, self._shown = True, None
             self.pose_priors.forget()
             self.watch.forget_checks()
 
@@ -135,12 +138,12 @@ class MapLocalizer:
         """Notes that the robot may have been carried, so that only the very next match can vouch for its pose."""
         self._has_odometry_broken, self._relocalizer = True, None
         self.pose_priors.forget()
-        if is_new_run or not self._is_localized:
+        if is_new_run or not self.is_localized:
             self._lose()
 
     def _lose(self) -> None:
         self._belief = self._relocalizer = self._shown = None
-        self._is_localized = False
+        self.is_localized = False
 
     def _in_map(self, belief: MapBelief) -> Array:
         assert self._prior is not None

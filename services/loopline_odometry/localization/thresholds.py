@@ -54,6 +54,7 @@ class StatusThresholds:
     check_seconds: tuple[float, float] = (0.5, 3.0)  # the least and the most between them
     slew_speed: float = 0.05  # m/s at which the pose follows a map that has moved: a controller does not notice
     most_slew: float = 1.0  # metres: a map that moved farther has another frame, and following slowly would be wrong
+    most_problems: int = 100  # lost stretches that a run lists; later ones are joined to the last
     swap_sigma: float = 0.2  # metres by which a new version may differ from what its anchors say
 
 
@@ -80,9 +81,19 @@ class ChangeThresholds:
     most_remembered: int = 20_000  # places: 100 km of road, in 3 MB
 
 
+@dataclass(frozen=True)
+class LastPoseThresholds:
+    """When the last pose is written again. A parked robot must not wear its disk."""
+
+    least_metres: float = 0.05  # well within what counts as not having been moved
+    least_radians: float = math.radians(0.5)  # the same
+    seconds: float = 1.0  # between writes
+
+
 PRIOR_MAP = PriorMapThresholds()
 MATCHING = MatchingThresholds()
 POSE_NOISE = PoseNoiseThresholds()
 STATUS = StatusThresholds()
 COMPARISON = ComparisonThresholds()
 CHANGES = ChangeThresholds()
+LAST_POSE = LastPoseThresholds()

@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from typing import Any
 
 import numpy as np
 
@@ -27,12 +28,12 @@ class KeyframeMaker:
         self._newest: Estimate | None = None
         self._scans: list[Motion] = []
 
-    def add(self, estimate: Estimate) -> Keyframe | None:
+    def add(self, estimate: Estimate, *, is_due: bool = False, with_cloud: bool = True) -> Keyframe | None:
         self._newest = estimate
         self._scans.append(estimate.motion)
-        return self.flush() if self._is_due(estimate) else None
+        return self.flush(with_cloud=with_cloud) if is_due or self._is_due(estimate) else None
 
-    def flush(self) -> Keyframe | None:
+    def flush(self, *, with_cloud: bool = True) -> Keyframe | None:
         """Makes a keyframe of the newest scan, unless it already is one."""
         if not (self._scans and (estimate := self._newest)):
             return None
@@ -40,8 +41,6 @@ class KeyframeMaker:
         fixes = []
         while self._fixes and self._fixes[0].stamp <= estimate.motion.stamp:
             fixes.append(self._fixes.popleft())
-        points = transform(invert(estimate.world_from_lidar), estimate.points).astype(np.float32)
-        up = estimate.motion.odom_from_lidar[2, :3] if estimate.up is None else estimate.up
         keyframe = Keyframe(
             **self._run.ids,
             index=self._index,
@@ -53,12 +52,10 @@ class KeyframeMaker:
             up_epoch=estimate.up_epoch,
             degenerate_scans=tracking.count("degenerate"),
             coasting_scans=tracking.count("coasting"),
-            ground=find_ground(points, up),
-            reach=reach_of(points),
             fixes=fixes,
             scan_stamps=np.array(stamps),
             scan_poses=np.array(poses),
-            cloud=None if tracking[-1] == "coasting" else PackedCloud.of(points, estimate.intensity),
+            **(_seen_from(estimate) if with_cloud else {"cloud": None}),
         )
         self._index, self._last, self._scans = self._index + 1, estimate, []
         return keyframe
@@ -80,3 +77,11 @@ class KeyframeMaker:
         if not self._settings.self_calibrate:
             drift = drift * KEYFRAMES.uncalibrated_drift**2
         return drift + motion.covariance * (KEYFRAMES.jitter_share if was_constrained else 1.0)
+
+
+def _seen_from(estimate: Estimate) -> dict[str, Any]:
+    """Gives the fields of a keyframe that come from its points."""
+    points = transform(invert(estimate.world_from_lidar), estimate.points).astype(np.float32)
+    up = estimate.motion.odom_from_lidar[2, :3] if estimate.up is None else estimate.up
+    cloud = None if estimate.motion.tracking == "coasting" else PackedCloud.of(points, estimate.intensity)
+    return {"ground": find_ground(points, up), "reach": reach_of(points), "cloud": cloud}

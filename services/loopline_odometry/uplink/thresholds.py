@@ -41,6 +41,17 @@ class SpoolThresholds:
     head_share: float = 0.25  # of the cap, the most for one batch; the rest can then be shed while that is in flight
 
 
+@dataclass(frozen=True)
+class TileSyncThresholds:
+    """How often a localizing robot asks for the map."""
+
+    poll: float = 10.0  # seconds between looks for a new version
+    first_poll: float = 1.0  # seconds, while it has no map at all
+    patience: float = 60.0  # seconds without an answer on a connection that still stands; a tile takes under one
+    first_answer: float = 10.0  # seconds that a recording waits for the newest version, if the robot has an older one
+
+
 KEYFRAMES = KeyframeThresholds()
 UPLINK = UplinkThresholds()
 SPOOL = SpoolThresholds()
+TILE_SYNC = TileSyncThresholds()

@@ -168,6 +168,9 @@ class MapSettings(Section):
 
     name: Name = Field(default="default", description="The map that this robot writes to.")
     localize: bool = Field(default=False, description="Localize in the map without changing it; --localize.")
+    folder: str | None = Field(
+        default=None, description="With localize: a result, PCD, PLY or LAZ on the robot, in place of the server's map."
+    )
     hint: Annotated[list[float], Field(min_length=2, max_length=2)] | None = Field(
         default=None,
         description="[x, y] in the map, within about 10 m of where a localization-only run starts. Optional.",
@@ -177,6 +180,9 @@ class MapSettings(Section):
     prune: bool = Field(default=True, description="Where a place is mapped again, keep the better or newer keyframes.")
     trajectory_scans: int = Field(
         default=1_000_000, ge=0, description="How many poses of pruned keyframes' scans to keep; the oldest go first."
+    )
+    localized_scans: int = Field(
+        default=36_000, ge=0, description="How many of those a server keeps of each robot that only localizes."
     )
 
 

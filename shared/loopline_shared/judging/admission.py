@@ -10,7 +10,9 @@ from loopline_shared.messages.wire import WireError
 
 def find_defect(keyframe: Keyframe) -> str | None:
     """Returns why the keyframe must be refused, or None if it is valid."""
-    poses = np.concatenate([keyframe.scan_poses, [keyframe.odom_from_lidar]])
+    map_from_odom = keyframe.placement.map_from_odom if keyframe.placement else None
+    others = [pose for pose in (keyframe.odom_from_lidar, map_from_odom) if pose is not None]
+    poses = np.concatenate([keyframe.scan_poses, others])
     if (
         np.abs(poses).max() > ADMISSION.largest_coordinate
         or np.abs(poses[:, 3] - [0, 0, 0, 1]).max() > ADMISSION.bottom_row_tolerance

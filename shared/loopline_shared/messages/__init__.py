@@ -20,7 +20,8 @@ from loopline_shared.messages.editions import (
     RunRecord,
     Visit,
 )
-from loopline_shared.messages.localization import Georeference, InitialPose, Localization
+from loopline_shared.messages.localization import Georeference, InitialPose, Localization, OnBoardPlacement
+from loopline_shared.messages.map_tiles import MapTilesAnswer, MapTilesRequest, TileIndex
 from loopline_shared.messages.problems import Problem
 from loopline_shared.messages.queries import (
     ExportPiece,
@@ -60,6 +61,9 @@ __all__ = [
     "Loop",
     "LoopSearch",
     "MapOutline",
+    "MapTilesAnswer",
+    "MapTilesRequest",
+    "OnBoardPlacement",
     "OutlineRequest",
     "PackedCloud",
     "PoseBlock",
@@ -72,6 +76,7 @@ __all__ = [
     "Scan",
     "Solution",
     "Tile",
+    "TileIndex",
     "TileRequest",
     "Tracking",
     "Upload",

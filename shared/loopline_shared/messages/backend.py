@@ -3,14 +3,16 @@
 A node is a keyframe's number in its map, by order of arrival. It is never used again, even once the keyframe is gone.
 """
 
+import time
 from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from loopline_shared.arrays import Array, Integers, Pose, PoseMatrix, Poses, Versions, shaped
+from loopline_shared.geometry.time import to_nanoseconds
 from loopline_shared.messages.localization import Georeference
-from loopline_shared.messages.uplink import FromRun, Name
+from loopline_shared.messages.uplink import FromRun, LivePose, Name
 from loopline_shared.messages.wire import Message
 
 
@@ -92,6 +94,16 @@ class Correction(FromRun):
     frame: str = MAP_FRAME  # else the first run of a group that has not been joined to the map yet
     georeference: Georeference | None = None
     received: int = 0  # when its holder got it, by the holder's clock
+
+    @classmethod
+    def made_on_board(cls, pose: LivePose) -> "Correction | None":
+        """Returns what a robot's own localization amounts to; None for a robot that has none."""
+        if (known := pose.localization) is None:
+            return None
+        received = (pose.received or time.time_ns()) - to_nanoseconds(known.match_age or 0.0)
+        if known.map_from_odom is None:
+            return cls(**pose.ids, map_from_odom=np.eye(4), frame=pose.run_id, received=received)
+        return cls(**pose.ids, map_from_odom=known.map_from_odom, georeference=known.georeference, received=received)
 
 
 class Solution(Message):

@@ -30,6 +30,14 @@ class Localization(Message):
     georeference: Georeference | None = None
 
 
+class OnBoardPlacement(Message):
+    """Says where a robot that localizes on board put one of its keyframes."""
+
+    map_from_odom: Pose | None = None  # also by dead reckoning; None if it had no idea
+    is_localized: bool = False
+    change: float | None = Field(default=None, ge=0, le=1)  # with a cloud: the share of it that the map lacks
+
+
 class InitialPose(Message):
     """Tells a robot about where it is. Its height is taken from the map, and it still has to match there."""
 

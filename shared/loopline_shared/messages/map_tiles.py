@@ -1,5 +1,6 @@
 """Defines how a robot learns which tiles a map has, and fetches them."""
 
+from collections.abc import Mapping
 from typing import Annotated, Self
 
 import numpy as np
@@ -39,6 +40,18 @@ class TileIndex(Message):
         if not len(self.keys) == len(self.digests) == len(self.anchor_nodes) == len(self.anchor_poses):
             raise ValueError("an index needs a digest and anchors for each tile")
         return self
+
+    @classmethod
+    def without_anchors(cls, version: str, digests: Mapping[TileKey, int], map_from_tiles: Array | None = None) -> Self:
+        """Makes the index of a map that has no keyframes."""
+        return cls(
+            version=version,
+            keys=np.array(list(digests)),
+            digests=np.array(list(digests.values())),
+            anchor_nodes=np.full((len(digests), ANCHORS), -1),
+            anchor_poses=np.tile([0.0, 0, 0, 0, 0, 0, 1], (len(digests), ANCHORS, 1)),
+            map_from_tiles=np.eye(4) if map_from_tiles is None else map_from_tiles,
+        )
 
     @property
     def tile_keys(self) -> list[TileKey]:

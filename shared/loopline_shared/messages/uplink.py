@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 from loopline_shared.arrays import Plane, Pose, PoseMatrix, Poses, Stamps, Vector
 from loopline_shared.limits import GROUND_REACH, LONGEST_REACH
 from loopline_shared.messages.cloud import PackedCloud
-from loopline_shared.messages.localization import Localization
+from loopline_shared.messages.localization import Localization, OnBoardPlacement
 from loopline_shared.messages.problems import Problem
 from loopline_shared.messages.sensors import Fix, Stamp
 from loopline_shared.messages.wire import Message
@@ -48,6 +48,7 @@ class Keyframe(FromRun):
     reach: float = Field(default=GROUND_REACH, ge=GROUND_REACH, le=LONGEST_REACH)  # metres to which its cloud is used
     is_guest: bool = False  # it belongs to a localization-only run, and never becomes part of the map
     hint: tuple[float, float] | None = None  # x and y in the map, in metres, near which a localization-only run began
+    placement: OnBoardPlacement | None = None  # of a run that localizes on board; the server then does not search
     cpu_seconds: float = 0.0  # spent on its scans
     degenerate_scans: int = 0
     coasting_scans: int = 0

@@ -45,6 +45,7 @@ class RedisThresholds:
     connect_timeout: int = 2  # seconds: short, as callers try again
     retry_pause: float = 0.1  # seconds between attempts while Redis is away
     warn_after: float = 5.0  # seconds: a shorter outage is not logged
+    initial_pose_seconds: int = 5  # for which a given pose waits for its robot, which may be driving on
     forget_service_after: int = 600 * SECOND  # nanoseconds: the heartbeats of dead instances must not pile up
     keyframes_per_page: int = 1000  # keyframes: bounds the size of one answer
     fields_per_command: int = 1000  # fields: Lua passes at most 8,000 values to one command

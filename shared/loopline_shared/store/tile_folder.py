@@ -87,14 +87,17 @@ class TileFolder:
             log.warning("%s cannot be read, so the map's tiles are made or fetched again: %s", self.path / INDEX, error)
             return None
 
+    def make(self) -> None:
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"cannot keep the map's tiles in {self.path}: {error.strerror}") from None
+
     @contextmanager
     def locked(self) -> Iterator[None]:
         """Makes the folder, and keeps other writers out of it."""
-        try:
-            self.path.mkdir(parents=True, exist_ok=True)
-            handle = os.open(self.path, os.O_RDONLY)
-        except OSError as error:
-            raise InputError(f"cannot keep the map's tiles in {self.path}: {error.strerror}") from None
+        self.make()
+        handle = os.open(self.path, os.O_RDONLY)
         try:
             fcntl.flock(handle, fcntl.LOCK_EX)
             yield

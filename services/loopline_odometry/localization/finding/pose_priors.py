@@ -22,7 +22,7 @@ class PosePrior(NamedTuple):
     """Says about where in the map one point of the robot's way lies."""
 
     in_odom: Array  # 3, metres
-    in_map: Array  # 3, metres in the tiles' frame
+    in_map: Array  # 3, metres
     radius: float  # metres, horizontally
     yaw: float | None = None  # of map_from_odom, in radians
     yaw_radius: float = math.pi
@@ -36,6 +36,12 @@ class PosePrior(NamedTuple):
         yaw = yaw_of(map_from_lidar[:3, :3] @ odom_from_lidar[:3, :3].T)
         sigmas = POSE_PRIORS.sigmas
         return cls(odom_from_lidar[:3, 3], map_from_lidar[:3, 3], sigmas * metres, yaw, sigmas * radians)
+
+    def in_tiles(self, map_from_tiles: Array) -> "PosePrior":
+        """Moves one that is in the map's own frame into the level frame of its tiles."""
+        in_map = self.in_map if self.has_height else np.append(self.in_map[:2], map_from_tiles[2, 3])
+        yaw = None if self.yaw is None else self.yaw - yaw_of(map_from_tiles)
+        return self._replace(in_map=transform(invert(map_from_tiles), in_map), yaw=yaw)
 
     def radius_at(self, origin: Array) -> float:
         """Gives the radius once the robot has gone on to `origin` of the odom frame."""
@@ -64,20 +70,17 @@ def yaw_of(pose: Array) -> float:
 class PosePriors:
     """Collects the priors that hold now. What it is told takes effect with the next scan."""
 
-    def __init__(self) -> None:
-        self._priors: dict[str, PosePrior] = {}  # by their source
+    def __init__(self, hint: Sequence[float] | None) -> None:
+        """`hint` is x and y in metres, near which the robot starts."""
+        self._priors: dict[str, PosePrior] = {}  # by their source, in the map's own frame
         self._fixes: deque[Fix] = deque(maxlen=POSE_PRIORS.most_waiting_fixes)
         self._fix: tuple[Fix, Array] | None = None  # the newest that is due, and where in the odom frame it came
-        self._hint: Sequence[float] | None = None
+        self._hint = hint
         self._given: InitialPose | None = None
         self._parked: Array | None = None
 
     def add_fix(self, fix: Fix) -> None:
         self._fixes.append(fix)
-
-    def start_near(self, hint: Sequence[float]) -> None:
-        """Takes x and y in the map, in metres."""
-        self._hint = hint
 
     def start_at(self, map_from_lidar: Array) -> None:
         """Takes the 4 x 4 pose at which the robot was switched off."""
@@ -86,37 +89,37 @@ class PosePriors:
     def give(self, pose: InitialPose) -> None:
         self._given = pose
 
-    def keep_reckoning(self, belief: MapBelief) -> None:
+    def keep_reckoning(self, belief: MapBelief, index: TileIndex) -> None:
         """Takes a pose that has gone too long without a match to be claimed."""
         sigmas = belief.horizontal_sigma, math.sqrt(belief.covariance[2, 2]) + POSE_PRIORS.parked_heading_sigma
-        self._priors["reckoned"] = PosePrior.of_pose(belief.map_from_lidar, belief.motion.odom_from_lidar, *sigmas)
+        map_from_lidar = index.map_from_tiles @ belief.map_from_lidar
+        self._priors["reckoned"] = PosePrior.of_pose(map_from_lidar, belief.motion.odom_from_lidar, *sigmas)
 
     def forget(self) -> None:
         """Forgets all that is tied to the odom frame, once the robot has been found or has been carried away."""
         self._priors, self._fix = {}, None
 
-    def follow(self, motion: Motion, index: TileIndex) -> None:
+    def follow(self, motion: Motion) -> None:
         """Ties what it has been told to the next scan's pose."""
-        pose, tiles_from_map = motion.odom_from_lidar, invert(index.map_from_tiles)
+        pose = motion.odom_from_lidar
         while self._fixes and self._fixes[0].stamp <= motion.stamp:
             self._fix = self._fixes.popleft(), pose[:3, 3]
         if self._hint is not None:
-            in_map = transform(tiles_from_map, np.array([*self._hint, index.map_from_tiles[2, 3]]))
-            self._priors["hint"] = PosePrior(pose[:3, 3], in_map, POSE_PRIORS.hint_radius)
+            self._priors["hint"] = PosePrior(pose[:3, 3], np.array([*self._hint, 0.0]), POSE_PRIORS.hint_radius)
         if self._parked is not None:
             sigmas = POSE_PRIORS.parked_sigma, POSE_PRIORS.parked_heading_sigma
-            parked = PosePrior.of_pose(tiles_from_map @ self._parked, pose, *sigmas)
+            parked = PosePrior.of_pose(self._parked, pose, *sigmas)
             self._priors["parked"] = parked._replace(has_height=True)
         if given := self._given:
             prior = PosePrior.of_pose(
-                tiles_from_map @ given.map_from_lidar, pose, given.position_sigma, given.heading_sigma
+                given.map_from_lidar, pose, given.position_sigma, given.heading_sigma
             )
             self._priors = {"given": prior._replace(until=motion.stamp + to_nanoseconds(POSE_PRIORS.given_seconds))}
         self._hint = self._parked = self._given = None
 
     def current(self, motion: Motion, index: TileIndex) -> list[PosePrior]:
         """Gives the priors that count at a scan, from the tightest to the widest."""
-        priors = list(self._priors.values())
+        priors = [prior.in_tiles(index.map_from_tiles) for prior in self._priors.values()]
         if self._fix and index.georeference:
             priors.append(_of_fix(*self._fix, index.georeference))
         priors = [prior for prior in priors if motion.stamp < prior.until]

@@ -11,7 +11,7 @@ from redis.retry import Retry
 
 from loopline_shared.config.settings import Settings, StorageSettings
 from loopline_shared.errors import InputError
-from loopline_shared.messages import Heartbeat, LivePose, Upload
+from loopline_shared.messages import Heartbeat, InitialPose, LivePose, Upload
 from loopline_shared.messages.wire import from_record, to_record
 from loopline_shared.runtime import Runtime
 from loopline_shared.store.packs.storage import RecordsAway
@@ -32,6 +32,7 @@ CLIENT_OPTIONS: dict[str, Any] = {
 }
 
 _HEARTBEATS = "loopline:heartbeats"
+_INITIAL_POSE = "loopline:initial_pose"
 _DURABLE = {"appendonly": "yes", "appendfsync": "always", "maxmemory-policy": "noeviction"}
 
 
@@ -102,6 +103,14 @@ class Store:
         if old:
             self.redis.hdel(_HEARTBEATS, *old)
         return [beats[key] for key in sorted(beats.keys() - old)]
+
+    def leave_initial_pose(self, map_name: str, robot: str, pose: InitialPose) -> bool:
+        """Leaves a pose for the map server to pass on. One that the robot is not there for expires."""
+        return bool(self.redis.set(f"{_INITIAL_POSE}:{map_name}:{robot}", to_record(pose), ex=REDIS.initial_pose_seconds))
+
+    def take_initial_pose(self, map_name: str, robot: str) -> InitialPose | None:
+        record = self.redis.getdel(f"{_INITIAL_POSE}:{map_name}:{robot}")
+        return from_record(record, InitialPose) if record else None
 
     def forget_services(self) -> None:
         """Deletes the heartbeats, leases and holds of a store whose services are all known to be dead."""
