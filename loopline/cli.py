@@ -30,6 +30,8 @@ Preset = Annotated[str | None, typer.Option(metavar="NAME", help=_PRESET_HELP)]
 Assignments = Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="One setting; may repeat.")]
 NoImu = Annotated[bool, typer.Option("--no-imu", help="Use the LiDAR alone.")]
 NoGnss = Annotated[bool, typer.Option("--no-gnss", help="Ignore GNSS fixes.")]
+NoWheels = Annotated[bool, typer.Option("--no-wheels", help="Ignore wheel odometry.")]
+WheelTable = Annotated[str | None, typer.Option("--wheels", metavar="FILE", help="A CSV file of wheel odometry.")]
 NoLoops = Annotated[bool, typer.Option("--no-loops", help="Close no loops.")]
 EarlierMap = Annotated[
     Path | None, typer.Option("--map", metavar="DIR", help="An earlier result to extend. It is only read.")
@@ -54,8 +56,18 @@ def _settings(file: Path | None, preset: str | None, assignments: list[str] | No
     """Loads the settings, with the command's flags in `given` as the top layer."""
     from loopline_shared.config.layers import load_settings
 
-    switches = {"no_imu": "input.use_imu", "no_gnss": "input.use_gnss", "no_loops": "loops.enabled"}
-    values = {"source": "input.path", "port": "network.http_port", "localize": "map.localize"}
+    switches = {
+        "no_imu": "input.use_imu",
+        "no_gnss": "input.use_gnss",
+        "no_wheels": "input.use_wheels",
+        "no_loops": "loops.enabled",
+    }
+    values = {
+        "source": "input.path",
+        "port": "network.http_port",
+        "localize": "map.localize",
+        "wheels": "input.wheel_csv",
+    }
     flags: dict[str, Any] = {key: False for name, key in switches.items() if given.get(name)}
     flags |= {key: given[name] for name, key in values.items() if given.get(name) is not None}
     return load_settings(file, preset, assignments or (), flags)
@@ -70,6 +82,8 @@ def run(
     assignments: Assignments = None,
     no_imu: NoImu = False,
     no_gnss: NoGnss = False,
+    wheels: WheelTable = None,
+    no_wheels: NoWheels = False,
     no_loops: NoLoops = False,
     earlier: EarlierMap = None,
     localize: Localize = False,
@@ -87,6 +101,8 @@ def run(
         source=source,
         no_imu=no_imu,
         no_gnss=no_gnss,
+        wheels=wheels,
+        no_wheels=no_wheels,
         no_loops=no_loops,
         localize=localize or None,
     )
@@ -103,6 +119,8 @@ def up(
     assignments: Assignments = None,
     no_imu: NoImu = False,
     no_gnss: NoGnss = False,
+    wheels: WheelTable = None,
+    no_wheels: NoWheels = False,
     no_loops: NoLoops = False,
     earlier: EarlierMap = None,
     localize: Localize = False,
@@ -114,7 +132,9 @@ def up(
 
     switches = {"no_imu": no_imu, "no_gnss": no_gnss, "no_loops": no_loops, "localize": localize or None}
     run_until_stopped(
-        _settings(config, preset, assignments, source=source, port=port, **switches),
+        _settings(
+            config, preset, assignments, source=source, port=port, wheels=wheels, no_wheels=no_wheels, **switches
+        ),
         Folders(folder, earlier, force, may_resume=True),
     )
 

@@ -7,7 +7,7 @@ from loopline_odometry.session import Session
 from loopline_odometry.warm_up import warm_up
 from loopline_shared.config.settings import Settings
 from loopline_shared.judging.map_checks import check_map
-from loopline_shared.messages import Cloud, EndOfRun, Fix, Imu, Keyframe, Problem, Rig, Scan
+from loopline_shared.messages import Cloud, EndOfRun, Fix, Imu, Keyframe, Problem, Rig, Scan, Wheels
 from loopline_shared.store.keyframe_log import KeyframeLog
 
 
@@ -20,7 +20,7 @@ class TrackingCheck(NamedTuple):
     problems: list[Problem]
 
 
-def check_tracking(messages: Iterable[Scan | Imu | Fix], rig: Rig, settings: Settings) -> TrackingCheck:
+def check_tracking(messages: Iterable[Scan | Imu | Wheels | Fix], rig: Rig, settings: Settings) -> TrackingCheck:
     warm_up(settings.odometry)
     session = Session(settings, rig.model_copy(update={"hindsight": True}))
     outputs = [output for message in messages for output in session.add(message)] + session.end([])

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from loopline_ingest.thresholds import STREAMING
 from loopline_shared.arrays import Array
 from loopline_shared.errors import InputError
-from loopline_shared.messages import Fix, Problem, Rig, Scan
+from loopline_shared.messages import Fix, Problem, Rig, Scan, Wheels
 
 log = logging.getLogger("ingest")
 
@@ -29,16 +29,26 @@ class ImuSample(NamedTuple):
     angular_velocity: tuple[float, float, float]  # rad/s in a Recording; the source's unit in a Feed
 
 
-Raw = RawCloud | ImuSample | Fix
-Reading = Scan | ImuSample | Fix
-LIDAR, IMU, GNSS = "LiDAR", "IMU", "GNSS"
+class WheelSample(NamedTuple):
+    """One reading of wheel odometry, with the fields of nav_msgs/Odometry. Its values need not be finite."""
+
+    stamp: int
+    speed: float  # m/s forwards: twist.twist.linear.x
+    lateral_speed: float = 0.0  # m/s to the left: twist.twist.linear.y
+    position: tuple[float, float, float] | None = None  # metres, of the base in the wheels' own odom frame
+    orientation: tuple[float, float, float, float] | None = None  # x, y, z, w, of the base in that frame
+
+
+Raw = RawCloud | ImuSample | WheelSample | Fix
+Reading = Scan | ImuSample | Wheels | Fix
+LIDAR, IMU, WHEELS, GNSS = "LiDAR", "IMU", "wheel odometry", "GNSS"
 
 
 class Arrival(NamedTuple):
     """A raw reading with its sensor and the time at which it was received."""
 
     time: int  # ns, on the clock of the recorder or of this host
-    sensor: str  # IMU, GNSS, or a LiDAR's name
+    sensor: str  # IMU, WHEELS, GNSS, or a LiDAR's name
     data: Raw
 
 

@@ -32,7 +32,7 @@ class OrderingThresholds:
     imu_lookahead: int = SECOND // 10  # ns: IMU data past a scan's end, needed if the two clocks differ
     max_time_offset: int = 5 * SECOND  # ns: the largest LiDAR-IMU time offset that odometry searches
     max_waiting_scans: int = 8  # scans: with more, the IMU is taken to have a gap
-    max_waiting_samples: int = 5000  # IMU samples and fixes: bounds memory while no scan arrives
+    max_waiting_samples: int = 5000  # IMU samples, wheel readings and fixes: bounds memory while no scan arrives
     kept_on_overflow: int = SECOND  # ns: the newest samples stay queued, as a late scan may need them
     max_batch_overshoot: int = SECOND // 4  # ns: a batch ends with one sample past its stamp, unless after a gap
 

@@ -16,7 +16,7 @@ from loopline_shared.arrays import Array
 from loopline_shared.config.settings import OdometrySettings
 from loopline_shared.geometry.se3 import UP, invert, make_pose, rotation_between, separation
 from loopline_shared.geometry.time import to_seconds
-from loopline_shared.messages import Imu, Problem, Rig, Scan
+from loopline_shared.messages import Imu, Problem, Rig, Scan, Wheels
 from loopline_shared.pointcloud.vertical import find_vertical, has_sky_towards
 
 
@@ -28,7 +28,7 @@ class Hindsight:
 
     def __init__(self, settings: OdometrySettings, rig: Rig) -> None:
         self._settings, self._rig = settings, rig
-        self._inputs: list[Imu | Sweep] | None = []  # None once the opening is over
+        self._inputs: list[Imu | Wheels | Sweep] | None = []  # None once the opening is over
         self._attempts = 0
         self._points = 0
         self._moving_seconds = 0.0
@@ -38,6 +38,11 @@ class Hindsight:
         self._odometry.add_imu(imu)
         if self._inputs is not None:
             self._inputs.append(imu)
+
+    def add_wheels(self, wheels: Wheels) -> None:
+        self._odometry.add_wheels(wheels)
+        if self._inputs is not None:
+            self._inputs.append(wheels)
 
     def add_scan(self, scan: Scan) -> list[Estimate]:
         if self._inputs is None:
@@ -81,9 +86,11 @@ class Hindsight:
         for each in self._inputs or ():
             self._feed(each)
 
-    def _feed(self, each: Imu | Sweep) -> None:
+    def _feed(self, each: Imu | Wheels | Sweep) -> None:
         if isinstance(each, Imu):
             return self._odometry.add_imu(each)
+        if isinstance(each, Wheels):
+            return self._odometry.add_wheels(each)
         self._held += self._odometry.add_sweep(each)
         if self._held and self._began_deskewed is None:
             self._began_deskewed = self._odometry.timing.is_deskewed

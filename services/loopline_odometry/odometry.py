@@ -24,11 +24,12 @@ from loopline_odometry.preprocessing.sweep import Sweep
 from loopline_odometry.preprocessing.thresholds import SWEEP
 from loopline_odometry.thresholds import PIPELINE
 from loopline_odometry.variants.choice import make_estimator, make_local_map
+from loopline_odometry.wheels.buffer import WheelBuffer
 from loopline_shared.arrays import Array
 from loopline_shared.config.settings import OdometrySettings
 from loopline_shared.geometry.se3 import GRAVITY
 from loopline_shared.geometry.time import format_seconds, to_nanoseconds
-from loopline_shared.messages import Imu, Problem, Rig, Scan
+from loopline_shared.messages import Imu, Problem, Rig, Scan, Wheels
 
 _IMU_MEMORY = to_nanoseconds(SUPERVISION.history + FIT.longest_offset + PIPELINE.imu_margin)
 
@@ -46,6 +47,7 @@ class OdometryPipeline:
             SWEEP.smallest_cell, SWEEP.largest_cell, settings.min_range, settings.max_range
         )
         self._imu = ImuBuffer()
+        self._wheels = WheelBuffer()
         self._waiting = WaitingSweeps(self._imu)
         self._map = make_local_map(settings)
         self._estimator = make_estimator(settings)
@@ -64,6 +66,9 @@ class OdometryPipeline:
 
     def add_imu(self, imu: Imu) -> None:
         self._imu.add(imu)
+
+    def add_wheels(self, wheels: Wheels) -> None:
+        self._wheels.add(wheels)
 
     def add_scan(self, scan: Scan) -> list[Estimate]:
         return self.add_sweep(self.preprocess(scan))

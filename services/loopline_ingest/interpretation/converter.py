@@ -14,7 +14,20 @@ from loopline_ingest.interpretation.imu_units import ImuUnits
 from loopline_ingest.interpretation.merging import LidarMerger
 from loopline_ingest.interpretation.slices import SliceJoiner
 from loopline_ingest.interpretation.thresholds import WARM_UP
-from loopline_ingest.recording import GNSS, IMU, Arrival, Feed, ImuSample, Notes, RawCloud, Reading, Recording
+from loopline_ingest.interpretation.wheel_speeds import WheelSpeeds
+from loopline_ingest.recording import (
+    GNSS,
+    IMU,
+    WHEELS,
+    Arrival,
+    Feed,
+    ImuSample,
+    Notes,
+    RawCloud,
+    Reading,
+    Recording,
+    WheelSample,
+)
 from loopline_shared.arrays import Array
 from loopline_shared.config.settings import InputSettings
 from loopline_shared.errors import InputError
@@ -30,7 +43,8 @@ def interpret(feed: Feed, settings: InputSettings, notes: Notes) -> Recording:
     rig = rig.model_copy(
         update={"imu_from_lidar": imu_from_lidar, "lever_is_known": rig.lever_is_known or bool(settings.imu_from_lidar)}
     )
-    unwanted = {sensor for sensor, wanted in ((IMU, has_imu), (GNSS, settings.use_gnss)) if not wanted}
+    is_wanted = {IMU: has_imu, WHEELS: settings.use_wheels, GNSS: settings.use_gnss}
+    unwanted = {sensor for sensor, wanted in is_wanted.items() if not wanted}
     arrivals = (arrival for arrival in feed.arrivals if arrival is None or arrival.sensor not in unwanted)
     recording = Recording(rig, feed.scan_count, has_imu, iter(()), feed.ros_connection)
     readings = with_frame_check(_readings(arrivals, feed, recording, settings, notes), notes, live=rig.live)
@@ -126,9 +140,10 @@ class _Converter:
         self._clouds = {name: CloudReader(name, first[name], feed, settings, notes) for name in feed.lidars}
         samples = [arrival.data for arrival in first[IMU] if isinstance(arrival.data, ImuSample)]
         self._units = ImuUnits(samples, settings, notes) if samples else None
+        self._wheel_speeds = WheelSpeeds(notes)
         self._antenna: Array | None = None
         self._clocks = Clocks(next(iter(feed.lidars)), settings.imu_clock_offset, notes)
-        for sensor in (*feed.lidars, IMU, GNSS):
+        for sensor in (*feed.lidars, IMU, WHEELS, GNSS):
             pairs = [(arrival.time, self._stamp_of(arrival)) for arrival in first[sensor]]
             self._clocks.learn(sensor, [(time, stamp) for time, stamp in pairs if stamp is not None])
         self._joiners = {name: SliceJoiner(reader.slicing) for name, reader in self._clouds.items() if reader.slicing}
@@ -153,6 +168,9 @@ class _Converter:
         if isinstance(data, ImuSample):
             self._units = self._units or ImuUnits([data], self._settings, self._notes)
             yield self._units.to_si(data, offset)
+        elif isinstance(data, WheelSample):
+            if wheels := self._wheel_speeds.convert(data._replace(stamp=data.stamp + offset)):
+                yield wheels
         else:
             if self._antenna is None:
                 self._antenna = choose_antenna(self._feed.lidar_from_antenna, self._settings, self._notes)

@@ -48,14 +48,21 @@ class InputSettings(Section):
     )
     imu_topic: str | None = Field(default=None, description="Found from the bag unless given.")
     gnss_topic: str | None = Field(default=None, description="Found from the bag unless given.")
+    wheel_topic: str | None = Field(
+        default=None, description="Wheel odometry as nav_msgs/Odometry. Found from the bag unless given."
+    )
     imu_csv: str | None = Field(default=None, description="For a folder of scans. Unless given, imu.csv beside them.")
     gnss_csv: str | None = Field(
         default=None, description="For a folder of scans. Unless given, gnss.csv or gps.csv beside them."
+    )
+    wheel_csv: str | None = Field(
+        default=None, description="Wheel odometry for any recording. Unless given, wheels.csv beside a folder of scans."
     )
     metadata: str | None = Field(default=None, description="An Ouster's JSON, or a Velodyne's calibration YAML.")
     velodyne_model: str | None = Field(default=None, description="Such as HDL32E, if its packets do not say.")
     use_imu: bool = Field(default=True, description="False is --no-imu.")
     use_gnss: bool = Field(default=True, description="False is --no-gnss.")
+    use_wheels: bool = Field(default=True, description="False is --no-wheels.")
     imu_from_lidar: Transform | None = Field(
         default=None,
         description="[x, y, z, qx, qy, qz, qw]: the LiDAR's pose in the IMU frame. Overrides the recording's.",

@@ -62,10 +62,15 @@ class Imu(Message):
 
 
 class Wheels(Message):
-    """Holds one reading of wheel odometry."""
+    """Holds the velocity that wheel odometry measured at one time, in the frame of the vehicle's base.
+
+    Odometry estimates its scale, and where the base is. A reader does not make this message: it gives a `WheelSample`
+    under the sensor name `WHEELS`, with both the twist and the pose of its source, since some drivers fill only one.
+    """
 
     stamp: Stamp
-    speed: float  # m/s, forwards
+    speed: float  # m/s forwards, negative in reverse
+    lateral_speed: float = 0.0  # m/s to the left, which only a holonomic base has
 
 
 class Fix(Message):
