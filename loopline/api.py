@@ -6,7 +6,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from loopline.arguments import make_imu, make_rig, make_scan
+from loopline.arguments import make_imu, make_rig, make_scan, make_wheels
 from loopline_odometry.estimate import Estimate, Motion
 from loopline_odometry.odometry import OdometryPipeline
 from loopline_shared.arrays import Array
@@ -46,6 +46,13 @@ class Odometry:
         Both are in the IMU frame. At rest, acceleration reads 9.81 upwards.
         """
         self._estimator.add_imu(make_imu(time, acceleration, angular_velocity))
+
+    def add_wheels(self, time: float, speed: float, lateral_speed: float = 0.0) -> None:
+        """Adds one reading of wheel odometry, in m/s: `speed` forwards, and `lateral_speed` left for a holonomic base.
+
+        It is optional. Its scale, its latency and where the base is are estimated.
+        """
+        self._estimator.add_wheels(make_wheels(time, speed, lateral_speed))
 
     def add_scan(
         self, time: float, points: ArrayLike, offsets: ArrayLike | None = None, intensity: ArrayLike | None = None

@@ -10,7 +10,7 @@ from loopline.thresholds import API
 from loopline_shared.errors import InputError
 from loopline_shared.geometry.se3 import make_pose, nearest_rotation
 from loopline_shared.geometry.time import SECOND, to_nanoseconds
-from loopline_shared.messages import Imu, Rig, Scan
+from loopline_shared.messages import Imu, Rig, Scan, Wheels
 from loopline_shared.messages.wire import M
 
 
@@ -29,6 +29,12 @@ def make_imu(time: ArrayLike, acceleration: ArrayLike, angular_velocity: ArrayLi
     return checked(
         Imu, stamps=stamps, acceleration=np.atleast_2d(acceleration), angular_velocity=np.atleast_2d(angular_velocity)
     )
+
+
+def make_wheels(time: float, speed: float, lateral_speed: float) -> Wheels:
+    if np.ndim(time):
+        raise InputError("wheel odometry is given one reading at a time")
+    return checked(Wheels, stamp=make_stamp(time), speed=speed, lateral_speed=lateral_speed)
 
 
 def make_scan(time: float, points: ArrayLike, offsets: ArrayLike | None, intensity: ArrayLike | None) -> Scan:

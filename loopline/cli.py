@@ -169,11 +169,12 @@ def doctor(
     source: Annotated[str, typer.Argument(metavar="INPUT", help=_INPUT_HELP)],
     config: ConfigFile = None,
     assignments: Assignments = None,
+    wheels: WheelTable = None,
 ) -> None:
     """Look at the start of an input: sensors, rates, gaps, units, clocks and transforms, and a few seconds tracked."""
     from loopline.commands.doctor import examine
 
-    examine(_settings(config, None, assignments, source=source))
+    examine(_settings(config, None, assignments, source=source, wheels=wheels))
 
 
 @app.command()

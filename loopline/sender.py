@@ -6,7 +6,7 @@ from typing import Self
 import zmq
 from numpy.typing import ArrayLike
 
-from loopline.arguments import checked, make_imu, make_rig, make_scan, make_stamp
+from loopline.arguments import checked, make_imu, make_rig, make_scan, make_stamp, make_wheels
 from loopline.thresholds import API
 from loopline_shared.config.layers import build_settings
 from loopline_shared.errors import LooplineError
@@ -46,6 +46,9 @@ class Sender:
 
     def send_imu(self, time: ArrayLike, acceleration: ArrayLike, angular_velocity: ArrayLike) -> None:
         self._send(make_imu(time, acceleration, angular_velocity))
+
+    def send_wheels(self, time: float, speed: float, lateral_speed: float = 0.0) -> None:
+        self._send(make_wheels(time, speed, lateral_speed))
 
     def send_scan(
         self, time: float, points: ArrayLike, offsets: ArrayLike | None = None, intensity: ArrayLike | None = None

@@ -56,6 +56,7 @@ class DoctorThresholds:
     least_travel: float = 0.5  # m: tracking over less shows little
     slowest_lidar: float = 4.0  # Hz: a lower rate works, but less robustly
     slowest_imu: float = 40.0  # Hz: the same
+    slowest_wheels: float = 4.0  # Hz: the same
     slowest_gnss: float = 0.1  # Hz: the same
     gap_periods: float = 2.5  # usual periods between two stamps: more means that at least two readings are missing
     most_equal_samples: int = 12  # an IMU channel that is constant over more is frozen

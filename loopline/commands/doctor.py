@@ -17,16 +17,21 @@ from loopline.thresholds import DOCTOR
 from loopline_ingest.formats import open_recording
 from loopline_ingest.live import is_live, open_live
 from loopline_ingest.ordering import in_time_order
-from loopline_ingest.recording import GNSS, IMU, LIDAR, ImuSample, Notes, Reading, Recording
+from loopline_ingest.recording import GNSS, IMU, LIDAR, WHEELS, ImuSample, Notes, Reading, Recording
 from loopline_odometry.imu.buffer import is_noisy
 from loopline_odometry.local_map.planar import is_planar
 from loopline_shared.arrays import Array
 from loopline_shared.config.settings import Settings
 from loopline_shared.errors import InputError
 from loopline_shared.geometry.time import SECOND
-from loopline_shared.messages import Problem, Scan
+from loopline_shared.messages import Problem, Scan, Wheels
 
-_SLOWEST = {LIDAR: DOCTOR.slowest_lidar, IMU: DOCTOR.slowest_imu, GNSS: DOCTOR.slowest_gnss}
+_SLOWEST = {
+    LIDAR: DOCTOR.slowest_lidar,
+    IMU: DOCTOR.slowest_imu,
+    WHEELS: DOCTOR.slowest_wheels,
+    GNSS: DOCTOR.slowest_gnss,
+}
 
 
 class _Finding(NamedTuple):
@@ -139,11 +144,15 @@ def _measure(sample: _InputStart, recording: Recording) -> Iterator[_Finding]:
     if recording.has_imu:
         samples = [each.acceleration + each.angular_velocity for each in sample.readings if isinstance(each, ImuSample)]
         yield _imu_health(np.array(samples).reshape(-1, 6))
+    if speeds := [each.speed for each in sample.readings if isinstance(each, Wheels)]:
+        yield _Finding("wheel speed", f"{min(speeds):.2f} to {max(speeds):.2f} m/s", "ok", "")
 
 
 def _sensor_of(reading: Reading) -> str:
     if isinstance(reading, Scan):
         return LIDAR
+    if isinstance(reading, Wheels):
+        return WHEELS
     return IMU if isinstance(reading, ImuSample) else GNSS
 
 

@@ -2,8 +2,9 @@
 
 from pathlib import Path
 
-from loopline_ingest.folders import scan_folder
+from loopline_ingest.folders import scan_folder, wheel_table
 from loopline_ingest.folders.datasets import kitti, mulran, nclt
+from loopline_ingest.folders.files import beside
 from loopline_ingest.interpretation.converter import interpret
 from loopline_ingest.packets import capture
 from loopline_ingest.recording import Feed, Notes, Recording
@@ -22,7 +23,10 @@ def open_recording(settings: InputSettings, notes: Notes) -> Recording:
         raise InputError("no input is given: set input.path")
     path = Path(settings.path).expanduser()
     try:
-        return interpret(_open(path, settings, notes), settings, notes)
+        feed = _open(path, settings, notes)
+        if settings.wheel_csv and settings.use_wheels:
+            feed = wheel_table.with_wheel_table(feed, Path(settings.wheel_csv).expanduser(), settings, notes)
+        return interpret(feed, settings, notes)
     except OSError as error:
         raise InputError(f"cannot read {error.filename or path}: {error.strerror or error}") from None
 
@@ -42,7 +46,9 @@ def _open(path: Path, settings: InputSettings, notes: Notes) -> Feed:
     if capture.is_capture(path):
         return capture.open_capture(path, settings, notes)
     if files := scan_folder.scan_files(path, notes):
-        return scan_folder.open_scans(files, settings, notes)
+        feed = scan_folder.open_scans(files, settings, notes)
+        table = beside(files[0].parent, *wheel_table.NAMES) if settings.use_wheels and not settings.wheel_csv else None
+        return wheel_table.with_wheel_table(feed, table, settings, notes) if table else feed
     if path.suffix.lower() == ".osf":
         raise InputError(
             f"{path} is an Ouster OSF file, which Loopline does not read; "

@@ -50,7 +50,9 @@ def _is_numbered(file: Path) -> bool:
 
 
 def open_scans(files: Sequence[Path], settings: InputSettings, notes: Notes) -> Feed:
-    tables = {Path(each).expanduser().resolve() for each in (settings.imu_csv, settings.gnss_csv) if each}
+    tables = {
+        Path(each).expanduser().resolve() for each in (settings.imu_csv, settings.gnss_csv, settings.wheel_csv) if each
+    }
     files = [file for file in files if not tables or file.resolve() not in tables] or files
     notes.chose(LIDAR, f"{len(files)} {files[0].suffix} files, {files[0].name} to {files[-1].name}")
     in_fixed_frame = are_in_viewpoint_frame(files, notes)

@@ -98,7 +98,7 @@ def _read(path: Path | str) -> Table:
     return table
 
 
-def _timed_rows(table: Table, times: Times, what: str, notes: Notes) -> tuple[list[int], list[int]]:
+def timed_rows(table: Table, times: Times, what: str, notes: Notes) -> tuple[list[int], list[int]]:
     """Returns the rows that have a time, and their stamps. A table that is newest first is reversed."""
     timed = {row: stamp for row, stamp in enumerate(times.stamps) if stamp is not None}
     for row in sorted(set(range(len(table.rows))) - timed.keys()):
@@ -114,7 +114,7 @@ def _read_samples(table: Table, scans: TimeSpan, settings: InputSettings, notes:
     times = read_stamps(table, on_its_clock, FOLDERS.max_imu_interval, {column.at for column in taken})
     force, rate = (", ".join(map(str, triple)) for triple in (taken[:3], taken[3:]))
     notes.chose("IMU columns", f"time {times.finding}; acceleration {force}; angular velocity {rate}", "the header")
-    rows, stamps = _timed_rows(table, times, "IMU rows without a time", notes)
+    rows, stamps = timed_rows(table, times, "IMU rows without a time", notes)
     if settings.imu_clock_offset is None and _is_on_its_own_clock(times.span, scans):
         time_offset = scans.first - stamps[0]
         stamps = [stamp + time_offset for stamp in stamps]
@@ -143,5 +143,5 @@ def _read_fixes(table: Table, scans: TimeSpan, notes: Notes) -> list[Arrival]:
     notes.chose("GNSS columns", "; ".join([f"time {times.finding}", *findings]), "the header")
     for line in table.empty_lines:
         notes.skip(DROPPED_FIXES, f"line {line} of {table.path.name} is empty")
-    rows, stamps = _timed_rows(table, times, DROPPED_FIXES, notes)
+    rows, stamps = timed_rows(table, times, DROPPED_FIXES, notes)
     return fix_arrivals(stamps, positions[rows], sigmas[rows], notes, has_fix[rows])

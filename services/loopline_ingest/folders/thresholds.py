@@ -48,6 +48,9 @@ class FolderThresholds:
     unknown_fix_sigma: tuple[float, ...] = (3.0, 3.0, 6.0)  # m east, north and up: a receiver without corrections
     max_imu_interval: float = 0.5  # s between rows: times that would give more are in a smaller unit
     max_gnss_interval: float = 15.0  # s between rows: likewise
+    max_wheel_interval: float = 0.5  # s between rows: likewise
+    least_wheel_overlap: float = 60.0  # s: a recording is taken to last this long, as some give no number of scans
+    wheel_lead: float = 5.0  # s of wheel readings kept before the first scan, which covers any latency
     same_duration: int = 5 * SECOND  # ns: logs whose durations differ by less were recorded together
     viewpoint_bytes: int = 4096  # bytes: bounds the search for VIEWPOINT in a PCD header
     viewpoint_checks: int = 8  # files: one of these must have a viewpoint before all are read

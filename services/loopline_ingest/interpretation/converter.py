@@ -43,6 +43,8 @@ def interpret(feed: Feed, settings: InputSettings, notes: Notes) -> Recording:
     rig = rig.model_copy(
         update={"imu_from_lidar": imu_from_lidar, "lever_is_known": rig.lever_is_known or bool(settings.imu_from_lidar)}
     )
+    if rig.live and settings.wheel_csv:
+        notes.warn("input.wheel_csv is only for a recording; it is not used")
     is_wanted = {IMU: has_imu, WHEELS: settings.use_wheels, GNSS: settings.use_gnss}
     unwanted = {sensor for sensor, wanted in is_wanted.items() if not wanted}
     arrivals = (arrival for arrival in feed.arrivals if arrival is None or arrival.sensor not in unwanted)

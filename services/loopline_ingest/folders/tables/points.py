@@ -21,7 +21,7 @@ _AXES = [
     Quantity(axis, (f"(points?)?{axis}", f"points(mxyz)?{at}|p{axis}|{axis}(pos|coord|coordinate)"), LENGTHS)
     for at, axis in enumerate("xyz")
 ]
-_NOT_A_SCAN = re.compile(r"imu|gnss|gps|poses?|trajectory|odom|odometry|truth|groundtruth|gt|loops|calib\w*")
+_NOT_A_SCAN = re.compile(r"imu|gnss|gps|poses?|trajectory|wheels?|odom|odometry|truth|groundtruth|gt|loops|calib\w*")
 
 
 def is_scan_name(path: Path) -> bool:
