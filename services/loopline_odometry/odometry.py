@@ -24,7 +24,8 @@ from loopline_odometry.preprocessing.sweep import Sweep
 from loopline_odometry.preprocessing.thresholds import SWEEP
 from loopline_odometry.thresholds import PIPELINE
 from loopline_odometry.variants.choice import make_estimator, make_local_map
-from loopline_odometry.wheels.buffer import WheelBuffer
+from loopline_odometry.wheels.calibrator import WheelCalibrator
+from loopline_odometry.wheels.fusion import WheelFusion
 from loopline_shared.arrays import Array
 from loopline_shared.config.settings import OdometrySettings
 from loopline_shared.geometry.se3 import GRAVITY
@@ -47,7 +48,7 @@ class OdometryPipeline:
             SWEEP.smallest_cell, SWEEP.largest_cell, settings.min_range, settings.max_range
         )
         self._imu = ImuBuffer()
-        self._wheels = WheelBuffer()
+        self.wheels = WheelCalibrator()
         self._waiting = WaitingSweeps(self._imu)
         self._map = make_local_map(settings)
         self._estimator = make_estimator(settings)
@@ -68,7 +69,7 @@ class OdometryPipeline:
         self._imu.add(imu)
 
     def add_wheels(self, wheels: Wheels) -> None:
-        self._wheels.add(wheels)
+        self.wheels.add(wheels)
 
     def add_scan(self, scan: Scan) -> list[Estimate]:
         return self.add_sweep(self.preprocess(scan))
@@ -92,6 +93,7 @@ class OdometryPipeline:
         tracked = tracker.step(self.timing.resolve(sweep))
         self.supervisor.watch(tracked)
         self.beams.watch(tracked)
+        self.wheels.watch(tracked)
         estimates = [self._estimate(tracked, tracker)] if self._is_later(tracked) else []
         self._supervise_imu(tracker, tracked)
         self._check_timing(sweep, tracker, tracked)
@@ -128,7 +130,7 @@ class OdometryPipeline:
 
     @property
     def warnings(self) -> dict[str, str]:
-        return self._warnings | imu_warnings(self.supervisor, self.calibration, self._rig)
+        return self._warnings | imu_warnings(self.supervisor, self.calibration, self._rig) | self.wheels.warnings
 
     @property
     def problems(self) -> list[Problem]:
@@ -153,17 +155,20 @@ class OdometryPipeline:
         self.supervisor.forget_motion()
         self.supervisor.check_gravity(sweeps[0].stamp, sweeps[-1].stamp)
         stretch = self.timing.initialize(sweeps, self._map, self._prior)
-        self._go_on_with(stretch.tracker)
+        self._go_on_with(stretch)
         first = stretch.tracked[0]
         self.frame.begin_run(first.world_from_lidar, self._up_in_world(stretch))
         for each in stretch.tracked:
             self.supervisor.watch(each)
         return [self._estimate(each, stretch.tracker, starts_run=each is first) for each in stretch.tracked]
 
-    def _go_on_with(self, tracker: Tracker) -> None:
-        self._tracker = tracker
+    def _go_on_with(self, stretch: TrackedStretch) -> None:
+        tracker = self._tracker = stretch.tracker
         self._estimator.reset()
         tracker.estimator = self._estimator  # every estimator shares the filter's start
+        knows_velocity = any(each.system and not each.system.free_directions for each in stretch.tracked)
+        tracker.aid = WheelFusion(self.wheels, knows_velocity=knows_velocity)
+        self.wheels.forget_motion()
 
     def _up_in_world(self, stretch: TrackedStretch) -> Array:
         if self._measures_gravity(stretch.tracked[-1], stretch.tracker):
@@ -189,7 +194,7 @@ class OdometryPipeline:
         if retracked:
             self._newest = retracked.tracked[-1]
             self.frame.join(self._newest)
-            self._go_on_with(retracked.tracker)
+            self._go_on_with(retracked)
             self.supervisor.forget_motion()
             self._health.forget_motion()
             self.beams.forget()

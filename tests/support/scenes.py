@@ -28,13 +28,13 @@ def there_and_back(seed=3, **rig):
     return Drive(streets([(0, 0), (80, 0)], seed), along(route, 6.0), seed, **rig)
 
 
-def tunnel(seed=1, paint=True):
+def tunnel(seed=1, paint=True, length=1000):
     """Closed just behind the start; from 80 m on, nothing but paint marks the distance."""
     rng, world = np.random.default_rng(seed), World()
-    for centre, size in (((0, 0, -0.5), (2000, 9, 1)), ((0, 0, 5), (2000, 9, 1)), ((-6, 0, 2), (1, 9, 6))):
+    for centre, size in (((0, 0, -0.5), (2 * length, 9, 1)), ((0, 0, 5), (2 * length, 9, 1)), ((-6, 0, 2), (1, 9, 6))):
         world.box(centre, size, 0.25)
     for side in (-1, 1):
-        world.box((0, 4.5 * side, 2), (2000, 1, 6), 0.25)
+        world.box((0, 4.5 * side, 2), (2 * length, 1, 6), 0.25)
         for x in rng.uniform(0, 150, 45 if paint else 0):
             world.box((x, 4 * side, rng.uniform(0.5, 3)), (rng.uniform(0.5, 2), 0.002, 1), rng.choice([0.04, 0.8]))
     return Drive(world, along([(0, 0), (130, 0)], 5.0, 0.005), seed, elevations=(-20, 20))

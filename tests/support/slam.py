@@ -7,11 +7,12 @@ from loopline_graph.optimizer import Optimizer
 from loopline_loops.detector import Detector
 from loopline_odometry.hindsight import Hindsight
 from loopline_odometry.odometry import OdometryPipeline
+from loopline_odometry.preprocessing.sweep import Sweep
 from loopline_odometry.session import Session
 from loopline_shared.config.settings import OdometrySettings, Settings
 from loopline_shared.geometry.se3 import from_row, invert, nearest_rotation, separation
 from loopline_shared.geometry.trajectory import Trajectory
-from loopline_shared.messages import Imu, Keyframe, Rig, Scan
+from loopline_shared.messages import Imu, Keyframe, Rig, Scan, Wheels
 
 
 class Track:
@@ -22,6 +23,10 @@ class Track:
         for message in drive.messages() if messages is None else messages:
             if isinstance(message, Imu):
                 self.odometry.add_imu(message)
+            elif isinstance(message, Wheels):
+                self.odometry.add_wheels(message)
+            elif isinstance(message, Sweep):
+                self.estimates += self.odometry.add_sweep(message)
             elif isinstance(message, Scan):
                 self.estimates += self.odometry.add_scan(message)
         self.estimates += self.odometry.finish()

@@ -1,12 +1,12 @@
 """Adds a table of wheel odometry to any recording."""
 
-import heapq
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 
 from loopline_ingest.folders.files import UNIX_TIMES
+from loopline_ingest.folders.scan_folder import merged
 from loopline_ingest.folders.sensor_tables import timed_rows
 from loopline_ingest.folders.tables.times import TimeSpan, read_stamps
 from loopline_ingest.folders.tables.wheels import read_wheels
@@ -21,7 +21,7 @@ NAMES = ("wheels.csv", "wheel_odometry.csv", "wheel_odom.csv")  # beside a folde
 
 def with_wheel_table(feed: Feed, file: Path, settings: InputSettings, notes: Notes) -> Feed:
     """Returns the feed with the table's rows in place of any wheel odometry of its own."""
-    others: Iterator[Arrival] = (arrival for arrival in feed.arrivals if arrival and arrival.sensor != WHEELS)
+    others = (arrival for arrival in feed.arrivals if arrival and arrival.sensor != WHEELS)
     head = _up_to_first_scan(others, next(iter(feed.lidars)))
     if not head:
         return replace(feed, arrivals=[])
@@ -30,7 +30,7 @@ def with_wheel_table(feed: Feed, file: Path, settings: InputSettings, notes: Not
     samples = _read_samples(file, TimeSpan(first.data.stamp, first.data.stamp + duration), notes)
     notes.chose(WHEELS, f"{file}, {len(samples)} rows", "input.wheel_csv, --no-wheels")
     arrivals = _arrivals(samples, first, duration, file, notes)
-    return replace(feed, arrivals=heapq.merge(chain(head, others), arrivals, key=lambda arrival: arrival.time))
+    return replace(feed, arrivals=merged(chain(head, others), arrivals))
 
 
 def _up_to_first_scan(arrivals: Iterator[Arrival], lidar: str) -> list[Arrival]:

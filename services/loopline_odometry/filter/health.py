@@ -166,7 +166,8 @@ class TrackingHealth:
 
     def _check_degeneracy(self, tracked: TrackedScan) -> None:
         """Goes by time, because a few planes that are fitted across corners keep the filter's sigma small."""
-        is_degenerate = tracked.tracking != "good" and not (tracked.system and tracked.system.has_intensity)
+        is_held = tracked.is_aided or (tracked.system is not None and tracked.system.has_intensity)
+        is_degenerate = tracked.tracking != "good" and not is_held
         if not self._degenerate_seconds:
             self._degenerate_since = tracked.sweep.stamp
         change = min(tracked.seconds, HEALTH.longest_scan) * (1 if is_degenerate else -HEALTH.degeneracy_decay)

@@ -40,8 +40,11 @@ class Update(NamedTuple):
 class Filter:
     """The default estimator. The papers' estimators override `accept` and `reset`."""
 
-    def update(self, prediction: Prediction, local_map: LocalMap) -> Update:
-        """Registers the local map's current sweep. It changes nothing, so one scan may be tried several times."""
+    def update(self, prediction: Prediction, local_map: LocalMap, least_information: float = 0.0) -> Update:
+        """Registers the local map's current sweep. It changes nothing, so one scan may be tried several times.
+
+        Along a free direction with less than `least_information`, in 1/m2, the sweep is not listened to at all.
+        """
         jacobian = sweep_jacobian(prediction)
         cross_covariance = prediction.covariance @ jacobian.T
         prior = jacobian @ cross_covariance
@@ -50,7 +53,8 @@ class Filter:
         parameters = np.zeros(PARAMETERS)
         for _ in range(UPDATE.most_iterations):
             system = local_map.linearise(prediction.poses(state), search)
-            hessian, gradient = system.augmented[:-1, :-1], system.augmented[:-1, -1]
+            augmented = _without_faint(system, least_information) if least_information else system.augmented
+            hessian, gradient = augmented[:-1, :-1], augmented[:-1, -1]
             # Equation 20. The prior is never inverted, so parts of the state can be held fixed.
             inverse = np.linalg.inv(_IDENTITY + hessian @ prior)
             multipliers = inverse @ (hessian @ parameters - gradient)
@@ -87,7 +91,8 @@ def sweep_jacobian(prediction: Prediction) -> Array:
     jacobian[_VELOCITY, s.RATE_CORRECTION] = by_lever_arm @ state.rotation
     if prediction.imu.rates is not None:
         jacobian[:, s.GYRO_BIAS] = -jacobian[:, s.RATE_CORRECTION]
-    return jacobian
+    considered = len(prediction.covariance) - s.SIZE
+    return np.hstack([jacobian, np.zeros((PARAMETERS, considered))]) if considered else jacobian
 
 
 def pose_covariance(jacobian: Array, covariance: Array, world_from_lidar: Array) -> Array:
@@ -96,7 +101,18 @@ def pose_covariance(jacobian: Array, covariance: Array, world_from_lidar: Array)
     `jacobian` is from sweep_jacobian, `covariance` is the state's, and the pose is 4 x 4.
     """
     to_lidar = (world_from_lidar[:3, :3].T @ jacobian[:6].reshape(2, 3, -1)).reshape(6, -1)
-    return to_lidar @ covariance @ to_lidar.T
+    return to_lidar[:, : s.SIZE] @ covariance[: s.SIZE, : s.SIZE] @ to_lidar[:, : s.SIZE].T
+
+
+def _without_faint(system: LinearSystem, least_information: float) -> Array:
+    """Gives the system's 13 x 13 matrix with its faint free directions projected out."""
+    augmented = system.augmented
+    for direction in system.free_directions:
+        if direction @ augmented[_TRANSLATION, _TRANSLATION] @ direction < least_information:
+            projector = np.eye(PARAMETERS + 1)
+            projector[_TRANSLATION, _TRANSLATION] = projector[_VELOCITY, _VELOCITY] = s.tangent_projector(direction)
+            augmented = projector @ augmented @ projector
+    return augmented
 
 
 def _first_search(prior: Array) -> SearchWidth:

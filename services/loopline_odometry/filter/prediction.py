@@ -55,7 +55,7 @@ class Prediction(NamedTuple):
 def predict(belief: Belief, imu: ImuInterval, seconds: float, span: float, adaptive: AdaptiveNoise) -> Prediction:
     """Predicts `seconds` ahead, to the end of a sweep that lasts `span` seconds (equation 5)."""
     propagation = propagate(belief.state, imu, seconds)
-    jacobian = transition(imu, propagation, seconds)
+    jacobian = s.padded(transition(imu, propagation, seconds), len(belief.covariance))
     covariance = jacobian @ with_noise_before(belief.covariance, imu, seconds, adaptive) @ jacobian.T
     add_noise_after(covariance, propagation.state, imu, seconds, adaptive)
     gravity = _ZERO if imu.forces is None else belief.state.gravity

@@ -62,7 +62,7 @@ def with_noise_before(covariance: Array, imu: ImuInterval, seconds: float, adapt
     That noise acts through the whole interval, so the sweep's own distortion can reveal it.
     """
     covariance = covariance.copy()
-    diagonal = covariance.reshape(-1)[:: s.SIZE + 1]
+    diagonal = covariance.reshape(-1)[:: len(covariance) + 1]
     if imu.rates is None:
         diagonal[s.RATE_CORRECTION] += adaptive.free_rate_variance
     else:
@@ -79,7 +79,7 @@ def with_noise_before(covariance: Array, imu: ImuInterval, seconds: float, adapt
 def add_noise_after(covariance: Array, state: State, imu: ImuInterval, seconds: float, adaptive: AdaptiveNoise) -> None:
     """Adds the accelerometer's noise and the random walks to a SIZE x SIZE covariance, after the transition."""
     metres = math.sqrt(state.velocity @ state.velocity) * seconds
-    added = np.zeros(s.SIZE)
+    added = np.zeros(len(covariance))
     if imu.forces is None:
         added[s.POSITION] = (NOISE.unsteadiness * seconds) ** 2 * adaptive.free_velocity_variance
     else:
@@ -97,7 +97,7 @@ def add_noise_after(covariance: Array, state: State, imu: ImuInterval, seconds: 
     # A part of the state that has no variance is held fixed, and must stay so.
     if covariance[s.TIME_OFFSET, s.TIME_OFFSET] > 0:
         added[s.TIME_OFFSET] = NOISE.time_offset_walk**2 * seconds
-    covariance.reshape(-1)[:: s.SIZE + 1] += added
+    covariance.reshape(-1)[:: len(covariance) + 1] += added
     tilt_variance = (NOISE.map_tilt_walk * GRAVITY) ** 2 * metres
     covariance[s.GRAVITY_VECTOR, s.GRAVITY_VECTOR] += tilt_variance * tangent_projector(state.gravity)
 

@@ -62,7 +62,7 @@ class Belief(NamedTuple):
     """A state with its uncertainty."""
 
     state: State
-    covariance: Array  # SIZE x SIZE, of the error vector
+    covariance: Array  # SIZE x SIZE, of the error vector; an aid may append constants, which are only considered
 
     @classmethod
     def of(cls, state: State, sigmas: Array) -> "Belief":
@@ -71,6 +71,15 @@ class Belief(NamedTuple):
         gravity_variance = sigmas[GRAVITY_VECTOR.start] ** 2
         covariance[GRAVITY_VECTOR, GRAVITY_VECTOR] = tangent_projector(state.gravity) * gravity_variance
         return cls(state, covariance)
+
+
+def padded(transition: Array, size: int) -> Array:
+    """Extends a SIZE x SIZE transition to `size`, for a covariance that has an aid's constants."""
+    if size == SIZE:
+        return transition
+    extended = np.eye(size)
+    extended[:SIZE, :SIZE] = transition
+    return extended
 
 
 def tangent_projector(direction: Array) -> Array:

@@ -1,7 +1,7 @@
 """One unbroken stretch of filtering: predict, register, deskew, and add to the local map."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -38,6 +38,7 @@ class TrackedScan(NamedTuple):
     system: LinearSystem | None  # None if the scan was not registered
     worst_fit: float  # of that system's fitness; 0 without one
     background_offset: float  # sigmas by which distant surfaces miss their planes in one direction
+    is_aided: bool = False  # another sensor holds the directions that the scan leaves free
 
     @property
     def angular_velocity(self) -> Array:
@@ -51,6 +52,28 @@ class TrackedScan(NamedTuple):
         return math.sqrt(max(self.pose_covariance[3:, 3:].trace(), 0.0))
 
 
+class Aided(NamedTuple):
+    """A belief after an aid's update."""
+
+    belief: Belief
+    is_sound: bool  # the aid can be relied on along the free directions
+
+
+class Aid(Protocol):
+    """A sensor that measures the motion along directions that a scan leaves free."""
+
+    def least_information(self, stamp: int) -> float:
+        """Gives the 1/m2 below which it does better than a scan along a free direction; 0 if it has no readings."""
+
+    def update(
+        self, before: State, prediction: Prediction, belief: Belief, free: list[Array], span: tuple[int, int]
+    ) -> Aided:
+        """Updates the belief at the second stamp of `span`, along `free`: unit 3-vectors in world axes.
+
+        `before` is the state at the first stamp, from which the prediction was made.
+        """
+
+
 class Tracker:
     """Runs the filter over consecutive sweeps, from a belief at `stamp`. It clears the local map that it is given."""
 
@@ -58,6 +81,7 @@ class Tracker:
         self.belief = belief
         self.trusts_imu = trusts_imu
         self.estimator = Filter()
+        self.aid: Aid | None = None
         self._map = local_map
         self._imu = imu
         self._adaptive_noise = AdaptiveNoise()
@@ -76,6 +100,9 @@ class Tracker:
         update = self._register(sweep, prediction, seconds)
         prediction = update.prediction if update else prediction  # recovery may have taken another
         self._adopt(update, prediction, seconds)
+        is_aided = False
+        if self.aid and self._has_map:
+            update, is_aided = self._take_aid(self.aid, update, prediction, sweep.stamp, seconds)
 
         poses = prediction.poses(self.belief.state)
         placed = sweep.place(poses)
@@ -100,6 +127,7 @@ class Tracker:
             system=update.system if update else None,
             worst_fit=self._worst_fit if update else 0.0,
             background_offset=background_offset,
+            is_aided=is_aided,
         )
 
     @property
@@ -135,7 +163,7 @@ class Tracker:
         self._map.set_sweep(sweep)
         if not self._has_map:
             return None
-        update = self.estimator.update(prediction, self._map)
+        update = self._update(prediction, sweep)
         score, worst_fit = update.system.fitness.score, update.system.fitness.worst_fit
         if self._needs_recovery(update, score, worst_fit):
             update = self._recover(update, sweep, seconds)
@@ -147,6 +175,9 @@ class Tracker:
         self._worst_fit = worst_fit
         return update
 
+    def _update(self, prediction: Prediction, sweep: Sweep) -> Update:
+        return self.estimator.update(prediction, self._map, self.aid.least_information(sweep.stamp) if self.aid else 0)
+
     def _needs_recovery(self, update: Update, score: float, worst_fit: float) -> bool:
         least_score = (TRACKING.suspect_score - update.system.score_variability) * self._usual_score
         # With a confident IMU, a drop in the score is only the view changing.
@@ -155,7 +186,7 @@ class Tracker:
 
     def _recover(self, first: Update, sweep: Sweep, seconds: float) -> Update:
         def attempt(belief: Belief) -> Update:
-            return self.estimator.update(predict(belief, NO_IMU, seconds, sweep.span, AdaptiveNoise.none()), self._map)
+            return self._update(predict(belief, NO_IMU, seconds, sweep.span, AdaptiveNoise.none()), sweep)
 
         tries_all = _has_uncertain_attitude(first.prediction) or not self._usual_score
         best = recover(
@@ -173,9 +204,7 @@ class Tracker:
             return update
         state, true_seconds = motion
         belief = Belief(state, self.belief.covariance)
-        slower = self.estimator.update(
-            predict(belief, NO_IMU, true_seconds, sweep.span, self._adaptive_noise), self._map
-        )
+        slower = self._update(predict(belief, NO_IMU, true_seconds, sweep.span, self._adaptive_noise), sweep)
         return slower if slower.system.fitness.score > update.system.fitness.score else update
 
     def _adopt(self, update: Update | None, prediction: Prediction, seconds: float) -> None:
@@ -190,6 +219,18 @@ class Tracker:
             self.belief = Belief(prediction.state, prediction.covariance if self._has_map else before.covariance)
         self._earlier = before.state
         self._odometer += math.dist(before.state.position, self.belief.state.position)
+
+    def _take_aid(
+        self, aid: Aid, update: Update | None, prediction: Prediction, stamp: int, seconds: float
+    ) -> tuple[Update | None, bool]:
+        """Lets the aid update the belief. Gives the scan's update with that belief, and whether the aid is sound."""
+        free = update.system.free_directions if update else list(np.eye(3))
+        span, unaided = (stamp - to_nanoseconds(seconds), stamp), self.belief
+        self.belief, is_sound = aid.update(self._earlier, prediction, unaided, free, span)
+        if self.belief.state is unaided.state:
+            return update, is_sound
+        self.estimator.reset()  # a smoother's own states know nothing of the aid
+        return update and update._replace(belief=self.belief), is_sound
 
     def _find_moving_surfaces(self, placed: PlacedSweep, prediction: Prediction) -> float:
         is_slow = math.hypot(*prediction.state.velocity) < TRACKING.queue_speed

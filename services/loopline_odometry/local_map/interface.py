@@ -33,6 +33,11 @@ class LinearSystem(NamedTuple):
     score_variability: float = 0.0  # the share of the score that depends on which features happened to be picked
     has_intensity: bool = False  # intensity residuals constrain those directions instead
 
+    @property
+    def free_directions(self) -> list[Array]:
+        """The degenerate directions, unless intensity constrains them."""
+        return [] if self.has_intensity else self.degenerate_directions
+
 
 def linear_system_of(points: int, parts: Sequence[Residuals]) -> LinearSystem:
     """Sums the residuals of several kinds of feature. `points` is how many were offered for matching."""

@@ -1,17 +1,65 @@
-"""Keeps the newest readings of wheel odometry."""
+"""Recent readings of wheel odometry, and their mean over any interval."""
 
-from collections import deque
+from bisect import bisect_left, bisect_right
+
+import numpy as np
 
 from loopline_odometry.wheels.thresholds import READINGS
+from loopline_shared.arrays import Array
+from loopline_shared.geometry.time import SECOND, to_nanoseconds
 from loopline_shared.messages import Wheels
 
 
 class WheelBuffer:
-    """Holds a bounded number of readings, in time order."""
+    """Keeps a bounded number of readings in time order, in the source's own unit and on its own clock."""
 
     def __init__(self) -> None:
-        self._readings: deque[Wheels] = deque(maxlen=READINGS.most_kept)
+        self._stamps: list[int] = []
+        self._speeds: list[tuple[float, float]] = []
+
+    def __len__(self) -> int:
+        return len(self._stamps)
 
     def add(self, wheels: Wheels) -> None:
-        if not self._readings or wheels.stamp > self._readings[-1].stamp:
-            self._readings.append(wheels)
+        """Takes a reading in. One that is a little earlier than the last is dropped."""
+        if max(abs(wheels.speed), abs(wheels.lateral_speed)) > READINGS.fastest:
+            return
+        if self._stamps and wheels.stamp <= self._stamps[-1]:
+            if self._stamps[-1] - wheels.stamp < to_nanoseconds(READINGS.clock_reset):
+                return
+            self._drop(slice(bisect_left(self._stamps, wheels.stamp), None))
+        self._stamps.append(wheels.stamp)
+        self._speeds.append((wheels.speed, wheels.lateral_speed))
+        if len(self._stamps) > READINGS.most_kept:
+            self._drop(slice(READINGS.most_kept // 2))
+
+    def reaches(self, stamp: int) -> bool:
+        """Says whether there is a reading at this stamp or later."""
+        return bool(self._stamps) and self._stamps[-1] >= stamp
+
+    def means(self, starts: Array, duration: int) -> Array:
+        """Gives N x 2 mean speeds, forwards and left, for `duration` ns from N rising stamps. A gap gives NaN."""
+        origin = int(starts[0])
+        near = slice(
+            max(bisect_right(self._stamps, origin) - 1, 0), bisect_left(self._stamps, starts[-1] + duration) + 1
+        )
+        times = (np.array(self._stamps[near], np.int64) - origin) / SECOND
+        if len(times) < 2:
+            return np.full((len(starts), 2), np.nan)
+        speeds, spacings = np.array(self._speeds[near]), np.diff(times)
+        rates = np.column_stack([(speeds[1:] + speeds[:-1]) / 2, spacings > READINGS.longest_gap])
+        integrals = np.vstack([np.zeros(3), (rates * spacings[:, None]).cumsum(axis=0)])
+        ends = (starts - origin + np.array([[0], [duration]])) / SECOND
+        before, after = np.stack([np.interp(ends, times, each, np.nan, np.nan) for each in integrals.T], axis=-1)
+        means = (after - before) / (duration / SECOND)
+        return np.where(means[:, 2:] > 0, np.nan, means[:, :2])
+
+    def is_constant_since(self, stamp: int) -> bool:
+        """Says whether the readings that are kept from this stamp on are all the same."""
+        return len(set(self._speeds[bisect_left(self._stamps, stamp) :])) == 1
+
+    def forget_before(self, stamp: int) -> None:
+        self._drop(slice(bisect_left(self._stamps, stamp)))
+
+    def _drop(self, readings: slice) -> None:
+        del self._stamps[readings], self._speeds[readings]

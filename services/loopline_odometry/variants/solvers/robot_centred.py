@@ -23,5 +23,5 @@ class RobotCentredFilter(Filter):
 
     def accept(self, update: Update, seconds: float, local_map: LocalMap) -> Belief:
         state, covariance = update.belief
-        change = composition(state)
+        change = s.padded(composition(state), len(covariance))
         return Belief(state, change @ covariance @ change.T)
