@@ -6,14 +6,26 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from loopline.api import Odometry, Pose
     from loopline.client import Client, GatewayError
+    from loopline.localizer import LocalizedPose, Localizer
     from loopline.sender import Sender
     from loopline_shared.errors import InputError, LooplineError
 
-__all__ = ["Client", "GatewayError", "InputError", "LooplineError", "Odometry", "Pose", "Sender"]
+__all__ = [
+    "Client",
+    "GatewayError",
+    "InputError",
+    "LocalizedPose",
+    "Localizer",
+    "LooplineError",
+    "Odometry",
+    "Pose",
+    "Sender",
+]
 
 _NAMES_BY_MODULE = {
     "loopline.api": ("Odometry", "Pose"),
     "loopline.client": ("Client", "GatewayError"),
+    "loopline.localizer": ("LocalizedPose", "Localizer"),
     "loopline.sender": ("Sender",),
     "loopline_shared.errors": ("InputError", "LooplineError"),
 }

@@ -33,10 +33,13 @@ class Odometry:
     Give them in time order, each scan after the samples that cover it. Units are SI.
     """
 
+    _levels_by_scene = False
+
     def __init__(self, imu_from_lidar: ArrayLike | None = None, settings: Mapping[str, Any] | None = None) -> None:
         """`imu_from_lidar` is the LiDAR's 4x4 pose in the IMU frame; `settings` is like {"odometry.points": 4000}."""
         rig = make_rig(imu_from_lidar)
-        self._estimator = OdometryPipeline(build_settings([("settings", settings or {})]).odometry, rig)
+        self._settings = build_settings([("settings", settings or {})])
+        self._estimator = OdometryPipeline(self._settings.odometry, rig, levels_by_scene=self._levels_by_scene)
         self._last_scan_stamp = -(2**63)
         self._run = -1
 

@@ -7,10 +7,11 @@ from numpy.typing import ArrayLike
 from pydantic import ValidationError
 
 from loopline.thresholds import API
+from loopline_shared.arrays import Array
 from loopline_shared.errors import InputError
 from loopline_shared.geometry.se3 import make_pose, nearest_rotation
 from loopline_shared.geometry.time import SECOND, to_nanoseconds
-from loopline_shared.messages import Imu, Rig, Scan, Wheels
+from loopline_shared.messages import Fix, Imu, InitialPose, Rig, Scan, Wheels
 from loopline_shared.messages.wire import M
 
 
@@ -18,10 +19,33 @@ def make_rig(imu_from_lidar: ArrayLike | None) -> Rig:
     extrinsics = checked(Rig, imu_from_lidar=imu_from_lidar).imu_from_lidar
     if extrinsics is None:
         return Rig()
-    rigid = make_pose(nearest_rotation(extrinsics[:3, :3]), extrinsics[:3, 3])
-    if not np.allclose(extrinsics, rigid, atol=API.rigid_tolerance):
-        raise InputError("imu_from_lidar is not a rotation and a translation")
-    return Rig(imu_from_lidar=rigid)
+    return Rig(imu_from_lidar=_rigid(extrinsics, "imu_from_lidar"))
+
+
+def make_initial_pose(matrix: ArrayLike, position_sigma: float, heading_sigma: float) -> InitialPose:
+    pose = checked(InitialPose, map_from_lidar=matrix, position_sigma=position_sigma, heading_sigma=heading_sigma)
+    return pose.model_copy(update={"map_from_lidar": _rigid(pose.map_from_lidar, "the pose")})
+
+
+def _rigid(matrix: Array, name: str) -> Array:
+    rigid = make_pose(nearest_rotation(matrix[:3, :3]), matrix[:3, 3])
+    if not np.allclose(matrix, rigid, atol=API.rigid_tolerance):
+        raise InputError(f"{name} is not a rotation and a translation")
+    return rigid
+
+
+def make_fix(
+    time: float, latitude: float, longitude: float, altitude: float, sigma: ArrayLike, antenna: ArrayLike = (0, 0, 0)
+) -> Fix:
+    return checked(
+        Fix,
+        stamp=make_stamp(time),
+        latitude=latitude,
+        longitude=longitude,
+        altitude=altitude,
+        sigma=sigma,
+        antenna=antenna,
+    )
 
 
 def make_imu(time: ArrayLike, acceleration: ArrayLike, angular_velocity: ArrayLike) -> Imu:

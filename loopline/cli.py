@@ -34,7 +34,10 @@ NoWheels = Annotated[bool, typer.Option("--no-wheels", help="Ignore wheel odomet
 WheelTable = Annotated[str | None, typer.Option("--wheels", metavar="FILE", help="A CSV file of wheel odometry.")]
 NoLoops = Annotated[bool, typer.Option("--no-loops", help="Close no loops.")]
 EarlierMap = Annotated[
-    Path | None, typer.Option("--map", metavar="DIR", help="An earlier result; with --localize also a PCD, PLY or LAZ. It is only read.")
+    Path | None,
+    typer.Option(
+        "--map", metavar="DIR", help="An earlier result; with --localize also a PCD, PLY or LAZ. It is only read."
+    ),
 ]
 Localize = Annotated[bool, typer.Option("--localize", help="Only find the poses in that map.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace an earlier result in that folder.")]

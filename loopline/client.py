@@ -15,10 +15,13 @@ from typing import IO, Any
 from urllib.parse import quote, urlencode
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from loopline.arguments import make_initial_pose
 from loopline.thresholds import API
 from loopline_shared.arrays import Array
 from loopline_shared.errors import InputError, LooplineError
+from loopline_shared.geometry.se3 import to_row
 from loopline_shared.messages.uplink import NAME_PATTERN
 
 
@@ -52,8 +55,13 @@ class Client:
         """Tells a localizing robot about where it is: a 4 x 4 map_from_lidar, with sigmas in metres and radians."""
         pose = make_initial_pose(matrix, position_sigma, heading_sigma)
         row = to_row(pose.map_from_lidar).tolist()
-        given = {"position": row[:3], "orientation": row[3:], "position_sigma": position_sigma, "heading_sigma": heading_sigma}
-        self._open("pose", "POST", body=given).close()
+        given = {
+            "position": row[:3],
+            "orientation": row[3:],
+            "position_sigma": position_sigma,
+            "heading_sigma": heading_sigma,
+        }
+        self._open("pose", "POST", json.dumps(given).encode()).close()
 
     def changes(self) -> list[dict[str, Any]]:
         return self._json("changes")
@@ -146,12 +154,13 @@ class Client:
             raise InputError(f"say which map: {', '.join(map(str, known))}" if known else "there is no map yet")
         return _route("maps", str(known[0]), *names)
 
-    def _open(self, route: str, method: str = "GET", body: IO[bytes] | None = None, **query: object) -> Any:
-        sized = (
-            {"Content-Length": str(os.fstat(body.fileno()).st_size), "Content-Type": "application/x-tar"}
-            if body
-            else {}
-        )
+    def _open(self, route: str, method: str = "GET", body: IO[bytes] | bytes | None = None, **query: object) -> Any:
+        """Sends a request. Its `body` is JSON, or an archive's file."""
+        sized = {}
+        if isinstance(body, bytes):
+            sized = {"Content-Type": "application/json"}
+        elif body:
+            sized = {"Content-Length": str(os.fstat(body.fileno()).st_size), "Content-Type": "application/x-tar"}
         timeout = API.export_seconds if route.startswith(("export", "maps/")) else API.request_seconds
         try:
             request = urllib.request.Request(self._address(route, **query), body, self._headers | sized, method=method)

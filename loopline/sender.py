@@ -6,11 +6,11 @@ from typing import Self
 import zmq
 from numpy.typing import ArrayLike
 
-from loopline.arguments import checked, make_imu, make_rig, make_scan, make_stamp, make_wheels
+from loopline.arguments import make_fix, make_imu, make_rig, make_scan, make_wheels
 from loopline.thresholds import API
 from loopline_shared.config.layers import build_settings
 from loopline_shared.errors import LooplineError
-from loopline_shared.messages import EndOfInput, Fix
+from loopline_shared.messages import EndOfInput
 from loopline_shared.messages.wire import Message
 from loopline_shared.transport.channel import Channel
 from loopline_shared.transport.inbox import Inbox
@@ -67,17 +67,7 @@ class Sender:
         antenna: ArrayLike = (0, 0, 0),
     ) -> None:
         """Sends a GNSS fix. `sigma` (3) is metres east, north and up; `antenna` (3) is metres in the LiDAR frame."""
-        self._send(
-            checked(
-                Fix,
-                stamp=make_stamp(time),
-                latitude=latitude,
-                longitude=longitude,
-                altitude=altitude,
-                sigma=sigma,
-                antenna=antenna,
-            )
-        )
+        self._send(make_fix(time, latitude, longitude, altitude, sigma, antenna))
 
     def close(self) -> None:
         """Ends the run, so that the map gets its final solve."""

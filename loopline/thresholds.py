@@ -73,7 +73,25 @@ class EvaluationThresholds:
     drift_stride: int = 10  # poses between the starts of two stretches: as in KITTI's benchmark
 
 
+@dataclass(frozen=True)
+class CloudMapThresholds:
+    """Sets how a point cloud from another system is made into tiles."""
+
+    spacing: float = 0.05  # m, to which it is downsampled: a fifth of the smallest voxel
+    fewest_points: int = 50  # in a tile: fewer are strays
+    most_tiles: int = 50_000  # 200 km2; a cloud in millimetres would have far more
+    largest_coordinate: float = 1e8  # m: beyond any projection of the Earth
+    farthest_height: float = 20_000.0  # m from the cloud's middle, beyond which a point is a stray
+    sample_points: int = 1_000_000  # from which its vertical is found; bounds the memory
+    sample_column: float = 8.0  # m: the side of the columns that are sampled whole
+    sample_prime: int = 1_000_003  # scatters those columns
+    most_stride: int = 1024  # one column in so many is the sparsest sample
+    typical_range: float = 10.0  # m that its points are taken to be seen from, which sets the size of a patch
+    most_tilt: float = 0.6  # radians from z: a direction that leans more is taken for a wall's normal
+
+
 API = ApiThresholds()
 LAUNCH = LaunchThresholds()
 DOCTOR = DoctorThresholds()
 EVALUATION = EvaluationThresholds()
+CLOUD_MAP = CloudMapThresholds()

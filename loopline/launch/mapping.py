@@ -67,7 +67,9 @@ class Mapping(StartedOnEntry):
         self.folder = folder = self.enter_context(ResultFolder(output)) if output else None
         localize = self.settings.map.localize
         self.is_resumed = bool(folder and may_resume and not force and not localize and folder.store.holds_map())
-        if localize and not (earlier := earlier or (self.settings.map.folder and Path(self.settings.map.folder)) or None):
+        if localize and not (
+            earlier := earlier or (self.settings.map.folder and Path(self.settings.map.folder)) or None
+        ):
             raise InputError("--localize needs --map, with a result folder or a point cloud")
         is_cloud = localize and earlier is not None and earlier.is_file()
         saved = self._open_earlier(earlier, output) if earlier and not (self.is_resumed or is_cloud) else None

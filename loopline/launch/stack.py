@@ -28,7 +28,15 @@ T = TypeVar("T")
 class Stack:
     """Starts the store and the services on free ports, restarts those that die, and stops them all at the end."""
 
-    def __init__(self, settings: Settings, data: Path | None, listener: Listener, *, has_journal: bool = True, handles_signals: bool = True) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        data: Path | None,
+        listener: Listener,
+        *,
+        has_journal: bool = True,
+        handles_signals: bool = True,
+    ) -> None:
         """`data` is the store's folder, which must exist by `start_store`. With None, nothing is kept."""
         self._handles_signals = handles_signals  # not within another program, whose signals are its own
         self.settings = settings

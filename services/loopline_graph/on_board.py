@@ -38,7 +38,9 @@ class OnBoardRun(RunLocalizer):
         self.is_localized = placement.is_localized
         if placement.map_from_odom is not None:
             shows_change = placement.change is not None
-            self.placed.append(PlacedKeyframe(node=node, map_from_odom=placement.map_from_odom, shows_change=shows_change))
+            self.placed.append(
+                PlacedKeyframe(node=node, map_from_odom=placement.map_from_odom, shows_change=shows_change)
+            )
         if self.is_localized and self.first_localized is None:
             self.first_localized, self.first_localized_at = node, stamp
 

@@ -67,7 +67,12 @@ def serve(runtime: Runtime) -> None:
         runtime, store, Channel("router", SERVICE.query_queue, runtime.settings).bind(network.queries)
     )
     with Leases(store, MAP_SERVER, runtime.instance, network.announce) as leases:
-        threads = (queries, robot_tiles, _LabellingThread(runtime, store, leases), _StorageThread(runtime, store, leases))
+        threads = (
+            queries,
+            robot_tiles,
+            _LabellingThread(runtime, store, leases),
+            _StorageThread(runtime, store, leases),
+        )
 
         def step() -> None:
             if not queries.ident:  # only now is the store known to have this release's format

@@ -13,14 +13,13 @@ from loopline_odometry.localization.last_pose import LastPose
 from loopline_odometry.localization.localizer import MapLocalizer
 from loopline_odometry.localization.prior_map import PriorMap
 from loopline_odometry.localization.thresholds import LAST_POSE
-from loopline_odometry.uplink.tile_sync import TileSync
-from loopline_shared.store.tile_folder import TileFolder
 from loopline_odometry.session import Output, Session
 from loopline_odometry.thresholds import PIPELINE
 from loopline_odometry.uplink.outbox import Outbox
 from loopline_odometry.uplink.shedding import Shedder
 from loopline_odometry.uplink.spool import Spool, Spooled
 from loopline_odometry.uplink.thresholds import TILE_SYNC, UPLINK
+from loopline_odometry.uplink.tile_sync import TileSync
 from loopline_odometry.warm_up import warm_up
 from loopline_shared.config.settings import Settings
 from loopline_shared.errors import LooplineError
@@ -33,8 +32,8 @@ from loopline_shared.messages import (
     Imu,
     InitialPose,
     Keyframe,
-    MapTilesAnswer,
     LivePose,
+    MapTilesAnswer,
     Problem,
     Rig,
     Scan,
@@ -42,6 +41,7 @@ from loopline_shared.messages import (
 )
 from loopline_shared.messages.wire import Message
 from loopline_shared.runtime import Runtime
+from loopline_shared.store.tile_folder import TileFolder
 from loopline_shared.transport.channel import Channel, wait_for_any
 from loopline_shared.transport.inbox import Inbox
 
@@ -76,7 +76,9 @@ def serve(runtime: Runtime) -> None:
 class _Tracking:
     """Gives each input its own Session, and passes on what that finds."""
 
-    def __init__(self, runtime: Runtime, uplink: "_Uplink", listeners: Channel, map_keeper: "_MapKeeper | None") -> None:
+    def __init__(
+        self, runtime: Runtime, uplink: "_Uplink", listeners: Channel, map_keeper: "_MapKeeper | None"
+    ) -> None:
         self._runtime, self._uplink, self._listeners, self._map_keeper = runtime, uplink, listeners, map_keeper
         self._was_localized = False
         self._session: Session | None = None
@@ -297,7 +299,9 @@ class _MapKeeper(threading.Thread):
         if not settings.map.folder:
             self._server = Channel("dealer", 1, settings).dial(settings.network.uplink, uplink=True)
         if not self.prior:
-            runtime.log.warning("this robot has no copy of map %r yet, and is not localized until it has", settings.map.name)
+            runtime.log.warning(
+                "this robot has no copy of map %r yet, and is not localized until it has", settings.map.name
+            )
         localization_warm_up.warm_up()
         self.start()
 

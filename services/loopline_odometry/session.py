@@ -85,9 +85,7 @@ class Session:
 
     def _completed(self, keyframe: Keyframe) -> Keyframe:
         spent, self._cpu_reported = self._cpu_seconds - self._cpu_reported, self._cpu_seconds
-        return keyframe.model_copy(
-            update={"cpu_seconds": spent, "is_guest": self._settings.map.localize}
-        )
+        return keyframe.model_copy(update={"cpu_seconds": spent, "is_guest": self._settings.map.localize})
 
     def pose_at_imu(self) -> LivePose | None:
         """Gives the pose propagated to the newest IMU sample."""

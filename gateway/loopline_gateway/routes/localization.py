@@ -35,7 +35,9 @@ def set_pose(backend: Services, given: GivenPose, map_name: MapName = None, robo
             heading_sigma=given.heading_sigma,
         )
     except ValueError:
-        raise HTTPException(422, "a pose needs finite numbers, a quaternion, and sigmas above 0 and within reason") from None
+        raise HTTPException(
+            422, "a pose needs finite numbers, a quaternion, and sigmas above 0 and within reason"
+        ) from None
     map_name = backend.map_name(map_name)
     poses = backend.store.map(map_name).live_poses()
     robot = choose("robot", robot, poses)
@@ -87,4 +89,6 @@ def get_change_points(backend: Services, id: int, map_name: MapName = None) -> R
         if not (cloud and placement and placement.map_from_odom is not None):
             raise HTTPException(404, f"there is no change {id}")
         points = transform(placement.map_from_odom @ view.log.odom(id), cloud.points)
-    return Response(np.column_stack([points, cloud.intensity]).astype("<f4").tobytes(), media_type="application/octet-stream")
+    return Response(
+        np.column_stack([points, cloud.intensity]).astype("<f4").tobytes(), media_type="application/octet-stream"
+    )

@@ -78,7 +78,9 @@ def corrected(live: LivePose, correction: Correction | None) -> Pose:
         covariance=(to_frame @ covariance @ to_frame.T).tolist(),
         velocity=(map_from_odom[:3, :3] @ live.velocity).tolist(),
         tracking=live.tracking,
-        correction_age=max(to_seconds(time.time_ns() - correction.received), 0.0) if correction and has_correction else None,
+        correction_age=max(to_seconds(time.time_ns() - correction.received), 0.0)
+        if correction and has_correction
+        else None,
         **(known.model_dump(include={"match_age", "match_distance", "hypotheses"}) if known else {}),
         age=max(to_seconds(time.time_ns() - live.received), 0.0),
     )

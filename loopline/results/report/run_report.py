@@ -26,7 +26,8 @@ class Overview:
     """Draws a top view of the whole map as its blocks pass on their way to map.pcd."""
 
     def __init__(self, map_points: MapPoints) -> None:
-        nodes = map_points.view.nodes_in(MAP_FRAME)
+        view = map_points.view
+        nodes = view.nodes_in(MAP_FRAME) if MAP_FRAME in view.frames() else view.log.nodes  # as in another's cloud
         positions, reaches = map_points.view.poses_of(nodes)[:, :2, 3], map_points.reaches(nodes)[:, None]
         low, high = (positions - reaches).min(axis=0), (positions + reaches).max(axis=0)
         self.corner = np.array([low[0], high[1], map_points.base_height(int(nodes[0]))])

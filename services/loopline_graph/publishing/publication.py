@@ -50,7 +50,9 @@ class Publication:
         placement, graph, before = self._look(), self._optimizer.graph, self.solution
         version = before.version + 1 if before else 1
         blocks = self._changed_poses(placement)
-        located = {run_id: each for run_id, each in self._optimizer.localizers.items() if each.first_localized is not None}
+        located = {
+            run_id: each for run_id, each in self._optimizer.localizers.items() if each.first_localized is not None
+        }
         self.solution = Solution(
             map=self._map,
             version=version,

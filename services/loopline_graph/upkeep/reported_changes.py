@@ -16,5 +16,9 @@ def current_changes(nodes: Sequence[int], log: KeyframeLog, placement: Placement
     nodes, nearby = sorted(nodes), NearbyKeyframes(log, placement)
     positions = placement.poses_of(nodes)[:, :3, 3]
     newest = dict(zip(cell_keys(positions, REPORTED_CHANGES.place).tolist(), range(len(nodes)), strict=True))
-    rows = [row for row in sorted(newest.values()) if nearby.newest_in_map(positions[row], REPORTED_CHANGES.place) < nodes[row]]
+    rows = [
+        row
+        for row in sorted(newest.values())
+        if nearby.newest_in_map(positions[row], REPORTED_CHANGES.place) < nodes[row]
+    ]
     return {nodes[row] for row in rows[-REPORTED_CHANGES.most :]}

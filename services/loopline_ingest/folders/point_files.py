@@ -3,7 +3,8 @@
 import io
 import re
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -26,24 +27,50 @@ _PLY_TYPES = {
     "float": "f4",
     "double": "f8",
 }
+_MAP_POINTS = 2**32 - 1  # the most that LAS 1.2 can count
+_LARGEST_READ = 1 << 27  # bytes, which is more than any scan
 _MOST_LZF_GAIN = 100  # the format cannot compress better
 
 
 def read_points(path: Path) -> Array:
     """Returns the file's (N,) structured points, in its own frame and units. Raises ValueError with the cause."""
+    with _naming_faults(path):
+        return READERS[path.suffix.lower()](path)
+
+
+def read_cloud(path: Path) -> Iterator[Array]:
+    """Yields a map of any size in parts, each (N, 3) float64 in the file's own frame. Raises ValueError likewise."""
+    suffix = path.suffix.lower()
+    if suffix not in (".pcd", ".ply", ".las", ".laz"):
+        raise ValueError("a map is a result folder, or a PCD, PLY, LAS or LAZ file")
+    with _naming_faults(path):
+        if suffix in (".las", ".laz"):
+            parts: Iterable[Array] = _las_parts(path, _MAP_POINTS)
+        else:
+            whole = (_read_pcd if suffix == ".pcd" else _read_ply)(path, _MAP_POINTS)
+            parts = (whole[first : first + SCAN_POINTS] for first in range(0, len(whole), SCAN_POINTS))
+        for part in parts:
+            names = {name.lower(): name for name in part.dtype.names or ()}
+            if not names.keys() >= set("xyz"):
+                raise ValueError("its points have no x, y and z")
+            yield np.column_stack([part[names[axis]] for axis in "xyz"]).astype(np.float64)
+
+
+@contextmanager
+def _naming_faults(path: Path) -> Iterator[None]:
     if not path.stat().st_size:
         raise ValueError("the file is empty")
     try:
-        return READERS[path.suffix.lower()](path)
+        yield
     except (LookupError, TypeError, OverflowError, struct.error) as error:
         raise ValueError(f"its header is not valid ({error!r})") from None
 
 
-def _read_pcd(path: Path) -> Array:
+def _read_pcd(path: Path, most: int = SCAN_POINTS) -> Array:
     lines, body = _split_header(path, rb"(?im)^[ \t]*DATA[ \t]+\w+[ \t]*(\r\n|\n|\r|\Z)")
     header = {words[0].upper(): words[1:] for words in lines}
     count = int(header["POINTS"][0]) if "POINTS" in header else int(header["WIDTH"][0]) * int(header["HEIGHT"][0])
-    dtype = _pcd_dtype(header)
+    count, dtype = _checked(count, most), _pcd_dtype(header)
     encoding = header["DATA"][0].lower()
     if encoding != "binary_compressed":
         return _rows(body, dtype, count, is_text={"ascii": True, "binary": False}[encoding])
@@ -62,11 +89,11 @@ def _pcd_dtype(header: dict[str, list[str]]) -> np.dtype:
     return np.dtype(fields)
 
 
-def _decompress_pcd(body: bytes, dtype: np.dtype, count: int) -> Array:
+def _decompress_pcd(body: memoryview, dtype: np.dtype, count: int) -> Array:
     packed, size = struct.unpack_from("<II", body)
-    if size != _checked(count) * dtype.itemsize or packed > len(body) - 8 or size > _MOST_LZF_GAIN * packed:
+    if size != count * dtype.itemsize or packed > len(body) - 8 or size > _MOST_LZF_GAIN * packed:
         raise ValueError(f"its header claims {count} points, which its data does not hold")
-    columns = lzf.decompress(body[8 : 8 + packed], size) if count else b""
+    columns = lzf.decompress(bytes(body[8 : 8 + packed]), size) if count else b""
     if columns is None or len(columns) != size:
         raise ValueError("its compressed data is damaged")
     points = np.zeros(count, dtype)
@@ -77,7 +104,7 @@ def _decompress_pcd(body: bytes, dtype: np.dtype, count: int) -> Array:
     return points
 
 
-def _read_ply(path: Path) -> Array:
+def _read_ply(path: Path, most: int = SCAN_POINTS) -> Array:
     lines, body = _split_header(path, rb"(?im)^[ \t]*end_header[ \t]*(\r\n|\n|\r|\Z)")
     encoding = next(words[1] for words in [*lines, ["format", "missing"]] if words[0] == "format")
     order: Any = {"ascii": "<", "binary_little_endian": "<", "binary_big_endian": ">"}[encoding]
@@ -89,10 +116,15 @@ def _read_ply(path: Path) -> Array:
     dtype = np.dtype(
         [(words[2], np.dtype(_PLY_TYPES.get(words[1], words[1])).newbyteorder(order)) for words in properties]
     )
-    return _rows(body, dtype, int(lines[elements[0]][2]), is_text=encoding == "ascii")
+    return _rows(body, dtype, _checked(int(lines[elements[0]][2]), most), is_text=encoding == "ascii")
 
 
 def _read_las(path: Path) -> Array:
+    return next(_las_parts(path, SCAN_POINTS))
+
+
+def _las_parts(path: Path, most: int) -> Iterator[Array]:
+    """Yields at least one part, each as large as a scan may be."""
     import laspy
 
     with path.open("rb") as file:
@@ -103,27 +135,28 @@ def _read_las(path: Path) -> Array:
         raise ValueError("its header claims more than the file holds")
     try:
         with laspy.open(path, read_evlrs=False, laz_backend=laspy.LazBackend.Lazrs) as reader:
-            count = _checked(reader.header.point_count)
+            count = _checked(reader.header.point_count, most)
             max_ratio = FOLDERS.max_laz_ratio if reader.header.are_points_compressed else 1
             if count * reader.header.point_format.size > size * max_ratio:
                 raise ValueError(f"its header claims {count} points, which its data does not hold")
             if reader.header.are_points_compressed:
                 _check_chunk_table(path, points_start, count)
-            points = reader.read_points(count)
+            names = ["x", "y", "z", "intensity"]
+            if "gps_time" in reader.header.point_format.dimension_names:
+                names.append("gps_time")
+            for first in range(0, max(count, 1), SCAN_POINTS):
+                points = reader.read_points(min(count - first, SCAN_POINTS))
+                yield structured({name: np.asarray(getattr(points, name)) for name in names})
     except BaseException as error:
         # A panic of the LAZ decoder has a class that cannot be imported.
         if isinstance(error, laspy.LaspyException | RuntimeError | EOFError) or "Panic" in type(error).__name__:
             raise ValueError(f"not a valid LAS file ({error})") from None
         raise
-    names = ["x", "y", "z", "intensity"]
-    if "gps_time" in points.point_format.dimension_names:
-        names.append("gps_time")
-    return structured({name: np.asarray(getattr(points, name)) for name in names})
 
 
 def _check_chunk_table(path: Path, points_start: int, count: int) -> None:
     """Refuses a damaged chunk table: the LAZ decoder allocates what it claims, and aborts if it cannot."""
-    content = path.read_bytes()
+    content = _content_of(path)
     (table,) = struct.unpack_from("<q", content, points_start)
     if table == -1:  # written as a stream, so the table's position is at the end
         (table,) = struct.unpack("<q", content[-8:])
@@ -149,35 +182,38 @@ def structured(columns: dict[str, Array]) -> Array:
     return points
 
 
-def _split_header(path: Path, last_line: bytes) -> tuple[list[list[str]], bytes]:
-    content = path.read_bytes()
+def _content_of(path: Path) -> memoryview:
+    """A large file is mapped, so that it need not fit in memory."""
+    return np.memmap(path, mode="r").data if path.stat().st_size > _LARGEST_READ else memoryview(path.read_bytes())
+
+
+def _split_header(path: Path, last_line: bytes) -> tuple[list[list[str]], memoryview]:
+    content = _content_of(path)
     # An editor may have saved an ASCII file as UTF-16 or with a byte order mark.
-    if content[:2] in (b"\xff\xfe", b"\xfe\xff", b"\xef\xbb") or b"\0" in content[:2]:
-        content = decode_text(content, path).encode()
+    if content[:2] in (b"\xff\xfe", b"\xfe\xff", b"\xef\xbb") or 0 in content[:2]:
+        content = memoryview(decode_text(bytes(content), path).encode())
     if not (end := re.search(last_line, content[: FOLDERS.max_header_bytes])):
         raise ValueError(f"it has no {path.suffix[1:].upper()} header")
-    lines = (line.split() for line in content[: end.end()].decode(errors="replace").splitlines())
+    lines = (line.split() for line in str(content[: end.end()], errors="replace").splitlines())
     return [words for words in lines if words and not words[0].startswith("#")], content[end.end() :]
 
 
-def _rows(body: bytes, dtype: np.dtype, count: int, *, is_text: bool) -> Array:
-    if (
-        not dtype.names
-        or dtype.hasobject
-        or _checked(count) * (len(dtype.names) if is_text else dtype.itemsize) > len(body)
-    ):
+def _rows(body: memoryview, dtype: np.dtype, count: int, *, is_text: bool) -> Array:
+    if not dtype.names or dtype.hasobject or count * (len(dtype.names) if is_text else dtype.itemsize) > len(body):
         raise ValueError(f"its header claims {count} points, which its data does not hold")
     if not is_text or not count:
         return np.frombuffer(body, dtype, count)
-    lines = [line for line in body.decode(errors="replace").replace(",", ".").splitlines() if line.strip()][:count]
+    lines = [line for line in str(body, errors="replace").replace(",", ".").splitlines() if line.strip()][:count]
     if len(lines) < count:
         raise ValueError(f"its header claims {count} points, and it has {len(lines)}")
     return np.loadtxt(io.StringIO("\n".join(lines)), dtype, ndmin=1)
 
 
-def _checked(count: int) -> int:
-    if not 0 <= count <= SCAN_POINTS:
-        raise ValueError(f"it claims {count} points, and a scan may have {SCAN_POINTS:,}")
+def _checked(count: int, most: int = SCAN_POINTS) -> int:
+    if not 0 <= count <= most:
+        raise ValueError(
+            f"it claims {count} points, and a {'scan' if most == SCAN_POINTS else 'map'} may have {most:,}"
+        )
     return count
 
 

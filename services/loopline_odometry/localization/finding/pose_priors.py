@@ -111,9 +111,7 @@ class PosePriors:
             parked = PosePrior.of_pose(self._parked, pose, *sigmas)
             self._priors["parked"] = parked._replace(has_height=True)
         if given := self._given:
-            prior = PosePrior.of_pose(
-                given.map_from_lidar, pose, given.position_sigma, given.heading_sigma
-            )
+            prior = PosePrior.of_pose(given.map_from_lidar, pose, given.position_sigma, given.heading_sigma)
             self._priors = {"given": prior._replace(until=motion.stamp + to_nanoseconds(POSE_PRIORS.given_seconds))}
         self._hint = self._parked = self._given = None
 

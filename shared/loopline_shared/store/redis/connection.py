@@ -106,7 +106,9 @@ class Store:
 
     def leave_initial_pose(self, map_name: str, robot: str, pose: InitialPose) -> bool:
         """Leaves a pose for the map server to pass on. One that the robot is not there for expires."""
-        return bool(self.redis.set(f"{_INITIAL_POSE}:{map_name}:{robot}", to_record(pose), ex=REDIS.initial_pose_seconds))
+        return bool(
+            self.redis.set(f"{_INITIAL_POSE}:{map_name}:{robot}", to_record(pose), ex=REDIS.initial_pose_seconds)
+        )
 
     def take_initial_pose(self, map_name: str, robot: str) -> InitialPose | None:
         record = self.redis.getdel(f"{_INITIAL_POSE}:{map_name}:{robot}")
