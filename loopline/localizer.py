@@ -53,7 +53,7 @@ class Localizer(Odometry):
     def add_fix(
         self, time: float, latitude: float, longitude: float, altitude: float, sigma: ArrayLike = (3, 3, 6)
     ) -> None:
-        """Adds a GNSS fix, which narrows the search in a georeferenced map. `sigma` (3) is metres east, north and up."""
+        """Adds a GNSS fix, to narrow the search in a georeferenced map. `sigma` (3) is metres east, north and up."""
         self._localizer.pose_priors.add_fix(make_fix(time, latitude, longitude, altitude, sigma))
 
     def _accept(self, estimate: Estimate) -> Pose:

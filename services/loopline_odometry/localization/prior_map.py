@@ -47,9 +47,9 @@ class PriorMap:
         """Gives N flags: whether the map has anything in each point's cube of 1, 2 or 4 `cells` a side."""
         return occupied.are_occupied(*self._blocks.around(sensor), points, cells)
 
-    def count_hits(self, rays: Array, yaws: Array, sensors: Array, cells: int) -> Array:
-        """Gives Y x P counts of the level `rays` that end in such a cube, at each of Y yaws from each of P sensors."""
-        return occupied.count_hits(*self._blocks.around(sensors[0]), rays, yaws, sensors, cells)
+    def count_hits(self, rays: Array, slacks: Array, yaws: Array, sensors: Array, cells: int) -> tuple[Array, Array]:
+        """Counts the level `rays` that end in such a cube, and those within N `slacks` of one: Y yaws by P sensors."""
+        return occupied.count_hits(*self._blocks.around(sensors[0]), rays, slacks, yaws, sensors, cells)
 
     def pass_through(self, sensor: Array, origins: Array, points: Array) -> Array:
         """Gives N flags: whether each beam, from its origin to its point, went through a solid surface of the map."""

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from loopline_shared.arrays import Array
+from loopline_shared.geometry.se3 import UP
 from loopline_shared.relocalization.kernels.polar import RINGS, SECTORS, count_common, polar_images
 from loopline_shared.relocalization.surfaces import Planes, is_in_tile, is_upright, occupied_cells
 from loopline_shared.relocalization.thresholds import PLACES, SURFACES
@@ -34,20 +35,29 @@ class PolarView(NamedTuple):
 
     occupied: Array
     free: Array  # the cells that it saw across, and nothing in
+    scale: int
 
     @classmethod
     def of(cls, upright: Array, scale: int) -> "PolarView":
         """Draws upright points, from the sensor."""
         occupied = _images(upright, np.zeros((1, 3)), scale)[0]
-        return cls(occupied, np.bitwise_or.accumulate(occupied[::-1])[::-1] & ~occupied)
+        seen = np.bitwise_or.accumulate(occupied[::-1])[::-1]
+        return cls(occupied, seen & ~(_widened(occupied) if scale == NARROW else occupied), scale)
 
     def scores(self, images: Array) -> Array:
         """Returns (C, SECTORS), up to 1: by how much each image is fuller where this is occupied than where it is free.
 
         Column k is for the yaw of k sectors from this view's axes to the map's. What it cannot see counts for nothing.
+        A room is little but its walls, which may lie one ring off for the nearest place, so there that counts too.
         """
-        occupied, free = (count_common(images, each) / np.float32(max(_bits(each).sum(), 1)) for each in self)
-        return occupied - free
+        occupied = count_common(_widened(images) if self.scale == NARROW else images, self.occupied)
+        return occupied / _total(self.occupied) - count_common(images, self.free) / _total(self.free)
+
+
+def scales_for(upright: Array) -> list[int]:
+    """Returns the scales at which the place of a view may be described. Near a limit, it may be either."""
+    narrowness = float(_narrowness(_images(upright, np.zeros((1, 3)), OPEN))[0]) - PLACES.narrow_share
+    return [NARROW] * (narrowness > -PLACES.narrow_margin) + [OPEN, AERIAL] * (narrowness < PLACES.narrow_margin)
 
 
 def places_of(cells: Array, seeds: Array, scale: int) -> Places:
@@ -56,9 +66,8 @@ def places_of(cells: Array, seeds: Array, scale: int) -> Places:
     wide = _described(upright, seeds, scale)
     if scale != OPEN:
         return wide
-    near = np.bitwise_or.reduce(wide.images[:, : PLACES.narrow_rings], axis=1)
     steps = _square(1) * PLACES.scales[NARROW].spacing
-    finer = (seeds[_bits(near) >= PLACES.narrow_share * SECTORS, None] + steps).reshape(-1, 3)
+    finer = (seeds[_narrowness(wide.images) >= PLACES.narrow_share, None] + steps).reshape(-1, 3)
     return Places.joined([wide, _described(upright, finer, NARROW)])
 
 
@@ -83,7 +92,7 @@ def above_ground(planes: Planes, cells: Array) -> Array:
     positions = ground[np.argsort(ground[:, 2]), None] + _square(1) * PLACES.scales[OPEN].spacing
     # A sparse scanner leaves holes in the ground, so its neighbours come after each patch's own position.
     order = np.argsort(np.abs(_square(1)).sum(axis=1))
-    return _one_to_a_storey(positions.swapaxes(0, 1)[order].reshape(-1, 3) + [0, 0, PLACES.sensor_height], OPEN)
+    return _one_to_a_storey(positions.swapaxes(0, 1)[order].reshape(-1, 3) + PLACES.sensor_height * UP, OPEN)
 
 
 _SPREAD = np.array([1.0, 2.0**12, 2.0**24])  # makes one exact number of a cell's centre
@@ -113,8 +122,22 @@ def _images(points: Array, centres: Array, scale: int) -> Array:
     return polar_images(points, centres, shape.spacing, shape.radius, shape.band, shape.slope)
 
 
-def _bits(words: Array) -> Array:
-    return np.bitwise_count(words.view(np.uint64)).astype(int)
+def _narrowness(images: Array) -> Array:
+    """Returns (C,): the share of directions in which each image of the open scale has something near."""
+    near = np.bitwise_or.reduce(images[:, : PLACES.narrow_rings], axis=1)
+    return np.bitwise_count(near.view(np.uint64)) / SECTORS
+
+
+def _widened(images: Array) -> Array:
+    """Sets the cells that lie one ring inside or outside a set one."""
+    widened = images.copy()
+    widened[..., 1:] |= images[..., :-1]
+    widened[..., :-1] |= images[..., 1:]
+    return widened
+
+
+def _total(image: Array) -> np.float32:
+    return np.float32(max(np.bitwise_count(image.view(np.uint64)).sum(), 1))
 
 
 def _square(steps: int) -> Array:

@@ -69,7 +69,7 @@ def blocks_of(centres: Array) -> Blocks:
     cells = np.floor(centres / CELL).astype(np.int64)
     keys, owners = np.unique(_packed(cells >> 2), return_inverse=True)
     masks = np.zeros(len(keys), np.int64)
-    np.bitwise_or.at(masks, owners, 1 << ((cells & 3) @ [16, 4, 1]))
+    np.bitwise_or.at(masks, owners, np.left_shift(1, (cells & 3) @ [16, 4, 1]))
     return Blocks(_unpacked(keys), masks)
 
 

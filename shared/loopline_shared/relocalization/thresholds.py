@@ -64,6 +64,7 @@ class PlaceThresholds:
     storey: float = 2.0  # metres of height, within which two places above each other are one
     narrow_rings: int = 2  # of the open scale: 4 m
     narrow_share: float = 0.5  # of the sectors with something in those rings, from which a place is a room's
+    narrow_margin: float = 0.25  # by which that share differs between a view and its place
     sensor_height: float = 1.0  # metres above the ground, for a map that has no path
     headroom: float = 1.5  # metres free above a level surface, for a robot to stand on it
     level_cosine: float = 0.9  # of a plane's normal to the vertical, for it to be ground

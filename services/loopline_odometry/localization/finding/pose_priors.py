@@ -56,7 +56,7 @@ class PosePrior(NamedTuple):
         turn = 0.0 if self.yaw is None else math.remainder(yaw_of(map_from_odom) - self.yaw, math.tau)
         return self.excess(map_from_odom, origin) <= 0 and abs(turn) <= self.yaw_radius
 
-    def reaches(self, positions: Array, origin: Array, margin: float) -> Array:
+    def reaches(self, positions: Array, origin: Array, margin: Array) -> Array:
         """Gives N flags: which N x 3 positions of the map the robot may be within `margin` metres of by now."""
         distances = np.linalg.norm(positions[:, :2] - self.in_map[:2], axis=1)
         return np.abs(distances - math.dist(origin[:2], self.in_odom[:2])) < self.radius_at(origin) + margin

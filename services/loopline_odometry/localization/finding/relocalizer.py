@@ -12,6 +12,7 @@ from loopline_odometry.localization.finding.thresholds import HYPOTHESES, POSE_P
 from loopline_odometry.localization.map_filter import MapBelief, update
 from loopline_odometry.localization.prior_map import PriorMap
 from loopline_odometry.localization.view import Comparison, OdomScan, View
+from loopline_shared.arrays import Array
 from loopline_shared.geometry.time import to_nanoseconds
 
 
@@ -23,6 +24,9 @@ class Hypothesis(NamedTuple):
     matches: int = 0  # scans in a row
 
 
+Compared = tuple[Hypothesis, Comparison]
+
+
 class Relocalizer:
     """Searches for the robot from its next scans on. Make another once it is found, or once odometry has broken."""
 
@@ -30,20 +34,23 @@ class Relocalizer:
         self._prior = prior
         self.hypotheses: list[Hypothesis] = []
         self._scans: deque[OdomScan] = deque(maxlen=HYPOTHESES.view_scans)
-        self._search: Work[list[Hypothesis]] | None = None
+        self._search: Work[None] | None = None
+        self._has_news = False  # the search has added hypotheses
         self._search_at, self._pause = -(2**63), HYPOTHESES.first_pause
-        self._steps = 0
+        self._has_searched_everywhere = False
+        self._waited = 0  # scans since the hypotheses were last matched
 
     def step(self, scan: OdomScan, pose_priors: Sequence[PosePrior]) -> MapBelief | None:
         """Takes the next scan, and gives the winner if there is one. The priors go from the tightest to the widest."""
         self._remember(scan)
-        has_searched = self._go_on_searching(scan, pose_priors)
-        self.hypotheses = [self._followed(each, scan) for each in self.hypotheses]
-        self._steps += 1
-        is_due = has_searched or len(self.hypotheses) == 1 or self._steps % HYPOTHESES.judge_every == 0
+        has_news = self._go_on_searching(scan, pose_priors)
+        self._waited += 1
+        is_due = has_news or self._waited * HYPOTHESES.per_scan >= len(self.hypotheses)
         if not (self.hypotheses and is_due) or (view := View.of(self._scans)).is_empty:
             return None
-        survivors = self._survivors(self.hypotheses, view, pose_priors)
+        self._waited = 0
+        self.hypotheses = [self._followed(each, scan) for each in self.hypotheses]
+        survivors = _survivors(self._compared(self.hypotheses, view, pose_priors))
         self.hypotheses = [each for each, _ in survivors]
         return self._winner(survivors, scan, pose_priors)
 
@@ -57,39 +64,50 @@ class Relocalizer:
         self._scans.append(scan)
 
     def _go_on_searching(self, scan: OdomScan, pose_priors: Sequence[PosePrior]) -> bool:
-        """Does one scan's share of a search, and says whether that has ended."""
+        """Does one scan's share of a search, and says whether that has added hypotheses."""
         if self._search is None:
             if scan.motion.stamp < self._search_at or (view := View.of(self._scans)).is_empty:
                 return False
             self._search = self._searching(view, pose_priors)
-        work = 0.0
+        work, self._has_news = 0.0, False
         try:
-            while work < SEARCH.work_per_scan:
+            while work < SEARCH.work_per_scan and not self._has_news:
                 work += next(self._search)
-        except StopIteration as end:
-            self.hypotheses, self._search = end.value, None
-            self._search_at = scan.motion.stamp + to_nanoseconds(self._pause)
+        except StopIteration:
+            self._search, self._search_at = None, scan.motion.stamp + to_nanoseconds(self._pause)
             self._pause = min(2 * self._pause, HYPOTHESES.longest_pause)
-        return self._search is None
+        return self._has_news
 
-    def _searching(self, view: View, pose_priors: Sequence[PosePrior]) -> Work[list[Hypothesis]]:
+    def _searching(self, view: View, pose_priors: Sequence[PosePrior]) -> Work[None]:
+        """Searches inside each prior, and then everywhere, since a prior may be wrong."""
         finder, origin = PlaceFinder(self._prior, view), view.scan.origin
-        found: list[Hypothesis] = []
         for within in (*pose_priors, None):
             beliefs, is_complete = yield from finder.search(within)
+            compared = []
             for belief in beliefs:
-                is_inside = within is not None and within.contains(belief.map_from_odom, origin)
-                if not any(is_same_pose(belief, other.belief) for other in found) and (is_inside or within is None):
-                    found.append(Hypothesis(belief, is_complete))
-        survivors = [each for each, _ in self._survivors(found, view, pose_priors)]
-        if len(survivors) <= HYPOTHESES.most:
-            return survivors
-        # Too many are alike to follow them all. Those that a prior singles out can still win.
-        favoured = _favoured(survivors, origin, pose_priors)
-        is_few = len(favoured) <= HYPOTHESES.most
-        return [
-            each._replace(has_known_rivals=each.has_known_rivals and is_few) for each in favoured[: HYPOTHESES.most]
-        ]
+                if within is None or within.contains(belief.map_from_odom, origin):
+                    compared += self._compared([Hypothesis(belief, is_complete)], view, pose_priors)
+                    yield SEARCH.comparison_work
+            found = [each for each, _ in _survivors(compared)]
+            self._add(found, origin, pose_priors, is_everywhere=within is None)
+            yield 0.0
+
+    def _add(
+        self, found: list[Hypothesis], origin: Array, pose_priors: Sequence[PosePrior], *, is_everywhere: bool
+    ) -> None:
+        """Adds to the hypotheses. Earlier ones stay, in case this search has missed one of them."""
+        for new in found:
+            same = (at for at, old in enumerate(self.hypotheses) if is_same_pose(old.belief, new.belief))
+            if (at := next(same, None)) is None:
+                self.hypotheses.append(new)
+            elif new.has_known_rivals:
+                self.hypotheses[at] = self.hypotheses[at]._replace(has_known_rivals=True)
+        if len(self.hypotheses) > HYPOTHESES.most:  # too many to follow; those that a prior singles out can still win
+            self.hypotheses = _favoured(self.hypotheses, origin, pose_priors)
+        if len(self.hypotheses) > HYPOTHESES.most:
+            self.hypotheses = []
+        self._has_searched_everywhere |= is_everywhere
+        self._has_news = bool(found)
 
     def _followed(self, hypothesis: Hypothesis, scan: OdomScan) -> Hypothesis:
         predicted = hypothesis.belief.predicted(scan.motion)
@@ -98,33 +116,19 @@ class Relocalizer:
             return hypothesis._replace(belief=result.belief, matches=hypothesis.matches + 1)
         return hypothesis._replace(belief=predicted, matches=0)
 
-    def _survivors(
-        self, hypotheses: list[Hypothesis], view: View, pose_priors: Sequence[PosePrior]
-    ) -> list[tuple[Hypothesis, Comparison]]:
-        """Gives, best first, those that explain the view, and that no other explains it clearly better than."""
+    def _compared(self, hypotheses: list[Hypothesis], view: View, pose_priors: Sequence[PosePrior]) -> list[Compared]:
+        """Compares each with the view, and leaves out those that explain too little of it."""
         allowed = [each for each in hypotheses if not _is_vetoed(each.belief, view.scan, pose_priors)]
         compared = [(each, view.compare(self._prior, each.belief.map_from_odom)) for each in allowed]
-        compared = [each for each in compared if each[1].explained >= HYPOTHESES.least_kept]
-        if not compared:
-            return []
-        explained = np.array([comparison.is_explained for _, comparison in compared], np.float32)
-        lead = explained @ (1 - explained).T  # the points that each explains, and each other does not
-        least = max(HYPOTHESES.winning_points, HYPOTHESES.winning_share * len(view.points))
-        is_beaten = (lead >= np.maximum(HYPOTHESES.winning_ratio * lead.T, least)).any(axis=0)
-        survivors: list[tuple[Hypothesis, Comparison]] = []
-        for each, has_lost in zip(compared, is_beaten, strict=True):
-            if not has_lost and not any(is_same_pose(each[0].belief, other.belief) for other, _ in survivors):
-                survivors.append(each)
-        return sorted(survivors, key=lambda each: -each[1].explained)
+        return [each for each in compared if each[1].explained >= HYPOTHESES.least_kept]
 
-    def _winner(
-        self, survivors: list[tuple[Hypothesis, Comparison]], scan: OdomScan, pose_priors: Sequence[PosePrior]
-    ) -> MapBelief | None:
+    def _winner(self, survivors: list[Compared], scan: OdomScan, pose_priors: Sequence[PosePrior]) -> MapBelief | None:
         favoured = _favoured(self.hypotheses, scan.origin, pose_priors)
         if len(favoured) != 1:
             return None
         hypothesis, comparison = next(each for each in survivors if each[0] is favoured[0])
-        fits = comparison.explained >= HYPOTHESES.least_claimed and comparison.passed <= HYPOTHESES.most_passed
+        least = HYPOTHESES.least_claimed if self._has_searched_everywhere else HYPOTHESES.least_unrivalled
+        fits = comparison.explained >= least and comparison.passed <= HYPOTHESES.most_passed
         is_fixed = (
             hypothesis.matches >= HYPOTHESES.least_matches
             and hypothesis.belief.horizontal_sigma < HYPOTHESES.most_sigma
@@ -132,7 +136,25 @@ class Relocalizer:
         return hypothesis.belief if hypothesis.has_known_rivals and fits and is_fixed else None
 
 
-def _favoured(hypotheses: list[Hypothesis], origin: np.ndarray, pose_priors: Sequence[PosePrior]) -> list[Hypothesis]:
+def _survivors(compared: list[Compared]) -> list[Compared]:
+    """Gives those that no other explains the view clearly better than (equation M4 of docs/estimator.md).
+
+    A point that neither of two explains counts for neither, so passers-by and new things decide nothing.
+    """
+    if not compared:
+        return []
+    explained = np.array([comparison.is_explained for _, comparison in compared], np.float32)
+    lead = explained @ (1 - explained).T  # the points that each explains, and each other does not
+    least = max(HYPOTHESES.winning_points, HYPOTHESES.winning_share * explained.shape[1])
+    is_beaten = (lead >= np.maximum(HYPOTHESES.winning_ratio * lead.T, least)).any(axis=0)
+    survivors: list[Compared] = []
+    for each, has_lost in zip(compared, is_beaten, strict=True):
+        if not has_lost and not any(is_same_pose(each[0].belief, other.belief) for other, _ in survivors):
+            survivors.append(each)
+    return survivors
+
+
+def _favoured(hypotheses: list[Hypothesis], origin: Array, pose_priors: Sequence[PosePrior]) -> list[Hypothesis]:
     """Gives those inside the first prior that has any, or else all."""
     for prior in pose_priors:
         if inside := [each for each in hypotheses if prior.contains(each.belief.map_from_odom, origin)]:

@@ -16,10 +16,11 @@ from loopline_odometry.localization.prior_map import PriorMap
 from loopline_odometry.localization.view import View
 from loopline_shared.arrays import Array
 from loopline_shared.geometry.se3 import UP, make_pose, rotation_between, rotation_exp, separation
+from loopline_shared.kernels.downsampling import downsample
 from loopline_shared.messages.map_tiles import TILE_SIZE
 from loopline_shared.relocalization.kernels.occupied import CELL
 from loopline_shared.relocalization.kernels.polar import SECTOR
-from loopline_shared.relocalization.places import NARROW, PolarView
+from loopline_shared.relocalization.places import AERIAL, NARROW, PolarView, scales_for
 from loopline_shared.relocalization.thresholds import PLACES
 
 T = TypeVar("T")
@@ -49,15 +50,16 @@ class PlaceFinder:
         self._prior, self._view, scan = prior, view, view.scan
         self._level = rotation_between(scan.up, UP)
         self._upright = (view.points - scan.origin) @ self._level.T
-        self._hit_rays = _some(self._upright, SEARCH.hit_points)
+        spread = downsample(self._upright.astype(np.float32), SEARCH.hit_spacing, 0.0, math.inf)
+        self._hit_rays = _some(self._upright[spread], SEARCH.hit_points)
         self._all_rays = (_some(scan.sample, SEARCH.hit_points) - scan.origin) @ self._level.T
         self._points = np.concatenate([_some(each, SEARCH.registered_points) for each in (view.points, scan.sample)])
 
     def search(self, within: PosePrior | None = None) -> Work[SearchResult]:
         """Searches every place, or those that a prior allows."""
         places, origin = self._prior.places, self._view.scan.origin
-        spacings = np.array([scale.spacing for scale in PLACES.scales])[places.scales]
-        allowed = within.reaches(places.positions, origin, spacings) if within else np.ones(len(spacings), bool)
+        margins = np.array([scale.spacing for scale in PLACES.scales])[places.scales]
+        allowed = within.reaches(places.positions, origin, margins) if within else np.ones(len(margins), bool)
         candidates = yield from self._by_descriptor(allowed)
         is_complete = len(candidates) <= SEARCH.most_candidates
         poses = []
@@ -66,7 +68,7 @@ class PlaceFinder:
             poses.append(self._by_hits(each))
             yield SEARCH.candidate_work
         poses = _distinct_best(poses)
-        beliefs = [self._belief_at(each) for each in poses[: SEARCH.most_poses]]
+        beliefs = [self._belief_at(self._at_best_height(each)) for each in poses[: SEARCH.most_poses]]
         if within and within.yaw is not None:
             beliefs.insert(0, self._belief_from(within))
         registered = []
@@ -78,17 +80,16 @@ class PlaceFinder:
 
     def _by_descriptor(self, allowed: Array) -> Work[list[Candidate]]:
         """Gives the places and yaws that score best, best first; one more than are tried, if there are so many."""
-        places, kept = self._prior.places, []
-        for scale in range(len(PLACES.scales)):
+        places, chosen = self._prior.places, []
+        for scale in scales_for(self._upright):
             rows, best = np.flatnonzero(allowed & (places.scales == scale)), np.zeros((0, 3))
             view = PolarView.of(self._upright, scale)
             for first in range(0, len(rows), SEARCH.batch):
                 some = rows[first : first + SEARCH.batch]
                 best = _best_rows(np.concatenate([best, _peaks(view.scores(places.images[some]), some)]))
                 yield len(some) / SEARCH.places_per_unit
-            kept.append(best)
-        least = SEARCH.score_share * max((each[0, 0] for each in kept if len(each)), default=0.0)
-        chosen = [each[: max((each[:, 0] >= least).sum(), SEARCH.fewest_candidates)] for each in kept]
+            alike = (best[:, 0] >= SEARCH.score_shares[scale] * best[:, 0].max(initial=0)).sum()
+            chosen.append(best[: max(alike, SEARCH.fewest_candidates)])
         return [
             Candidate(score, places.positions[int(row)], sectors * SECTOR, places.scales[int(row)])
             for score, row, sectors in _best_rows(np.concatenate(chosen)).tolist()
@@ -102,19 +103,21 @@ class PlaceFinder:
         x, y = np.mgrid[-steps : steps + 1, -steps : steps + 1].reshape(2, -1) * cube
         sensors = candidate.position + np.column_stack([x, y, np.zeros(len(x))])
         yaws = candidate.yaw + np.array(SEARCH.yaw_steps) * SECTOR
-        hits = self._prior.count_hits(self._hit_rays, yaws, sensors, scale.cells)
-        row, column = np.unravel_index(hits.argmax(), hits.shape)
-        sensor = self._at_best_height(sensors[column], yaws[row], scale.cells)
-        # Scales are compared with each other, so all are counted in cubes of one size.
-        cells = max(scale.cells, PLACES.scales[NARROW + 1].cells)
-        score = self._prior.count_hits(self._hit_rays, yaws[row, None], sensor[None], cells)[0, 0]
-        return Candidate(float(score), sensor, float(yaws[row]), candidate.scale)
+        # No trial pose is exact, so a point counts if it is as near to the map as that explains.
+        slacks = cube / 2 + np.linalg.norm(self._hit_rays, axis=1) * SEARCH.yaw_steps[2] * SECTOR / 2
+        hits, near = self._prior.count_hits(self._hit_rays, slacks, yaws, sensors, scale.cells)
+        row, column = np.unravel_index((hits + SEARCH.near_weight * near).argmax(), hits.shape)
+        return Candidate(float(near[row, column]), sensors[column], float(yaws[row]), candidate.scale)
 
-    def _at_best_height(self, sensor: Array, yaw: float, cells: int) -> Array:
+    def _at_best_height(self, candidate: Candidate) -> Candidate:
+        _, sensor, yaw, scale = candidate
         steps = np.arange(-SEARCH.height_steps, SEARCH.height_steps + 1)
-        cells = 1 if cells <= 2 else cells  # the ground must come within a small voxel of its plane
+        cells = (
+            PLACES.scales[scale].cells if scale == AERIAL else 1
+        )  # the ground must come within a small voxel of its plane
         sensors = sensor + np.outer(steps[np.argsort(np.abs(steps))] * cells * CELL, UP)
-        return sensors[self._prior.count_hits(self._all_rays, np.array([yaw]), sensors, cells).argmax()]
+        hits, _ = self._prior.count_hits(self._all_rays, np.zeros(len(self._all_rays)), np.array([yaw]), sensors, cells)
+        return candidate._replace(position=sensors[hits.argmax()])
 
     def _belief_at(self, candidate: Candidate, sigma: float | None = None) -> MapBelief:
         sigma = PLACES.scales[candidate.scale].cells * CELL if sigma is None else sigma
@@ -129,7 +132,7 @@ class PlaceFinder:
         position = prior.in_map + rotation_exp(prior.yaw * UP) @ (origin - prior.in_odom)
         if not prior.has_height and len(places.positions):
             position[2] = places.positions[np.linalg.norm((places.positions - position)[:, :2], axis=1).argmin(), 2]
-            position = self._at_best_height(position, prior.yaw, 1)
+            position = self._at_best_height(Candidate(0.0, position, prior.yaw, NARROW)).position
         return self._belief_at(
             Candidate(0.0, position, prior.yaw, NARROW), prior.radius_at(origin) / POSE_PRIORS.sigmas
         )

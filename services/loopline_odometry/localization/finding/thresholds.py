@@ -10,14 +10,16 @@ class SearchThresholds:
 
     batch: int = 8192  # places that are scored at once: bounds the memory
     fewest_candidates: int = 24  # of each scale, however poorly they score
-    most_candidates: int = 1000  # with more that score alike, the search is incomplete
-    score_share: float = 0.7  # of the best descriptor's score, from which a place is a candidate
+    most_candidates: int = 2000  # with more that score alike, the search is incomplete
+    score_shares: tuple[float, ...] = (0.75, 0.7, 0.7)  # of each scale's best score, from which a place is a candidate
+    hit_spacing: float = 0.8  # metres between the points that are counted, so that near walls do not outvote the rest
     hit_points: int = 200  # that are counted at each trial pose
     yaw_steps: tuple[float, ...] = (0.0, -0.25, 0.25, -0.5, 0.5)  # sectors from a descriptor's yaw
+    near_weight: int = 2  # of a point near the map against one on it, when the best trial pose is chosen
     height_steps: int = 8  # cubes above and below a place's height, for a sensor that is mounted otherwise
     fewest_poses: int = 4  # that are registered, however few hits they have
-    most_poses: int = 120  # with more that have about as many hits, the search is incomplete
-    hit_share: float = 0.8  # of the most hits, from which a pose is registered
+    most_poses: int = 300  # with more that have about as many hits, the search is incomplete
+    hit_share: float = 0.88  # of the most hits, from which a pose is registered
     registered_points: int = 500  # of the view, and as many of the newest scan
     tilt_sigma: float = math.radians(2)  # of odometry's vertical, which without an IMU comes from the scene
     same_metres: float = 0.4  # within which two poses are one
@@ -26,14 +28,15 @@ class SearchThresholds:
     work_per_scan: float = 40.0  # units: leaves a 10 Hz sensor time for odometry
     places_per_unit: int = 500
     candidate_work: float = 0.5  # units
-    pose_work: float = 4.0  # units
+    pose_work: float = 2.0  # units
+    comparison_work: float = 1.5  # units
 
 
 @dataclass(frozen=True)
 class HypothesisThresholds:
     """When one hypothesis wins over the others."""
 
-    most: int = 12  # that are followed at once; with more, it waits for a view that is less ambiguous
+    most: int = 32  # that are followed at once; with more, it waits for a view that is less ambiguous
     least_kept: float = 0.45  # share of the view that a hypothesis must explain to be followed
     least_claimed: float = 0.6  # and to be claimed; a wrong place outdoors explains under 0.4
     most_passed: float = 0.1  # share of the view's beams that may pass through the map's surfaces, for a claim
@@ -44,7 +47,8 @@ class HypothesisThresholds:
     winning_ratio: float = 3.0  # times as many as the rival alone explains
     view_scans: int = 6  # that are joined, so that what was just passed still counts
     view_spacing: float = 1.0  # metres between them
-    judge_every: int = 3  # scans: comparing every hypothesis with a view costs as much as tracking them
+    per_scan: int = 4  # that are matched and compared; with more, all wait some scans and go on by odometry
+    least_unrivalled: float = 0.9  # share explained, from which one inside a prior need not wait for the whole search
     first_pause: float = 0.3  # seconds after a search that decided nothing
     longest_pause: float = 2.5  # seconds, to which that doubles
 

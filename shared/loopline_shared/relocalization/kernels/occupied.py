@@ -50,18 +50,35 @@ def are_occupied(keys: Array, masks: Array, points: Array, cells: int) -> Array:
 
 
 @kernel
-def count_hits(keys: Array, masks: Array, points: Array, yaws: Array, positions: Array, cells: int) -> Array:
-    """Returns (Y, P): how many points are in occupied cubes, once rotated by `yaws` and moved to `positions` (P, 3)."""
-    hits = np.zeros((len(yaws), len(positions)), np.int32)
+def count_hits(
+    keys: Array, masks: Array, points: Array, slacks: Array, yaws: Array, positions: Array, cells: int
+) -> tuple[Array, Array]:
+    """Counts the points that fall into occupied cubes, once rotated by each of `yaws` and moved to each of `positions`.
+
+    Returns two (Y, P) counts: of those that do, and of those that do or would if moved sideways by their `slacks`.
+    """
+    hits, near = np.zeros((len(yaws), len(positions)), np.int32), np.zeros((len(yaws), len(positions)), np.int32)
     for row, yaw in enumerate(yaws):
         cosine, sine = math.cos(yaw), math.sin(yaw)
-        for index in range(len(points)):
+        for index, slack in enumerate(slacks):
             x, y, z = triple(points, index, 0)
             x, y = cosine * x - sine * y, sine * x + cosine * y
             for column in range(len(positions)):
                 east, north, up = triple(positions, column, 0)
-                hits[row, column] += _is_occupied(keys, masks, x + east, y + north, z + up, cells)
-    return hits
+                is_hit = _is_occupied(keys, masks, x + east, y + north, z + up, cells)
+                hits[row, column] += is_hit
+                near[row, column] += is_hit or _is_near(keys, masks, x + east, y + north, z + up, slack, cells)
+    return hits, near
+
+
+@leaf
+def _is_near(keys: Array, masks: Array, x: float, y: float, z: float, slack: float, cells: int) -> bool:
+    return (
+        _is_occupied(keys, masks, x + slack, y + slack, z, cells)
+        or _is_occupied(keys, masks, x - slack, y - slack, z, cells)
+        or _is_occupied(keys, masks, x + slack, y - slack, z, cells)
+        or _is_occupied(keys, masks, x - slack, y + slack, z, cells)
+    )
 
 
 @kernel

@@ -74,7 +74,7 @@ def put_planes(keys: Array, rows: Array, centroids: Array, shapes: Array, levels
     """Writes planes into the voxels that hold their centroids. `rows` needs only MATCHED_COLUMNS."""
     for index in range(len(centroids)):
         x, y, z = triple(centroids, index, 0)
-        key, local = locate(x, y, z, np.int64(levels[index]))
+        key, local = locate(x, y, z, np.int64(levels[index]))  # type: ignore[arg-type]
         slot = find_slot(keys, key)
         if slot < 0:
             slot = claim_slot(keys, key, rows, LAST_SEEN)

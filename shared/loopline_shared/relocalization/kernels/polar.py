@@ -30,7 +30,7 @@ def polar_images(points: Array, centres: Array, width: float, radius: float, ban
     """Returns (C, RINGS): the cells around each of `centres`, (C, 3), that hold any of `points`, (N, 3).
 
     All is in metres, in a level frame. A point counts within `radius` of the centre, and within `band` of its height
-    plus `slope` times its distance.
+    plus `slope` times its distance. It stands for a patch half a ring wide, so that a near wall has no gaps.
     """
     images = np.zeros((len(centres), RINGS), np.int64)
     for place in range(len(centres)):
@@ -39,8 +39,9 @@ def polar_images(points: Array, centres: Array, width: float, radius: float, ban
             distance = math.sqrt(x * x + y * y)
             if distance < radius and abs(points[index, 2] - centres[place, 2]) < band + slope * distance:
                 ring = int(math.asinh(distance * SECTOR / width) / SECTOR)
-                if ring < RINGS:
-                    images[place, ring] |= 1 << (math.floor(math.atan2(y, x) / SECTOR) & (SECTORS - 1))
+                middle, half = math.atan2(y, x) / SECTOR, width / 4 / max(distance, width / 4) / SECTOR
+                for sector in range(round(middle - half), round(middle + half) + 1 if ring < RINGS else -SECTORS):
+                    images[place, ring] |= 1 << (sector & (SECTORS - 1))
     return images
 
 
