@@ -1,5 +1,6 @@
 """Follows every place at which the robot may be, until one of them wins."""
 
+import math
 from collections import deque
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -21,6 +22,8 @@ class Hypothesis(NamedTuple):
 
     belief: MapBelief
     has_known_rivals: bool  # the search that found it was complete, so that no place which looks alike was missed
+    rival: float = 0.0  # the share of its view that the best other place of that search explained
+    stands_out_since: Array | None = None  # the place in the odom frame from which it has fitted clearly better
     matches: int = 0  # scans in a row
 
 
@@ -51,6 +54,7 @@ class Relocalizer:
         self._waited = 0
         self.hypotheses = [self._followed(each, scan) for each in self.hypotheses]
         survivors = _survivors(self._compared(self.hypotheses, view, pose_priors))
+        survivors = [_judged(*each, scan.origin) for each in survivors]
         self.hypotheses = [each for each, _ in survivors]
         return self._winner(survivors, scan, pose_priors)
 
@@ -89,6 +93,8 @@ class Relocalizer:
                     compared += self._compared([Hypothesis(belief, is_complete)], view, pose_priors)
                     yield SEARCH.comparison_work
             found = [each for each, _ in _survivors(compared)]
+            if within is None:
+                found = [_with_best_rival(each, compared) for each in found]
             self._add(found, origin, pose_priors, is_everywhere=within is None)
             yield 0.0
 
@@ -101,7 +107,7 @@ class Relocalizer:
             if (at := next(same, None)) is None:
                 self.hypotheses.append(new)
             elif new.has_known_rivals:
-                self.hypotheses[at] = self.hypotheses[at]._replace(has_known_rivals=True)
+                self.hypotheses[at] = self.hypotheses[at]._replace(has_known_rivals=True, rival=new.rival)
         if len(self.hypotheses) > HYPOTHESES.most:  # too many to follow; those that a prior singles out can still win
             self.hypotheses = _favoured(self.hypotheses, origin, pose_priors)
         if len(self.hypotheses) > HYPOTHESES.most:
@@ -127,13 +133,16 @@ class Relocalizer:
         if len(favoured) != 1:
             return None
         hypothesis, comparison = next(each for each in survivors if each[0] is favoured[0])
-        least = HYPOTHESES.least_claimed if self._has_searched_everywhere else HYPOTHESES.least_unrivalled
-        fits = comparison.explained >= least and comparison.passed <= HYPOTHESES.most_passed
+        if any(prior.contains(hypothesis.belief.map_from_odom, scan.origin) for prior in pose_priors):
+            is_believed = self._has_searched_everywhere or comparison.explained >= HYPOTHESES.least_unrivalled
+        else:
+            is_believed = self._has_searched_everywhere and _is_proved(hypothesis, comparison, scan.origin)
+        fits = comparison.explained >= HYPOTHESES.least_claimed and comparison.passed <= HYPOTHESES.most_passed
         is_fixed = (
             hypothesis.matches >= HYPOTHESES.least_matches
             and hypothesis.belief.horizontal_sigma < HYPOTHESES.most_sigma
         )
-        return hypothesis.belief if hypothesis.has_known_rivals and fits and is_fixed else None
+        return hypothesis.belief if hypothesis.has_known_rivals and is_believed and fits and is_fixed else None
 
 
 def _survivors(compared: list[Compared]) -> list[Compared]:
@@ -152,6 +161,34 @@ def _survivors(compared: list[Compared]) -> list[Compared]:
         if not has_lost and not any(is_same_pose(each[0].belief, other.belief) for other, _ in survivors):
             survivors.append(each)
     return survivors
+
+
+def _with_best_rival(hypothesis: Hypothesis, compared: list[Compared]) -> Hypothesis:
+    rivals = (comparison.explained for other, comparison in compared if other is not hypothesis)
+    return hypothesis._replace(rival=max(rivals, default=0.0))
+
+
+def _judged(hypothesis: Hypothesis, comparison: Comparison, origin: Array) -> Compared:
+    """Notes whether it leaves far less unexplained than its best rival did."""
+    if hypothesis.rival and 1 - comparison.explained > HYPOTHESES.look_alike_share * (1 - hypothesis.rival):
+        return hypothesis._replace(stands_out_since=None), comparison
+    since = origin if hypothesis.stands_out_since is None else hypothesis.stands_out_since
+    return hypothesis._replace(stands_out_since=since), comparison
+
+
+def _is_proved(hypothesis: Hypothesis, comparison: Comparison, origin: Array) -> bool:
+    """Says whether the view alone shows that it is right.
+
+    The best of many places that look alike is still wrong if the robot is in a like building, or in an unmapped wing.
+    """
+    if 1 - comparison.explained <= HYPOTHESES.always_unexplained:
+        return True
+    if hypothesis.stands_out_since is None:
+        return False
+    return (
+        hypothesis.rival < HYPOTHESES.look_alike
+        or math.dist(origin, hypothesis.stands_out_since) > HYPOTHESES.proving_metres
+    )
 
 
 def _favoured(hypotheses: list[Hypothesis], origin: Array, pose_priors: Sequence[PosePrior]) -> list[Hypothesis]:

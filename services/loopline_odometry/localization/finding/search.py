@@ -5,12 +5,13 @@ Each stage passes on all that score about as well as its best, so that a place w
 
 import math
 from collections.abc import Generator, Sequence
+from itertools import chain
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from loopline_odometry.localization.finding.pose_priors import PosePrior
-from loopline_odometry.localization.finding.thresholds import POSE_PRIORS, SEARCH
+from loopline_odometry.localization.finding.thresholds import HYPOTHESES, POSE_PRIORS, SEARCH
 from loopline_odometry.localization.map_filter import MapBelief, update
 from loopline_odometry.localization.prior_map import PriorMap
 from loopline_odometry.localization.view import View
@@ -35,6 +36,10 @@ class Candidate(NamedTuple):
     yaw: float  # radians
     scale: int
 
+    @property
+    def key(self) -> tuple[float, ...]:
+        return *self.position.tolist(), self.yaw, self.scale
+
 
 class SearchResult(NamedTuple):
     """The distinct poses at which a view was registered."""
@@ -53,6 +58,7 @@ class PlaceFinder:
         spread = downsample(self._upright.astype(np.float32), SEARCH.hit_spacing, 0.0, math.inf)
         self._hit_rays = _some(self._upright[spread], SEARCH.hit_points)
         self._all_rays = (_some(scan.sample, SEARCH.hit_points) - scan.origin) @ self._level.T
+        self._moved: dict[tuple[float, ...], Candidate] = {}  # to where it has most hits, by its key
         self._points = np.concatenate([_some(each, SEARCH.registered_points) for each in (view.points, scan.sample)])
 
     def search(self, within: PosePrior | None = None) -> Work[SearchResult]:
@@ -61,22 +67,26 @@ class PlaceFinder:
         margins = np.array([scale.spacing for scale in PLACES.scales])[places.scales]
         allowed = within.reaches(places.positions, origin, margins) if within else np.ones(len(margins), bool)
         candidates = yield from self._by_descriptor(allowed)
-        is_complete = len(candidates) <= SEARCH.most_candidates
-        poses = []
+        given = [self._belief_from(within)] if within and within.yaw is not None else []
+        result = yield from self._try(candidates[: SEARCH.fewest_candidates], given, SEARCH.fewest_poses)
+        explained = (self._view.compare(self._prior, each.map_from_odom).explained for each in result.beliefs)
+        if max(explained, default=0.0) >= HYPOTHESES.least_kept:  # else it is off the map, and thousands score as badly
+            result = yield from self._try(candidates[: SEARCH.most_candidates], given, SEARCH.most_poses)
+        return SearchResult(result.beliefs, result.is_complete and len(candidates) <= SEARCH.most_candidates)
+
+    def _try(self, candidates: list[Candidate], given: list[MapBelief], most_poses: int) -> Work[SearchResult]:
+        """Counts each candidate's hits, and registers the view at the best, and at the `given` poses."""
         # Neighbours follow each other, so that a tile is loaded once.
-        for each in sorted(candidates[: SEARCH.most_candidates], key=lambda each: tuple(each.position // TILE_SIZE)):
-            poses.append(self._by_hits(each))
-            yield SEARCH.candidate_work
-        poses = _distinct_best(poses)
-        beliefs = [self._belief_at(self._at_best_height(each)) for each in poses[: SEARCH.most_poses]]
-        if within and within.yaw is not None:
-            beliefs.insert(0, self._belief_from(within))
-        registered = []
-        for belief in beliefs:
+        for each in sorted(candidates, key=lambda each: tuple(each.position // TILE_SIZE)):
+            if each.key not in self._moved:
+                self._moved[each.key] = self._by_hits(each)
+                yield SEARCH.candidate_work
+        poses, registered = _distinct_best([self._moved[each.key] for each in candidates], most_poses), []
+        for belief in chain(given, (self._belief_at(self._at_best_height(each)) for each in poses[:most_poses])):
             result = update(belief, self._prior, self._points)
             registered += [result.belief] * result.is_match
             yield SEARCH.pose_work
-        return SearchResult(distinct(registered), is_complete and len(poses) <= SEARCH.most_poses)
+        return SearchResult(distinct(registered), len(poses) <= most_poses)
 
     def _by_descriptor(self, allowed: Array) -> Work[list[Candidate]]:
         """Gives the places and yaws that score best, best first; one more than are tried, if there are so many."""
@@ -166,12 +176,12 @@ def _best_rows(rows: Array) -> Array:
     return rows[np.argsort(-rows[:, 0], kind="stable")[: SEARCH.most_candidates + 1]]
 
 
-def _distinct_best(candidates: list[Candidate]) -> list[Candidate]:
-    """Gives those with about as many hits as the best, best first, and one of those that lie together."""
+def _distinct_best(candidates: list[Candidate], most: int) -> list[Candidate]:
+    """Gives up to `most` + 1 with about as many hits as the best, best first. Of neighbours, one stays."""
     kept: list[Candidate] = []
     for each in sorted(candidates, key=lambda each: -each.score):
         is_poor = len(kept) >= SEARCH.fewest_poses and each.score < SEARCH.hit_share * kept[0].score
-        if is_poor or len(kept) > SEARCH.most_poses:
+        if is_poor or len(kept) > most:
             break
         if not any(_lie_together(each, other) for other in kept):
             kept.append(each)

@@ -9,7 +9,7 @@ class SearchThresholds:
     """How many candidates each stage of a search passes on, and what it costs."""
 
     batch: int = 8192  # places that are scored at once: bounds the memory
-    fewest_candidates: int = 24  # of each scale, however poorly they score
+    fewest_candidates: int = 32  # that are tried however poorly they score; on real data the right one comes first
     most_candidates: int = 2000  # with more that score alike, the search is incomplete
     score_shares: tuple[float, ...] = (0.75, 0.7, 0.7)  # of each scale's best score, from which a place is a candidate
     hit_spacing: float = 0.8  # metres between the points that are counted, so that near walls do not outvote the rest
@@ -27,8 +27,8 @@ class SearchThresholds:
     # Work is counted and not timed, so that a recording always gives the same poses. A unit is about a millisecond.
     work_per_scan: float = 40.0  # units: leaves a 10 Hz sensor time for odometry
     places_per_unit: int = 500
-    candidate_work: float = 0.5  # units
-    pose_work: float = 2.0  # units
+    candidate_work: float = 0.8  # units
+    pose_work: float = 3.0  # units
     comparison_work: float = 1.5  # units
 
 
@@ -38,13 +38,19 @@ class HypothesisThresholds:
 
     most: int = 32  # that are followed at once; with more, it waits for a view that is less ambiguous
     least_kept: float = 0.45  # share of the view that a hypothesis must explain to be followed
-    least_claimed: float = 0.6  # and to be claimed; a wrong place outdoors explains under 0.4
-    most_passed: float = 0.1  # share of the view's beams that may pass through the map's surfaces, for a claim
+    least_claimed: float = 0.6  # and to be claimed; wrong places gave up to 0.21 outdoors, 0.5 indoors
+    most_passed: float = 0.15  # share of the view's beams that may pass through the map's surfaces, for a claim
     most_sigma: float = 0.15  # metres in the worst direction, for a claim: the scene must fix the position
     least_matches: int = 2  # scans in a row, for a claim
     winning_points: int = 12  # that one explains and its rival does not: a piece of furniture, and no passer-by
     winning_share: float = 0.015  # of the view, at least
     winning_ratio: float = 3.0  # times as many as the rival alone explains
+    look_alike_share: float = 0.4  # of what a look-alike leaves unexplained, the most that a claim without a prior may
+    always_unexplained: float = 0.015  # share of the view that may be so all the same: the map's own holes
+    look_alike: float = (
+        0.75  # share that another place explains, from which a claim takes time unless the fit is that good
+    )
+    proving_metres: float = 12.0  # for which it must then have stood out: two rooms, or two doors
     view_scans: int = 6  # that are joined, so that what was just passed still counts
     view_spacing: float = 1.0  # metres between them
     per_scan: int = 4  # that are matched and compared; with more, all wait some scans and go on by odometry
