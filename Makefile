@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-quick lint licences hooks setup lock
+.PHONY: demo test test-quick ros lint licences hooks setup lock
 
 demo: setup
 	$(BIN)/loopline demo --force --output out/demo
@@ -12,6 +12,14 @@ test: setup $(VENV)/.dev
 
 test-quick: setup $(VENV)/.dev
 	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "not slow"
+
+# Real ROS 2 nodes for tests/ros, which skips without them. Each distribution has an environment of its own.
+ros: $(VENV)/ros/jazzy/.installed $(VENV)/ros/kilted/.installed
+
+$(VENV)/ros/%/.installed: tests/ros/distributions/%.txt | $(VENV)/.product
+	$(PYTHON) -m venv --clear --without-pip $(@D)
+	$(BIN)/pip --python $(@D)/bin/python install --quiet --no-deps --no-compile --requirement $<
+	@touch $@
 
 lint: $(VENV)/.dev licences
 	$(BIN)/ruff check .

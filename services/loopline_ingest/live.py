@@ -1,16 +1,13 @@
 """Opens a live input by its URL, waiting for the sensor as long as it takes."""
 
 import os
-import time
 from collections.abc import Callable, Iterator
-from dataclasses import replace
-from pathlib import Path
 
 from loopline_ingest.interpretation.converter import interpret
 from loopline_ingest.packets.datagrams import Datagram, open_datagrams
 from loopline_ingest.packets.listening import PORTS, listen, ouster_at
 from loopline_ingest.recording import Feed, Notes, Recording, missing_extra
-from loopline_ingest.thresholds import STREAMING
+from loopline_ingest.ros.live.thresholds import DDS
 from loopline_shared.config.settings import InputSettings
 from loopline_shared.errors import InputError
 
@@ -34,7 +31,8 @@ def open_live(settings: InputSettings, notes: Notes, waiting: Callable[[], None]
         raise InputError(
             f"{url} is not a live input; those are {', '.join(f'{each}://' for each in PORTS)} and ros2://"
         )
-    return interpret(replace(feed, rig=feed.rig.model_copy(update={"live": True})), settings, notes)
+    feed.rig = feed.rig.model_copy(update={"live": True})
+    return interpret(feed, settings, notes)
 
 
 def _open_udp(url: str, settings: InputSettings, notes: Notes, waiting: Callable[[], None]) -> Feed:
@@ -52,19 +50,12 @@ def _open_udp(url: str, settings: InputSettings, notes: Notes, waiting: Callable
 
 def _open_dds(domain: str, settings: InputSettings, notes: Notes, waiting: Callable[[], None]) -> Feed:
     try:
-        from loopline_ingest.ros.dds import DdsParticipant
+        from loopline_ingest.ros.live.feed import open_graph
     except ImportError:
         raise missing_extra("A live ROS 2 input") from None
-    from loopline_ingest.ros import bag, decoding
-
-    if not domain.isdecimal():
-        raise InputError(f"{settings.path} should be ros2:// or ros2://DOMAIN_ID")
-    participant = DdsParticipant(int(domain))
-    deadline = float("inf")
-    while time.monotonic() < deadline:
-        waiting()
-        time.sleep(STREAMING.discovery_poll)
-        participant.discover()
-        if any(topic.type in decoding.LIDAR_TYPES for topic in participant.topics):
-            deadline = min(deadline, time.monotonic() + STREAMING.discovery_time)
-    return bag.open_bag(participant, Path(f"ROS domain {domain}"), settings, notes)
+    if not domain.isdecimal() or int(domain) > DDS.max_domain:
+        raise InputError(
+            f"{settings.path} should be ros2:// or ros2://DOMAIN_ID, with a domain from 0 to {DDS.max_domain}; "
+            f"this one is {domain!r}"
+        )
+    return open_graph(int(domain), settings, notes, waiting)

@@ -38,6 +38,7 @@ class Sequencer:
             self._fixes.append(reading)
         else:
             self._samples.append(reading)
+            self._has_imu = True  # a live one may begin late
         while self._scans and self._is_due(self._scans[0]):
             yield from self._release(self._scans.popleft())
         if self._eager:

@@ -79,6 +79,7 @@ class Recording:
     has_imu: bool
     readings: Iterator[Reading | None]  # lazy, and roughly in time order
     ros_connection: Any = None  # as in Feed
+    clock_offset: int = 0  # ns that are now added to the main LiDAR's stamps; it changes when they jump
 
 
 class Choice(NamedTuple):

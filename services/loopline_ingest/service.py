@@ -3,6 +3,7 @@
 import threading
 import time
 import uuid
+from collections.abc import Callable
 from itertools import takewhile
 
 from loopline_ingest.formats import open_recording
@@ -11,7 +12,7 @@ from loopline_ingest.ordering import Sequencer, in_time_order
 from loopline_ingest.recording import Notes, Recording
 from loopline_ingest.thresholds import STREAMING
 from loopline_shared.geometry.time import to_seconds
-from loopline_shared.messages import EndOfInput, Imu, Scan
+from loopline_shared.messages import EndOfInput, Imu, InitialPose, Scan
 from loopline_shared.messages.wire import Message
 from loopline_shared.runtime import Runtime
 from loopline_shared.transport.channel import Channel, flush_and_close_all
@@ -53,8 +54,7 @@ def _wait_for_sensor(runtime: Runtime, odometry: Channel, notes: Notes) -> Recor
 def _follow_sensor(runtime: Runtime, odometry: Channel, notes: Notes) -> None:
     """Streams a live sensor without blocking on odometry. When the queue is full, the oldest scan is dropped."""
     recording = _wait_for_sensor(runtime, odometry, notes)
-    if recording.ros_connection and runtime.settings.ros.publish:
-        _publish_to_ros(runtime, recording)
+    take_initial_pose = _join_ros(runtime, recording) if recording.ros_connection else None
     rig = recording.rig.model_copy(update={"session": uuid.uuid4().hex})
     sequencer = Sequencer(recording.has_imu, notes, eager=True, live=True)
     queued = Inbox()
@@ -64,6 +64,9 @@ def _follow_sensor(runtime: Runtime, odometry: Channel, notes: Notes) -> None:
                 queued.put(rig)
                 runtime.counters["scans"] += 1
             queued.put(message)
+        # Before the first scan, odometry has no session to give it to.
+        if take_initial_pose and runtime.counters["scans"] and (initial_pose := take_initial_pose()):
+            queued.put(initial_pose)
         while queued and odometry.send(queued.peek()):
             queued.take()
         runtime.counters.update(skipped=notes.skipped.total(), dropped_scans=queued.dropped)
@@ -77,25 +80,24 @@ def _follow_sensor(runtime: Runtime, odometry: Channel, notes: Notes) -> None:
     flush_and_close_all()
 
 
-def _publish_to_ros(runtime: Runtime, recording: Recording) -> None:
-    from loopline_ingest.ros.publishing import Publisher
+def _join_ros(runtime: Runtime, recording: Recording) -> Callable[[], InitialPose | None]:
+    """Starts publishing to ROS, and returns what takes the poses that come on /initialpose."""
+    from loopline_ingest.ros.live.bridge import RosBridge
 
     settings = runtime.settings
-    publisher = Publisher(recording.ros_connection)
+    bridge = RosBridge(recording, settings, read_token(settings, "read"))
 
     def relay_poses() -> None:
         poses = Channel("sub", STREAMING.pose_queue, settings).dial(settings.network.poses)
         while runtime.running:
-            publisher.publish_pose(poses.receive(STREAMING.stop_poll))
+            bridge.poses.publish(poses.receive(STREAMING.stop_poll))
         poses.close()
 
-    host = settings.network.http_host.replace("0.0.0.0", "127.0.0.1")
-    gateway = settings.ros.gateway or f"http://{host}:{settings.network.http_port}"
-    token = read_token(settings, "read")
-    threading.Thread(target=relay_poses, daemon=True).start()
-    threading.Thread(
-        target=publisher.follow_map, args=(gateway, token, settings.map.name, runtime.stopping), daemon=True
-    ).start()
+    if settings.ros.publish:
+        threading.Thread(target=relay_poses, daemon=True).start()
+    if settings.ros.publish and settings.ros.publish_map:
+        threading.Thread(target=bridge.map.follow, args=(runtime.stopping,), daemon=True).start()
+    return bridge.take_initial_pose
 
 
 def _replay(runtime: Runtime, odometry: Channel, notes: Notes) -> None:

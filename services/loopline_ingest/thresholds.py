@@ -9,8 +9,6 @@ from loopline_shared.geometry.time import SECOND
 class StreamingThresholds:
     """These set the queues and timeouts between a source and odometry."""
 
-    discovery_time: float = 1.5  # s: after the first LiDAR topic appears, for the other topics to appear
-    discovery_poll: float = 0.1  # s: between polls for ROS topics
     max_warnings: int = 100  # warnings: bounds the summary of a badly damaged input
     max_cause_length: int = 300  # characters: keeps a library's long error readable in a warning
     sensor_queue: int = 32  # messages: bounds the queue to odometry; about a third are scans

@@ -7,7 +7,7 @@ from loopline_odometry.filter.state import State
 from loopline_odometry.filter.tracker import TrackedScan
 from loopline_odometry.thresholds import PIPELINE
 from loopline_shared.arrays import Array
-from loopline_shared.geometry.se3 import UP, invert, make_pose, rotation_between, rotation_exp
+from loopline_shared.geometry.se3 import UP, invert, make_pose, rotation_between, rotation_exp, rotation_log, skew
 from loopline_shared.geometry.time import to_nanoseconds, to_seconds
 
 
@@ -17,6 +17,8 @@ class OdomFrame:
     def __init__(self) -> None:
         self.latest: Motion | None = None
         self._odom_from_world = np.eye(4)
+        self._ahead: Motion | None = None  # the newest that was propagated
+        self._ahead_of: Motion | None = None  # the scan's motion that it was propagated from
 
     def begin_run(self, world_from_first: Array, up: Array) -> None:
         """Levels a run by `up`, a 3-vector in its world. `world_from_first` is its first 4 x 4 pose.
@@ -51,7 +53,7 @@ class OdomFrame:
         self.latest = Motion(
             stamp=tracked.sweep.stamp,
             odom_from_lidar=self._odom_from_world @ tracked.world_from_lidar,
-            velocity=self._odom_from_world[:3, :3] @ tracked.belief.state.velocity,
+            velocity=self._lidar_velocity(tracked.belief.state, tracked.angular_velocity),
             covariance=tracked.pose_covariance,
             tracking=tracked.tracking,
             angular_velocity=tracked.angular_velocity,
@@ -64,9 +66,29 @@ class OdomFrame:
             return None
         stamp = imu_stamp - to_nanoseconds(state.time_offset)
         is_stale = stamp - self.latest.stamp > to_nanoseconds(PIPELINE.stale_pose)
-        return self.latest._replace(
+        odom_from_lidar = self._odom_from_world @ state.world_from_lidar
+        angular_velocity = self._newest_rate(self.latest, stamp, odom_from_lidar)
+        self._ahead_of = self.latest
+        self._ahead = self.latest._replace(
             stamp=stamp,
-            odom_from_lidar=self._odom_from_world @ state.world_from_lidar,
-            velocity=self._odom_from_world[:3, :3] @ state.velocity,
+            odom_from_lidar=odom_from_lidar,
+            velocity=self._lidar_velocity(state, angular_velocity),
             tracking="coasting" if is_stale else self.latest.tracking,
+            angular_velocity=angular_velocity,
         )
+        return self._ahead
+
+    def _newest_rate(self, latest: Motion, stamp: int, odom_from_lidar: Array) -> Array:
+        """Gives 3, rad/s in the LiDAR frame. Two poses propagated from one scan differ by just what the gyro read."""
+        ahead = self._ahead
+        if ahead is None or ahead.stamp < latest.stamp:
+            return latest.angular_velocity
+        if self._ahead_of is not latest or stamp <= ahead.stamp:
+            return ahead.angular_velocity
+        return rotation_log(ahead.odom_from_lidar[:3, :3].T @ odom_from_lidar[:3, :3]) / to_seconds(stamp - ahead.stamp)
+
+    def _lidar_velocity(self, state: State, angular_velocity: Array) -> Array:
+        """Gives 3, m/s in the odom frame. The state's is the IMU's, about which the LiDAR turns at 3, rad/s."""
+        rotation, lever_arm = state.imu_from_lidar[:3, :3], state.imu_from_lidar[:3, 3]
+        about_imu = skew(rotation @ angular_velocity) @ lever_arm
+        return self._odom_from_world[:3, :3] @ (state.velocity + state.rotation @ about_imu)

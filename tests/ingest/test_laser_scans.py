@@ -68,12 +68,12 @@ def test_a_3d_lidar_is_preferred_unless_the_scanner_is_named(tmp_path):
 def test_a_live_scanner(monkeypatch):
     loopback = '<Interfaces><NetworkInterface address="127.0.0.1"/></Interfaces><AllowMulticast>false</AllowMulticast>'
     monkeypatch.setenv("CYCLONEDDS_URI", f"<General>{loopback}</General>")
-    dds = pytest.importorskip("loopline_ingest.ros.dds")
+    dds = pytest.importorskip("loopline_ingest.ros.live.dds")
     robot, compose, done, calls = dds.DdsParticipant(87), Composer(ros1=False), threading.Event(), count()
 
     def publish():
         for stamp in count(EPOCH, PERIOD):
-            robot.publish("/scan", "sensor_msgs/LaserScan", compose.serialise(laser_scan(compose, stamp)))
+            robot.send("/scan", laser_scan(compose, stamp))
             if done.wait(0.025):
                 return
 

@@ -111,29 +111,25 @@ def test_ros2_topics_in_and_odometry_tf_and_the_map_out(network):
     from support.bags import as_cloud
 
     from loopline_ingest.ros.composing import Composer
-    from loopline_ingest.ros.dds import DdsParticipant
+    from loopline_ingest.ros.live.dds import DdsParticipant
 
     host, drive, compose = network.host(), scenes.street(beams=16, columns=300), Composer(ros1=False)
-    wanted, received = {"/loopline/odometry", "/tf", "/map", "/loopline/cloud"}, {}
-
-    def publish(graph, topic, message, **options):
-        graph.publish(topic, message.__msgtype__.replace("/msg/", "/"), compose.serialise(message), **options)
+    wanted, received = {"/loopline/odometry", "/loopline/pose", "/tf", "/map", "/loopline/cloud"}, {}
 
     def robot():
-        graph, reading = DdsParticipant(7), None
-        publish(graph, "/tf_static", compose.transforms(0, [("imu", "lidar", drive.imu_from_lidar)]), latched=True)
+        graph = DdsParticipant(7)
+        graph.send("/tf_static", compose.transforms(0, [("imu", "lidar", drive.imu_from_lidar)]), latched=True)
         for each in drive.messages():
             if isinstance(each, Scan):
-                publish(graph, "/points", compose.cloud(each.stamp, "lidar", as_cloud(each, "velodyne")[1]))
+                graph.send("/points", compose.cloud(each.stamp, "lidar", as_cloud(each, "velodyne")[1]))
                 graph.discover()
-                reading = reading or (wanted <= {topic.name for topic in graph.topics} and graph.read(wanted))
-                if reading:
-                    received.update((logged.topic, logged.data) for logged in iter(reading.__next__, None))
+                graph.subscribe({topic for topic in graph.topics if topic.name in wanted})
+                received.update((topic.name, data) for topic, data in graph.take(0))
                 if received.keys() == wanted:
                     return
             else:
                 for sample in zip(each.stamps.tolist(), each.acceleration, each.angular_velocity, strict=True):
-                    publish(graph, "/imu", compose.imu(sample[0], "imu", *sample[1:]))
+                    graph.send("/imu", compose.imu(sample[0], "imu", *sample[1:]))
                     time.sleep(0.012)
 
     with Running("up", "ros2://7", prefix=host.prefix) as up:

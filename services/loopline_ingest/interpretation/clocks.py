@@ -31,6 +31,11 @@ class Clocks:
         self._clocks: dict[str, _Clock] = {}
         self._last_jump = 0
 
+    @property
+    def main_offset(self) -> int:
+        """The ns that are now added to the main LiDAR's stamps."""
+        return self._clocks[self._main].offset if self._main in self._clocks else 0
+
     def learn(self, sensor: str, pairs: Sequence[tuple[int, int]]) -> None:
         """Estimates a sensor's offset from (arrival time, stamp) pairs in ns. Call it for the main LiDAR first."""
         if not pairs:

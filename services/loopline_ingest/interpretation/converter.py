@@ -43,7 +43,8 @@ def interpret(feed: Feed, settings: InputSettings, notes: Notes) -> Recording:
     rig = rig.model_copy(
         update={"imu_from_lidar": imu_from_lidar, "lever_is_known": rig.lever_is_known or bool(settings.imu_from_lidar)}
     )
-    is_wanted = {IMU: has_imu, WHEELS: settings.use_wheels, GNSS: settings.use_gnss}
+    may_gain_imu = settings.use_imu and feed.ros_connection is not None  # a ROS driver may start at any time
+    is_wanted = {IMU: has_imu or may_gain_imu, WHEELS: settings.use_wheels, GNSS: settings.use_gnss}
     unwanted = {sensor for sensor, wanted in is_wanted.items() if not wanted}
     arrivals = (arrival for arrival in feed.arrivals if arrival is None or arrival.sensor not in unwanted)
     recording = Recording(rig, feed.scan_count, has_imu, iter(()), feed.ros_connection)
@@ -84,7 +85,9 @@ def _readings(
     converter = _Converter(feed, by_sensor, settings, notes)
     recording.scan_count //= converter.messages_per_scan
     for arrival in chain(_drained(head), arrivals):
-        yield from converter.convert(arrival) if arrival else (None,)
+        for reading in converter.convert(arrival) if arrival else (None,):
+            recording.clock_offset = converter.clocks.main_offset
+            yield reading
     yield from converter.flush()
 
 
@@ -142,10 +145,10 @@ class _Converter:
         self._units = ImuUnits(samples, settings, notes) if samples else None
         self._wheel_speeds = WheelSpeeds(notes)
         self._antenna: Array | None = None
-        self._clocks = Clocks(next(iter(feed.lidars)), settings.imu_clock_offset, notes)
+        self.clocks = Clocks(next(iter(feed.lidars)), settings.imu_clock_offset, notes)
         for sensor in (*feed.lidars, IMU, WHEELS, GNSS):
             pairs = [(arrival.time, self._stamp_of(arrival)) for arrival in first[sensor]]
-            self._clocks.learn(sensor, [(time, stamp) for time, stamp in pairs if stamp is not None])
+            self.clocks.learn(sensor, [(time, stamp) for time, stamp in pairs if stamp is not None])
         self._joiners = {name: SliceJoiner(reader.slicing) for name, reader in self._clouds.items() if reader.slicing}
         slicing = self._clouds[next(iter(feed.lidars))].slicing
         self.messages_per_scan = slicing.per_scan if slicing else 1
@@ -162,7 +165,7 @@ class _Converter:
             except (ValueError, OverflowError) as error:
                 self._notes.skip("unreadable scans", error)
             return
-        offset = self._clocks.offset(arrival.sensor, arrival.time, data.stamp)
+        offset = self.clocks.offset(arrival.sensor, arrival.time, data.stamp)
         if offset is None:
             return
         if isinstance(data, ImuSample):
@@ -184,7 +187,7 @@ class _Converter:
 
     def _convert_cloud(self, lidar: str, arrival_time: int, cloud: RawCloud) -> Iterator[Scan]:
         scan = self._clouds[lidar].to_scan(cloud)
-        offset = self._clocks.offset(lidar, arrival_time, scan.stamp)
+        offset = self.clocks.offset(lidar, arrival_time, scan.stamp)
         if offset is None:
             return
         scan = _with_time_offset(scan, offset)

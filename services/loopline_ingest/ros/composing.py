@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from loopline_ingest.ros.decoding import FIELD_TYPES, type_store
-from loopline_ingest.ros.thresholds import PUBLISHING
+from loopline_ingest.ros.decoding import FIELD_TYPES, Uncertain, type_store
 from loopline_shared.arrays import Array
 from loopline_shared.geometry.se3 import to_row
 from loopline_shared.geometry.time import SECOND
@@ -69,24 +68,32 @@ class Composer:
             stamped.append(self.make("geometry_msgs/TransformStamped", self.header(stamp, parent), child, transform))
         return self.make("tf2_msgs/TFMessage", stamped)
 
-    def odometry(self, stamp: int, child: str, pose: Array, covariance: Array, velocity: Array) -> Any:
-        """Builds an Odometry, whose angular velocity is marked as unknown.
+    def odometry(self, stamp: int, frames: tuple[str, str], pose: Uncertain, twist: Uncertain) -> Any:
+        """Builds an Odometry between a parent and a child frame.
 
-        `pose` is (4, 4) odom_from_child. `covariance` is (6, 6) in the odom frame, translation (m) before rotation
-        (rad). `velocity` is (3,) m/s in the child frame.
+        `pose` is (4, 4) parent_from_child, with its covariance in the parent's axes. `twist` is (6,), m/s then rad/s,
+        in the child frame.
         """
-        twist = self.make("geometry_msgs/Twist", self._vector(velocity), self._vector(np.zeros(3)))
-        variances = [PUBLISHING.velocity_variance] * 3 + [PUBLISHING.unknown_variance] * 3
-        uncertain_twist = self.make("geometry_msgs/TwistWithCovariance", twist, np.diag(variances).ravel())
-        uncertain_pose = self.make("geometry_msgs/PoseWithCovariance", self._pose(pose), covariance.ravel())
-        return self.make("nav_msgs/Odometry", self.header(stamp, "odom"), child, uncertain_pose, uncertain_twist)
+        parent, child = frames
+        velocities = self.make("geometry_msgs/Twist", self._vector(twist.mean[:3]), self._vector(twist.mean[3:]))
+        uncertain_twist = self.make("geometry_msgs/TwistWithCovariance", velocities, twist.covariance.ravel())
+        header = self.header(stamp, parent)
+        return self.make("nav_msgs/Odometry", header, child, self._uncertain_pose(pose), uncertain_twist)
 
-    def occupancy(self, stamp: int, cells: Array, resolution: float, origin: Array) -> Any:
-        """Builds an OccupancyGrid from (height, width) int8 cells, their size in metres and (4, 4) map_from_grid."""
-        header = self.header(stamp, "map")
+    def pose(self, stamp: int, frame: str, pose: Uncertain) -> Any:
+        """Builds a PoseWithCovarianceStamped from a (4, 4) pose in `frame`, with its covariance in that one's axes."""
+        header = self.header(stamp, frame)
+        return self.make("geometry_msgs/PoseWithCovarianceStamped", header, self._uncertain_pose(pose))
+
+    def occupancy(self, stamp: int, frame: str, cells: Array, resolution: float, origin: Array) -> Any:
+        """Builds an OccupancyGrid from (height, width) int8 cells, their size in metres and (4, 4) frame_from_grid."""
+        header = self.header(stamp, frame)
         height, width = cells.shape
         info = self.make("nav_msgs/MapMetaData", header.stamp, resolution, width, height, self._pose(origin))
         return self.make("nav_msgs/OccupancyGrid", header, info, cells.ravel())
+
+    def _uncertain_pose(self, pose: Uncertain) -> Any:
+        return self.make("geometry_msgs/PoseWithCovariance", self._pose(pose.mean), pose.covariance.ravel())
 
     def _pose(self, pose: Array) -> Any:
         row = to_row(pose).tolist()

@@ -2,7 +2,7 @@
 
 import struct
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from rosbags.serde import SerdeError
@@ -11,7 +11,7 @@ from rosbags.typesys.store import Typestore
 
 from loopline_ingest.folders.point_files import structured
 from loopline_ingest.folders.sensor_tables import fix_arrivals
-from loopline_ingest.recording import ImuSample, Notes, Raw, RawCloud
+from loopline_ingest.recording import ImuSample, Notes, Raw, RawCloud, WheelSample
 from loopline_ingest.ros.containers.storage import Buffer, Topic
 from loopline_ingest.ros.thresholds import TOPICS
 from loopline_shared.arrays import Array
@@ -23,6 +23,7 @@ CLOUD_TYPES = ("sensor_msgs/PointCloud2", "livox_ros_driver/CustomMsg", "livox_r
 PLANAR_TYPES = ("sensor_msgs/LaserScan",)
 IMU_TYPES = ("sensor_msgs/Imu",)
 FIX_TYPES = ("sensor_msgs/NavSatFix",)
+ODOMETRY_TYPES = ("nav_msgs/Odometry",)
 VELODYNE_TYPES = ("velodyne_msgs/VelodyneScan",)
 OUSTER_TYPES = ("ouster_ros/PacketMsg", "ouster_sensor_msgs/PacketMsg", "ouster_msgs/PacketMsg")
 LIDAR_TYPES = CLOUD_TYPES + VELODYNE_TYPES + OUSTER_TYPES + PLANAR_TYPES
@@ -30,6 +31,13 @@ TF_TYPES = ("tf2_msgs/TFMessage", "tf/tfMessage")
 
 FIELD_TYPES = dict(enumerate(("i1", "u1", "i2", "u2", "i4", "u4", "f4", "f8", "i8", "u8", "u1"), start=1))
 _LIVOX_POINT = {"names": ["offset_time", "x", "y", "z", "reflectivity"], "formats": ["<u4", "<f4", "<f4", "<f4", "u1"]}
+
+
+class Uncertain(NamedTuple):
+    """A pose or a twist with its covariance."""
+
+    mean: Array
+    covariance: Array  # (6, 6) in ROS's order: translation (m) before rotation (rad)
 
 
 @cache
@@ -46,6 +54,10 @@ def _deserialize(data: Buffer, kind: str, ros1: bool) -> Any:
         return (store.deserialize_ros1 if ros1 else store.deserialize_cdr)(data, kind.replace("/", "/msg/"))
     except (SerdeError, AssertionError, IndexError, struct.error) as error:
         raise ValueError(f"not a valid {kind} ({error})") from None
+
+
+def is_ouster_imu(topic: Topic) -> bool:
+    return topic.type in OUSTER_TYPES and "imu" in topic.name
 
 
 def read_header(topic: Topic, data: Buffer) -> tuple[int, str, int]:
@@ -136,6 +148,26 @@ def decode_fix(topic: Topic, data: Buffer, notes: Notes | None = None) -> list[R
     sigma = np.sqrt(np.abs(message.position_covariance[None, ::4]))
     has_fix = np.array([message.status.status >= 0])
     return [arrival.data for arrival in fix_arrivals([read_header(topic, data)[0]], position, sigma, notes, has_fix)]
+
+
+def decode_wheels(topic: Topic, data: Buffer) -> WheelSample:
+    message = _deserialize(data, topic.type, topic.ros1)
+    velocity, p, q = message.twist.twist.linear, message.pose.pose.position, message.pose.pose.orientation
+    return WheelSample(read_header(topic, data)[0], velocity.x, velocity.y, (p.x, p.y, p.z), (q.x, q.y, q.z, q.w))
+
+
+def decode_pose(topic: Topic, data: Buffer) -> tuple[str, Uncertain]:
+    """Returns the frame of a PoseWithCovarianceStamped, and its (4, 4) pose in that frame."""
+    message = _deserialize(data, topic.type, topic.ros1).pose
+    p, q = message.pose.position, message.pose.orientation
+    pose = from_row([p.x, p.y, p.z, q.x, q.y, q.z, q.w])
+    return read_header(topic, data)[1], Uncertain(pose, message.covariance.reshape(6, 6))
+
+
+def decode_clock(topic: Topic, data: Buffer) -> int:
+    """Returns the nanoseconds of a rosgraph_msgs/Clock."""
+    time = _deserialize(data, topic.type, topic.ros1).clock
+    return time.sec * SECOND + time.nanosec
 
 
 def decode_bytes(data: Buffer) -> bytes:

@@ -2,7 +2,7 @@
 
 import re
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -41,11 +41,12 @@ class LidarChain(NamedTuple):
 
 
 def find_lidar_chain(
-    bag: Container, topic: Topic, frame: str, frames: FrameTree, wanted: str | None
+    bag: Container | None, topic: Topic, frame: str, frames: FrameTree, wanted: str | None
 ) -> LidarChain | None:
     """Returns the chain to the LiDAR's frame, or None if the clouds are not in a fixed frame.
 
-    Clouds that name a fixed frame, but whose points show that they are in the sensor's, also give None.
+    Clouds that name a fixed frame, but whose points show that they are in the sensor's, also give None. That takes
+    a `bag` to read ahead in, which a live topic lacks.
     """
     if topic.type not in decoding.CLOUD_TYPES or (not wanted and not is_world(frame) and _is_rig(frame)):
         return None
@@ -67,13 +68,13 @@ def find_lidar_chain(
         return None
     chain = LidarChain(lidar_frame, routes[lidar_frame])
     is_named = bool(wanted) or is_world(frame)
-    if not topic.count:  # a live topic cannot be read ahead
+    if bag is None:
         return chain if is_named else None
     return chain if wanted or are_in_pose_frame(_first_clouds(bag, topic, chain), if_unsure=is_named) else None
 
 
-def tf_topics(bag: Container) -> list[Topic]:
-    return [topic for topic in bag.topics if topic.type in decoding.TF_TYPES and not topic.name.endswith("static")]
+def tf_topics(topics: Sequence[Topic]) -> list[Topic]:
+    return [topic for topic in topics if topic.type in decoding.TF_TYPES and not topic.name.endswith("static")]
 
 
 class CloudPoses:
@@ -123,11 +124,11 @@ class CloudPoses:
 
 def _first_clouds(bag: Container, topic: Topic, chain: LidarChain) -> Iterator[PosedCloud]:
     poses = CloudPoses(chain)
-    transforms = {each.name: each for each in tf_topics(bag)}
+    transforms = {each.name: each for each in tf_topics(bag.topics)}
 
     def clouds() -> Iterator[Arrival]:
         began = None
-        for message in filter(None, bag.read([topic.name, *transforms])):
+        for message in bag.read([topic.name, *transforms]):
             began = message.time if began is None else began
             if message.time - began > TF.look_ahead:
                 return

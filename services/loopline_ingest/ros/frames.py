@@ -1,6 +1,7 @@
 """Keeps the fixed transforms of a rig, and finds the route between any two TF frames."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -25,20 +26,34 @@ class FrameTree:
         self._links: dict[tuple[str, str], Array | None] = {}
         self._static: dict[tuple[str, str], Array] = {}
 
-    def add(self, parent: str, child: str, parent_from_child: Array, *, static: bool) -> None:
-        """Adds a link. `parent_from_child` is (4, 4), in metres."""
+    def add(self, parent: str, child: str, parent_from_child: Array, *, static: bool) -> bool:
+        """Adds a link, and returns whether that changed the tree. `parent_from_child` is (4, 4), in metres."""
+        is_new = (parent, child) not in self._links
         known = self._links.setdefault((parent, child), parent_from_child)
         if static:
             self._links[parent, child] = self._static[parent, child] = parent_from_child
-        elif known is not None and not np.allclose(known, parent_from_child, atol=TF.fixed_tolerance):
+            return True
+        if known is not None and not np.allclose(known, parent_from_child, atol=TF.fixed_tolerance):
             self._links[parent, child] = None
+            return True
+        return is_new
 
-    def root_of(self, frame: str) -> str:
-        """Returns the root of the frame's tree of fixed links, such as base_link."""
+    def parent_of(self, frame: str) -> str | None:
+        return next((parent for parent, child in self._links if child == frame), None)
+
+    def root_of(self, frame: str, is_world: Callable[[str], bool]) -> str:
+        """Returns the root of the frame's tree of fixed links, such as base_link.
+
+        It stops below a frame that `is_world`, since the link from odom seems fixed while the robot is parked.
+        """
         parents = {child: parent for (parent, child), pose in self._links.items() if pose is not None}
-        while frame in parents and parents[frame] not in ("odom", "map"):
+        while frame in parents and not is_world(parents[frame]):
             frame = parents.pop(frame)
         return frame
+
+    def is_static_parent(self, frame: str) -> bool:
+        """Returns whether a link on /tf_static hangs from the frame."""
+        return any(parent == frame for parent, _ in self._static)
 
     def routes_from(self, frame: str) -> dict[str, list[Hop]]:
         """Returns the shortest route to every frame that is connected to this one, by fixed or moving links."""

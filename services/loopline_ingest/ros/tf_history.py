@@ -37,6 +37,13 @@ class TfHistory:
         if not history or stamp > history[-1][0]:
             history.append((stamp, parent_from_child))
 
+    def follows(self, route: Sequence[Hop]) -> bool:
+        """Returns whether this is the history of that route, with the same static transforms."""
+        return len(route) == len(self._route) and all(
+            ours.link == theirs.link and np.array_equal(ours.static_pose, theirs.static_pose)  # type: ignore[arg-type]
+            for ours, theirs in zip(self._route, route, strict=True)
+        )
+
     def has_reached(self, stamp: int) -> bool:
         return all(history and history[-1][0] >= stamp for history in self._links.values())
 

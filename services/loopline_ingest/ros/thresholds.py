@@ -1,4 +1,4 @@
-"""Thresholds for reading and publishing ROS topics."""
+"""Thresholds for reading ROS topics."""
 
 from dataclasses import dataclass
 
@@ -7,32 +7,10 @@ from loopline_shared.geometry.time import SECOND
 
 @dataclass(frozen=True)
 class TopicThresholds:
-    """These set how much of a topic is read ahead or queued, and how its stamps are checked."""
+    """These set how much of a topic is read ahead, and how its stamps are checked."""
 
-    max_idle_polls: int = 15  # polls: bounds the wait for a silent live topic to a few seconds
     recorded_tf_messages: int = 200  # messages: read ahead to see which transforms are fixed
-    live_tf_messages: int = 5  # messages: fewer when live, as each must be waited for
-    discovery_batch: int = 1000  # publications: bounds the work of one poll
-    read_batch: int = 100  # messages: bounds one topic's share of a poll
-    idle_time: int = SECOND // 5  # ns: after this silence, the reader reports that it is idle
-    max_blocking_time: int = SECOND  # ns: bounds how long a reliable write may block
-    cloud_history: int = 10  # messages: few, as clouds are large
-    other_history: int = 400  # messages: many, as IMU samples and packets are small and frequent
-    writer_history: int = 20  # messages: bounds what is kept for a slow subscriber
     max_timebase_error: int = SECOND // 2  # ns: a Livox time base farther from the header is on another clock
-
-
-@dataclass(frozen=True)
-class PublishingThresholds:
-    """These set how results are published to ROS."""
-
-    velocity_variance: float = 0.01  # (m/s)^2: nominal, as a live pose has no velocity covariance
-    unknown_variance: float = 1e6  # (rad/s)^2: tells consumers to ignore the angular velocity
-    map_poll: float = 5.0  # s: between checks for a new version of the map
-    first_map_poll: float = 1  # s: shorter, so that the first map appears soon
-    http_timeout: float = 60  # s: bounds the wait for the gateway's export
-    occupied_below: int = 100  # grey level: darker pixels of the occupancy image are occupied
-    free_above: int = 250  # grey level: lighter pixels are free, and the rest unknown
 
 
 @dataclass(frozen=True)
@@ -61,6 +39,5 @@ class TfThresholds:
 
 
 TOPICS = TopicThresholds()
-PUBLISHING = PublishingThresholds()
 BAG_LIMITS = BagLimits()
 TF = TfThresholds()

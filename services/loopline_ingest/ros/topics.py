@@ -1,17 +1,27 @@
-"""Chooses the LiDAR, IMU and GNSS topics."""
+"""Chooses the LiDAR, IMU, GNSS and wheel odometry topics."""
 
 from collections.abc import Callable, Sequence
 
 from loopline_ingest.ros.containers.storage import Topic
-from loopline_ingest.ros.decoding import CLOUD_TYPES, LIDAR_TYPES, OUSTER_TYPES, PLANAR_TYPES, VELODYNE_TYPES
+from loopline_ingest.ros.decoding import (
+    CLOUD_TYPES,
+    LIDAR_TYPES,
+    ODOMETRY_TYPES,
+    OUSTER_TYPES,
+    PLANAR_TYPES,
+    VELODYNE_TYPES,
+    is_ouster_imu,
+)
 from loopline_shared.errors import InputError
+
+OWN_TOPICS = "/loopline/"  # what Loopline publishes begins with this
 
 
 def choose_lidars(
     topics: Sequence[Topic], wanted: str | None, source: str, on_one_rig: Callable[[list[Topic]], bool]
 ) -> list[Topic]:
     """Returns the LiDAR topics, the main one first. It prefers clouds to packets, and both to 2D scans."""
-    packets = [topic for topic in topics if topic.type in VELODYNE_TYPES + OUSTER_TYPES and "imu" not in topic.name]
+    packets = [topic for topic in topics if topic.type in VELODYNE_TYPES + OUSTER_TYPES and not is_ouster_imu(topic)]
     clouds = [topic for topic in topics if topic.type in CLOUD_TYPES]
     planar = [topic for topic in topics if topic.type in PLANAR_TYPES]
     named = [
@@ -48,14 +58,41 @@ def choose_beside(
     return candidates[0], listed(candidates[:1]) + others
 
 
+def choose_wheels(topics: Sequence[Topic], wanted: str | None) -> tuple[Topic | None, str]:
+    """Returns the topic that is named, and a description for the log, which is empty if no topic would do.
+
+    It never guesses: ground truth, GNSS and other SLAM systems publish the same type.
+    """
+    refuse_own_odometry(wanted)
+    others = [topic for topic in topics if not topic.name.startswith(OWN_TOPICS)]
+    candidates = _candidates(others, ODOMETRY_TYPES, wanted, "input.wheel_topic")
+    if wanted:
+        return candidates[0], listed(candidates[:1])
+    names = ", ".join(topic.name for topic in candidates)
+    return None, names and f"not used; if one of these comes from the wheels, name it: {names}"
+
+
+def refuse_own_odometry(wanted: str | None) -> None:
+    if wanted and f"/{wanted.strip('/')}".startswith(OWN_TOPICS):
+        raise InputError(f"input.wheel_topic is {wanted!r}, which is Loopline's own estimate; name the wheels' topic")
+
+
+def is_named(topic: Topic, wanted: str) -> bool:
+    return topic.name.strip("/") == wanted.strip().strip("/")
+
+
 def _candidates(topics: Sequence[Topic], types: Sequence[str], wanted: str | None, setting: str) -> list[Topic]:
     fitting = [topic for topic in topics if topic.type in types]
     if wanted is None:
         return fitting
-    if named := [topic for topic in fitting if topic.name.strip("/") == wanted.strip("/")]:
+    if named := [topic for topic in fitting if is_named(topic, wanted)]:
         return named
     raise InputError(f"{setting} is {wanted!r}, but the topics that would do are: {listed(fitting)}")
 
 
 def listed(topics: Sequence[Topic]) -> str:
-    return ", ".join(f"{topic.name} ({topic.type}, {topic.count} messages)" for topic in topics) or "none"
+    return ", ".join(f"{topic.name} ({topic.type}, {_size_of(topic)})" for topic in topics) or "none"
+
+
+def _size_of(topic: Topic) -> str:
+    return f"{topic.count} messages" if topic.count else "live"

@@ -27,6 +27,7 @@ def _checked_location(url: str) -> str | None:
 
 Transform = Annotated[list[float], AfterValidator(_checked_transform)]
 Token = Annotated[str, Field(pattern=r"^[!-~]{16,}$")]
+TfFrame = Annotated[str, Field(pattern=r"^[^/\s]\S*$")]  # tf2 refuses a leading slash
 Endpoint = Annotated[str, Field(pattern=r"^(tcp://.+:\d+|ipc://.+)$")]
 
 
@@ -49,7 +50,7 @@ class InputSettings(Section):
     imu_topic: str | None = Field(default=None, description="Found from the bag unless given.")
     gnss_topic: str | None = Field(default=None, description="Found from the bag unless given.")
     wheel_topic: str | None = Field(
-        default=None, description="Wheel odometry as nav_msgs/Odometry. Found from the bag unless given."
+        default=None, description="Wheel odometry as nav_msgs/Odometry. No topic is used unless given."
     )
     imu_csv: str | None = Field(default=None, description="For a folder of scans. Unless given, imu.csv beside them.")
     gnss_csv: str | None = Field(
@@ -217,6 +218,25 @@ class RosSettings(Section):
     gateway: str | None = Field(
         default=None, description="The URL that the map is fetched from. Unless given, this host's."
     )
+    publish_map: bool = Field(default=True, description="False leaves /map to another node, such as Nav2's map_server.")
+    transforms: Literal["both", "map-to-odom"] = Field(
+        default="both", description="both, or map-to-odom for a robot that publishes odom to base itself."
+    )
+    transform_tolerance: float = Field(
+        default=0.5, ge=0, le=60, description="With map-to-odom: seconds by which that transform is dated ahead."
+    )
+    planar: bool = Field(default=False, description="Publish the base with no height, roll or pitch, as Nav2 assumes.")
+    map_frame: TfFrame = Field(default="map", description="The name of the map's frame in TF.")
+    odom_frame: TfFrame = Field(default="odom", description="The name of the odometry's frame in TF.")
+    base_frame: TfFrame | None = Field(
+        default=None, description="The frame whose pose is published. Unless given, the root of the LiDAR's TF tree."
+    )
+
+    @model_validator(mode="after")
+    def _frames_differ(self) -> "RosSettings":
+        if len({self.map_frame, self.odom_frame, self.base_frame}) < 3:
+            raise ValueError("map_frame, odom_frame and base_frame must differ")
+        return self
 
 
 class SecuritySettings(Section):

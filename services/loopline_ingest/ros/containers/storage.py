@@ -1,4 +1,4 @@
-"""Defines the interface that the bag containers and a live ROS graph share."""
+"""Defines topics and their messages, and the interface that the bag containers share."""
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
@@ -26,12 +26,12 @@ class LoggedMessage(NamedTuple):
 
 
 class Container(Protocol):
-    """A source of serialised ROS messages: a bag, or a live ROS graph."""
+    """A bag of serialised ROS messages."""
 
     topics: list[Topic]
 
-    def read(self, topics: Collection[str]) -> Iterator[LoggedMessage | None]:
-        """Yields the topics' messages in the order of log time. A live source yields None while it is idle."""
+    def read(self, topics: Collection[str]) -> Iterator[LoggedMessage]:
+        """Yields the topics' messages in the order of log time."""
 
 
 def short_type(name: str) -> str:
