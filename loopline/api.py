@@ -6,7 +6,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from loopline.arguments import make_imu, make_rig, make_scan
+from loopline.arguments import make_imu, make_rig, make_scan, make_wheels
 from loopline_odometry.estimate import Estimate, Motion
 from loopline_odometry.odometry import OdometryPipeline
 from loopline_shared.arrays import Array
@@ -33,10 +33,13 @@ class Odometry:
     Give them in time order, each scan after the samples that cover it. Units are SI.
     """
 
+    _levels_by_scene = False
+
     def __init__(self, imu_from_lidar: ArrayLike | None = None, settings: Mapping[str, Any] | None = None) -> None:
         """`imu_from_lidar` is the LiDAR's 4x4 pose in the IMU frame; `settings` is like {"odometry.points": 4000}."""
         rig = make_rig(imu_from_lidar)
-        self._estimator = OdometryPipeline(build_settings([("settings", settings or {})]).odometry, rig)
+        self._settings = build_settings([("settings", settings or {})])
+        self._estimator = OdometryPipeline(self._settings.odometry, rig, levels_by_scene=self._levels_by_scene)
         self._last_scan_stamp = -(2**63)
         self._run = -1
 
@@ -46,6 +49,13 @@ class Odometry:
         Both are in the IMU frame. At rest, acceleration reads 9.81 upwards.
         """
         self._estimator.add_imu(make_imu(time, acceleration, angular_velocity))
+
+    def add_wheels(self, time: float, speed: float, lateral_speed: float = 0.0) -> None:
+        """Adds one reading of wheel odometry, in m/s: `speed` forwards, and `lateral_speed` left for a holonomic base.
+
+        It is optional. Its scale, its latency and where the base is are estimated.
+        """
+        self._estimator.add_wheels(make_wheels(time, speed, lateral_speed))
 
     def add_scan(
         self, time: float, points: ArrayLike, offsets: ArrayLike | None = None, intensity: ArrayLike | None = None
