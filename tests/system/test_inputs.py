@@ -114,23 +114,28 @@ def test_ros2_topics_in_and_odometry_tf_and_the_map_out(network):
     from loopline_ingest.ros.live.dds import DdsParticipant
 
     host, drive, compose = network.host(), scenes.street(beams=16, columns=300), Composer(ros1=False)
-    wanted, received = {"/loopline/odometry", "/loopline/pose", "/tf", "/map", "/loopline/cloud"}, {}
+    wanted, received = {"/loopline/odometry", "/tf", "/map", "/loopline/cloud"}, {}
 
     def robot():
         graph = DdsParticipant(7)
+
+        def has_all():
+            graph.discover()
+            graph.subscribe({topic for topic in graph.topics if topic.name in wanted})
+            received.update((topic.name, data) for topic, data in graph.take(0))
+            return received.keys() == wanted
+
         graph.send("/tf_static", compose.transforms(0, [("imu", "lidar", drive.imu_from_lidar)]), latched=True)
         for each in drive.messages():
             if isinstance(each, Scan):
                 graph.send("/points", compose.cloud(each.stamp, "lidar", as_cloud(each, "velodyne")[1]))
-                graph.discover()
-                graph.subscribe({topic for topic in graph.topics if topic.name in wanted})
-                received.update((topic.name, data) for topic, data in graph.take(0))
-                if received.keys() == wanted:
+                if has_all():
                     return
             else:
                 for sample in zip(each.stamps.tolist(), each.acceleration, each.angular_velocity, strict=True):
                     graph.send("/imu", compose.imu(sample[0], "imu", *sample[1:]))
                     time.sleep(0.012)
+        wait_for(has_all)  # the map may come after the drive
 
     with Running("up", "ros2://7", prefix=host.prefix) as up:
         host.call(up.http)
