@@ -31,6 +31,8 @@ SLOW = (
     "system",
     "upkeep",
     "graph/test_scale.py",
+    "localization/test_finding.py",
+    "localization/test_localizer.py",
     "loops/test_drift.py",
     "loops/test_detector.py",
     "loops/test_variants.py",

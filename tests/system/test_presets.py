@@ -24,13 +24,11 @@ def test_the_help_names_every_preset():
     assert all(file.stem in text for file in PRESETS.glob("*.yaml") if file.stem != "default")
 
 
-def test_a_map_without_descriptors_asks_for_a_pose_prior(tmp_path):
+def test_a_map_without_descriptors_is_localized_in_all_the_same(tmp_path):
     write_drive(scenes.lap(), tmp_path, 4.0)
     run, site = ("run", tmp_path / "recording.bag"), tmp_path / "site"
     assert loopline(*run, "-o", site, "--preset", "degraded-scenes").returncode == 0
     localize = (*run, "--map", site, "--localize", "-o", tmp_path / "poses")
-    refused = loopline(*localize)
-    assert (refused.returncode, "map.hint" in refused.stderr) == (2, True)
-    assert loopline(*localize, "--set", "map.hint=[0, 0]").returncode == 0
+    assert loopline(*localize).returncode == 0
     ours, theirs = (np.loadtxt(each / "trajectory.tum")[-1, 1:4] for each in (tmp_path / "poses", site))
     assert np.allclose(ours, theirs, atol=0.1)

@@ -14,7 +14,7 @@ from loopline_graph.solving import windows
 from loopline_loops.detector import Detector
 from loopline_loops.recognition.corrected_poses import NotReady
 from loopline_shared.geometry.se3 import invert, transform
-from loopline_shared.messages import LoopSearch, Upload
+from loopline_shared.messages import LoopSearch, OnBoardPlacement, Upload
 from loopline_shared.messages.editions import ROUND_NODES
 from loopline_shared.messages.wire import to_record
 from loopline_shared.store.scan_poses import Span, TooManyPoses
@@ -123,3 +123,27 @@ def test_localizing_adds_nothing_lasting_but_its_trajectory(redis_url):
     assert len(view.log) < 80 + 250 and view.solution.revision == revision and np.array_equal(view.poses[:80], mapped)
     places = view.trajectory(["guest/one"]).poses[::SCANS, :3, 3]
     assert np.abs(places - transform(invert(TRUTH[0]), TRUTH[:1100, :3, 3])).max() < 0.25
+
+
+def test_a_robot_that_localizes_on_board_leaves_its_last_poses_and_one_cloud_of_each_change(redis_url):
+    server = Server(redis_url, **{"loops.enabled": False, "map.localized_scans": 1000})
+    server.add(patrol()[:80], TRUTH[:80])
+    keyframes = []
+    for each, truth in zip(patrol()[:1100], TRUTH, strict=False):
+        map_from_odom = invert(TRUTH[0]) @ truth @ invert(each.odom_from_lidar)
+        is_changed = np.linalg.norm(truth[:3, 3] - TRUTH[20, :3, 3]) < 1
+        placement = OnBoardPlacement(map_from_odom=map_from_odom, is_localized=True, change=0.5 if is_changed else None)
+        fields = {
+            "robot": "guest",
+            "is_guest": True,
+            "placement": placement,
+            "cloud": each.cloud if is_changed else None,
+        }
+        keyframes.append(each.model_copy(update=fields))
+    view = server.add(keyframes, TRUTH[:1100], ends=False)
+    old = [node for node in view.log.runs["guest/one"] if node < 900]
+    assert sum(bool(each.cloud) for each in keyframes[:800]) > 5 and len(old) <= 1
+    assert 0 < sum(map(bool, server.records.clouds(view.log.runs["guest/one"]))) <= 4
+    assert view.log.edition.history.scans.sum() <= 1000
+    places = view.trajectory(["guest/one"]).poses[::-SCANS, :3, 3][:200]
+    assert np.allclose(places, transform(invert(TRUTH[0]), TRUTH[1099:899:-1, :3, 3]), atol=1e-3)

@@ -107,15 +107,15 @@ class MapLocalizer:
             wide = update(predicted.widened(width, width / MATCHING.typical_range), prior, scan.sample)
             result = wide if wide.is_match and wide.belief.horizontal_sigma < STATUS.most_sigma / 2 else result
         belief = result.belief if result.is_match else predicted
-        if self.watch.is_due(scan, is_urgent=self._has_odometry_broken or self._misses == 1):
+        if self.watch.is_due(scan, is_urgent=not result.is_match and not self._misses):
             self.watch.check(View.of([scan]), prior, belief)
-        if result.is_match and not self.watch.is_contradicted:
+        is_unvouched = not result.is_match and self._has_odometry_broken and len(scan.sample) > 0
+        if is_unvouched or self.watch.disproves(scan, is_match=result.is_match):
+            return self._lose()
+        if result.is_match:
             self._adopt(belief, scan)
         else:
             self._misses += 1
-            is_disproved = self.watch.contradicted_seconds(scan) > STATUS.most_contradicted
-            if is_disproved or (self._has_odometry_broken and len(scan.sample)):
-                return self._lose()
         if self._belief and (
             self._unmatched > STATUS.most_unmatched or self._belief.horizontal_sigma > STATUS.most_sigma
         ):

@@ -46,8 +46,9 @@ class StatusThresholds:
 
     most_sigma: float = 0.5  # metres in the worst direction: more is of no use to drive by
     most_unmatched: float = 30.0  # metres of dead reckoning, which bridge a lorry or a new building
-    most_contradicted: float = 2.0  # seconds for which beams may pass through the map's walls
-    contradicting_share: float = 0.3  # of the beams to upright points; open doors and cars that left give a tenth
+    passed_without_match: float = 0.2  # share of beams through the map's walls; cars that have left give a tenth
+    passed_despite_match: float = 0.5  # the same, for a scan that matches: more than a yard that was cleared
+    most_contradicted: float = 2.0  # seconds for which that may last
     doubt_after: int = 3  # scans in a row without a match, after which it searches too
     longest_gap: float = 1.5  # seconds without a scan, in which it may have been carried anywhere
     check_distance: float = 3.0  # metres between comparisons of a whole scan with the map

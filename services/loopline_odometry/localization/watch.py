@@ -19,34 +19,38 @@ class MapWatch:
 
     def forget_checks(self) -> None:
         self._checked: OdomScan | None = None
+        self._passed = 0.0  # share of the last checked scan's beams
         self._contradicted_since: int | None = None
         self._changed_checks = 0  # in a row
 
     def forget_places(self) -> None:
         self._reported.clear()
 
-    @property
-    def is_contradicted(self) -> bool:
-        """Whether many beams of the last checked scan went through the map's surfaces."""
-        return self._contradicted_since is not None
+    def disproves(self, scan: OdomScan, *, is_match: bool) -> bool:
+        """Says whether beams go through the map's surfaces so much that the pose must be wrong.
 
-    def contradicted_seconds(self, scan: OdomScan) -> float:
-        return 0.0 if self._contradicted_since is None else to_seconds(scan.motion.stamp - self._contradicted_since)
+        Whatever has left the place does that too, so against a match it takes far more.
+        """
+        if not is_match:
+            return self._passed > STATUS.passed_without_match
+        since = self._contradicted_since
+        return since is not None and to_seconds(scan.motion.stamp - since) > STATUS.most_contradicted
 
     def is_due(self, scan: OdomScan, *, is_urgent: bool) -> bool:
         if self._checked is None or is_urgent:
             return True
         seconds, (least, most) = to_seconds(scan.motion.stamp - self._checked.motion.stamp), STATUS.check_seconds
         has_moved = math.dist(scan.origin, self._checked.origin) > STATUS.check_distance
-        return seconds > (least if has_moved or self.is_contradicted else most)
+        return seconds > (least if has_moved or self._contradicted_since is not None else most)
 
     def check(self, view: View, prior: PriorMap, belief: MapBelief) -> None:
         self._checked = view.scan
         if view.is_empty:
-            self._contradicted_since = None
+            self._passed, self._contradicted_since = 0.0, None
             return
         comparison = view.compare(prior, belief.map_from_odom)
-        if comparison.passed < STATUS.contradicting_share:
+        self._passed = comparison.passed
+        if self._passed < STATUS.passed_despite_match:
             self._contradicted_since = None
         elif self._contradicted_since is None:
             self._contradicted_since = view.scan.motion.stamp

@@ -22,8 +22,8 @@ class SearchThresholds:
     hit_share: float = 0.88  # of the most hits, from which a pose is registered
     registered_points: int = 500  # of the view, and as many of the newest scan
     tilt_sigma: float = math.radians(2)  # of odometry's vertical, which without an IMU comes from the scene
-    same_metres: float = 0.4  # within which two poses are one
-    same_radians: float = math.radians(4)  # the same
+    same_metres: float = 0.2  # within which two poses are one; a pose that is off by a pillar's width is another
+    same_radians: float = math.radians(2)  # the same
     # Work is counted and not timed, so that a recording always gives the same poses. A unit is about a millisecond.
     work_per_scan: float = 40.0  # units: leaves a 10 Hz sensor time for odometry
     places_per_unit: int = 500
