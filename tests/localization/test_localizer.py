@@ -18,7 +18,7 @@ from loopline_shared.kernels.downsampling import downsample
 
 @pytest.fixture(scope="module")
 def second():
-    drive = scenes.lap(route=((41, 8), (41, 31)), beams=16)
+    drive = scenes.lap(route=((30, 1), (41, 1), (41, 31)), beams=16)
     return drive, list(drive.messages())
 
 

@@ -63,7 +63,7 @@ class Ride:
         )
 
 
-def feed(localizer, messages):
+def feed(localizer, messages, finishes=True):
     """Gives ingest's messages to `loopline.Localizer` or `loopline.Odometry`, and returns the poses."""
     poses = []
     for each in messages:
@@ -71,4 +71,4 @@ def feed(localizer, messages):
             localizer.add_imu(each.stamps / 1e9, each.acceleration, each.angular_velocity)
         elif isinstance(each, Scan):
             poses += localizer.add_scan(each.stamp / 1e9, each.points, each.offsets, each.intensity)
-    return poses + localizer.finish()
+    return poses + localizer.finish() if finishes else poses

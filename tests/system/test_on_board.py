@@ -58,7 +58,7 @@ class Feeder:
 def test_a_robot_fetches_the_map_takes_a_pose_and_after_a_reboot_needs_no_server(tmp_path):
     keyframes, changed = posed_keyframes(scenes.lap(), range(0, 180, 3)), scenes.lap()
     for side in (-1, 1):
-        changed.world.box((34, 3 * side, 2), (7, 0.5, 4), 0.5)
+        changed.world.box((26, 3 * side, 2), (18, 0.5, 4), 0.5)
     upload, feeder = Upload(batch=0, keyframes=keyframes, ends=[end_of(keyframes[-1])]), Feeder(changed)
     with Site(tmp_path, **{"loops.enabled": False}) as site:
         http, edge, sensors = site.ports["http"], site.ports["edge"], site.settings["network.sensors"]
