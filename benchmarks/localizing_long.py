@@ -60,7 +60,8 @@ def a_day() -> None:
     """The robot's session with the real server. Its odometry is replayed, which saves an hour and a half."""
     keyframes, street = posed_keyframes(scenes.lap(), range(0, 180, 2)), scenes.lap()
     street.path = along([(2, 0), (38, 0)], 1.0)
-    street.world.box((20, 2.5, 2), (12, 0.5, 4), 0.5)  # a hoarding that the map lacks
+    for side in (-1, 1):
+        street.world.box((26, 3 * side, 2), (18, 0.5, 4), 0.5)  # hoardings that the map lacks
     session, rows = Session(Settings(robot="rover").changed({"map.localize": True}), Rig()), []
     session.odometry = Patrol(Ride(street, range(street.scan_count()), cell=0.6).estimates)
     scan, unlocalized, waiting = Scan(stamp=0, points=np.zeros((0, 3))), 0, []

@@ -84,7 +84,7 @@ def test_a_robot_that_is_carried_away_is_found_again(prior, sign):
     after.estimates[0] = first._replace(starts_run=sign == "a new run", motion=coasting)
     errors = after.errors(after.through(localizer))
     assert errors[25:].max() < 0.05
-    assert (errors > 0.1).sum() <= (2 if sign == "none" else 0)
+    assert not (errors > 0.1).any()
 
 
 def test_a_lorry_that_hides_the_map_for_a_while_is_bridged(prior):

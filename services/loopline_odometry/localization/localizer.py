@@ -12,8 +12,8 @@ from loopline_odometry.localization.map_filter import MapBelief, map_error, upda
 from loopline_odometry.localization.prior_map import PriorMap
 from loopline_odometry.localization.thresholds import MATCHING, STATUS
 from loopline_odometry.localization.versions import carried_over, slewed
-from loopline_odometry.localization.view import OdomScan, View
-from loopline_odometry.localization.watch import MapWatch
+from loopline_odometry.localization.view import OdomScan
+from loopline_odometry.localization.watch import MapWatch, explains
 from loopline_shared.arrays import Array
 from loopline_shared.geometry.time import to_seconds
 from loopline_shared.messages import InitialPose, Localization
@@ -33,7 +33,7 @@ class MapLocalizer:
         self._relocalizer: Relocalizer | None = None
         self._last: Motion | None = None
         self._misses = 0  # scans in a row
-        self._has_odometry_broken = False  # since the last match
+        self._may_be_elsewhere = False  # something since the last match says that odometry cannot be relied on
         self._matched_at: int | None = None
         self._unmatched = 0.0  # metres
         self._shown: Array | None = None  # map_from_odom while it follows a new version of the map
@@ -68,7 +68,7 @@ class MapLocalizer:
         if self._prior and self._belief:
             self._shown = self.map_from_odom if self.is_localized else None
             self._belief = carried_over(self._belief, self._prior.index, prior.index)
-            self._has_odometry_broken = True  # it may be another map altogether
+            self._may_be_elsewhere = True  # it may be another map altogether
         self._prior, self._relocalizer = prior, None
         self.watch.forget_places()
 
@@ -101,19 +101,14 @@ class MapLocalizer:
         )
 
     def _track(self, predicted: MapBelief, prior: PriorMap, scan: OdomScan) -> None:
-        result = update(predicted, prior, scan.sample)
-        if not result.is_match and self._misses % STATUS.doubt_after == 0:  # odometry may have slipped
-            width = MATCHING.widest_search
-            wide = update(predicted.widened(width, width / MATCHING.typical_range), prior, scan.sample)
-            result = wide if wide.is_match and wide.belief.horizontal_sigma < STATUS.most_sigma / 2 else result
-        belief = result.belief if result.is_match else predicted
-        if self.watch.is_due(scan, is_urgent=not result.is_match and not self._misses):
-            self.watch.check(View.of([scan]), prior, belief)
-        is_unvouched = not result.is_match and self._has_odometry_broken and len(scan.sample) > 0
-        if is_unvouched or self.watch.disproves(scan, is_match=result.is_match):
+        matched = self._match(predicted, prior, scan)
+        if self.watch.is_due(scan, is_urgent=not (matched or self._misses)):
+            self.watch.check(scan, prior, matched or predicted)
+        is_unvouched = not matched and self._may_be_elsewhere and len(scan.sample) > 0
+        if is_unvouched or self.watch.disproves(scan, is_match=matched is not None):
             return self._lose()
-        if result.is_match:
-            self._adopt(belief, scan)
+        if matched:
+            self._adopt(matched, scan)
         else:
             self._misses += 1
         if self._belief and (
@@ -121,6 +116,19 @@ class MapLocalizer:
         ):
             self.is_localized, self._shown = False, None
             self.pose_priors.keep_reckoning(self._belief, prior.index)
+
+    def _match(self, predicted: MapBelief, prior: PriorMap, scan: OdomScan) -> MapBelief | None:
+        """Gives the posterior if the scan matches the map."""
+        result = update(predicted, prior, scan.sample)
+        self._may_be_elsewhere |= self.watch.has_view_jumped(scan, result)
+        if result.is_match and not self._may_be_elsewhere:
+            return result.belief
+        if not result.is_match and self._misses % STATUS.doubt_after == 0:  # odometry may have slipped
+            width = MATCHING.widest_search
+            result = update(predicted.widened(width, width / MATCHING.typical_range), prior, scan.sample)
+        # Without a prediction to rely on, a few points can fit by chance.
+        is_fixed = result.is_match and result.belief.horizontal_sigma < STATUS.most_sigma / 2
+        return result.belief if is_fixed and explains(scan, prior, result.belief) else None
 
     def _relocalize(self, prior: PriorMap, scan: OdomScan) -> None:
         self._relocalizer = self._relocalizer or Relocalizer(prior)
@@ -132,11 +140,11 @@ class MapLocalizer:
 
     def _adopt(self, belief: MapBelief, scan: OdomScan) -> None:
         self._belief, self._relocalizer, self._map_error = belief, None, map_error(scan.median_range)
-        self._misses, self._has_odometry_broken, self._matched_at, self._unmatched = 0, False, scan.motion.stamp, 0.0
+        self._misses, self._may_be_elsewhere, self._matched_at, self._unmatched = 0, False, scan.motion.stamp, 0.0
 
     def _note_break(self, *, is_new_run: bool) -> None:
         """Notes that the robot may have been carried, so that only the very next match can vouch for its pose."""
-        self._has_odometry_broken, self._relocalizer = True, None
+        self._may_be_elsewhere, self._relocalizer = True, None
         self.pose_priors.forget()
         if is_new_run or not self.is_localized:
             self._lose()

@@ -69,13 +69,14 @@ class MapUpdate(NamedTuple):
     """The outcome of matching points against the map."""
 
     belief: MapBelief  # the posterior
-    fitness: Fitness
+    upright: float  # how many points agree with the map in a horizontal direction
+    is_match: bool
 
-    @property
-    def is_match(self) -> bool:
-        upright = self.fitness.agreeing[0, 0] + self.fitness.agreeing[1, 1]
-        has_support = self.fitness.share >= MATCHING.least_share and upright >= MATCHING.least_upright
-        return bool(has_support and self.fitness.worst_fit >= MATCHING.least_fit)
+    @classmethod
+    def of(cls, belief: MapBelief, fitness: Fitness) -> "MapUpdate":
+        upright = float(fitness.agreeing[0, 0] + fitness.agreeing[1, 1])
+        has_support = fitness.share >= MATCHING.least_share and upright >= MATCHING.least_upright
+        return cls(belief, upright, has_support and fitness.worst_fit >= MATCHING.least_fit)
 
 
 def update(belief: MapBelief, prior: PriorMap, points: Array) -> MapUpdate:
@@ -103,7 +104,7 @@ def update(belief: MapBelief, prior: PriorMap, points: Array) -> MapUpdate:
     matched = MapBelief(
         map_from_odom, (posterior + posterior.T) / 2, belief.motion, belief.unconstrained * (not is_constrained)
     )
-    return MapUpdate(matched, Fitness.of(len(points), normals))
+    return MapUpdate.of(matched, Fitness.of(len(points), normals))
 
 
 def in_map_axes(map_from_odom: Array, motion: Motion) -> Array:

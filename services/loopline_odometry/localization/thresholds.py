@@ -16,7 +16,7 @@ class PriorMapThresholds:
 class MatchingThresholds:
     """How a scan updates map_from_odom, and when it counts as a match."""
 
-    points: int = 1200  # of a scan, which keeps the match to a third of odometry's cost
+    points: int = 1000  # of a scan, which keeps the match to a third of odometry's cost
     most_iterations: int = 6  # only a pose that is far off takes more than one
     converged_step: float = 0.02  # metres: a smaller step changes too few matches to look them up again
     typical_range: float = 10.0  # metres, which turns a rotation into the motion of a point
@@ -49,10 +49,14 @@ class StatusThresholds:
     passed_without_match: float = 0.2  # share of beams through the map's walls; cars that have left give a tenth
     passed_despite_match: float = 0.5  # the same, for a scan that matches: more than a yard that was cleared
     most_contradicted: float = 2.0  # seconds for which that may last
+    jump_share: float = 0.5  # of the last scan's agreeing upright points, below which the view has jumped
+    hidden_range_share: float = 0.5  # of the last scan's median range, below which something near hides the map
+    hidden_range: float = 5.0  # metres, within which it must be to hide so much
+    least_explained: float = 0.45  # share of the upright points, for a match that no prediction vouches for
     doubt_after: int = 3  # scans in a row without a match, after which it searches too
     longest_gap: float = 1.5  # seconds without a scan, in which it may have been carried anywhere
     check_distance: float = 3.0  # metres between comparisons of a whole scan with the map
-    check_seconds: tuple[float, float] = (0.5, 3.0)  # the least and the most between them
+    check_seconds: tuple[float, float] = (0.8, 3.0)  # the least and the most between them
     slew_speed: float = 0.05  # m/s at which the pose follows a map that has moved: a controller does not notice
     most_slew: float = 1.0  # metres: a map that moved farther has another frame, and following slowly would be wrong
     most_problems: int = 100  # lost stretches that a run lists; later ones are joined to the last
@@ -67,6 +71,7 @@ class ComparisonThresholds:
     spacings: tuple[float, float] = (0.2, 1.0)  # metres: the least and the most of that
     reach_share: float = 0.75  # of the map's reach, beyond which its points are too sparse to explain a scan
     most_points: int = 1500  # bounds the cost
+    checked_points: int = 400  # while it is localized, which gives a share to within 0.025
     on_plane: float = 0.08  # metres from a plane, within which a point lies on it
     on_plane_per_metre: float = 0.004  # metres more for each metre of range
     fewest_points: int = 40  # upright ones; fewer show nothing

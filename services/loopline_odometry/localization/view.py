@@ -51,7 +51,7 @@ class View(NamedTuple):
     origins: Array  # N x 3: where the sensor was for each
 
     @classmethod
-    def of(cls, scans: Sequence[OdomScan]) -> "View":
+    def of(cls, scans: Sequence[OdomScan], most_points: int = COMPARISON.most_points) -> "View":
         newest = scans[-1]
         points = np.concatenate([scan.points for scan in reversed(scans)])
         origins = np.concatenate([np.broadcast_to(scan.origin, scan.points.shape) for scan in reversed(scans)])
@@ -59,7 +59,7 @@ class View(NamedTuple):
         spacing = float(np.clip(COMPARISON.spacing * newest.median_range, *COMPARISON.spacings))
         rays = (points[chosen] - newest.origin).astype(np.float32)
         chosen = chosen[downsample(rays, spacing, 0.0, min(COMPARISON.reach_share * newest.reach, LONGEST_REACH))]
-        chosen = chosen[:: len(chosen) // COMPARISON.most_points + 1]
+        chosen = chosen[:: len(chosen) // most_points + 1]
         return cls(newest, points[chosen], origins[chosen])
 
     @property

@@ -2,11 +2,17 @@
 
 import math
 
-from loopline_odometry.localization.map_filter import MapBelief
+from loopline_odometry.localization.map_filter import MapBelief, MapUpdate
 from loopline_odometry.localization.prior_map import PriorMap
-from loopline_odometry.localization.thresholds import CHANGES, STATUS
+from loopline_odometry.localization.thresholds import CHANGES, COMPARISON, STATUS
 from loopline_odometry.localization.view import OdomScan, View
 from loopline_shared.geometry.time import to_seconds
+
+
+def explains(scan: OdomScan, prior: PriorMap, belief: MapBelief) -> bool:
+    """Says whether the map explains much of a scan's upright points, at a pose."""
+    comparison = View.of([scan], COMPARISON.checked_points).compare(prior, belief.map_from_odom)
+    return comparison.explained >= STATUS.least_explained
 
 
 class MapWatch:
@@ -19,12 +25,23 @@ class MapWatch:
 
     def forget_checks(self) -> None:
         self._checked: OdomScan | None = None
+        self._last_match = 0.0, 0.0  # the last scan's agreeing upright points, and its median range
         self._passed = 0.0  # share of the last checked scan's beams
         self._contradicted_since: int | None = None
         self._changed_checks = 0  # in a row
 
     def forget_places(self) -> None:
         self._reported.clear()
+
+    def has_view_jumped(self, scan: OdomScan, result: MapUpdate) -> bool:
+        """Says whether most of the upright points that agreed with the map are gone from one scan to the next.
+
+        The map's rim comes slowly, and whatever hides the map is near. So the robot has been put elsewhere.
+        """
+        before, earlier_range = self._last_match
+        self._last_match = result.upright * result.is_match, scan.median_range
+        is_hidden = scan.median_range < min(STATUS.hidden_range_share * earlier_range, STATUS.hidden_range)
+        return result.upright < STATUS.jump_share * before and not is_hidden
 
     def disproves(self, scan: OdomScan, *, is_match: bool) -> bool:
         """Says whether beams go through the map's surfaces so much that the pose must be wrong.
@@ -43,8 +60,8 @@ class MapWatch:
         has_moved = math.dist(scan.origin, self._checked.origin) > STATUS.check_distance
         return seconds > (least if has_moved or self._contradicted_since is not None else most)
 
-    def check(self, view: View, prior: PriorMap, belief: MapBelief) -> None:
-        self._checked = view.scan
+    def check(self, scan: OdomScan, prior: PriorMap, belief: MapBelief) -> None:
+        self._checked, view = scan, View.of([scan], COMPARISON.checked_points)
         if view.is_empty:
             self._passed, self._contradicted_since = 0.0, None
             return
@@ -53,7 +70,7 @@ class MapWatch:
         if self._passed < STATUS.passed_despite_match:
             self._contradicted_since = None
         elif self._contradicted_since is None:
-            self._contradicted_since = view.scan.motion.stamp
+            self._contradicted_since = scan.motion.stamp
         self._changed_checks = self._changed_checks + 1 if 1 - comparison.explained > CHANGES.least_share else 0
         if self._changed_checks >= CHANGES.least_checks:
             self._report(belief, 1 - comparison.explained)
