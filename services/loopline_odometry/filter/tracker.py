@@ -56,7 +56,8 @@ class Aided(NamedTuple):
     """A belief after an aid's update."""
 
     belief: Belief
-    is_sound: bool  # the aid can be relied on along the free directions
+    drift: Array | None = None  # 3 x 3 in world axes: the position's covariance beyond the belief's own
+    is_sound: bool = False  # the aid can be relied on along the free directions
 
 
 class Aid(Protocol):
@@ -100,9 +101,7 @@ class Tracker:
         update = self._register(sweep, prediction, seconds)
         prediction = update.prediction if update else prediction  # recovery may have taken another
         self._adopt(update, prediction, seconds)
-        is_aided = False
-        if self.aid and self._has_map:
-            update, is_aided = self._take_aid(self.aid, update, prediction, sweep.stamp, seconds)
+        aided = self._take_aid(update, prediction, sweep.stamp, seconds)
 
         poses = prediction.poses(self.belief.state)
         placed = sweep.place(poses)
@@ -119,7 +118,7 @@ class Tracker:
             placed=placed,
             world_from_lidar=pose,
             middle_pose=poses[len(poses) // 2],
-            pose_covariance=self._pose_covariance(update, prediction, pose),
+            pose_covariance=self._pose_covariance(update, prediction, pose, aided),
             belief=self.belief,
             tracking=tracking,
             imu=imu,
@@ -127,7 +126,7 @@ class Tracker:
             system=update.system if update else None,
             worst_fit=self._worst_fit if update else 0.0,
             background_offset=background_offset,
-            is_aided=is_aided,
+            is_aided=aided.is_sound,
         )
 
     @property
@@ -220,17 +219,16 @@ class Tracker:
         self._earlier = before.state
         self._odometer += math.dist(before.state.position, self.belief.state.position)
 
-    def _take_aid(
-        self, aid: Aid, update: Update | None, prediction: Prediction, stamp: int, seconds: float
-    ) -> tuple[Update | None, bool]:
-        """Lets the aid update the belief. Gives the scan's update with that belief, and whether the aid is sound."""
+    def _take_aid(self, update: Update | None, prediction: Prediction, stamp: int, seconds: float) -> Aided:
+        """Lets the aid update the belief, along the directions that the scan's update left free."""
+        if self.aid is None or not self._has_map:
+            return Aided(self.belief)
         free = update.system.free_directions if update else list(np.eye(3))
-        span, unaided = (stamp - to_nanoseconds(seconds), stamp), self.belief
-        self.belief, is_sound = aid.update(self._earlier, prediction, unaided, free, span)
-        if self.belief.state is unaided.state:
-            return update, is_sound
-        self.estimator.reset()  # a smoother's own states know nothing of the aid
-        return update and update._replace(belief=self.belief), is_sound
+        aided = self.aid.update(self._earlier, prediction, self.belief, free, (stamp - to_nanoseconds(seconds), stamp))
+        if aided.belief.state is not self.belief.state:
+            self.estimator.reset()  # a smoother's own states know nothing of the aid
+        self.belief = aided.belief
+        return aided
 
     def _find_moving_surfaces(self, placed: PlacedSweep, prediction: Prediction) -> float:
         is_slow = math.hypot(*prediction.state.velocity) < TRACKING.queue_speed
@@ -252,10 +250,15 @@ class Tracker:
         if prediction.imu.rates is not None:
             self.belief = self.belief._replace(state=self.belief.state._replace(rate_correction=prediction.end_rate))
 
-    def _pose_covariance(self, update: Update | None, prediction: Prediction, world_from_lidar: Array) -> Array:
-        if update:
-            return pose_covariance(update.jacobian, update.belief.covariance, world_from_lidar)
-        return pose_covariance(sweep_jacobian(prediction), self.belief.covariance, world_from_lidar)
+    def _pose_covariance(
+        self, update: Update | None, prediction: Prediction, world_from_lidar: Array, aided: Aided
+    ) -> Array:
+        jacobian = update.jacobian if update else sweep_jacobian(prediction)
+        if aided.drift is None:
+            return pose_covariance(jacobian, (update or self).belief.covariance, world_from_lidar)
+        covariance = self.belief.covariance.copy()
+        covariance[s.POSITION, s.POSITION] += aided.drift
+        return pose_covariance(jacobian, covariance, world_from_lidar)
 
 
 def _is_confident(prediction: Prediction) -> bool:

@@ -4,6 +4,7 @@ from bisect import bisect_left, bisect_right
 
 import numpy as np
 
+from loopline_odometry.imu.buffer import is_noisy
 from loopline_odometry.wheels.thresholds import READINGS
 from loopline_shared.arrays import Array
 from loopline_shared.geometry.time import SECOND, to_nanoseconds
@@ -16,20 +17,22 @@ class WheelBuffer:
     def __init__(self) -> None:
         self._stamps: list[int] = []
         self._speeds: list[tuple[float, float]] = []
-
-    def __len__(self) -> int:
-        return len(self._stamps)
+        self._frozen_at: tuple[float, float] | None = None
+        self.has_frozen = False
 
     def add(self, wheels: Wheels) -> None:
-        """Takes a reading in. One that is a little earlier than the last is dropped."""
-        if max(abs(wheels.speed), abs(wheels.lateral_speed)) > READINGS.fastest:
+        """Takes a reading in. One that is frozen, or a little earlier than the last, is dropped."""
+        speeds = wheels.speed, wheels.lateral_speed
+        if max(map(abs, speeds)) > READINGS.fastest or speeds == self._frozen_at:
             return
         if self._stamps and wheels.stamp <= self._stamps[-1]:
             if self._stamps[-1] - wheels.stamp < to_nanoseconds(READINGS.clock_reset):
                 return
             self._drop(slice(bisect_left(self._stamps, wheels.stamp), None))
         self._stamps.append(wheels.stamp)
-        self._speeds.append((wheels.speed, wheels.lateral_speed))
+        self._speeds.append(speeds)
+        self._frozen_at = speeds if self._has_just_frozen() else None
+        self.has_frozen |= self._frozen_at is not None
         if len(self._stamps) > READINGS.most_kept:
             self._drop(slice(READINGS.most_kept // 2))
 
@@ -60,6 +63,14 @@ class WheelBuffer:
 
     def forget_before(self, stamp: int) -> None:
         self._drop(slice(bisect_left(self._stamps, stamp)))
+
+    def _has_just_frozen(self) -> bool:
+        """A coarse encoder and a simulator's repeat their values too, so only readings that were noisy count."""
+        count = READINGS.frozen_repeats
+        if len(self._speeds) < 3 * count or not any(self._speeds[-1]) or len(set(self._speeds[-count:])) > 1:
+            return False
+        before = self._speeds[-3 * count : -count]
+        return len(set(before)) > READINGS.distinct_share * len(before) and is_noisy(np.array(before))
 
     def _drop(self, readings: slice) -> None:
         del self._stamps[readings], self._speeds[readings]

@@ -18,7 +18,7 @@ from loopline_shared.messages import Wheels
 
 _LATENCIES = (LATENCIES * SECOND).round().astype(np.int64)
 _SET_ASIDE = "it was set aside while that lasted"
-_FROZEN = f"the wheel speed stayed the same while the LiDAR's changed, as if frozen; {_SET_ASIDE}"
+_FROZEN = f"the wheel speed stayed the same, as if frozen; {_SET_ASIDE}"
 _UNRELATED = (
     f"the wheel speed did not follow the LiDAR's, as on another clock, in another frame or with constant slip; "
     f"{_SET_ASIDE}"
@@ -79,7 +79,9 @@ class WheelCalibrator:
     @property
     def warnings(self) -> dict[str, str]:
         warnings = dict(self.faults)
-        if self._uncovered_steps >= CALIBRATION.fewest_steps and not self._steps:
+        if self.readings.has_frozen:
+            warnings["wheels frozen"] = _FROZEN
+        elif self._uncovered_steps >= CALIBRATION.fewest_steps and not self._steps:
             warnings["wheel times"] = _UNCOVERED
         if self.is_set_aside:
             return warnings | self._why_set_aside()
@@ -100,7 +102,10 @@ class WheelCalibrator:
         rotation = rotation_log(first.pose[:, :3].T @ last.pose[:, :3])
         chord = (last.pose[:, 3] - first.pose[:, 3]) @ first.pose[:, :3] @ rotation_exp(rotation / 2)
         velocity = chord / np.sinc(math.hypot(*rotation) / math.tau) / seconds  # an arc is longer than its chord
-        if math.hypot(*velocity) < CALIBRATION.moving_speed:
+        if (
+            math.hypot(*velocity)
+            < CALIBRATION.moving_speed + CALIBRATION.tightest_turn * math.hypot(*rotation) / seconds
+        ):
             return
         speeds = self.readings.means(first.stamp + _LATENCIES, duration)
         if np.isnan(speeds).any():

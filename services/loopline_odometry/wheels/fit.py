@@ -56,7 +56,7 @@ def fit_wheels(steps: Sequence[WheelStep]) -> WheelFit | None:
 
     errors = ((velocities - design @ parameters) * travel).sum(axis=1)
     agrees = np.abs(errors) < CALIBRATION.tolerance + CALIBRATION.tolerance_share * lidar_speeds
-    model = WheelModel(parameters, covariance, float(LATENCIES[latency]), is_fitted=True)
+    model = WheelModel(parameters, covariance, float(LATENCIES[latency]), _robust_sigma(errors), is_fitted=True)
     if model.scale:
         drift = CALIBRATION.scale_drift * model.scale, CALIBRATION.direction_drift * model.scale
         covariance[m.FORWARD, m.FORWARD] += along_and_across(parameters[m.FORWARD] / model.scale, *drift)

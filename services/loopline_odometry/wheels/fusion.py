@@ -11,8 +11,10 @@ from loopline_odometry.filter import state as s
 from loopline_odometry.filter.prediction import Prediction
 from loopline_odometry.filter.state import Belief, State
 from loopline_odometry.filter.tracker import Aided
+from loopline_odometry.initialization.thresholds import START
 from loopline_odometry.wheels import model as m
 from loopline_odometry.wheels.calibrator import WheelCalibrator
+from loopline_odometry.wheels.drift import WheelDrift
 from loopline_odometry.wheels.model import WheelModel, along_and_across, design_matrix
 from loopline_odometry.wheels.slip import Grip, Residual, SlipGate
 from loopline_odometry.wheels.thresholds import CALIBRATION, FUSION, SLIP
@@ -48,9 +50,10 @@ class WheelFusion:
         self._wheels = wheels
         self._knows_velocity = knows_velocity
         self._gate = SlipGate()
+        self._drift: WheelDrift | None = None
         self._intervals: deque[_Interval] = deque()
         self._model = wheels.model  # held while the covariance has its error
-        self._blind_seconds = 0.0  # for which the velocity has not been known
+        self._unaided_seconds = 0.0 if knows_velocity else START.seconds  # since anything measured the velocity
         self._last_read = -(2**62)  # the end of the newest interval that had readings
 
     def least_information(self, stamp: int) -> float:
@@ -62,14 +65,16 @@ class WheelFusion:
     def update(
         self, before: State, prediction: Prediction, belief: Belief, free: list[Array], span: tuple[int, int]
     ) -> Aided:
+        self._unaided_seconds = self._unaided_seconds + to_seconds(span[1] - span[0]) if free else 0.0
         if not (free and self.least_information(span[1])):
             self._knows_velocity |= not free
             self._intervals.clear()
             self._gate.forget()
-            return Aided(Belief(belief.state, belief.covariance[: s.SIZE, : s.SIZE]), is_sound=False)
+            self._drift = self._drift if free else None
+            unaided = Belief(belief.state, belief.covariance[: s.SIZE, : s.SIZE])
+            return Aided(unaided, self._shortfall(unaided, free))
         belief = self._with_axis_error(belief)
         self._queue(before, prediction.state, belief.state, span)
-        self._blind_seconds += to_seconds(span[1] - span[0])
         latency, has_accelerometer = to_nanoseconds(self._model.latency), prediction.imu.forces is not None
         while self._intervals and self._wheels.readings.reaches(self._intervals[0].end + latency):
             interval = self._intervals.popleft()
@@ -79,7 +84,12 @@ class WheelFusion:
                 belief = self._fuse(belief, interval, speeds, np.array(free), has_accelerometer)
         is_read = to_seconds(span[1] - self._last_read) < FUSION.longest_wait
         is_checked = has_accelerometer and self._model.is_fitted  # else slow slip or a wrong scale would go unseen
-        return Aided(belief, is_read and is_checked and self._gate.slip_seconds < SLIP.bridged)
+        is_sound = is_read and is_checked and self._gate.slip_seconds < SLIP.bridged
+        return Aided(belief, self._shortfall(belief, free), is_sound)
+
+    def _shortfall(self, belief: Belief, free: list[Array]) -> Array | None:
+        known = belief.covariance[s.POSITION, s.POSITION]
+        return self._drift and self._drift.shortfall(self._model, np.array(free), known)
 
     def _with_axis_error(self, belief: Belief) -> Belief:
         """Keeps the error of the forward axis in the covariance, where it is considered but never corrected."""
@@ -127,16 +137,22 @@ class WheelFusion:
             covariance=jacobian @ belief.covariance @ jacobian.T + noise,
             directions=free,
             speed=math.hypot(*design[:, : m.LEFT.stop] @ self._model.parameters[: m.LEFT.stop]),
+            usual_sigma=self._model.sigma,
             seconds=to_seconds(interval.end - interval.start),
         )
 
         grip = self._judge(residual, interval, has_accelerometer)
+        onto_free, self._drift = free.T @ free, self._drift or WheelDrift()
+        self._drift.advance(onto_free @ belief.state.velocity * residual.seconds)
         if grip is Grip.SLIPS:
             return belief
         if grip is Grip.OVERRULES:
-            belief = self._doubted(belief, free.T @ free @ residual.velocity)
-        self._knows_velocity, self._blind_seconds = True, 0.0
-        walk = FUSION.walk + FUSION.walk_per_speed * speed if has_accelerometer else FUSION.walk
+            error = onto_free @ residual.velocity
+            belief = _with_doubted_velocity(belief, error)
+            self._drift.widen(np.outer(error, error) * self._unaided_seconds**2)
+        self._knows_velocity, self._unaided_seconds = True, 0.0
+        walk = max(FUSION.walk + FUSION.walk_per_speed * speed, self._model.sigma) if has_accelerometer else FUSION.walk
+        self._drift.widen(walk**2 * residual.seconds * onto_free)
         noise += (self._gate.noise_variance + walk**2 / residual.seconds) * np.eye(3)
         return _updated(belief, free @ jacobian, free @ residual.velocity, free @ noise @ free.T)
 
@@ -149,13 +165,6 @@ class WheelFusion:
         if self._gate.slip_seconds > 2 * SLIP.window:
             self._wheels.faults["wheel slip"] = _SLIPPED
         return grip
-
-    def _doubted(self, belief: Belief, error: Array) -> Belief:
-        """Widens the covariance by a velocity error (3, m/s in world axes), and by the way that it has led astray."""
-        covariance = belief.covariance.copy()
-        covariance[s.VELOCITY, s.VELOCITY] += np.outer(error, error) * FUSION.overruling_factor**2
-        covariance[s.POSITION, s.POSITION] += np.outer(error, error) * self._blind_seconds**2
-        return Belief(belief.state, covariance)
 
     def _guess_forward(
         self, state: State, interval: _Interval, speed: float, free: Array, has_accelerometer: bool
@@ -173,6 +182,13 @@ class WheelFusion:
                 self._wheels.faults["wheel direction"] = _GUESSED.format(sensor if has_accelerometer else "LiDAR")
                 return forward / size
         return None
+
+
+def _with_doubted_velocity(belief: Belief, error: Array) -> Belief:
+    """Widens the covariance so that an update takes out a velocity error: 3, m/s in world axes."""
+    covariance = belief.covariance.copy()
+    covariance[s.VELOCITY, s.VELOCITY] += np.outer(error, error) * FUSION.overruling_factor**2
+    return Belief(belief.state, covariance)
 
 
 def _updated(belief: Belief, jacobian: Array, residual: Array, noise: Array) -> Belief:

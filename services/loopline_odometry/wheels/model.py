@@ -21,6 +21,7 @@ class WheelModel(NamedTuple):
     parameters: Array  # PARAMETERS
     covariance: Array  # PARAMETERS x PARAMETERS
     latency: float = 0.0  # seconds by which the readings are stamped late
+    sigma: float = 0.0  # m/s by which it misses the LiDAR's speed over a step
     is_fitted: bool = False
 
     @classmethod

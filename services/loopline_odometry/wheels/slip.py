@@ -26,6 +26,7 @@ class Residual(NamedTuple):
     covariance: Array  # 3 x 3: what the filter and the model leave open, without the readings' noise
     directions: Array  # K x 3 unit vectors in world axes, along which it counts
     speed: float  # m/s, by the wheels
+    usual_sigma: float  # m/s by which these wheels missed the LiDAR's speed, which covers errors that are not white
     seconds: float
 
     @property
@@ -94,7 +95,8 @@ class SlipGate:
 
     def _least_variance(self, residual: Residual, scans: int) -> float:
         """Gives the variance of the mean residual of some scans, were the filter and the model exact."""
-        return self.noise_variance / scans + (SLIP.least_sigma + SLIP.least_sigma_share * residual.speed) ** 2
+        floor = max(SLIP.least_sigma + SLIP.least_sigma_share * residual.speed, residual.usual_sigma)
+        return self.noise_variance / scans + floor**2
 
 
 def _mahalanobis(residual: Residual, velocity: Array, variance: float) -> float:

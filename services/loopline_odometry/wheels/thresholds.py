@@ -11,6 +11,8 @@ class ReadingThresholds:
     memory: float = 5.0  # seconds before the newest scan, which covers a calibration step at any latency
     longest_gap: float = 0.6  # seconds between readings, across which the speed is interpolated
     clock_reset: float = 1.0  # seconds by which a stamp must go back to be another clock, and not a stray reading
+    frozen_repeats: int = 12  # of one value other than zero, after twice as many readings with noise
+    distinct_share: float = 0.8  # of those, that must differ from each other; a coarse encoder has a few values
     fastest: float = 1e5  # more is no speed, even in mm/s
 
 
@@ -21,6 +23,7 @@ class CalibrationThresholds:
     step_seconds: float = 0.45  # of one step; in a shorter one, noise in the readings biases the scale
     longest_step: float = 1.5  # seconds, beyond which the motion is too unsteady to compare
     moving_speed: float = 0.1  # m/s; slower steps say nothing, and must not push the others out of the window
+    tightest_turn: float = 1.5  # metres of radius; in a tighter one the LiDAR may move while the base does not
     most_steps: int = 120  # in the window: a minute of driving, so that the scale follows the load and the tyres
     fewest_steps: int = 5  # for a fit, so that one may be an outlier
     least_travel: float = 1.0  # metres, the same
