@@ -32,6 +32,7 @@ CASES = {
     "five times the noise": Encoder(noise=0.15, faults=SLIP),
     "10 % of slip for 12 s": Encoder(faults=(spin(30, 12, 0.1),)),
     "10 % of slip for 25 s": Encoder(faults=(spin(30, 25, 0.1),)),
+    "10 % too slow for 6 s": Encoder(faults=(spin(30, 6, -0.1),)),
     "slip builds to 10 % in 10 s": Encoder(faults=(building(30, 10, 0.1),)),
     "slip builds to 5 % in 30 s": Encoder(faults=(building(25, 30, 0.05),)),
     "scale 1 % larger inside": Encoder(faults=(spin(14, 56, 0.01),)),

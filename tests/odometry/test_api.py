@@ -68,3 +68,16 @@ def test_a_sender_checks_a_fix_and_sends_it():
     odometry.close()
     assert (fix.stamp, fix.latitude, fix.longitude, fix.altitude) == (5_000_000_000, 47.0, 8.5, 430.0)
     assert (fix.sigma.tolist(), fix.antenna.tolist()) == ([3, 3, 6], [0, 0, 1])
+
+
+def test_a_sender_checks_a_wheel_reading_and_sends_it():
+    odometry = Channel("pull", 8)
+    port = odometry.socket.bind_to_random_port("tcp://127.0.0.1")
+    with loopline.Sender(f"tcp://127.0.0.1:{port}", live=False) as sender:
+        for time, speed, cause in ((5.0, np.nan, "speed"), ([5.0, 6.0], [1.0, 2.0], "one reading at a time")):
+            with pytest.raises(loopline.InputError, match=cause):
+                sender.send_wheels(time, speed)
+        sender.send_wheels(5.0, 1.5, -0.5)
+        wheels = odometry.receive(10)
+    odometry.close()
+    assert (wheels.stamp, wheels.speed, wheels.lateral_speed) == (5_000_000_000, 1.5, -0.5)

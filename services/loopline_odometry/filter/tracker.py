@@ -11,7 +11,7 @@ from loopline_odometry.filter.prediction import Prediction, predict, propagate
 from loopline_odometry.filter.process_noise import AdaptiveNoise
 from loopline_odometry.filter.recovery import motion_over_missing_scans, recover
 from loopline_odometry.filter.state import Belief, State
-from loopline_odometry.filter.thresholds import TRACKING
+from loopline_odometry.filter.thresholds import RECOVERY, TRACKING
 from loopline_odometry.imu.buffer import NO_IMU, ImuBuffer, ImuInterval
 from loopline_odometry.local_map.interface import LinearSystem, LocalMap
 from loopline_odometry.preprocessing.sweep import PlacedSweep, Sweep
@@ -175,7 +175,10 @@ class Tracker:
         return update
 
     def _update(self, prediction: Prediction, sweep: Sweep) -> Update:
-        return self.estimator.update(prediction, self._map, self.aid.least_information(sweep.stamp) if self.aid else 0)
+        return self.estimator.update(prediction, self._map, self._least_information(sweep))
+
+    def _least_information(self, sweep: Sweep) -> float:
+        return self.aid.least_information(sweep.stamp) if self.aid else 0.0
 
     def _needs_recovery(self, update: Update, score: float, worst_fit: float) -> bool:
         least_score = (TRACKING.suspect_score - update.system.score_variability) * self._usual_score
@@ -193,6 +196,8 @@ class Tracker:
         )
         if _is_confident(first.prediction) and not best.system.fitness.worst_fit > TRACKING.overruling_fit:
             return first
+        if self._least_information(sweep) and _has_slid(first, best):
+            return first  # in a bare tunnel standing still fits best, and the aid knows better
         if self._imu.newest is None and sweep.span > seconds / 2:
             return self._allowing_for_missing_scans(best, sweep, seconds)
         return best
@@ -264,6 +269,12 @@ class Tracker:
 def _is_confident(prediction: Prediction) -> bool:
     variance = prediction.covariance[s.VELOCITY, s.VELOCITY].trace()
     return prediction.imu.is_complete and bool(variance < TRACKING.confident_velocity**2)
+
+
+def _has_slid(first: Update, other: Update) -> bool:
+    """Says whether another update ended elsewhere along a direction that the first left free."""
+    step = other.belief.state.position - first.belief.state.position
+    return any(abs(step @ direction) > RECOVERY.same_translation for direction in first.system.free_directions)
 
 
 def _has_uncertain_attitude(prediction: Prediction) -> bool:

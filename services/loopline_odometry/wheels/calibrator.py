@@ -122,7 +122,7 @@ class WheelCalibrator:
         return sum(math.hypot(*step.velocity) * step.seconds for step in self._steps)
 
     def _refit(self) -> None:
-        fit = fit_wheels(self._steps)
+        fit = fit_wheels(self._steps, self.model)
         self.is_set_aside = fit is None or fit.agreeing < CALIBRATION.least_agreeing
         if fit and not self.is_set_aside:
             self.model = fit.model

@@ -1,6 +1,7 @@
 """Fits the wheels' model to the LiDAR's motion, in spite of slip (equation W2 of docs/estimator.md)."""
 
 from collections.abc import Sequence
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,6 @@ from loopline_shared.arrays import Array
 _REACH = round(CALIBRATION.longest_latency / CALIBRATION.latency_spacing)
 LATENCIES = np.arange(-_REACH, _REACH + 1) * CALIBRATION.latency_spacing  # seconds
 _LATENCY_PRIOR = CALIBRATION.latency_prior_weight * np.log1p((LATENCIES / CALIBRATION.usual_latency) ** 2) / 2
-_SIGMAS_PER_MEDIAN = 1.4826  # of a normal distribution's absolute values
 
 
 class WheelStep(NamedTuple):
@@ -32,12 +32,18 @@ class WheelFit(NamedTuple):
     agreeing: float  # the share of the steps that it explains
 
 
-def fit_wheels(steps: Sequence[WheelStep]) -> WheelFit | None:
-    """Gives None if the wheels stood still in most of the steps."""
+def fit_wheels(steps: Sequence[WheelStep], present: WheelModel) -> WheelFit | None:
+    """Gives the closer of a fresh fit and the present one refined, or None if the wheels mostly stood still."""
     _, velocities, rates, speeds = map(np.array, zip(*steps, strict=True))
-    parameters = _first_guess(velocities, speeds[:, _REACH])
-    if parameters is None:
+    guess = _first_guess(velocities, speeds[:, _REACH])
+    if guess is None:
         return None
+    starts = [guess, present.parameters] if present.is_fitted else [guess]
+    return min((_refined(start, velocities, rates, speeds) for start in starts), key=lambda fit: fit.model.sigma)
+
+
+def _refined(parameters: Array, velocities: Array, rates: Array, speeds: Array) -> WheelFit:
+    """Reweights and solves in turn. The arrays are the fields of N steps."""
     scale = float(np.linalg.norm(parameters))
     prior = np.diag(np.repeat([CALIBRATION.axis_sigma * scale, scale, CALIBRATION.lever_arm_sigma], 3) ** -2.0)
     lidar_speeds = np.linalg.norm(velocities, axis=1)
@@ -45,11 +51,11 @@ def fit_wheels(steps: Sequence[WheelStep]) -> WheelFit | None:
     along = travel[:, :, None] * travel[:, None, :]
     for _ in range(CALIBRATION.passes):
         latency = _best_latency(velocities - np.cross(rates, parameters[m.LEVER_ARM]), speeds, parameters, travel)
-        design = np.array([design_matrix(*each) for each in zip(speeds[:, latency], rates, strict=True)])
+        design = design_matrix(speeds[:, latency], rates)
         errors = ((velocities - design @ parameters) * travel).sum(axis=1)
         noise = _robust_sigma(errors)
         across = noise**2 + (FUSION.side_slip * lidar_speeds[:, None, None]) ** 2
-        weights = 1 / (1 + (errors / (CALIBRATION.kernel_width * noise)) ** 4)
+        weights = 1 / (1 + (errors / (CALIBRATION.kernel_width * _robust_sigma(errors, CALIBRATION.core_share))) ** 4)
         weighted = weights[:, None, None] * (along / noise**2 + (np.eye(3) - along) / across) @ design
         covariance = np.linalg.inv(prior + np.einsum("nij,nik->jk", weighted, design))
         parameters = covariance @ np.einsum("nij,ni->j", weighted, velocities)
@@ -88,5 +94,7 @@ def _best_latency(velocities: Array, speeds: Array, parameters: Array, travel: A
     return int((costs.sum(axis=0) + _LATENCY_PRIOR).argmin())
 
 
-def _robust_sigma(errors: Array) -> float:
-    return max(_SIGMAS_PER_MEDIAN * float(np.median(np.abs(errors))), CALIBRATION.least_noise)
+def _robust_sigma(errors: Array, share: float = 0.5) -> float:
+    """Gives the sigma of normal errors whose smallest `share` are as large as these."""
+    sigma = float(np.quantile(np.abs(errors), share)) / NormalDist().inv_cdf((1 + share) / 2)
+    return max(sigma, CALIBRATION.least_noise)

@@ -14,6 +14,7 @@ from loopline_odometry.filter.tracker import Aided
 from loopline_odometry.initialization.thresholds import START
 from loopline_odometry.wheels import model as m
 from loopline_odometry.wheels.calibrator import WheelCalibrator
+from loopline_odometry.wheels.corrections import MotionError, WheelCorrections
 from loopline_odometry.wheels.drift import WheelDrift
 from loopline_odometry.wheels.model import WheelModel, along_and_across, design_matrix
 from loopline_odometry.wheels.slip import Grip, Residual, SlipGate
@@ -50,6 +51,7 @@ class WheelFusion:
         self._wheels = wheels
         self._knows_velocity = knows_velocity
         self._gate = SlipGate()
+        self._corrections = WheelCorrections()
         self._drift: WheelDrift | None = None
         self._intervals: deque[_Interval] = deque()
         self._model = wheels.model  # held while the covariance has its error
@@ -70,10 +72,11 @@ class WheelFusion:
             self._knows_velocity |= not free
             self._intervals.clear()
             self._gate.forget()
+            self._corrections.forget()
             self._drift = self._drift if free else None
             unaided = Belief(belief.state, belief.covariance[: s.SIZE, : s.SIZE])
             return Aided(unaided, self._shortfall(unaided, free))
-        belief = self._with_axis_error(belief)
+        belief = _with_bias_walk(self._with_axis_error(belief), np.array(free), to_seconds(span[1] - span[0]))
         self._queue(before, prediction.state, belief.state, span)
         latency, has_accelerometer = to_nanoseconds(self._model.latency), prediction.imu.forces is not None
         while self._intervals and self._wheels.readings.reaches(self._intervals[0].end + latency):
@@ -89,7 +92,7 @@ class WheelFusion:
 
     def _shortfall(self, belief: Belief, free: list[Array]) -> Array | None:
         known = belief.covariance[s.POSITION, s.POSITION]
-        return self._drift and self._drift.shortfall(self._model, np.array(free), known)
+        return self._drift.shortfall(self._model, np.array(free), known) if self._drift else None
 
     def _with_axis_error(self, belief: Belief) -> Belief:
         """Keeps the error of the forward axis in the covariance, where it is considered but never corrected."""
@@ -132,11 +135,13 @@ class WheelFusion:
         rest, speed = slice(m.FORWARD.stop, None), math.hypot(*by_wheels)
         noise = design[:, rest] @ self._model.covariance[rest, rest] @ design[:, rest].T
         noise += along_and_across(by_wheels / (speed or 1.0), 0.0, FUSION.side_slip * speed)
+        by_filter = belief.state.velocity + interval.velocity_offset
         residual = Residual(
-            velocity=by_wheels - belief.state.velocity - interval.velocity_offset,
+            velocity=by_wheels - by_filter,
             covariance=jacobian @ belief.covariance @ jacobian.T + noise,
             directions=free,
             speed=math.hypot(*design[:, : m.LEFT.stop] @ self._model.parameters[: m.LEFT.stop]),
+            is_slower=bool(free @ (by_wheels - by_filter) @ (free @ by_filter) < 0),
             usual_sigma=self._model.sigma,
             seconds=to_seconds(interval.end - interval.start),
         )
@@ -144,17 +149,28 @@ class WheelFusion:
         grip = self._judge(residual, interval, has_accelerometer)
         onto_free, self._drift = free.T @ free, self._drift or WheelDrift()
         self._drift.advance(onto_free @ belief.state.velocity * residual.seconds)
-        if grip is Grip.SLIPS:
+        if error := self._own_error(grip, residual, interval.end):
+            belief = _doubted(belief, error._replace(velocity=onto_free @ residual.velocity))
+            self._drift.widen(np.outer(error.position, error.position))
+            self._gate.forget()
+        elif grip is Grip.SLIPS:
             return belief
-        if grip is Grip.OVERRULES:
-            error = onto_free @ residual.velocity
-            belief = _with_doubted_velocity(belief, error)
-            self._drift.widen(np.outer(error, error) * self._unaided_seconds**2)
         self._knows_velocity, self._unaided_seconds = True, 0.0
         walk = max(FUSION.walk + FUSION.walk_per_speed * speed, self._model.sigma) if has_accelerometer else FUSION.walk
         self._drift.widen(walk**2 * residual.seconds * onto_free)
         noise += (self._gate.noise_variance + walk**2 / residual.seconds) * np.eye(3)
-        return _updated(belief, free @ jacobian, free @ residual.velocity, free @ noise @ free.T)
+        updated = _updated(belief, free @ jacobian, free @ residual.velocity, free @ noise @ free.T)
+        self._corrections.add(interval.end, belief.state, updated.state)
+        return updated
+
+    def _own_error(self, grip: Grip, residual: Residual, stamp: int) -> MotionError | None:
+        """Gives the filter's error, if the residual is that and not the wheels'."""
+        if grip is Grip.OVERRULES:
+            velocity = residual.directions.T @ residual.directions @ residual.velocity
+            return MotionError(velocity * self._unaided_seconds, velocity, velocity / SLIP.longest)
+        # Wheels may spin for long, but they are slower than the vehicle only while it brakes.
+        is_suspect = residual.speed > 0 and SLIP.lasting < self._gate.slower_seconds < SLIP.lasting + SLIP.window
+        return self._corrections.explaining(residual, stamp) if is_suspect else None
 
     def _judge(self, residual: Residual, interval: _Interval, has_accelerometer: bool) -> Grip:
         if not self._knows_velocity:
@@ -162,7 +178,7 @@ class WheelFusion:
         since = interval.start - to_nanoseconds(self._gate.slip_seconds - self._model.latency)
         is_constant = self._gate.slip_seconds > 0 and self._wheels.readings.is_constant_since(since)
         grip = self._gate.judge(residual, has_accelerometer=has_accelerometer, is_constant=is_constant)
-        if self._gate.slip_seconds > 2 * SLIP.window:
+        if self._gate.slip_seconds > SLIP.lasting:
             self._wheels.faults["wheel slip"] = _SLIPPED
         return grip
 
@@ -184,10 +200,18 @@ class WheelFusion:
         return None
 
 
-def _with_doubted_velocity(belief: Belief, error: Array) -> Belief:
-    """Widens the covariance so that an update takes out a velocity error: 3, m/s in world axes."""
-    covariance = belief.covariance.copy()
-    covariance[s.VELOCITY, s.VELOCITY] += np.outer(error, error) * FUSION.overruling_factor**2
+def _with_bias_walk(belief: Belief, free: Array, seconds: float) -> Belief:
+    """Doubts the accelerometer along K x 3 directions. Trusted too far, it would make wheels that grip seem to slip."""
+    covariance, in_imu = belief.covariance.copy(), free @ belief.state.rotation
+    covariance[s.ACCEL_BIAS, s.ACCEL_BIAS] += FUSION.bias_walk**2 * seconds * in_imu.T @ in_imu
+    return Belief(belief.state, covariance)
+
+
+def _doubted(belief: Belief, error: MotionError) -> Belief:
+    """Widens the covariance so that the wheels take out an error. The position stays, since it must not jump."""
+    covariance, bias = belief.covariance.copy(), error.acceleration @ belief.state.rotation
+    covariance[s.VELOCITY, s.VELOCITY] += np.outer(error.velocity, error.velocity) * FUSION.overruling_factor**2
+    covariance[s.ACCEL_BIAS, s.ACCEL_BIAS] += np.outer(bias, bias)
     return Belief(belief.state, covariance)
 
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from loopline_odometry.wheels.thresholds import CALIBRATION
 from loopline_shared.arrays import Array
-from loopline_shared.geometry.se3 import skew
 
 # Where each part sits among the parameters. All are in the LiDAR frame.
 FORWARD = slice(0, 3)  # the base's x axis, times the scale
@@ -43,9 +42,10 @@ class WheelModel(NamedTuple):
 def design_matrix(speeds: Array, rate: Array) -> Array:
     """Gives the 3 x PARAMETERS matrix that turns the parameters into the LiDAR's velocity in its own frame.
 
-    `speeds` (2) is a reading, forwards and left, and `rate` (3) is rad/s in the LiDAR frame.
+    `speeds` (2) is a reading, forwards and left, and `rate` (3) is rad/s in the LiDAR frame. N of each give N matrices.
     """
-    return np.hstack([speeds[0] * np.eye(3), speeds[1] * np.eye(3), skew(rate)])
+    by_axes = [speeds[..., axis, None, None] * np.eye(3) for axis in (0, 1)]
+    return np.concatenate([*by_axes, np.cross(np.eye(3), rate[..., None, :])], axis=-1)
 
 
 def along_and_across(direction: Array, along: float, across: float) -> Array:

@@ -26,6 +26,7 @@ class Residual(NamedTuple):
     covariance: Array  # 3 x 3: what the filter and the model leave open, without the readings' noise
     directions: Array  # K x 3 unit vectors in world axes, along which it counts
     speed: float  # m/s, by the wheels
+    is_slower: bool  # than the filter
     usual_sigma: float  # m/s by which these wheels missed the LiDAR's speed, which covers errors that are not white
     seconds: float
 
@@ -41,14 +42,15 @@ class SlipGate:
     def __init__(self) -> None:
         self.noise_variance = SLIP.first_noise**2  # (m/s)^2, of one scan's reading
         self.slip_seconds = 0.0  # since the wheels last gripped
+        self.slower_seconds = 0.0  # of those, for which they have been slower than the filter without a break
         self._recent: deque[Residual] = deque()
         self._agreeing_seconds = 0.0
         self._jump = 0.0  # m/s, with which a slip began
 
     def forget(self) -> None:
-        """Starts afresh, since the LiDAR has constrained the velocity."""
+        """Starts afresh, since the velocity has been set right."""
         self._recent.clear()
-        self.slip_seconds = 0.0
+        self.slip_seconds = self.slower_seconds = 0.0
 
     def judge(self, residual: Residual, *, has_accelerometer: bool, is_constant: bool) -> Grip:
         """`is_constant` says that the readings have not changed since the slip began."""
@@ -58,13 +60,13 @@ class SlipGate:
         if not (slips or self.slip_seconds):
             return Grip.GRIPS
         self.slip_seconds += residual.seconds
+        self.slower_seconds = self.slower_seconds + residual.seconds if residual.is_slower else 0.0
         if is_constant and (residual.speed or residual.size > SLIP.creep):
             return Grip.SLIPS
         if self._agreeing_seconds >= (SLIP.window if has_accelerometer else residual.seconds):
-            self.slip_seconds = 0.0
+            self.slip_seconds = self.slower_seconds = 0.0
             return Grip.GRIPS
         if self.slip_seconds > (SLIP.longest if has_accelerometer else SLIP.longest_without_imu):
-            self.forget()
             return Grip.OVERRULES
         return Grip.SLIPS
 
@@ -79,9 +81,10 @@ class SlipGate:
 
     def _misses_imu(self, residual: Residual) -> bool:
         mean = np.mean([each.velocity for each in self._recent], axis=0)
+        gate = SLIP.slower_gate if residual.is_slower else SLIP.faster_gate
         return (
             _mahalanobis(residual, residual.velocity, self._least_variance(residual, 1)) > SLIP.sudden_gate
-            or _mahalanobis(residual, mean, self._least_variance(residual, len(self._recent))) > SLIP.gate
+            or _mahalanobis(residual, mean, self._least_variance(residual, len(self._recent))) > gate
         )
 
     def _has_jumped(self, residual: Residual) -> bool:

@@ -32,15 +32,16 @@ class CalibrationThresholds:
     latency_spacing: float = 0.01  # seconds between the latencies that are tried
     usual_latency: float = 0.05  # seconds, the scale of its prior
     latency_prior_weight: float = 4.0  # squared sigmas for each e-fold beyond that; steady driving shows no latency
-    passes: int = 4  # of reweighting, which settle it
+    passes: int = 5  # of reweighting, which settle it
     least_noise: float = 0.005  # m/s, the LiDAR's own error over a step
+    core_share: float = 0.3  # of the errors, whose size sets the kernel's width; much slip inflates the median
     kernel_width: float = 2.5  # sigmas at which a step counts half
     lever_arm_sigma: float = 1.5  # metres, of the prior: a car's roof from its rear axle
     axis_sigma: float = 10.0  # times the scale, of the forward axis's prior, so that the steps alone decide
     tolerance: float = 0.05  # m/s by which a step may miss and still agree
     tolerance_share: float = 0.05  # of the speed, on top of that
     least_agreeing: float = 0.6  # of the steps; with fewer, the wheels are set aside
-    lasting_steps: int = 20  # from which that is reported even if it ends; one wheelspin spoils a fit of fewer
+    lasting_steps: int = 30  # from which that is reported even if it ends; one wheelspin spoils a fit of fewer
     scale_drift: float = 0.004  # sigma of the scale beyond the fit's own, since it changes with surface and speed
     direction_drift: float = 0.005  # radians, the same for the direction of travel
     assumed_scale_sigma: float = 0.03  # before any fit: a nominal wheel radius
@@ -59,6 +60,7 @@ class FusionThresholds:
     longest_wait: float = 1.5  # seconds that a scan's motion waits for the readings that cover it
     walk: float = 0.01  # metres per root second; far above an encoder's noise, so that slip cannot drag the filter
     walk_per_speed: float = 0.005  # the same for each m/s
+    bias_walk: float = 0.0015  # m/s2 per root second along a free direction, where the map's tilt drifts faster
     side_slip: float = 0.02  # of the speed, across the direction of travel: tyres creep, and the body pitches
     overruling_factor: float = 10.0  # times the residual, as the sigma of a velocity that the wheels are to replace
     least_alignment: float = 0.7  # cosine between a sensor's x axis and a tunnel, for that axis to mean forwards
@@ -68,7 +70,8 @@ class FusionThresholds:
 class SlipThresholds:
     """When the wheels are taken to slip, and when to grip again."""
 
-    gate: float = 3.0  # sigmas of the mean residual
+    faster_gate: float = 2.5  # sigmas of the mean residual, for wheels that are faster than the filter
+    slower_gate: float = 4.0  # for slower ones; braking slip is sudden, so a creeping residual is the IMU's drift
     sudden_gate: float = 4.5  # sigmas of one scan's residual
     window: float = 0.5  # seconds of that mean, and for which the wheels must agree again
     least_sigma: float = 0.01  # m/s; less slip is not worth doing without the wheels
@@ -78,6 +81,9 @@ class SlipThresholds:
     noise_clip: float = 3.0  # sigmas, so that a slip's onset does not pass for noise
     longest: float = 15.0  # seconds, after which the IMU is likelier to be wrong than the wheels
     longest_without_imu: float = 3.0  # seconds, the same for a constant velocity
+    remembered: float = 30.0  # seconds of corrections that may turn out to have followed a slow slip
+    lasting: float = 1.0  # seconds after which a slip is reported, and held against those corrections
+    unexplained_share: float = 0.3  # of a residual that they may leave; ordinary ones explain a part by chance
     bridged: float = 10.0  # seconds for which the IMU keeps the position sound
     hardest_acceleration: float = 8.0  # m/s2; no tyre gives more, so without an IMU this tells slip
     remaining_share: float = 0.5  # of the jump that began such a slip; with less left, the wheels grip again
