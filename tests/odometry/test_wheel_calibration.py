@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from support.wheels import Encoder, frozen, spin
 
+from loopline_odometry.filter.iekf import _without_faint
+from loopline_odometry.local_map.interface import LinearSystem
 from loopline_odometry.wheels import model as m
 from loopline_odometry.wheels.buffer import WheelBuffer
 from loopline_odometry.wheels.calibrator import WheelCalibrator
@@ -127,6 +129,13 @@ def test_only_readings_that_were_noisy_can_freeze():
     assert not buffer.reaches(3 * SECOND // 2)
     for speeds in ([*noisy, *[0.0] * 50], [*noisy.round(1), *[3.0] * 50], [*np.linspace(0, 3, 50), *[3.0] * 50]):
         assert not filled(speeds).has_frozen
+
+
+@pytest.mark.parametrize(("information", "has_intensity", "kept"), [(50, False, 0), (900, False, 900), (50, True, 50)])
+def test_only_a_faint_constraint_gives_way_to_the_wheels(information, has_intensity, kept):
+    augmented = np.diag([1e5] * 3 + [information] + [1e5] * 9)
+    system = LinearSystem(augmented, None, [np.eye(3)[0]], has_intensity=has_intensity)
+    assert _without_faint(system, 400).diagonal()[3:6].tolist() == [kept, 1e5, 1e5]
 
 
 def judged(errors, *, has_accelerometer=True, is_constant=False, usual_sigma=0.0):
