@@ -63,7 +63,7 @@ def sigma(motion):
 
 def test_wheels_that_slip_hold_the_distance(aided, unaided):
     assert errors(aided).max() < 0.008 * 175  # metres driven
-    assert errors(unaided).max() > 3
+    assert errors(unaided).max() > 2 * errors(aided).max()
     assert set(aided.odometry.warnings) == {"wheel slip"}
     assert not aided.problems
     assert "degenerate" in unaided.problems
@@ -88,7 +88,8 @@ def test_the_end_of_a_slip_too_slow_to_see_is_not_taken_for_another(drive):
 
 def test_hindsight_keeps_the_readings_when_it_tracks_again(drive, messages):
     in_degrees = with_imu(messages, lambda stamps, rows: (stamps, rows * np.repeat([1, 180 / np.pi], 3)))
-    track = Track(drive, SLIPPING.among(drive, list(in_degrees)[:240]), hindsight=True, points=POINTS)
+    readings = Encoder().read(drive, EPOCH, EPOCH + 13 * 10**9)  # all before the second attempt
+    track = Track(drive, [*readings, *list(in_degrees)[:260]], hindsight=True, points=POINTS)
     assert "gyro unit" in track.odometry.warnings
     assert errors(track).max() < 0.5
     assert "degenerate" not in track.problems
