@@ -65,6 +65,13 @@ def test_scale_mounting_and_latency_are_found_in_spite_of_slip(scale, latency, w
     assert set(found.warnings) == warnings
 
 
+def test_noise_at_a_steady_speed_is_no_latency():
+    steady = SimpleNamespace(truth=lambda stamps: np.array([make_pose(None, (4e-9 * each, 0, 0)) for each in stamps]))
+    for seed in range(5):
+        readings = Encoder(latency=0.0, noise=0.1, seed=seed).read(steady, 0, 25 * SECOND)
+        assert abs(calibrated(steady, readings).model.latency) < 0.05
+
+
 def test_a_holonomic_base_gets_its_left_axis():
     drive = Winding(strafe=2.0)
     rows = zip(drive.times[::10], drive.speeds[::10] * 1.05, strict=True)

@@ -91,7 +91,8 @@ def _best_latency(velocities: Array, speeds: Array, parameters: Array, travel: A
     errors = read / np.where(scales == 0, np.inf, scales) - measured
     width = CALIBRATION.kernel_width * _robust_sigma(errors[:, np.median(np.abs(errors), axis=0).argmin()])
     costs = CALIBRATION.kernel_width**2 * errors**2 / (width**2 + errors**2)
-    return int((costs.sum(axis=0) + _LATENCY_PRIOR).argmin())
+    # What a wrong latency gains by chance grows with the root of the number of steps.
+    return int((costs.sum(axis=0) + np.sqrt(len(costs)) * _LATENCY_PRIOR).argmin())
 
 
 def _robust_sigma(errors: Array, share: float = 0.5) -> float:

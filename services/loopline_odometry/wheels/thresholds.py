@@ -31,7 +31,7 @@ class CalibrationThresholds:
     longest_latency: float = 1.0  # seconds either way; a larger one is another clock
     latency_spacing: float = 0.01  # seconds between the latencies that are tried
     usual_latency: float = 0.05  # seconds, the scale of its prior
-    latency_prior_weight: float = 4.0  # squared sigmas for each e-fold beyond that; steady driving shows no latency
+    latency_prior_weight: float = 4.0  # squared sigmas per e-fold beyond that; steady driving shows no latency
     passes: int = 5  # of reweighting, which settle it
     least_noise: float = 0.005  # m/s, the LiDAR's own error over a step
     core_share: float = 0.3  # of the errors, whose size sets the kernel's width; much slip inflates the median
