@@ -6,7 +6,11 @@ import numpy as np
 import pytest
 from support.wheels import Encoder, frozen, spin
 
-from loopline_odometry.filter.iekf import _without_faint
+from loopline_odometry.filter.iekf import Filter
+from loopline_odometry.filter.prediction import predict
+from loopline_odometry.filter.process_noise import AdaptiveNoise
+from loopline_odometry.filter.state import POSITION, SIZE, Belief, State
+from loopline_odometry.imu.buffer import NO_IMU
 from loopline_odometry.local_map.interface import LinearSystem
 from loopline_odometry.wheels import model as m
 from loopline_odometry.wheels.buffer import WheelBuffer
@@ -138,11 +142,14 @@ def test_only_readings_that_were_noisy_can_freeze():
         assert not filled(speeds).has_frozen
 
 
-@pytest.mark.parametrize(("information", "has_intensity", "kept"), [(50, False, 0), (900, False, 900), (50, True, 50)])
-def test_only_a_faint_constraint_gives_way_to_the_wheels(information, has_intensity, kept):
-    augmented = np.diag([1e5] * 3 + [information] + [1e5] * 9)
+@pytest.mark.parametrize(("information", "has_intensity", "counts"), [(50, False, 0), (900, False, 1), (50, True, 1)])
+def test_only_a_faint_constraint_gives_way_to_the_wheels(information, has_intensity, counts):
+    augmented = np.diag([1e5] * 3 + [information] + [1e5] * 2 + [0] * 7)
     system = LinearSystem(augmented, None, [np.eye(3)[0]], has_intensity=has_intensity)
-    assert _without_faint(system, 400).diagonal()[3:6].tolist() == [kept, 1e5, 1e5]
+    prediction = predict(Belief.of(State(), np.ones(SIZE)), NO_IMU, 0.1, 0.1, AdaptiveNoise())
+    update = Filter().update(prediction, SimpleNamespace(linearise=lambda *_: system), least_information=400)
+    shrunk = update.belief.covariance.diagonal() < 0.9 * prediction.covariance.diagonal()
+    assert shrunk[POSITION].tolist() == [counts, True, True]
 
 
 def judged(errors, *, has_accelerometer=True, is_constant=False, usual_sigma=0.0):
