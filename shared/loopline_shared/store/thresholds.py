@@ -14,6 +14,15 @@ class NodeCacheThresholds:
     headers: int = 2000  # keyframes without clouds, of 4 kB each: holds a few rounds
 
 
+@dataclass(frozen=True)
+class TileFolderThresholds:
+    """Holds when a robot's copy of a tile is out of date."""
+
+    least_motion: float = 0.01  # metres that a tile may have moved: less than a match resolves
+    lever: float = 20.0  # metres from a keyframe to its typical point, which turns its rotation into motion
+    index_bytes: int = 256  # at the start of a tile's pack, which hold its index
+
+
 NODE_CACHE = NodeCacheThresholds()
 
 
@@ -36,6 +45,7 @@ class RedisThresholds:
     connect_timeout: int = 2  # seconds: short, as callers try again
     retry_pause: float = 0.1  # seconds between attempts while Redis is away
     warn_after: float = 5.0  # seconds: a shorter outage is not logged
+    initial_pose_seconds: int = 5  # for which a given pose waits for its robot, which may be driving on
     forget_service_after: int = 600 * SECOND  # nanoseconds: the heartbeats of dead instances must not pile up
     keyframes_per_page: int = 1000  # keyframes: bounds the size of one answer
     fields_per_command: int = 1000  # fields: Lua passes at most 8,000 values to one command
@@ -121,3 +131,4 @@ class BucketThresholds:
 
 
 BUCKET = BucketThresholds()
+TILE_FOLDER = TileFolderThresholds()
