@@ -38,9 +38,9 @@ def megabytes(process: int | str = "self", field: str = "VmRSS") -> int:
 
 
 class Patrol:
-    """Stands in for odometry: it drives a street up and down for half of each hour, and parks, in a frame that drifts."""
+    """Stands in for odometry, in a frame that drifts. It drives up and down for half of each hour, and then parks."""
 
-    warnings, problems, latest = {}, [], None  # noqa: RUF012
+    warnings, problems, latest = {}, [], None
 
     def __init__(self, estimates: list[Estimate]) -> None:
         self._way, self._scans = itertools.cycle(estimates + estimates[::-1]), 0
