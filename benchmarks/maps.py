@@ -1,4 +1,4 @@
-"""Using a map: tiles, localization from any start, and the removal of traffic."""
+"""Using a map: tiles, adding real recordings to it, and the removal of traffic."""
 
 import shutil
 from pathlib import Path
@@ -6,21 +6,15 @@ from pathlib import Path
 import httpx
 import numpy as np
 from fleet import store_all
-from harness import DATA, KITTI, course, recording, run, run_parts, scratch, table
+from harness import DATA, KITTI, run, run_parts, scratch, table
 from loops import mapped
 from support import scenes
 from support.processes import wait_for
 from support.site import Site
 from support.traffic import gone_and_kept
 
-from loopline_shared.geometry.se3 import fit_rigidly, make_pose, transform
+from loopline_shared.geometry.se3 import make_pose
 from loopline_shared.messages import Keyframe
-
-STARTS = {
-    "campus": (50, 5, 20, 35, 70, 90, 110),
-    "town": (5, 22, 40, 58, 75, 92, 110),
-    "handheld": (3, 12, 21, 30, 39, 48),
-}
 
 
 def repeated(keyframes: list[Keyframe], times: int) -> list[Keyframe]:
@@ -77,41 +71,6 @@ def tiles() -> None:
     )
 
 
-def true_positions(rows: np.ndarray, truth: np.ndarray) -> np.ndarray:
-    return np.column_stack([np.interp(rows[:, 0], truth[:, 0], axis) for axis in truth[:, 1:4].T])
-
-
-def localize(name: str, begins: tuple[int, ...]) -> dict[str, object]:
-    with course(name) as folder, scratch() as work:
-        run(recording(folder), work / "map", "--no-gnss")
-        saved = np.loadtxt(work / "map/trajectory.tum")
-        ours, theirs = saved[:, 1:4], true_positions(saved, np.loadtxt(folder / "truth.tum"))
-        map_from_world = fit_rigidly(ours, theirs)
-        fixes, errors, shares = [], [], []
-        for begin in begins:
-            with course(name, 1, "--begin", begin, "--seconds", 40 if begin == 50 else 6) as second:
-                summary = run(recording(second), work / "poses", "--map", work / "map", "--localize", "--no-gnss")
-                if summary["localized"]:
-                    rows = np.loadtxt(work / "poses/trajectory.tum")
-                    misses = rows[:, 1:4] - transform(
-                        map_from_world, true_positions(rows, np.loadtxt(second / "truth.tum"))
-                    )
-                    errors.append(np.sqrt((misses**2).sum(axis=1).mean()))
-                    fixes.append(summary["first_fix_seconds"])
-                    shares.append(summary["poses"] / summary["scans"])
-    row = {"course": name, "found": f"{len(fixes)} of {len(begins)}", "least share of scans with a pose": min(shares)}
-    return row | {
-        "first fix s, median": np.median(fixes),
-        "most": max(fixes),
-        "RMS m, median": np.median(errors),
-        "worst": max(errors),
-    }
-
-
-def localization() -> None:
-    table("Localization with no hint", [localize(name, begins) for name, begins in STARTS.items()])
-
-
 def half_of_kitti(folder: Path, first: int) -> Path:
     """Every other sweep, with all of the IMU."""
     drive = shutil.copytree(KITTI.parent, folder / KITTI.parent.name, copy_function=shutil.copyfile) / KITTI.name
@@ -132,7 +91,7 @@ def part_of(scans: Path, folder: Path, chosen: slice) -> Path:
     return folder
 
 
-def real_localization() -> None:
+def real_joins() -> None:
     with scratch() as work:
         kitti00, hilti, nclt = (DATA / name / "scans" for name in ("kitti00", "hilti", "nclt"))
         forward, back = part_of(nclt, work / "forward", slice(250, 473)), part_of(nclt, work / "back", slice(473, 623))
@@ -147,11 +106,9 @@ def real_localization() -> None:
         rows = []
         for name, (first, second) in cases.items():
             run(first, work / "map", "--no-gnss")
-            located = run(second, work / "poses", "--map", work / "map", "--localize", "--no-gnss")
             joined = run(second, work / "joined", "--map", work / "map", "--no-gnss")
-            row = {"case": name, "scans with a pose": f"{located['poses']} of {located['scans']}"}
-            rows.append(row | {"first fix s": located["first_fix_seconds"], "maps when added": joined["frames"]})
-    table("Real recordings, localized in a map and added to it", rows)
+            rows.append({"case": name, "maps when added": joined["frames"]})
+    table("Real recordings, added to a map", rows)
 
 
 def traffic() -> None:
@@ -163,4 +120,4 @@ def traffic() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, tiles, localization, real_localization, traffic)
+    run_parts(__doc__, tiles, real_joins, traffic)

@@ -67,10 +67,10 @@ class Mapping(StartedOnEntry):
         self.folder = folder = self.enter_context(ResultFolder(output)) if output else None
         localize = self.settings.map.localize
         self.is_resumed = bool(folder and may_resume and not force and not localize and folder.store.holds_map())
-        if localize and not (
-            earlier := earlier or (self.settings.map.folder and Path(self.settings.map.folder)) or None
-        ):
-            raise InputError("--localize needs --map, with a result folder or a point cloud")
+        if localize and not earlier:
+            if not self.settings.map.folder:
+                raise InputError("--localize needs --map, with a result folder or a point cloud")
+            earlier = Path(self.settings.map.folder).expanduser()
         is_cloud = localize and earlier is not None and earlier.is_file()
         saved = self._open_earlier(earlier, output) if earlier and not (self.is_resumed or is_cloud) else None
         if folder and self.is_resumed:
@@ -110,10 +110,12 @@ class Mapping(StartedOnEntry):
         return saved
 
     def _prepare_localization(self, source: Path) -> None:
-        """Odometry localizes by itself, so no loop detector runs. A result holds the whole trajectory."""
+        """Gives odometry the map's tiles, and lets a result hold the whole trajectory."""
         from loopline.localizing.sources import tiles_of
 
-        self._overrides = self._overrides | {"map.folder": str(tiles_of(source).path), "loops.enabled": False}
+        self._overrides = self._overrides | {"map.folder": str(tiles_of(source).path)}
+        if self.settings.input.path:  # else a robot of version 1 may dial in, which the detectors localize
+            self._overrides["loops.enabled"] = False
         if self.folder:
             self._overrides["map.localized_scans"] = self.settings.map.trajectory_scans
 

@@ -3,7 +3,9 @@
 import hashlib
 import logging
 import os
+import shutil
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 from loopline_shared.errors import InputError
@@ -13,7 +15,7 @@ from loopline_shared.store.tile_folder import INDEX, TileFolder, TileUpdate, cac
 
 log = logging.getLogger("tiles")
 
-_SOURCE = "source"  # the file that says which state of the source a cache was made from
+_SOURCE = "source"  # the file that says which source a cache was made from, and in which state
 
 
 def tiles_of(source: Path) -> TileFolder:
@@ -32,13 +34,14 @@ def tiles_of(source: Path) -> TileFolder:
             try:
                 (_from_result if source.is_dir() else _from_cloud)(source, folder)
                 write_durably(marker, state)
+                _delete_orphans(folder.path.parent)
             except (OSError, RecordsAway) as error:
                 raise InputError(f"cannot keep the tiles of {source} in {folder.path}: {error}") from None
     return folder
 
 
 def _state_of(source: Path) -> bytes:
-    """Returns a value that changes whenever the source is written to."""
+    """Returns a digest that changes whenever the source is written to, and then the source's path."""
     try:
         files = (
             [source] if source.is_file() else sorted(each for each in (source / "store").rglob("*") if each.is_file())
@@ -46,7 +49,16 @@ def _state_of(source: Path) -> bytes:
         stats = [(each.name, os.stat(each)) for each in files]
     except OSError as error:
         raise InputError(f"cannot read {error.filename}: {error.strerror}") from None
-    return hashlib.sha256(repr([(name, stat.st_size, stat.st_mtime_ns) for name, stat in stats]).encode()).digest()
+    digest = hashlib.sha256(repr([(name, stat.st_size, stat.st_mtime_ns) for name, stat in stats]).encode())
+    return digest.hexdigest().encode() + b" " + bytes(source.resolve())
+
+
+def _delete_orphans(caches: Path) -> None:
+    """Deletes the tiles of maps that are gone, so that the cache does not grow for ever."""
+    for marker in caches.glob(f"*/{_SOURCE}"):
+        with suppress(OSError):
+            if not os.path.exists(marker.read_bytes().partition(b" ")[2]):
+                shutil.rmtree(marker.parent)
 
 
 def _from_result(source: Path, folder: TileFolder) -> None:

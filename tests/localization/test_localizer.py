@@ -10,6 +10,7 @@ from support import scenes
 from support.localizing import feed
 
 import loopline
+from loopline.localizing.sources import tiles_of
 from loopline_ingest.folders.point_files import read_cloud
 from loopline_maps.encodings import pcd_header
 from loopline_shared.geometry.se3 import from_row, invert, make_pose, rotation_exp, transform
@@ -94,6 +95,16 @@ def test_what_is_no_map_is_refused_by_its_cause(tmp_path, name, content, cause):
         (tmp_path / name).write_bytes(content)
     with pytest.raises(loopline.InputError, match=cause):
         loopline.Localizer(tmp_path / name)
+
+
+def test_the_tiles_of_a_map_that_is_gone_are_deleted(tmp_path):
+    floor = np.random.default_rng(0).uniform(0, (9, 9, 0.01, 1), (999, 4)).astype("<f4")
+    folders = []
+    for name in ("old.pcd", "new.pcd"):
+        (tmp_path / name).write_bytes(pcd_header(len(floor)) + floor.tobytes())
+        folders.append(tiles_of(tmp_path / name).path)
+        (tmp_path / name).unlink()
+    assert [each.exists() for each in folders] == [False, True]
 
 
 def test_a_pose_that_is_not_rigid_is_refused(lap_result):

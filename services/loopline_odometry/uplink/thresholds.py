@@ -46,7 +46,7 @@ class TileSyncThresholds:
     """How often a localizing robot asks for the map."""
 
     poll: float = 10.0  # seconds between looks for a new version
-    first_poll: float = 1.0  # seconds, while it has no map at all
+    first_poll: float = 1.0  # seconds, while it has no map at all, or no link
     patience: float = 60.0  # seconds without an answer on a connection that still stands; a tile takes under one
     first_answer: float = 10.0  # seconds that a recording waits for the newest version, if the robot has an older one
 

@@ -25,7 +25,10 @@ class TileSync:
 
     def due(self) -> MapTilesRequest | None:
         """Gives the request to send now, if there is one."""
-        return self._request() if time.monotonic() >= self._ask_at else None
+        if time.monotonic() < self._ask_at:
+            return None
+        self._ask_at = time.monotonic() + TILE_SYNC.first_poll  # in case it cannot be sent
+        return self._request()
 
     def sent(self) -> None:
         self._ask_at = time.monotonic() + TILE_SYNC.patience
