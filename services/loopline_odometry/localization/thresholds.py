@@ -46,7 +46,7 @@ class StatusThresholds:
 
     most_sigma: float = 0.5  # metres in the worst direction: more is of no use to drive by
     most_unmatched: float = 30.0  # metres of dead reckoning, which bridge a lorry or a new building
-    passed_without_match: float = 0.2  # share of beams through the map's walls; cars that have left give a tenth
+    passed_without_match: float = 0.3  # share of beams through the map's surfaces; real hedges gave up to 0.24
     passed_despite_match: float = 0.5  # the same, for a scan that matches: more than a yard that was cleared
     most_contradicted: float = 2.0  # seconds for which that may last
     jump_share: float = 0.5  # of the last scan's agreeing upright points, below which the view has jumped

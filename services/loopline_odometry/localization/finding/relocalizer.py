@@ -170,7 +170,7 @@ def _with_best_rival(hypothesis: Hypothesis, compared: list[Compared]) -> Hypoth
 
 def _judged(hypothesis: Hypothesis, comparison: Comparison, origin: Array) -> Compared:
     """Notes whether it leaves far less unexplained than its best rival did."""
-    if hypothesis.rival and 1 - comparison.explained > HYPOTHESES.look_alike_share * (1 - hypothesis.rival):
+    if 1 - comparison.explained > HYPOTHESES.look_alike_share * (1 - hypothesis.rival):
         return hypothesis._replace(stands_out_since=None), comparison
     since = origin if hypothesis.stands_out_since is None else hypothesis.stands_out_since
     return hypothesis._replace(stands_out_since=since), comparison
@@ -183,12 +183,10 @@ def _is_proved(hypothesis: Hypothesis, comparison: Comparison, origin: Array) ->
     """
     if 1 - comparison.explained <= HYPOTHESES.always_unexplained:
         return True
-    if hypothesis.stands_out_since is None:
-        return False
-    return (
-        hypothesis.rival < HYPOTHESES.look_alike
-        or math.dist(origin, hypothesis.stands_out_since) > HYPOTHESES.proving_metres
-    )
+    if hypothesis.rival < HYPOTHESES.look_alike:
+        return comparison.explained >= hypothesis.rival + HYPOTHESES.least_lead
+    since = hypothesis.stands_out_since
+    return since is not None and math.dist(origin, since) > HYPOTHESES.proving_metres
 
 
 def _favoured(hypotheses: list[Hypothesis], origin: Array, pose_priors: Sequence[PosePrior]) -> list[Hypothesis]:

@@ -39,7 +39,7 @@ class HypothesisThresholds:
     most: int = 32  # that are followed at once; with more, it waits for a view that is less ambiguous
     least_kept: float = 0.45  # share of the view that a hypothesis must explain to be followed
     least_claimed: float = 0.6  # and to be claimed; wrong places gave up to 0.21 outdoors, 0.5 indoors
-    most_passed: float = 0.15  # share of the view's beams that may pass through the map's surfaces, for a claim
+    most_passed: float = 0.3  # share of beams through the map's surfaces, for a claim; real hedges gave up to 0.24
     most_sigma: float = 0.15  # metres in the worst direction, for a claim: the scene must fix the position
     least_matches: int = 2  # scans in a row, for a claim
     winning_points: int = 12  # that one explains and its rival does not: a piece of furniture, and no passer-by
@@ -50,6 +50,7 @@ class HypothesisThresholds:
     look_alike: float = (
         0.75  # share that another place explains, from which a claim takes time unless the fit is that good
     )
+    least_lead: float = 0.1  # share more than a rival that explains less; on a real road, 0.73 stood against 0.51
     proving_metres: float = 12.0  # for which it must then have stood out: two rooms, or two doors
     view_scans: int = 6  # that are joined, so that what was just passed still counts
     view_spacing: float = 1.0  # metres between them
