@@ -87,6 +87,14 @@ def test_a_robot_that_is_carried_away_is_found_again(prior, sign):
     assert not (errors > 0.1).any()
 
 
+def test_a_robot_that_is_put_in_a_tighter_place_knows_at_once_though_no_beam_contradicts_the_map(prior):
+    ride = Ride(
+        on_the_road(2.0), range(200, 215), spoil=lambda at, points, more: (points * (0.6 if at > 9 else 1), more)
+    )
+    errors = ride.errors(ride.through(MapLocalizer(prior)))
+    assert errors[9] < 0.05 and np.isnan(errors[10:]).all()
+
+
 def test_a_lorry_that_hides_the_map_for_a_while_is_bridged(prior):
     def boxed_in(index, points, intensity):
         nearer = 2.5 / np.abs(points[:, :2]).max(axis=1, keepdims=True)

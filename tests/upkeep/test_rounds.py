@@ -131,7 +131,7 @@ def test_a_robot_that_localizes_on_board_leaves_its_last_poses_and_one_cloud_of_
     keyframes = []
     for each, truth in zip(patrol()[:1100], TRUTH, strict=False):
         map_from_odom = invert(TRUTH[0]) @ truth @ invert(each.odom_from_lidar)
-        is_changed = np.linalg.norm(truth[:3, 3] - TRUTH[20, :3, 3]) < 1
+        is_changed = np.linalg.norm(truth[:3, 3] - TRUTH[20, :3, 3]) < 1 and each.index < 800
         placement = OnBoardPlacement(map_from_odom=map_from_odom, is_localized=True, change=0.5 if is_changed else None)
         fields = {
             "robot": "guest",
@@ -142,8 +142,8 @@ def test_a_robot_that_localizes_on_board_leaves_its_last_poses_and_one_cloud_of_
         keyframes.append(each.model_copy(update=fields))
     view = server.add(keyframes, TRUTH[:1100], ends=False)
     old = [node for node in view.log.runs["guest/one"] if node < 900]
-    assert sum(bool(each.cloud) for each in keyframes[:800]) > 5 and len(old) <= 1
-    assert 0 < sum(map(bool, server.records.clouds(view.log.runs["guest/one"]))) <= 4
+    assert sum(bool(each.cloud) for each in keyframes[:800]) > 5 and 1 <= len(old) <= 2
+    assert all(server.records.clouds(old))
     assert view.log.edition.history.scans.sum() <= 1000
     places = view.trajectory(["guest/one"]).poses[::-SCANS, :3, 3][:200]
     assert np.allclose(places, transform(invert(TRUTH[0]), TRUTH[1099:899:-1, :3, 3]), atol=1e-3)
