@@ -185,16 +185,23 @@ def export(
     result: Annotated[Path, typer.Argument(metavar="DIR", help="A result folder.")],
     output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="Its ending names the format.")],
     form: Annotated[
-        str | None, typer.Option("--format", help="pcd, ply, laz, las, mesh, nav2, tum, kitti, csv or geojson.")
+        str | None,
+        typer.Option("--format", help="pcd, ply, laz, las, mesh, nav2, storeys, tum, kitti, csv or geojson."),
     ] = None,
     resolution: Annotated[float | None, typer.Option(min=0.01, max=100, help="Metres.")] = None,
     robot: Annotated[str | None, typer.Option(help="Only this robot's trajectory.")] = None,
+    storey: Annotated[
+        str | None, typer.Option(metavar="N|all", help="Of a Nav2 map, from 0 up. Unless given, where the map began.")
+    ] = None,
+    assignments: Annotated[
+        list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="A setting of `occupancy`; may repeat.")
+    ] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")] = False,
 ) -> None:
     """Write a result's cloud, mesh, Nav2 occupancy map or trajectory."""
     from loopline.commands.export import export
 
-    export(result, output, form, resolution, robot, force=force)
+    export(result, output, form, resolution, robot, storey, assignments or (), force=force)
 
 
 @app.command("eval")

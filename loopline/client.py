@@ -70,9 +70,9 @@ class Client:
     def status(self) -> dict[str, Any]:
         return self._json("status")
 
-    def export(self, name: str, path: str | Path, resolution: float | None = None) -> None:
-        """Downloads `name`: map.pcd, map.ply, map.laz, mesh.ply, occupancy.pgm or occupancy.yaml."""
-        with self._open(f"export/{name}", resolution=resolution) as response, open(path, "wb") as file:
+    def export(self, name: str, path: str | Path, resolution: float | None = None, storey: int | None = None) -> None:
+        """Downloads `name`: map.pcd, map.ply, map.laz, mesh.ply, occupancy.pgm, occupancy.yaml or storeys.json."""
+        with self._open(f"export/{name}", resolution=resolution, storey=storey) as response, open(path, "wb") as file:
             _receive(response, file, name)
 
     def maps(self) -> list[dict[str, Any]]:

@@ -32,5 +32,5 @@ def check_service(name: str) -> None:
 
 
 def compile_all() -> None:
-    for service in ("odometry", "loops"):
+    for service in ("odometry", "loops", "maps"):
         import_module(f"loopline_{service}.warm_up").warm_up()

@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from loopline_maps.exports.formats import write_export
+from loopline_maps.exports.formats import GridChoice, write_export
 from loopline_maps.exports.jobs import ExportJobs, TooBusy
 from loopline_maps.map_points import MapPoints
 from loopline_maps.thresholds import SERVICE
@@ -243,7 +243,9 @@ class _QueryThread(threading.Thread):
     def __init__(self, runtime: Runtime, store: Store, gateways: Channel) -> None:
         super().__init__(daemon=True)
         self._runtime, self._store, self._gateways = runtime, store, gateways
-        self._makers = MapStates(store, lambda records: TileMaker(self._map_points(records)))
+        self._makers = MapStates(
+            store, lambda records: TileMaker(self._map_points(records), runtime.settings.occupancy)
+        )
         self._exports = ExportJobs(self._export)
 
     def run(self) -> None:
@@ -291,4 +293,5 @@ class _QueryThread(threading.Thread):
     def _export(self, request: ExportRequest, path: Path) -> None:
         default = self._runtime.settings.map.resolution
         map_points = self._map_points(self._store.map(request.map))
-        write_export(map_points, request.frame, request.name, path, request.resolution, default)
+        grid = GridChoice(self._runtime.settings.occupancy, request.storey, request.height)
+        write_export(map_points, request.frame, request.name, path, request.resolution, default, grid)

@@ -1,4 +1,4 @@
-"""The map server's thresholds and limits. Those of point labelling are in labelling/thresholds.py."""
+"""The map server's thresholds and limits. Point labelling and the occupancy grid have their own."""
 
 from dataclasses import dataclass
 
@@ -28,16 +28,6 @@ class MapPointThresholds:
 
 
 @dataclass(frozen=True)
-class OccupancyThresholds:
-    """Sets which points block a ground robot."""
-
-    lowest_obstacle: float = 0.25  # m above the ground: lower points do not block the way
-    highest_obstacle: float = 1.8  # m above the ground: a robot passes under higher points
-    max_range: float = 25.0  # m, for a ground vehicle: a keyframe marks no cell beyond
-    azimuth_bins: int = 240  # directions around the sensor in which free space is measured
-
-
-@dataclass(frozen=True)
 class TileThresholds:
     """Bounds the work for a tile and the memory for finished ones."""
 
@@ -46,6 +36,9 @@ class TileThresholds:
     least_spacing: float = 0.5  # m: the finest grid by which keyframes are chosen when there are too many
     spacing_growth: float = 1.4  # factor by which that grid coarsens until few enough are left
     distance_bands: int = 3  # within a keyframe's reach: the grid doubles in each, away from the tile
+    most_blocks: int = 9  # of the occupancy grid in one tile, beyond which it is a preview: seconds of work
+    most_block_keyframes: int = 400  # summed over those blocks, likewise
+    preview_step: float = 0.25  # m above the ground, from which a preview shows an obstacle: labels are no finer
     redraw_pixels: float = 0.5  # pixels that a point must move before its tile is drawn again
     outline_samples: int = 4  # keyframes whose clouds set the outline's margin: loading all would be slow
     outline_margin: float = 1.5  # times the samples' extent: other keyframes may see farther
@@ -63,7 +56,7 @@ class ExportThresholds:
     largest_block: float = 256.0  # m: bounds the points in memory at a coarse resolution
     keyframes_at_once: int = 200  # merged into a block between two downsamplings: bounds memory
     grid_resolution: float = 0.1  # m: the default cell of an occupancy grid
-    grid_margin: float = 26.0  # m around the path: a metre beyond the occupancy range
+    grid_margin: float = 26.0  # m around the path: a little beyond the occupancy range
     most_grid_cells: int = 10**8  # bounds a grid's memory
     mesh_coarseness: int = 2  # times the map's resolution: the default for a mesh
     most_mesh_points: int = 1_500_000  # bounds the cost of Poisson reconstruction
@@ -81,6 +74,5 @@ class ExportThresholds:
 
 SERVICE = MapServiceThresholds()
 MAP_POINTS = MapPointThresholds()
-OCCUPANCY = OccupancyThresholds()
 TILES = TileThresholds()
 EXPORTS = ExportThresholds()

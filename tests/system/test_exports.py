@@ -79,6 +79,22 @@ def test_the_occupancy_map_follows_nav2(lap_result, cloud, tmp_path):
     assert np.percentile(cKDTree(cloud[cloud[:, 2] > -0.9, :2]).query(walls)[0], 95) < 0.15
 
 
+def test_storeys_and_the_robot_are_chosen_over_http_and_on_the_command_line(lap_result, url, tmp_path):
+    def get(route):
+        return httpx.get(f"{url}/v1/{route}", trust_env=False, timeout=60)
+
+    (storey,) = get("export/storeys.json").json()["storeys"]
+    assert yaml.safe_load(get("export/occupancy.yaml?height=40").text)["floor_height"] == storey["floor_height"] < 0
+    for route in ("export/occupancy.pgm?", "map/tiles/0/0/0.png?layer=occupancy&"):
+        queries = ("storey=1", "storey=0&height=1", "height=nan")
+        assert [get(route + query).status_code for query in queries] == [404, 400, 422]
+    flags = ("--storey", "all", "--set", "occupancy.robot_height=0.2", "--resolution", 0.5)
+    exported(lap_result, tmp_path / "low.yaml", *flags)
+    low = np.array(Image.open(tmp_path / yaml.safe_load((tmp_path / "low-0.yaml").read_text())["image"]))
+    tall = np.array(Image.open(io.BytesIO(get("export/occupancy.pgm?resolution=0.5").content)))
+    assert 0 < (low == 0).sum() < 0.9 * (tall == 0).sum()
+
+
 def test_a_georeferenced_map_has_a_crs_and_lies_on_its_road(kitti, tmp_path):
     assert loopline("run", kitti, "-o", tmp_path).returncode == 0
     points, fix = laspy.read(exported(tmp_path, tmp_path / "map.laz")), np.loadtxt(kitti / "oxts/data/0000000070.txt")

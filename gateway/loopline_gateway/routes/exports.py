@@ -8,6 +8,7 @@ from fastapi import APIRouter, Query
 from fastapi.responses import StreamingResponse
 
 from loopline_gateway.backend import MapName, Services
+from loopline_gateway.routes.storeys import ChosenStorey
 from loopline_gateway.thresholds import GATEWAY
 from loopline_shared.messages import ExportPiece, ExportRequest
 from loopline_shared.messages.backend import MAP_FRAME
@@ -20,12 +21,20 @@ router = APIRouter(tags=["export"])
 def export(
     backend: Services,
     name: ExportName,
+    chosen: ChosenStorey,
     map_name: MapName = None,
     frame: str = MAP_FRAME,
     resolution: Annotated[float | None, Query(ge=0.01, le=100, description="Metres.")] = None,
 ) -> StreamingResponse:
-    """Downloads the cloud, a mesh, or a Nav2 occupancy map. /v1/trajectory exports trajectories."""
-    request = ExportRequest(map=backend.map_name(map_name), frame=frame, name=name, resolution=resolution)
+    """Downloads the cloud, a mesh, a Nav2 occupancy map or its storeys. /v1/trajectory exports trajectories."""
+    request = ExportRequest(
+        map=backend.map_name(map_name),
+        frame=frame,
+        name=name,
+        resolution=resolution,
+        storey=chosen.storey,
+        height=chosen.height,
+    )
     while (first := backend.ask(request, ExportPiece)).size is None:
         request = request.model_copy(update={"job": first.job})
         time.sleep(GATEWAY.export_poll_seconds)

@@ -8,6 +8,7 @@ from fastapi import APIRouter, Header, HTTPException, Path, Query, Response
 from pydantic import BaseModel, Field
 
 from loopline_gateway.backend import MapName, Services
+from loopline_gateway.routes.storeys import ChosenStorey
 from loopline_gateway.thresholds import GATEWAY
 from loopline_shared.messages import Georeference, MapOutline, OutlineRequest, Tile, TileRequest
 from loopline_shared.messages.backend import MAP_FRAME
@@ -85,6 +86,7 @@ def get_tile(
     x: Index,
     y: Index,
     extension: Literal["png", "bin", "ply"],
+    chosen: ChosenStorey,
     map_name: MapName = None,
     frame: str = MAP_FRAME,
     layer: Layer = "height",
@@ -107,6 +109,8 @@ def get_tile(
         layer=layer,
         z_min=z_min,
         z_max=z_max,
+        storey=chosen.storey,
+        height=chosen.height,
     )
     tile = backend.ask(request, Tile)
     headers = {"ETag": f'"{tile.etag}"', "Cache-Control": "no-cache"}

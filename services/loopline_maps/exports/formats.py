@@ -3,17 +3,16 @@
 import math
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
-import yaml
 
 from loopline_maps.encodings import pcd_header, ply_header
 from loopline_maps.exports.assembly import map_blocks
 from loopline_maps.map_points import MapPoints
-from loopline_maps.occupancy import Occupancy
 from loopline_maps.thresholds import EXPORTS
 from loopline_shared.arrays import Array
+from loopline_shared.config.settings import OccupancySettings
 from loopline_shared.errors import InputError
 from loopline_shared.geometry.geodesy import to_geodetic
 from loopline_shared.messages import Georeference
@@ -22,14 +21,27 @@ from loopline_shared.messages.backend import MAP_FRAME
 _DIGITS = 12  # that a header leaves for the number of points
 
 
+class GridChoice(NamedTuple):
+    """Says for which robot an occupancy grid is, and of which storey: by number, by a sensor's z, or the first."""
+
+    robot: OccupancySettings = OccupancySettings()
+    storey: int | None = None
+    height: float | None = None  # metres, in the map's frame
+
+
 def write_export(
-    map_points: MapPoints, frame: str, name: str, path: Path, resolution: float | None, default: float
+    map_points: MapPoints,
+    frame: str,
+    name: str,
+    path: Path,
+    resolution: float | None,
+    default: float,
+    grid: GridChoice | None = None,
 ) -> None:
     """Writes the export `name`, an ExportName, to `path`. `default` is the map's own resolution in metres."""
-    if name.startswith("occupancy"):
-        return _write_occupancy(
-            map_points, frame, path, resolution or EXPORTS.grid_resolution, image=name.endswith("pgm")
-        )
+    if name.startswith(("occupancy", "storeys")):
+        pixel = resolution or EXPORTS.grid_resolution
+        return _write_occupancy(map_points, frame, name, path, pixel, grid or GridChoice())
     if name == "mesh.ply":
         return _write_mesh(map_points, frame, path, resolution or EXPORTS.mesh_coarseness * default)
     blocks = map_blocks(map_points, frame, resolution or default)
@@ -81,36 +93,19 @@ def _write_laz(path: Path, blocks: Iterable[Array], georeference: Georeference |
             writer.write_points(points)
 
 
-def _write_occupancy(map_points: MapPoints, frame: str, path: Path, pixel: float, *, image: bool) -> None:
-    """Writes a Nav2 map's image, or its YAML description, which names the image after `path`."""
-    nodes = map_points.view.nodes_in(frame)
-    positions = map_points.view.poses_of(nodes)[:, :3, 3]
-    scales = map_points.view.log.range_scales(nodes)
-    margin = EXPORTS.grid_margin * scales.max()
-    low, high = np.floor(positions[:, :2].min(axis=0) - margin), positions[:, :2].max(axis=0) + margin
-    width, height = (math.ceil(side / pixel) for side in high - low)
-    if width * height > EXPORTS.most_grid_cells:
-        enough = 1.01 * pixel * math.sqrt(width * height / EXPORTS.most_grid_cells)
-        raise InputError(f"{width} x {height} cells are too many; ask for a resolution of {enough:.2f} m or more")
-    if not image:
-        description = {
-            "image": path.with_suffix(".pgm").name,
-            "mode": "trinary",
-            "resolution": pixel,
-            "origin": [*low.tolist(), 0.0],
-            "negate": 0,
-            "occupied_thresh": 0.65,
-            "free_thresh": 0.196,
-        }
-        path.write_text(
-            yaml.safe_dump(description, sort_keys=False, default_flow_style=None, allow_unicode=True), encoding="utf-8"
-        )
-        return
-    grid = Occupancy((height, width), pixel)
-    corner = np.array([low[0], low[1] + height * pixel, 0.0])
-    for node, position, scale in zip(nodes.tolist(), positions, scales, strict=True):
-        grid.add(position - corner, map_points.placed([node], corner)[0], scale)
-    path.write_bytes(f"P5\n{width} {height}\n255\n".encode() + grid.shades().tobytes())
+def _write_occupancy(map_points: MapPoints, frame: str, name: str, path: Path, pixel: float, grid: GridChoice) -> None:
+    """Writes a Nav2 map's image or its description, or the list of storeys."""
+    from loopline_maps.exports import nav2  # SciPy and numba would delay the first tile
+    from loopline_maps.occupancy.storeys import choose_storey, find_storeys
+
+    storeys = find_storeys(map_points, frame)
+    if name == "storeys.json":
+        return nav2.write_storeys(path, storeys)
+    storey = storeys[choose_storey(storeys, grid.storey, grid.height)]
+    raster = nav2.raster_around(map_points, frame, pixel)
+    if name == "occupancy.yaml":
+        return nav2.write_description(path, storey, raster)
+    return nav2.write_image(path, map_points, storey, raster, grid.robot)
 
 
 def _write_mesh(map_points: MapPoints, frame: str, path: Path, resolution: float) -> None:

@@ -36,9 +36,8 @@ class ExportJobs:
 
     def answer(self, request: ExportRequest, version: int) -> ExportPiece:
         """Begins the export or continues it. The piece has no size until the file is complete."""
-        name = request.job or self._begin(
-            request, (request.map, request.frame, request.name, request.resolution, version)
-        )
+        key = (request.map, request.frame, request.name, request.resolution, request.storey, request.height, version)
+        name = request.job or self._begin(request, key)
         if name not in self._jobs:
             raise LookupError("that export is no longer kept; ask for it again")
         job = self._jobs[name]

@@ -2,19 +2,23 @@
 
 import hashlib
 from collections import OrderedDict
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from loopline_maps import encodings
 from loopline_maps.map_points import MapPoints, Points, joined
-from loopline_maps.occupancy import UNKNOWN, Occupancy
 from loopline_maps.thresholds import TILES
 from loopline_maps.tiles.pyramid import PIXELS, Square, root_square
 from loopline_shared.arrays import Array
+from loopline_shared.config.settings import OccupancySettings
 from loopline_shared.messages import MapOutline, Tile, TileRequest
 from loopline_shared.messages.backend import MAP_FRAME
+
+if TYPE_CHECKING:
+    from loopline_maps.occupancy.storeys import Storey
 
 
 class _CachedTile(NamedTuple):
@@ -34,13 +38,14 @@ class _FrameLayout(NamedTuple):
     positions: Array  # N x 3, metres, in that frame
     reaches: Array  # N, metres
     outline: MapOutline
+    storeys: list["Storey"]  # filled when an occupancy tile first needs them
 
 
 class TileMaker:
     """Draws the tiles of one map, and caches those used most recently."""
 
-    def __init__(self, map_points: MapPoints) -> None:
-        self._map_points = map_points
+    def __init__(self, map_points: MapPoints, robot: OccupancySettings | None = None) -> None:
+        self._map_points, self._robot = map_points, robot or OccupancySettings()
         self.view = map_points.view
         self._frames: dict[str, _FrameLayout] = {}
         self._cache: OrderedDict[tuple, _CachedTile] = OrderedDict()
@@ -55,7 +60,8 @@ class TileMaker:
         frame = self._frame(request.frame)
         root = Square(frame.outline.root_west, frame.outline.root_north, frame.outline.root_size)
         square = root.child(request.z, request.x, request.y)
-        key = (square, request.frame, request.format, request.layer, request.z_min, request.z_max)
+        key: tuple = (square, request.frame, request.format, request.layer, request.z_min, request.z_max)
+        key += (request.storey, request.height)
         cached = self._cache.pop(key, None)
         if cached:
             self._cached_bytes -= _size_in_bytes(cached)
@@ -91,7 +97,7 @@ class TileMaker:
                 root_size=root.size, tile_pixels=PIXELS, max_zoom=root.max_zoom, frames=self.view.frames(),
                 georeference=self.view.georeference if name == MAP_FRAME else None,
             )  # fmt: skip
-            self._frames[name] = _FrameLayout(version, nodes, positions, reaches, outline)
+            self._frames[name] = _FrameLayout(version, nodes, positions, reaches, outline, [])
         return self._frames[name]
 
     def _margin(self, nodes: Array, reaches: Array) -> Array:
@@ -110,16 +116,41 @@ class TileMaker:
         self, cached: _CachedTile | None, square: Square, frame: _FrameLayout, request: TileRequest
     ) -> _CachedTile:
         """Keeps the cached tile if its keyframes are the same and have hardly moved, and else draws it again."""
-        nodes = _keyframes_for(square, frame)
+        if request.format == "png" and request.layer == "occupancy":
+            nodes, draw = self._plan_occupancy(square, frame, request)
+        else:
+            nodes = _keyframes_for(square, frame)
+            draw = partial(self._draw, square, nodes.tolist(), request)
         poses = self.view.poses_of(nodes)
         if cached and np.array_equal(cached.nodes, nodes):
             moved = _displacement(cached.poses, poses, self._map_points.reaches(nodes))
             if moved < TILES.redraw_pixels * square.pixel:
                 return cached._replace(version=frame.version)
-        content = self._draw(square, nodes.tolist(), request)
+        content = draw()
         tile = Tile(etag=hashlib.blake2b(content, digest_size=12).hexdigest(), content=content)
         self.builds += 1
         return _CachedTile(nodes, poses, tile, frame.version)
+
+    def _plan_occupancy(
+        self, square: Square, frame: _FrameLayout, request: TileRequest
+    ) -> tuple[Array, Callable[[], bytes]]:
+        """Returns the nodes that an occupancy tile shows, and a function that draws it."""
+        from loopline_maps.occupancy.storeys import find_storeys  # SciPy and numba would delay the first tile
+        from loopline_maps.tiles.occupancy_layer import OccupancyTile
+
+        frame.storeys[:] = frame.storeys or find_storeys(self._map_points, request.frame)
+        tile = OccupancyTile(self._map_points, frame.storeys, square, request, self._robot)
+        if tile.is_exact:
+            return tile.nodes, tile.draw
+        rows = np.searchsorted(frame.nodes, tile.storey.nodes)
+        own = frame._replace(nodes=frame.nodes[rows], positions=frame.positions[rows], reaches=frame.reaches[rows])
+        nodes = _keyframes_for(square, own)
+
+        def preview() -> bytes:
+            parts = self._map_points.placed(nodes.tolist(), np.array([square.west, square.north, 0.0]))
+            return tile.preview(joined([within(part, square.size) for part in parts]))
+
+        return nodes, preview
 
     def _draw(self, square: Square, nodes: list[int], request: TileRequest) -> bytes:
         corner = np.array([square.west, square.north, 0.0])
@@ -129,12 +160,6 @@ class TileMaker:
             low = -np.inf if request.z_min is None else request.z_min
             high = np.inf if request.z_max is None else request.z_max
             parts = [part.take(np.flatnonzero((part.xyz[2] >= low) & (part.xyz[2] <= high))) for part in parts]
-        if request.format == "png" and request.layer == "occupancy":
-            grid = Occupancy(shape, square.pixel)
-            for node, part, scale in zip(nodes, parts, self.view.log.range_scales(nodes), strict=True):
-                grid.add(self.view.pose(node)[:3, 3] - corner, part, scale)
-            shades = grid.shades()
-            return encodings.to_png(encodings.grey(shades, shades != UNKNOWN))
         points = joined([within(part, square.size) for part in parts])
         if request.format != "png":
             rows = encodings.to_rows(encodings.one_per_voxel(points, square.pixel), corner)

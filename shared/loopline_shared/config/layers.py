@@ -44,12 +44,16 @@ def load_settings(
     for name, text in os.environ.items():
         if name.startswith(_PREFIX) and not name.startswith(_NOT_SETTINGS):
             layers.append((name, _parse(name.removeprefix(_PREFIX).lower().replace("__", "."), text)))
+    return build_settings([*layers, *assignment_layers(assignments), ("the command line", flags or {})])
+
+
+def assignment_layers(assignments: Iterable[str]) -> Iterator[tuple[str, Mapping[str, Any]]]:
+    """Yields a layer for each `key=value` text of --set."""
     for assignment in assignments:
         key, equals, text = assignment.partition("=")
         if not equals:
             raise InputError(f"--set takes key=value, not {assignment!r}")
-        layers.append(("--set", _parse(key.strip(), text)))
-    return build_settings([*layers, ("the command line", flags or {})])
+        yield "--set", _parse(key.strip(), text)
 
 
 def read_saved_settings(file: Path) -> Settings:

@@ -180,6 +180,23 @@ class MapSettings(Section):
     )
 
 
+class OccupancySettings(Section):
+    """Describes the robot that is to drive by the occupancy grid."""
+
+    robot_height: float = Field(default=1.8, ge=0.1, le=6, description="Metres. The robot passes under what is higher.")
+    robot_radius: float = Field(
+        default=0.3, ge=0, le=1.5, description="Metres. Gaps that are too narrow are closed; nothing is inflated."
+    )
+    max_step: float = Field(default=0.08, ge=0.03, le=1, description="Metres: the highest step, up or down, it takes.")
+    max_slope: float = Field(default=15.0, ge=1, le=45, description="Degrees: the steepest slope that it drives on.")
+
+    @model_validator(mode="after")
+    def _step_below_height(self) -> "OccupancySettings":
+        if self.max_step >= self.robot_height:
+            raise ValueError("max_step must be below robot_height")
+        return self
+
+
 class NetworkSettings(Section):
     """Gives the addresses at which the services reach each other."""
 
@@ -266,6 +283,7 @@ class Settings(Section):
     loops: LoopSettings = LoopSettings()
     graph: GraphSettings = GraphSettings()
     map: MapSettings = MapSettings()
+    occupancy: OccupancySettings = OccupancySettings()
     network: NetworkSettings = NetworkSettings()
     ros: RosSettings = RosSettings()
     security: SecuritySettings = SecuritySettings()

@@ -9,7 +9,7 @@ from loopline_shared.messages.uplink import Name
 from loopline_shared.messages.wire import Message
 
 Layer = Literal["height", "intensity", "occupancy"]
-ExportName = Literal["map.pcd", "map.ply", "map.laz", "mesh.ply", "occupancy.pgm", "occupancy.yaml"]
+ExportName = Literal["map.pcd", "map.ply", "map.laz", "mesh.ply", "occupancy.pgm", "occupancy.yaml", "storeys.json"]
 
 
 class OutlineRequest(Message):
@@ -45,6 +45,8 @@ class TileRequest(OutlineRequest):
     layer: Layer = "height"
     z_min: float | None = None
     z_max: float | None = None
+    storey: int | None = None  # of the occupancy layer, as in an ExportRequest
+    height: float | None = None
     known_etags: list[str]
 
 
@@ -60,6 +62,8 @@ class ExportRequest(OutlineRequest):
 
     name: ExportName
     resolution: float | None = None
+    storey: int | None = None  # of an occupancy grid; unless given, by `height`, or else that on which the map began
+    height: float | None = None  # metres: the z of a sensor on that storey
     job: str | None = None  # from the first answer, to go on with the same file
     offset: int = 0
 

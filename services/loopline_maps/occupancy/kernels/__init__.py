@@ -1,0 +1,1 @@
+"""Holds the numba kernels of the occupancy grid."""
