@@ -1,0 +1,1 @@
+"""Makes the dense map: a second pass over the recording, which places every point."""
