@@ -60,6 +60,14 @@ def test_every_scan_takes_out_odometrys_drift(prior):
     assert all(each.match_age == each.match_distance == 0 for each in said[5:])
 
 
+def test_scans_that_come_seconds_apart_are_localized(prior):
+    ride = Ride(on_the_road(), range(5, 15))
+    ride.estimates = [
+        each._replace(motion=each.motion._replace(stamp=20 * each.motion.stamp)) for each in ride.estimates
+    ]
+    assert ride.errors(ride.through(MapLocalizer(prior)))[5:].max() < 0.03
+
+
 def test_off_the_map_the_sigma_grows_and_then_it_is_not_localized(prior, leaving):
     said = leaving.through(MapLocalizer(prior))
     errors = leaving.errors(said)

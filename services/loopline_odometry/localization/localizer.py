@@ -44,8 +44,9 @@ class MapLocalizer:
         motion, last = estimate.motion, self._last or estimate.motion
         seconds, self._last = to_seconds(motion.stamp - last.stamp), motion
         self._unmatched += math.dist(motion.odom_from_lidar[:3, 3], last.odom_from_lidar[:3, 3])
-        if estimate.starts_run or motion.tracking == "coasting" or seconds > STATUS.longest_gap:
+        if estimate.starts_run or motion.tracking == "coasting":
             self._note_break(is_new_run=estimate.starts_run)
+        self._may_be_elsewhere |= seconds > STATUS.longest_gap
         self.pose_priors.follow(motion)
         if self._prior is None:
             return
@@ -111,11 +112,10 @@ class MapLocalizer:
             self._adopt(matched, scan)
         else:
             self._misses += 1
-        if self._belief and (
-            self._unmatched > STATUS.most_unmatched or self._belief.horizontal_sigma > STATUS.most_sigma
-        ):
+        belief = matched or predicted
+        if self._unmatched > STATUS.most_unmatched or belief.horizontal_sigma > STATUS.most_sigma:
             self.is_localized, self._shown = False, None
-            self.pose_priors.keep_reckoning(self._belief, prior.index)
+            self.pose_priors.keep_reckoning(belief, prior.index)
 
     def _match(self, predicted: MapBelief, prior: PriorMap, scan: OdomScan) -> MapBelief | None:
         """Gives the posterior if the scan matches the map."""

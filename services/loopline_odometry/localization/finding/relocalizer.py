@@ -3,31 +3,25 @@
 import math
 from collections import deque
 from collections.abc import Sequence
-from typing import NamedTuple
 
-import numpy as np
-
+from loopline_odometry.localization.finding.hypotheses import (
+    Compared,
+    Hypothesis,
+    favoured_among,
+    is_proved,
+    is_vetoed,
+    judged,
+    survivors_of,
+    with_best_rival,
+)
 from loopline_odometry.localization.finding.pose_priors import PosePrior
 from loopline_odometry.localization.finding.search import PlaceFinder, Work, is_same_pose
-from loopline_odometry.localization.finding.thresholds import HYPOTHESES, POSE_PRIORS, SEARCH
+from loopline_odometry.localization.finding.thresholds import HYPOTHESES, SEARCH
 from loopline_odometry.localization.map_filter import MapBelief, update
 from loopline_odometry.localization.prior_map import PriorMap
-from loopline_odometry.localization.view import Comparison, OdomScan, View
+from loopline_odometry.localization.view import OdomScan, View
 from loopline_shared.arrays import Array
 from loopline_shared.geometry.time import to_nanoseconds
-
-
-class Hypothesis(NamedTuple):
-    """One place at which the robot may be."""
-
-    belief: MapBelief
-    has_known_rivals: bool  # the search that found it was complete, so that no place which looks alike was missed
-    rival: float = 0.0  # the share of its view that the best other place of that search explained
-    stands_out_since: Array | None = None  # the place in the odom frame from which it has fitted clearly better
-    matches: int = 0  # scans in a row
-
-
-Compared = tuple[Hypothesis, Comparison]
 
 
 class Relocalizer:
@@ -53,19 +47,17 @@ class Relocalizer:
             return None
         self._waited = 0
         self.hypotheses = [self._followed(each, scan) for each in self.hypotheses]
-        survivors = _survivors(self._compared(self.hypotheses, view, pose_priors))
-        survivors = [_judged(*each, scan.origin) for each in survivors]
+        survivors = survivors_of(self._compared(self.hypotheses, view, pose_priors))
+        survivors = [judged(*each, scan.origin) for each in survivors]
         self.hypotheses = [each for each, _ in survivors]
         return self._winner(survivors, scan, pose_priors)
 
     def _remember(self, scan: OdomScan) -> None:
-        """Keeps scans that lie apart. A standing robot keeps only its newest, as whoever passed it has gone by now."""
-        if (
-            len(self._scans) > 1
-            and np.linalg.norm(self._scans[-1].origin - self._scans[-2].origin) < HYPOTHESES.view_spacing
-        ):
-            self._scans.pop()
-        self._scans.append(scan)
+        """Keeps scans that lie apart. Of those taken while it stands, only the first and the newest stay."""
+        scans = self._scans
+        if len(scans) > 1 and math.dist(scans[-1].origin, scans[-2].origin) < HYPOTHESES.view_spacing:
+            scans.pop()
+        scans.append(scan)
 
     def _go_on_searching(self, scan: OdomScan, pose_priors: Sequence[PosePrior]) -> bool:
         """Does one scan's share of a search, and says whether that has added hypotheses."""
@@ -92,9 +84,9 @@ class Relocalizer:
                 if within is None or within.contains(belief.map_from_odom, origin):
                     compared += self._compared([Hypothesis(belief, is_complete)], view, pose_priors)
                     yield SEARCH.comparison_work
-            found = [each for each, _ in _survivors(compared)]
+            found = [each for each, _ in survivors_of(compared)]
             if within is None:
-                found = [_with_best_rival(each, compared) for each in found]
+                found = [with_best_rival(each, compared) for each in found]
             self._add(found, origin, pose_priors, is_everywhere=within is None)
             yield 0.0
 
@@ -109,7 +101,7 @@ class Relocalizer:
             elif new.has_known_rivals:
                 self.hypotheses[at] = self.hypotheses[at]._replace(has_known_rivals=True, rival=new.rival)
         if len(self.hypotheses) > HYPOTHESES.most:  # too many to follow; those that a prior singles out can still win
-            self.hypotheses = _favoured(self.hypotheses, origin, pose_priors)
+            self.hypotheses = favoured_among(self.hypotheses, origin, pose_priors)
         if len(self.hypotheses) > HYPOTHESES.most:
             self.hypotheses = []
         self._has_searched_everywhere |= is_everywhere
@@ -124,79 +116,22 @@ class Relocalizer:
 
     def _compared(self, hypotheses: list[Hypothesis], view: View, pose_priors: Sequence[PosePrior]) -> list[Compared]:
         """Compares each with the view, and leaves out those that explain too little of it."""
-        allowed = [each for each in hypotheses if not _is_vetoed(each.belief, view.scan, pose_priors)]
+        allowed = [each for each in hypotheses if not is_vetoed(each.belief, view.scan, pose_priors)]
         compared = [(each, view.compare(self._prior, each.belief.map_from_odom)) for each in allowed]
         return [each for each in compared if each[1].explained >= HYPOTHESES.least_kept]
 
     def _winner(self, survivors: list[Compared], scan: OdomScan, pose_priors: Sequence[PosePrior]) -> MapBelief | None:
-        favoured = _favoured(self.hypotheses, scan.origin, pose_priors)
+        favoured = favoured_among(self.hypotheses, scan.origin, pose_priors)
         if len(favoured) != 1:
             return None
         hypothesis, comparison = next(each for each in survivors if each[0] is favoured[0])
         if any(prior.contains(hypothesis.belief.map_from_odom, scan.origin) for prior in pose_priors):
             is_believed = self._has_searched_everywhere or comparison.explained >= HYPOTHESES.least_unrivalled
         else:
-            is_believed = self._has_searched_everywhere and _is_proved(hypothesis, comparison, scan.origin)
+            is_believed = self._has_searched_everywhere and is_proved(hypothesis, comparison, scan.origin)
         fits = comparison.explained >= HYPOTHESES.least_claimed and comparison.passed <= HYPOTHESES.most_passed
         is_fixed = (
             hypothesis.matches >= HYPOTHESES.least_matches
             and hypothesis.belief.horizontal_sigma < HYPOTHESES.most_sigma
         )
         return hypothesis.belief if hypothesis.has_known_rivals and is_believed and fits and is_fixed else None
-
-
-def _survivors(compared: list[Compared]) -> list[Compared]:
-    """Gives those that no other explains the view clearly better than (equation M4 of docs/estimator.md).
-
-    A point that neither of two explains counts for neither, so passers-by and new things decide nothing.
-    """
-    if not compared:
-        return []
-    explained = np.array([comparison.is_explained for _, comparison in compared], np.float32)
-    lead = explained @ (1 - explained).T  # the points that each explains, and each other does not
-    least = max(HYPOTHESES.winning_points, HYPOTHESES.winning_share * explained.shape[1])
-    is_beaten = (lead >= np.maximum(HYPOTHESES.winning_ratio * lead.T, least)).any(axis=0)
-    survivors: list[Compared] = []
-    for each, has_lost in zip(compared, is_beaten, strict=True):
-        if not has_lost and not any(is_same_pose(each[0].belief, other.belief) for other, _ in survivors):
-            survivors.append(each)
-    return survivors
-
-
-def _with_best_rival(hypothesis: Hypothesis, compared: list[Compared]) -> Hypothesis:
-    rivals = (comparison.explained for other, comparison in compared if other is not hypothesis)
-    return hypothesis._replace(rival=max(rivals, default=0.0))
-
-
-def _judged(hypothesis: Hypothesis, comparison: Comparison, origin: Array) -> Compared:
-    """Notes whether it leaves far less unexplained than its best rival did."""
-    if 1 - comparison.explained > HYPOTHESES.look_alike_share * (1 - hypothesis.rival):
-        return hypothesis._replace(stands_out_since=None), comparison
-    since = origin if hypothesis.stands_out_since is None else hypothesis.stands_out_since
-    return hypothesis._replace(stands_out_since=since), comparison
-
-
-def _is_proved(hypothesis: Hypothesis, comparison: Comparison, origin: Array) -> bool:
-    """Says whether the view alone shows that it is right.
-
-    The best of many places that look alike is still wrong if the robot is in a like building, or in an unmapped wing.
-    """
-    if 1 - comparison.explained <= HYPOTHESES.always_unexplained:
-        return True
-    if hypothesis.rival < HYPOTHESES.look_alike:
-        return comparison.explained >= hypothesis.rival + HYPOTHESES.least_lead
-    since = hypothesis.stands_out_since
-    return since is not None and math.dist(origin, since) > HYPOTHESES.proving_metres
-
-
-def _favoured(hypotheses: list[Hypothesis], origin: Array, pose_priors: Sequence[PosePrior]) -> list[Hypothesis]:
-    """Gives those inside the first prior that has any, or else all."""
-    for prior in pose_priors:
-        if inside := [each for each in hypotheses if prior.contains(each.belief.map_from_odom, origin)]:
-            return inside
-    return hypotheses
-
-
-def _is_vetoed(belief: MapBelief, scan: OdomScan, pose_priors: Sequence[PosePrior]) -> bool:
-    binding = (prior for prior in pose_priors if prior.is_binding)
-    return any(prior.excess(belief.map_from_odom, scan.origin) > POSE_PRIORS.fix_veto for prior in binding)
