@@ -49,7 +49,7 @@ class StatusThresholds:
     passed_without_match: float = 0.3  # share of beams through the map's surfaces; real hedges gave up to 0.24
     passed_despite_match: float = 0.5  # the same, for a scan that matches: more than a yard that was cleared
     most_contradicted: float = 2.0  # seconds for which that may last
-    jump_share: float = 0.5  # of the last scan's agreeing upright points, below which the view has jumped
+    jump_share: float = 0.2  # of the last scan's agreeing upright points; a real corner left 0.46, being carried 0.04
     hidden_range_share: float = 0.5  # of the last scan's median range, below which something near hides the map
     hidden_range: float = 5.0  # metres, within which it must be to hide so much
     least_explained: float = 0.45  # share of the upright points, for a match that no prediction vouches for

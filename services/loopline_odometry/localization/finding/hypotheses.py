@@ -12,6 +12,7 @@ from loopline_odometry.localization.finding.thresholds import HYPOTHESES, POSE_P
 from loopline_odometry.localization.map_filter import MapBelief
 from loopline_odometry.localization.view import Comparison, OdomScan
 from loopline_shared.arrays import Array
+from loopline_shared.geometry.se3 import separation
 
 
 class Hypothesis(NamedTuple):
@@ -46,7 +47,13 @@ def survivors_of(compared: list[Compared]) -> list[Compared]:
 
 
 def with_best_rival(hypothesis: Hypothesis, compared: list[Compared]) -> Hypothesis:
-    rivals = (comparison.explained for other, comparison in compared if other is not hypothesis)
+    """Notes how well the best other place fits. Another pose at the same place is no look-alike."""
+    position = hypothesis.belief.map_from_lidar
+    rivals = (
+        comparison.explained
+        for other, comparison in compared
+        if np.any(np.greater(separation(position, other.belief.map_from_lidar), HYPOTHESES.same_place))
+    )
     return hypothesis._replace(rival=max(rivals, default=0.0))
 
 

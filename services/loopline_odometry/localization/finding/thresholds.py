@@ -45,6 +45,7 @@ class HypothesisThresholds:
     winning_points: int = 12  # that one explains and its rival does not: a piece of furniture, and no passer-by
     winning_share: float = 0.015  # of the view, at least
     winning_ratio: float = 3.0  # times as many as the rival alone explains
+    same_place: tuple[float, float] = (1.0, 0.2)  # metres and radians: less than between two doors
     look_alike_share: float = 0.4  # of what a look-alike leaves unexplained, the most that a claim without a prior may
     always_unexplained: float = 0.015  # share of the view that may be so all the same: the map's own holes
     look_alike: float = (
