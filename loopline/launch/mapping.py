@@ -209,8 +209,11 @@ class Mapping(StartedOnEntry):
         summary = write_result_files(
             stack, folder, self.settings, self._began if timed else None, [lost] * bool(restarts)
         )
+        new_runs = [run_id for run_id in summary["run_ids"] if run_id not in self._earlier_runs] if summary else []
         if stack.keeps_data:
             save(stack, folder)
+        if new_runs:
+            folder.remember_recording(self.settings.input, new_runs)
         return summary
 
     def _is_busy(self) -> bool:

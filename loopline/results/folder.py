@@ -6,8 +6,9 @@ import shutil
 from pathlib import Path
 from typing import Self
 
+from loopline.results.recording import RECORDING_FILE, remember_recording
 from loopline_shared.config.layers import read_saved_settings, to_yaml
-from loopline_shared.config.settings import Settings
+from loopline_shared.config.settings import InputSettings, Settings
 from loopline_shared.errors import InputError
 from loopline_shared.store.packs.manifest import MANIFEST
 from loopline_shared.store.packs.saved_store import SavedStore
@@ -63,6 +64,13 @@ class ResultFolder:
         except OSError as error:
             raise InputError(f"cannot write to {self.path}: {error.strerror}") from None
 
+    def remember_recording(self, settings: InputSettings, run_ids: list[str]) -> None:
+        """Notes the recording that these runs were made of, for the dense map."""
+        try:
+            remember_recording(self.path, settings, run_ids)
+        except OSError as error:
+            raise InputError(f"cannot write {self.path / RECORDING_FILE}: {error.strerror}") from None
+
     def open(self) -> Settings:
         """Opens the result for reading, which others may do too, and returns its settings."""
         if not self.path.is_dir():
@@ -101,7 +109,8 @@ class ResultFolder:
 
     def _clear(self) -> None:
         self.remove_map_files()
-        (self.path / _SETTINGS).unlink(missing_ok=True)
+        for name in (_SETTINGS, RECORDING_FILE):
+            (self.path / name).unlink(missing_ok=True)
         if self.store.path.exists():
             shutil.rmtree(self.store.path)
 

@@ -17,3 +17,14 @@ class ReportThresholds:
 
 
 REPORT = ReportThresholds()
+
+
+@dataclass(frozen=True)
+class FingerprintThresholds:
+    """How much of a recording its fingerprint reads."""
+
+    samples: int = 256  # for each ending of files, evenly spread; a terabyte then takes no longer than a gigabyte
+    sample_bytes: int = 16_384  # each; a few disk blocks
+
+
+FINGERPRINT = FingerprintThresholds()

@@ -3,7 +3,7 @@
 from typing import NamedTuple, Protocol
 
 from loopline_shared.arrays import Array
-from loopline_shared.messages import Imu, Problem, Scan, Tracking, Wheels
+from loopline_shared.messages import Calibration, Imu, Problem, Scan, Tracking, Wheels
 
 
 class Motion(NamedTuple):
@@ -49,6 +49,10 @@ class Estimator(Protocol):
     @property
     def latest(self) -> Motion | None:
         """The motion at the newest scan that was tracked, even if its estimate is still held back."""
+
+    @property
+    def sensor_calibration(self) -> Calibration:
+        """All that has been estimated of the sensors so far."""
 
     def add_imu(self, imu: Imu) -> None: ...
 

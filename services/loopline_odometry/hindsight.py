@@ -16,7 +16,7 @@ from loopline_shared.arrays import Array
 from loopline_shared.config.settings import OdometrySettings
 from loopline_shared.geometry.se3 import UP, invert, make_pose, rotation_between, separation
 from loopline_shared.geometry.time import to_seconds
-from loopline_shared.messages import Imu, Problem, Rig, Scan, Wheels
+from loopline_shared.messages import Calibration, Imu, Problem, Rig, Scan, Wheels
 from loopline_shared.pointcloud.vertical import find_vertical, has_sky_towards
 
 
@@ -75,6 +75,10 @@ class Hindsight:
     @property
     def problems(self) -> list[Problem]:
         return self._odometry.problems
+
+    @property
+    def sensor_calibration(self) -> Calibration:
+        return self._odometry.sensor_calibration
 
     def _attempt(self, findings: Findings) -> None:
         self._findings = findings

@@ -30,7 +30,7 @@ from loopline_shared.arrays import Array
 from loopline_shared.config.settings import OdometrySettings
 from loopline_shared.geometry.se3 import GRAVITY
 from loopline_shared.geometry.time import format_seconds, to_nanoseconds
-from loopline_shared.messages import Imu, Problem, Rig, Scan, Wheels
+from loopline_shared.messages import Calibration, Imu, Problem, Rig, Scan, Wheels
 from loopline_shared.pointcloud.planar import is_planar
 
 _IMU_MEMORY = to_nanoseconds(SUPERVISION.history + FIT.longest_offset + PIPELINE.imu_margin)
@@ -128,6 +128,17 @@ class OdometryPipeline:
     def calibration(self) -> State:
         """The state that holds the newest extrinsics and time offset."""
         return self._tracker.belief.state if self._tracker else self._prior.state
+
+    @property
+    def sensor_calibration(self) -> Calibration:
+        return Calibration(
+            imu_from_lidar=self.calibration.imu_from_lidar,
+            time_offset=self.calibration.time_offset,
+            is_deskewed=self.timing.is_deskewed,
+            beam_table=self.beams.model.beams.table,
+            beam_sines=self.beams.model.beams.sines,
+            beam_intrinsics=self.beams.model.intrinsics,
+        )
 
     @property
     def warnings(self) -> dict[str, str]:

@@ -113,5 +113,6 @@ class Session:
             cpu_seconds=self._cpu_seconds,
             warnings=warnings,
             problems=problems + (self._localization.end_run() if self._localization else []),
+            calibration=self.odometry.sensor_calibration,
         )
         return [self._completed(last), end] if last else [end]

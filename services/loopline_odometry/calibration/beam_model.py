@@ -18,6 +18,7 @@ from loopline_odometry.kernels.beams import (
 )
 from loopline_odometry.preprocessing.sweep import Sweep
 from loopline_shared.arrays import Array
+from loopline_shared.messages import Calibration
 
 
 class Beams(NamedTuple):
@@ -40,6 +41,11 @@ class BeamModel:
         intrinsics = np.zeros(OFFSETS + 3 * len(beams.sines))
         intrinsics[OFFSETS + ELEVATION :: 3] = elevation_correction
         return cls(beams, intrinsics)
+
+    @classmethod
+    def saved(cls, calibration: Calibration) -> "BeamModel":
+        """Makes the one that a run ended with."""
+        return cls(Beams(calibration.beam_table, calibration.beam_sines), calibration.beam_intrinsics)
 
     @property
     def offsets(self) -> Array:

@@ -33,10 +33,21 @@ from loopline_shared.messages.queries import (
     TileRequest,
 )
 from loopline_shared.messages.sensors import EndOfInput, Fix, Imu, Rig, Scan, Wheels
-from loopline_shared.messages.uplink import Ack, EndOfRun, FromRun, Heartbeat, Keyframe, LivePose, Tracking, Upload
+from loopline_shared.messages.uplink import (
+    Ack,
+    Calibration,
+    EndOfRun,
+    FromRun,
+    Heartbeat,
+    Keyframe,
+    LivePose,
+    Tracking,
+    Upload,
+)
 
 __all__ = [
     "Ack",
+    "Calibration",
     "Cloud",
     "Correction",
     "Descriptor",

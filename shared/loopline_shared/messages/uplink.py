@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from loopline_shared.arrays import Plane, Pose, PoseMatrix, Poses, Stamps, Vector
+from loopline_shared.arrays import Integers, Plane, Pose, PoseMatrix, Poses, Reals, Stamps, Vector
 from loopline_shared.limits import GROUND_REACH, LONGEST_REACH
 from loopline_shared.messages.cloud import PackedCloud
 from loopline_shared.messages.localization import Localization, OnBoardPlacement
@@ -72,6 +72,17 @@ class Keyframe(FromRun):
         return self.model_copy(update={"cloud": None})
 
 
+class Calibration(Message):
+    """Holds what odometry has estimated of the sensors, so that their scans can be placed again."""
+
+    imu_from_lidar: Pose
+    time_offset: float  # seconds: the IMU's clock minus the LiDAR's
+    is_deskewed: bool  # scans whose point times are a guess turned out to be deskewed already
+    beam_table: Integers  # the beam of each sine of elevation, evenly from -1 to 1
+    beam_sines: Reals  # of each beam's elevation, rising
+    beam_intrinsics: Reals  # of equation 7 in docs/estimator.md
+
+
 class EndOfRun(FromRun):
     """Closes a run, with its totals and what odometry found wrong."""
 
@@ -80,6 +91,7 @@ class EndOfRun(FromRun):
     cpu_seconds: float
     warnings: list[str]
     problems: list[Problem] = Field(default_factory=list)
+    calibration: Calibration | None = None  # None from earlier releases
 
 
 class Upload(Message):

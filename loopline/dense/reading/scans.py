@@ -1,0 +1,49 @@
+"""Reads a recording's scans with all their points, timed as odometry timed them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from loopline.dense.reading.thresholds import READING
+from loopline_ingest.formats import open_recording
+from loopline_ingest.ordering import in_time_order
+from loopline_ingest.recording import Notes
+from loopline_odometry.preprocessing.sweep import Sweep
+from loopline_shared.arrays import Array
+from loopline_shared.config.settings import Settings
+from loopline_shared.errors import InputError
+from loopline_shared.messages import Scan
+
+
+def read_sweeps(settings: Settings, stamps: Array, *, is_deskewed: bool) -> Iterator[Sweep]:
+    """Yields the scan of each of (N,) rising `stamps`, without beam correction, within odometry's range limits.
+
+    A sweep's stamp is exactly one of `stamps`. Raises InputError at the end if too many were not found.
+    """
+    notes, found = Notes(), 0
+    recording = open_recording(settings.input, notes)
+    scans = (reading for reading in recording.readings if isinstance(reading, Scan))
+    last = -1
+    for scan in in_time_order(scans, False, notes):
+        assert isinstance(scan, Scan)
+        # Odometry may have changed its mind about guessed point times on the way, which the stamps show.
+        for as_deskewed in (is_deskewed, not is_deskewed):
+            stamp = scan.stamp_if_deskewed if as_deskewed and scan.stamp_if_deskewed is not None else scan.stamp
+            index = int(stamps.searchsorted(stamp - READING.stamp_tolerance))
+            if last < index < len(stamps) and stamps[index] - stamp <= READING.stamp_tolerance:
+                sweep = Sweep.of(scan, _in_range(scan.points, settings))
+                yield (sweep.as_deskewed() if as_deskewed else sweep)._replace(stamp=int(stamps[index]))
+                last, found = index, found + 1
+                break
+        if last == len(stamps) - 1:
+            break
+    if found < READING.least_found_share * len(stamps):
+        raise InputError(
+            f"{settings.input.path} is not the recording that was mapped, or it has changed: "
+            f"it has scans for only {found} of the result's {len(stamps)} poses"
+        )
+
+
+def _in_range(points: Array, settings: Settings) -> Array:
+    squares = np.einsum("ij,ij->i", points, points)
+    return np.flatnonzero((squares > settings.odometry.min_range**2) & (squares <= settings.odometry.max_range**2))
