@@ -10,4 +10,12 @@ class TrajectoryThresholds:
     knots_per_scan: int = 8  # at 10 Hz, chords then miss a hand's swing of 10 rad/s2 by 2 mm at 10 m
 
 
-TRAJECTORY = TrajectoryThresholds()
+@dataclass(frozen=True)
+class WorkerThresholds:
+    """How much work is under way at once."""
+
+    most_threads: int = 8  # each holds up to 200 MB, and one reader and one writer keep no more busy
+    waiting_results: int = 2  # beyond one for each thread, so that none idles behind a large tile
+
+
+TRAJECTORY, WORKERS = TrajectoryThresholds(), WorkerThresholds()

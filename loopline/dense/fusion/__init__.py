@@ -1,0 +1,1 @@
+"""Fuses placed points into a clean, sharp cloud, tile by tile."""

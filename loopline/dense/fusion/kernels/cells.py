@@ -1,0 +1,133 @@
+"""Sums a tile's points in cells, and finds the shape of the window of 3 x 3 x 3 cells around each.
+
+`index`, (S, S, S) int32, has each cell's row plus one, or 0. `places`, (C, 3) int32, has each row's cell.
+Positions are metres from the corner of the tile's halo, and so are the scans' `origins`, (scans, 3).
+"""
+
+import math
+
+import numpy as np
+
+from loopline.dense.fusion.kernels.records import position_of, scan_of
+from loopline.dense.fusion.kernels.thresholds import NOISE, TILE
+from loopline_shared.arrays import Array
+from loopline_shared.kernels.eigen import Triple, dot, eigenvalues, eigenvector
+from loopline_shared.kernels.jit import kernel, leaf
+from loopline_shared.kernels.voxels import put
+
+# The columns of a cell's sums: the weight, the weighted positions and their products, the numbers of points and of
+# scans, and the first and the last scan.
+WEIGHT, POSITION, PRODUCTS, POINTS, SCANS, FIRST, LAST = 0, 1, 4, 10, 11, 12, 13
+SUMS = 14
+# The columns of a window's shape: its centroid, its normal, its sigmas along the axes from the thinnest, and its points.
+CENTROID, NORMAL, THICKNESS, WIDTH, LENGTH, COUNT = 0, 3, 6, 7, 8, 9
+SHAPE = 10
+
+
+@leaf
+def ray_to(point: Triple, origins: Array, scan: int, corner: Triple) -> Triple:
+    """Returns the ray to a point of the tile. The scans' `origins` and the tile's `corner` are in the map frame."""
+    x, y, z = corner[0] - origins[scan, 0], corner[1] - origins[scan, 1], corner[2] - origins[scan, 2]
+    return point[0] + x, point[1] + y, point[2] + z
+
+
+@leaf
+def row_of(index: Array, records: Array, record: int) -> int:
+    """Returns the row of a record's cell, or -1."""
+    i, j, k = records[record, 0] // TILE.steps, records[record, 1] // TILE.steps, records[record, 2] // TILE.steps
+    return index[np.uint64(i), np.uint64(j), np.uint64(k)] - 1
+
+
+@kernel
+def add_to_cells(
+    index: Array, places: Array, sums: Array, count: int, records: Array, origins: Array, corner: Triple, cell: float
+) -> int:
+    """Adds records, weighed by range, to the first `count` rows of `sums` or to new ones. Returns the new count."""
+    for record in range(len(records)):
+        row, scan = row_of(index, records, record), scan_of(records, record)
+        if row < 0:
+            row, count = count, count + 1
+            for axis in range(3):
+                places[row, axis] = records[record, axis] // TILE.steps
+            index[places[row, 0], places[row, 1], places[row, 2]] = count
+            for column in range(SUMS):
+                sums[row, column] = 0
+            sums[row, FIRST], sums[row, LAST] = scan, -1
+        x, y, z = position_of(records, record, cell)
+        ray = ray_to((x, y, z), origins, scan, corner)
+        weight = 1 / (1 + dot(ray, ray) * (NOISE.angle_sigma / NOISE.range_sigma) ** 2)
+        for column, value in enumerate((1.0, x, y, z, x * x, x * y, x * z, y * y, y * z, z * z)):
+            sums[np.uint64(row), column] += weight * value
+        sums[row, POINTS] += 1
+        sums[row, SCANS] += sums[row, LAST] != scan
+        sums[row, LAST] = scan
+    return count
+
+
+@kernel
+def coarsen(places: Array, sums: Array) -> tuple[Array, Array, Array, Array]:
+    """Returns the coarse cells' index, places and sums, and the coarse row of each fine one."""
+    side = TILE.cells // TILE.coarse
+    index, parents = np.zeros((side, side, side), np.int32), np.empty(len(places), np.int32)
+    coarse_places, count = np.empty((len(places), 3), np.int32), 0
+    for row in range(len(places)):
+        i, j, k = places[row, 0] // TILE.coarse, places[row, 1] // TILE.coarse, places[row, 2] // TILE.coarse
+        if index[i, j, k] == 0:
+            coarse_places[count, 0], coarse_places[count, 1], coarse_places[count, 2] = i, j, k
+            count += 1
+            index[i, j, k] = count
+        parents[row] = index[i, j, k] - 1
+    coarse_sums = np.zeros((count, SUMS))
+    for row in range(len(places)):
+        for column in range(FIRST):
+            coarse_sums[parents[row], column] += sums[row, column]
+    return index, coarse_places[:count], coarse_sums, parents
+
+
+@leaf
+def _around(place: int, side: int) -> range:
+    return range(max(place - 1, 0), min(place + 2, side))
+
+
+@kernel
+def window_shapes(index: Array, places: Array, sums: Array, fewest: int) -> Array:
+    """Returns the (C, SHAPE) shapes of the windows. One with fewer than `fewest` points has only its count."""
+    shapes, total, side = np.zeros((len(places), SHAPE), np.float32), np.empty(FIRST), len(index)
+    for row in range(len(places)):
+        total[:] = 0
+        for i in _around(places[row, 0], side):
+            for j in _around(places[row, 1], side):
+                for k in _around(places[row, 2], side):
+                    if other := index[np.uint64(i), np.uint64(j), np.uint64(k)]:
+                        for column in range(FIRST):
+                            total[column] += sums[np.uint64(other - 1), column]
+        shapes[row, COUNT] = total[POINTS]
+        if total[POINTS] >= fewest:
+            _write_shape(shapes, row, total)
+    return shapes
+
+
+@leaf
+def _write_shape(shapes: Array, row: int, total: Array) -> None:
+    scale = 1 / total[WEIGHT]
+    x, y, z = total[POSITION] * scale, total[POSITION + 1] * scale, total[POSITION + 2] * scale
+    xx, xy, xz = total[PRODUCTS] * scale, total[PRODUCTS + 1] * scale, total[PRODUCTS + 2] * scale
+    yy, yz, zz = total[PRODUCTS + 3] * scale, total[PRODUCTS + 4] * scale, total[PRODUCTS + 5] * scale
+    covariance = (xx - x * x, xy - x * y, xz - x * z, yy - y * y, yz - y * z, zz - z * z)
+    least, middle, most = eigenvalues(covariance)
+    put(shapes, row, CENTROID, (x, y, z), 1.0)
+    put(shapes, row, NORMAL, eigenvector(covariance, least), 1.0)
+    put(shapes, row, THICKNESS, (math.sqrt(abs(least)), math.sqrt(abs(middle)), math.sqrt(abs(most))), 1.0)
+
+
+@kernel
+def window_maxima(index: Array, places: Array, values: Array, rows: Array) -> Array:
+    """Returns the largest of the cells' (C,) `values` in the window of each of (M,) `rows`."""
+    maxima, side = values[rows], len(index)
+    for number, row in enumerate(rows):
+        for i in _around(places[row, 0], side):
+            for j in _around(places[row, 1], side):
+                for k in _around(places[row, 2], side):
+                    if other := index[np.uint64(i), np.uint64(j), np.uint64(k)]:
+                        maxima[number] = max(maxima[number], values[other - 1])
+    return maxima
