@@ -9,6 +9,8 @@ from loopline_maps.map_points import Points
 from loopline_maps.thresholds import TILES
 from loopline_shared.arrays import Array
 
+ROW = np.dtype([(name, "<f4") for name in ("x", "y", "z", "intensity")])  # a point in a PLY or PCD file
+
 _HEIGHTS = (-3.0, -1.0, 1.0, 4.0, 9.0, 18.0)  # metres above the map's base height
 _COLOURS = np.array([(38, 56, 99), (47, 98, 140), (58, 160, 150), (150, 205, 95), (247, 208, 70), (250, 130, 70)])
 
@@ -51,19 +53,26 @@ def to_png(image: Array) -> bytes:
     return buffer.getvalue()
 
 
-def ply_header(count: int, padding: int = 0) -> bytes:
-    """Returns a binary PLY header, padded to the length it would have with `padding` more digits in `count`."""
-    properties = "".join(f"property float {name}\n" for name in ("x", "y", "z", "intensity"))
-    opening = f"ply\nformat binary_little_endian 1.0\ncomment Loopline{' ' * padding}\n"
+def ply_header(count: int, padding: int = 0, row: np.dtype = ROW, remark: str = "") -> bytes:
+    """Returns a binary PLY header, padded to the length it would have with `padding` more digits in `count`.
+
+    `row` names the columns, which are floats of 4 or 8 bytes. `remark` ends the header's comment.
+    """
+    properties = "".join(
+        f"property {'float' if row[name].itemsize == 4 else 'double'} {name}\n" for name in row.names or ()
+    )
+    opening = f"ply\nformat binary_little_endian 1.0\ncomment Loopline{remark}{' ' * padding}\n"
     return f"{opening}element vertex {count}\n{properties}end_header\n".encode()
 
 
-def pcd_header(count: int, padding: int = 0) -> bytes:
-    """Returns a binary PCD header, padded to the length it would have with `padding` more digits in `count`."""
+def pcd_header(count: int, padding: int = 0, row: np.dtype = ROW, remark: str = "") -> bytes:
+    """Returns a binary PCD header. The arguments are those of `ply_header`."""
+    names = row.names or ()
+    sizes = " ".join(str(row[name].itemsize) for name in names)
     return (
-        f"# .PCD v0.7 - Point Cloud Data file format{'  ' * padding}\nVERSION 0.7\n"
-        "FIELDS x y z intensity\nSIZE 4 4 4 4\n"
-        f"TYPE F F F F\nCOUNT 1 1 1 1\nWIDTH {count}\nHEIGHT 1\nVIEWPOINT 0 0 0 1 0 0 0\nPOINTS {count}\nDATA binary\n"
+        f"# .PCD v0.7 - Point Cloud Data file format{remark}{'  ' * padding}\nVERSION 0.7\n"
+        f"FIELDS {' '.join(names)}\nSIZE {sizes}\nTYPE{' F' * len(names)}\nCOUNT{' 1' * len(names)}\n"
+        f"WIDTH {count}\nHEIGHT 1\nVIEWPOINT 0 0 0 1 0 0 0\nPOINTS {count}\nDATA binary\n"
     ).encode()
 
 

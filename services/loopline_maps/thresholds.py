@@ -55,6 +55,7 @@ class ExportThresholds:
     block_voxels: int = 4096  # along a block's side: within the 2^13 that the voxel keys hold
     largest_block: float = 256.0  # m: bounds the points in memory at a coarse resolution
     keyframes_at_once: int = 200  # merged into a block between two downsamplings: bounds memory
+    las_scale: float = 0.001  # m in a step of a LAS or E57 coordinate: well under a LiDAR's noise, and reaches 2,147 km
     grid_resolution: float = 0.1  # m: the default cell of an occupancy grid
     grid_margin: float = 26.0  # m around the path: a little beyond the occupancy range
     most_grid_cells: int = 10**8  # bounds a grid's memory

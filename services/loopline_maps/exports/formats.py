@@ -14,7 +14,6 @@ from loopline_maps.thresholds import EXPORTS
 from loopline_shared.arrays import Array
 from loopline_shared.config.settings import OccupancySettings
 from loopline_shared.errors import InputError
-from loopline_shared.geometry.geodesy import to_geodetic
 from loopline_shared.messages import Georeference
 from loopline_shared.messages.backend import MAP_FRAME
 
@@ -55,12 +54,13 @@ def write_export(
 def write_rows(file: BinaryIO, blocks: Iterable[Array], header: Callable[[int, int], bytes]) -> int:
     """Writes blocks (N x 4: x, y, z, intensity) after a header, and returns the number of points.
 
-    That number is known only at the end, so the header is written twice at one length.
+    That number is known only at the end, so the header is written twice at one length. A block may instead be N
+    records, which are written as they are.
     """
     file.write(header(0, _DIGITS - 1))
     count = 0
     for rows in blocks:
-        file.write(rows.astype("<f4").tobytes())
+        file.write(np.ascontiguousarray(rows, None if rows.dtype.names else "<f4").data)
         count += len(rows)
     file.seek(0)
     file.write(header(count, _DIGITS - len(str(count))))
@@ -68,29 +68,14 @@ def write_rows(file: BinaryIO, blocks: Iterable[Array], header: Callable[[int, i
 
 
 def _write_laz(path: Path, blocks: Iterable[Array], georeference: Georeference | None) -> None:
-    """Writes the blocks of `map_blocks`. A georeferenced map goes into its UTM zone, with the receiver's heights."""
-    import laspy
-    from pyproj import CRS, Transformer
+    """Writes the blocks of `map_blocks`."""
+    from loopline_maps.exports import las  # laspy and pyproj would delay the first tile
+    from loopline_maps.exports.projection import Projection
 
-    header = laspy.LasHeader(point_format=6, version="1.4")
-    header.scales, header.generating_software = np.full(3, 0.001), "Loopline"
-    if georeference:
-        first_zone = 32601 if georeference.latitude >= 0 else 32701  # EPSG codes of UTM zones 1 north and 1 south
-        zone = CRS.from_epsg(first_zone + int((georeference.longitude + 180) % 360 // 6))
-        project = Transformer.from_crs(4326, zone, always_xy=True).transform
-        header.add_crs(zone)
-        header.offsets = np.round([*project(georeference.longitude, georeference.latitude), georeference.altitude])
-    with (
-        path.open("wb") as file,
-        laspy.LasWriter(file, header, do_compress=path.suffix != ".las", closefd=False) as writer,
-    ):
-        for rows in blocks:
-            points = laspy.ScaleAwarePointRecord.zeros(len(rows), header=header)
-            places = np.array(project(*to_geodetic(georeference, rows[:, :3]).T)) if georeference else rows[:, :3].T
-            points.x, points.y, points.z = places
-            points.intensity = rows[:, 3] * 65535
-            points.return_number[:] = points.number_of_returns[:] = 1
-            writer.write_points(points)
+    projection = Projection(georeference)
+    header = las.make_header(projection)
+    records = (las.to_records(header, projection.place(rows[:, :3]), rows[:, 3]) for rows in blocks)
+    las.write_records(path, header, records, compress=path.suffix != ".las")
 
 
 def _write_occupancy(map_points: MapPoints, frame: str, name: str, path: Path, pixel: float, grid: GridChoice) -> None:

@@ -1,0 +1,1 @@
+"""Holds the compiled loops that build an octree."""
