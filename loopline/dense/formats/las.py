@@ -31,6 +31,9 @@ class LasEncoder:
         if columns.normals:
             scaling = {"scales": np.array([1 / _NORMAL_STEPS]), "offsets": np.zeros(1)}
             self.header.add_extra_dims([laspy.ExtraBytesParams(name, "i1", **scaling) for name in _NORMALS])
+            for field in self.header.vlrs.get("ExtraBytesVlr")[0].extra_bytes_structs:
+                # laspy would state each field's range, and takes that from too few of the points.
+                field.options &= ~(field.MIN_BIT_MASK | field.MAX_BIT_MASK)
 
     def encode(self, batch: DenseBlock) -> Array:
         """Returns the batch's N point records."""
