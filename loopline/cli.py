@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from loopline import maps_cli
-from loopline_shared.errors import LooplineError
+from loopline_shared.errors import InputError, LooplineError
 
 if TYPE_CHECKING:
     from loopline_shared.config.settings import Settings
@@ -92,6 +92,7 @@ def run(
     localize: Localize = False,
     force: Force = False,
     strict: Annotated[bool, typer.Option("--strict", help="Exit with status 3 unless the verdict is good.")] = False,
+    dense: Annotated[bool, typer.Option("--dense", help="Also map every point, into dense.copc.laz.")] = False,
 ) -> None:
     """Map a recording, write the results, and exit."""
     from loopline.commands.run import map_recording
@@ -109,7 +110,7 @@ def run(
         no_loops=no_loops,
         localize=localize or None,
     )
-    raise typer.Exit(map_recording(settings, Folders(output, earlier, force), strict=strict))
+    raise typer.Exit(map_recording(settings, Folders(output, earlier, force), strict=strict, dense=dense))
 
 
 @app.command()
@@ -210,7 +211,10 @@ def export(
     output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="Its ending names the format.")],
     form: Annotated[
         str | None,
-        typer.Option("--format", help="pcd, ply, laz, las, mesh, nav2, storeys, tum, kitti, csv or geojson."),
+        typer.Option(
+            "--format",
+            help="pcd, ply, laz, las, mesh, nav2, storeys, tum, kitti, csv or geojson; with --dense also copc or e57.",
+        ),
     ] = None,
     resolution: Annotated[float | None, typer.Option(min=0.01, max=100, help="Metres.")] = None,
     robot: Annotated[str | None, typer.Option(help="Only this robot's trajectory.")] = None,
@@ -221,11 +225,28 @@ def export(
         list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="A setting of `occupancy`; may repeat.")
     ] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")] = False,
+    dense: Annotated[bool, typer.Option("--dense", help="Map every point of the recording.")] = False,
+    recording: Annotated[
+        Path | None, typer.Option(metavar="INPUT", help="With --dense: the recording, if it has moved.")
+    ] = None,
+    raw: Annotated[
+        bool, typer.Option("--raw", help="With --dense: keep each point as measured, with its time.")
+    ] = False,
+    no_refine: Annotated[bool, typer.Option("--no-refine", help="With --dense: keep the result's poses.")] = False,
 ) -> None:
-    """Write a result's cloud, mesh, Nav2 occupancy map or trajectory."""
-    from loopline.commands.export import export
+    """Write a result's cloud, dense map, mesh, Nav2 occupancy map or trajectory."""
+    if dense and (robot or storey or assignments):
+        raise InputError("--robot, --storey and --set are not for a dense map")
+    if not dense and (recording or raw or no_refine):
+        raise InputError("--recording, --raw and --no-refine are for a dense map; add --dense")
+    if dense:
+        from loopline.commands.dense import DenseOptions, export_dense
 
-    export(result, output, form, resolution, robot, storey, assignments or (), force=force)
+        export_dense(result, output, DenseOptions(form, resolution, recording, raw, not no_refine), force=force)
+    else:
+        from loopline.commands.export import export
+
+        export(result, output, form, resolution, robot, storey, assignments or (), force=force)
 
 
 @app.command("eval")

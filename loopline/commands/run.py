@@ -2,6 +2,7 @@
 
 from loopline.launch.console import console, progress_bars, show_summary
 from loopline.launch.mapping import Folders, Mapping
+from loopline.results.folder import DENSE_MAP
 from loopline.thresholds import LAUNCH
 from loopline_shared.config.settings import Settings
 from loopline_shared.errors import InputError
@@ -10,10 +11,12 @@ _NOT_GOOD = 3  # the exit status under --strict
 _INTERRUPTED = 130  # the exit status that shells give for SIGINT
 
 
-def map_recording(settings: Settings, folders: Folders, *, strict: bool = False) -> int:
+def map_recording(settings: Settings, folders: Folders, *, strict: bool = False, dense: bool = False) -> int:
     """Maps the input, writes the result, and returns the exit status."""
     if not settings.input.path:
         raise InputError("INPUT is empty")
+    if dense and (settings.map.localize or "://" in settings.input.path):
+        raise InputError("--dense reads a recording again and maps it, so it goes with neither --localize nor a sensor")
     with Mapping(settings, folders, {"input.speed": settings.input.speed or 0, "network.http_port": 0}) as mapping:
         console.print(f"  live view: {mapping.stack.url}", style="dim")
         _follow(mapping)
@@ -28,6 +31,10 @@ def map_recording(settings: Settings, folders: Folders, *, strict: bool = False)
         raise InputError("; ".join([f"{settings.input.path} holds no scan that can be used", *mapping.causes]))
     if was_interrupted:
         return _INTERRUPTED
+    if dense and folders.output:
+        from loopline.commands.dense import DenseOptions, export_dense  # slow to import
+
+        export_dense(folders.output, folders.output / DENSE_MAP, DenseOptions(), force=True)
     return _NOT_GOOD if strict and summary and summary["verdict"] != "good" else 0
 
 

@@ -1,6 +1,6 @@
 """Makes the blocks of a dense map from sweeps: fused, or raw."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from contextlib import closing
 from functools import partial
 from pathlib import Path
@@ -22,6 +22,7 @@ from loopline_odometry.preprocessing.sweep import Sweep
 from loopline_shared.arrays import Array
 from loopline_shared.geometry.time import to_seconds
 
+Blocks = Generator[DenseBlock, None, None]
 Progress = Callable[[str, int, int], None]  # takes a stage's name, the work done, and all its work
 
 
@@ -35,7 +36,7 @@ class Placement(NamedTuple):
 
 def fused_blocks(
     sweeps: Iterable[Sweep], placement: Placement, resolution: float, scratch: Path, progress: Progress
-) -> Iterator[DenseBlock]:
+) -> Blocks:
     """Yields the clean map with voxels of `resolution` metres. The folder `scratch` holds all points meanwhile."""
     stamps, trajectory, beams = placement
     way = Way.along(trajectory, stamps)
@@ -53,7 +54,7 @@ def fused_blocks(
                 progress("tiles", done := done + 1, total)
 
 
-def raw_blocks(sweeps: Iterable[Sweep], placement: Placement, progress: Progress) -> Iterator[DenseBlock]:
+def raw_blocks(sweeps: Iterable[Sweep], placement: Placement, progress: Progress) -> Blocks:
     """Yields every point with its time and its measured intensity, in the order of the scans."""
 
     def place(batch: Sequence[Sweep]) -> tuple[DenseBlock, int]:

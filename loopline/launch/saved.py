@@ -158,7 +158,7 @@ def write_result_files(
         if not records.kept_count():
             folder.remove_map_files()
             return None
-        folder.remove_separate_clouds()
+        folder.remove_outdated_clouds()
         inherited = records.inherited_runs()
         earlier = inherited if run_ids(records) - inherited else ()
         return write_files(folder.path, records, settings, CommandContext(earlier, began, warnings))

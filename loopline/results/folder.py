@@ -16,6 +16,12 @@ from loopline_shared.store.packs.storage import write_durably
 
 _MAP_FILES = ("trajectory.tum", "odometry.tum", "loops.csv", "map.pcd", "summary.json", "report.html")
 _SETTINGS = "config.yaml"
+DENSE_MAP = "dense.copc.laz"  # which `run --dense` writes, and the viewer shows
+
+
+def dense_files(cloud: Path) -> tuple[Path, Path, Path]:
+    """Returns the paths of a dense map, of its refined trajectory and of its thickness report."""
+    return cloud, cloud.with_name(f"{cloud.name}.tum"), cloud.with_name(f"{cloud.name}.thickness.json")
 
 
 class ResultFolder:
@@ -39,7 +45,7 @@ class ResultFolder:
         self._force = force
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"{self.path} is a file; the result needs a folder")
-        taken = [name for name in (*_MAP_FILES, _SETTINGS, "store") if (self.path / name).exists()]
+        taken = [name for name in (*_MAP_FILES, DENSE_MAP, _SETTINGS, "store") if (self.path / name).exists()]
         if taken and not force:
             raise InputError(f"{self.path} already holds a result ({taken[0]}); choose another folder, or add --force")
         if source and any(source.resolve().is_relative_to((self.path / name).resolve()) for name in taken):
@@ -90,14 +96,14 @@ class ResultFolder:
     def lock_for_writing(self) -> None:
         self._take_lock(fcntl.LOCK_EX)
 
-    def remove_separate_clouds(self) -> None:
-        """Removes the clouds of the frames that were not joined to the map, since they may be by now."""
-        for path in self.path.glob("map-separate-*.pcd"):
-            path.unlink()
+    def remove_outdated_clouds(self) -> None:
+        """Removes what a change of the map outdates: the dense map, and the clouds of frames that may now be joined."""
+        for path in (*self.path.glob("map-separate-*.pcd"), *dense_files(self.path / DENSE_MAP)):
+            path.unlink(missing_ok=True)
 
     def remove_map_files(self) -> None:
         """Removes the files that are made from the map."""
-        self.remove_separate_clouds()
+        self.remove_outdated_clouds()
         for name in _MAP_FILES:
             (self.path / name).unlink(missing_ok=True)
 

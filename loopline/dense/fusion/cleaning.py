@@ -44,7 +44,9 @@ class Cleaner:
         if len(near) <= CLEANING.most_views:
             return near
         shares = np.cumsum(1 / (1 + distances[near] / CLEANING.near_view))
-        return near[np.unique(shares.searchsorted((np.arange(CLEANING.most_views) + 0.5) / CLEANING.most_views * shares[-1]))]
+        return near[
+            np.unique(shares.searchsorted((np.arange(CLEANING.most_views) + 0.5) / CLEANING.most_views * shares[-1]))
+        ]
 
 
 def _is_line(windows: Array, sums: Array, parents: Array) -> Array:

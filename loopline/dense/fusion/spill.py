@@ -2,9 +2,9 @@
 
 import os
 import tempfile
+from array import array
 from collections import defaultdict
 from collections.abc import Iterator
-from array import array
 from pathlib import Path
 from typing import NamedTuple, Self
 

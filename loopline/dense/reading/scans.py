@@ -10,18 +10,20 @@ from loopline_ingest.ordering import in_time_order
 from loopline_ingest.recording import Notes
 from loopline_odometry.preprocessing.sweep import Sweep
 from loopline_shared.arrays import Array
-from loopline_shared.config.settings import Settings
+from loopline_shared.config.settings import InputSettings
 from loopline_shared.errors import InputError
 from loopline_shared.messages import Scan
 
 
-def read_sweeps(settings: Settings, stamps: Array, *, is_deskewed: bool) -> Iterator[Sweep]:
-    """Yields the scan of each of (N,) rising `stamps`, without beam correction, within odometry's range limits.
+def read_sweeps(
+    settings: InputSettings, stamps: Array, limits: tuple[float, float], *, is_deskewed: bool
+) -> Iterator[Sweep]:
+    """Yields the scan of each of (N,) rising `stamps`, without beam correction, between two ranges in metres.
 
     A sweep's stamp is exactly one of `stamps`. Raises InputError at the end if too many were not found.
     """
     notes, found = Notes(), 0
-    recording = open_recording(settings.input, notes)
+    recording = open_recording(settings, notes)
     scans = (reading for reading in recording.readings if isinstance(reading, Scan))
     last = -1
     for scan in in_time_order(scans, False, notes):
@@ -31,7 +33,7 @@ def read_sweeps(settings: Settings, stamps: Array, *, is_deskewed: bool) -> Iter
             stamp = scan.stamp_if_deskewed if as_deskewed and scan.stamp_if_deskewed is not None else scan.stamp
             index = int(stamps.searchsorted(stamp - READING.stamp_tolerance))
             if last < index < len(stamps) and stamps[index] - stamp <= READING.stamp_tolerance:
-                sweep = Sweep.of(scan, _in_range(scan.points, settings))
+                sweep = Sweep.of(scan, _in_range(scan.points, *limits))
                 yield (sweep.as_deskewed() if as_deskewed else sweep)._replace(stamp=int(stamps[index]))
                 last, found = index, found + 1
                 break
@@ -39,11 +41,11 @@ def read_sweeps(settings: Settings, stamps: Array, *, is_deskewed: bool) -> Iter
             break
     if found < READING.least_found_share * len(stamps):
         raise InputError(
-            f"{settings.input.path} is not the recording that was mapped, or it has changed: "
+            f"{settings.path} is not the recording that was mapped, or it has changed: "
             f"it has scans for only {found} of the result's {len(stamps)} poses"
         )
 
 
-def _in_range(points: Array, settings: Settings) -> Array:
+def _in_range(points: Array, nearest: float, farthest: float) -> Array:
     squares = np.einsum("ij,ij->i", points, points)
-    return np.flatnonzero((squares > settings.odometry.min_range**2) & (squares <= settings.odometry.max_range**2))
+    return np.flatnonzero((squares > nearest**2) & (squares < farthest**2))

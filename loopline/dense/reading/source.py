@@ -1,5 +1,6 @@
 """Gathers from a result what a second pass over its recording needs."""
 
+import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -37,9 +38,11 @@ class DenseSource(NamedTuple):
     georeference: Georeference | None
     warnings: list[str]
 
-    def sweeps(self) -> Iterator[Sweep]:
+    def sweeps(self, *, has_range_limits: bool = True) -> Iterator[Sweep]:
         """Reads the recording from its start, and yields a sweep for each of `stamps`, without beam correction."""
-        return read_sweeps(self.settings, self.stamps, is_deskewed=self.calibration.is_deskewed)
+        odometry = self.settings.odometry
+        limits = (odometry.min_range, odometry.max_range) if has_range_limits else (0.0, math.inf)
+        return read_sweeps(self.settings.input, self.stamps, limits, is_deskewed=self.calibration.is_deskewed)
 
 
 def open_source(result: Path, recording: Path | None = None) -> DenseSource:

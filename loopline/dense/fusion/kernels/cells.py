@@ -85,8 +85,8 @@ def coarsen(places: Array, sums: Array) -> tuple[Array, Array, Array, Array]:
 
 
 @leaf
-def _around(place: int, side: int) -> range:
-    return range(max(place - 1, 0), min(place + 2, side))
+def _around(place: int, side: int) -> tuple[int, int]:
+    return max(place - 1, 0), min(place + 2, side)
 
 
 @kernel
@@ -95,10 +95,11 @@ def window_shapes(index: Array, places: Array, sums: Array, fewest: int) -> Arra
     shapes, total, side = np.zeros((len(places), SHAPE), np.float32), np.empty(FIRST), len(index)
     for row in range(len(places)):
         total[:] = 0
-        for i in _around(places[row, 0], side):
-            for j in _around(places[row, 1], side):
-                for k in _around(places[row, 2], side):
-                    if other := index[np.uint64(i), np.uint64(j), np.uint64(k)]:
+        for i in range(*_around(places[row, 0], side)):
+            for j in range(*_around(places[row, 1], side)):
+                for k in range(*_around(places[row, 2], side)):
+                    other = index[np.uint64(i), np.uint64(j), np.uint64(k)]
+                    if other:
                         for column in range(FIRST):
                             total[column] += sums[np.uint64(other - 1), column]
         shapes[row, COUNT] = total[POINTS]
@@ -125,9 +126,10 @@ def window_maxima(index: Array, places: Array, values: Array, rows: Array) -> Ar
     """Returns the largest of the cells' (C,) `values` in the window of each of (M,) `rows`."""
     maxima, side = values[rows], len(index)
     for number, row in enumerate(rows):
-        for i in _around(places[row, 0], side):
-            for j in _around(places[row, 1], side):
-                for k in _around(places[row, 2], side):
-                    if other := index[np.uint64(i), np.uint64(j), np.uint64(k)]:
+        for i in range(*_around(places[row, 0], side)):
+            for j in range(*_around(places[row, 1], side)):
+                for k in range(*_around(places[row, 2], side)):
+                    other = index[np.uint64(i), np.uint64(j), np.uint64(k)]
+                    if other:
                         maxima[number] = max(maxima[number], values[other - 1])
     return maxima
