@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from loopline.dense.fusion.kernels.mixed_pixels import find_mixed_pixels
-from loopline.dense.fusion.kernels.range_images import free_ranges, nearest_returns
-from loopline.dense.fusion.kernels.records import group_by_tile, pack_records
+from loopline.dense.fusion.kernels.range_images import NO_RETURN, free_ranges, nearest_returns
+from loopline.dense.fusion.kernels.records import MOST_COPIES, RECORD, group_by_tile, pack_records
 from loopline.dense.fusion.spill import Batch, View
 from loopline.dense.fusion.thresholds import CLEANING, TILING
 from loopline.dense.trajectory import ContinuousTrajectory
@@ -59,15 +59,17 @@ def bin_sweeps(
     sweeps: Sequence[Sweep], trajectory: ContinuousTrajectory, beams: BeamModel, way: Way, cell: float
 ) -> Batch:
     """Sorts sweeps, whose beams are not yet corrected, into tiles with cells of this side in metres."""
-    packed, views = [], []
+    room = MOST_COPIES * sum(len(sweep.points) for sweep in sweeps)  # pages that are never touched cost nothing
+    records, keys, count, views = np.empty((room, RECORD), np.uint16), np.empty(room, np.int64), 0, []
     for sweep in sweeps:
         scan, placed = int(way.stamps.searchsorted(sweep.stamp)), trajectory.place(beams.corrected(sweep))
         is_mixed = find_mixed_pixels(sweep.points)
-        packed.append(pack_records(placed.points, sweep.points, sweep.intensity, is_mixed, scan, cell))
+        count += pack_records(
+            records[count:], keys[count:], placed.points, sweep.points, sweep.intensity, is_mixed, scan, cell
+        )
         if way.is_view[scan]:
             views.append(_view(placed.points, np.vstack([placed.poses[len(placed.poses) // 2], [0, 0, 0, 1]])))
-    records, keys = (np.concatenate(column) for column in zip(*packed, strict=True))
-    return Batch(*group_by_tile(records, keys), views, len(sweeps))
+    return Batch(*group_by_tile(records[:count], keys[:count]), views, len(sweeps))
 
 
 def _view(points: Array, map_from_lidar: Array) -> View:
@@ -75,4 +77,7 @@ def _view(points: Array, map_from_lidar: Array) -> View:
     rays = np.ascontiguousarray((points - map_from_lidar[:3, 3]).T, np.float32)
     lidar_from_rays = invert(map_from_lidar).astype(np.float32)
     lidar_from_rays[:3, 3] = 0
-    return View(map_from_lidar, free_ranges(nearest_returns(rays, lidar_from_rays)))
+    nearest = nearest_returns(rays, lidar_from_rays)
+    rows = np.flatnonzero(nearest.min(axis=1) < NO_RETURN)
+    first, end = (int(rows[0]), int(rows[-1]) + 1) if len(rows) else (0, 1)
+    return View(map_from_lidar, first, free_ranges(nearest[first:end]))

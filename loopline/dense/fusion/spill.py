@@ -1,4 +1,4 @@
-"""Keeps the placed points and the scans' free space on disk, between the pass over the scans and that over the tiles."""
+"""Keeps the placed points and the scans' free space on disk, until their tiles are fused."""
 
 import os
 import tempfile
@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from loopline.dense.fusion.kernels.records import CORE_CELLS, KEY_BITS, KEY_ZERO, RECORD
+from loopline.dense.fusion.kernels.records import CORE_CELLS, KEY_BITS, KEY_ZERO, RECORD, sort_by_place
 from loopline.dense.fusion.kernels.thresholds import IMAGE, TILE
 from loopline.dense.fusion.thresholds import TILING
 from loopline_shared.arrays import Array
@@ -22,6 +22,7 @@ class View(NamedTuple):
     """Holds the free space of one scan."""
 
     map_from_lidar: Array  # (4, 4), half way through the sweep
+    first_row: int  # of the rows of elevation that have returns, which are all that the image holds
     image: Array  # as in kernels/range_images.py
 
 
@@ -48,7 +49,7 @@ class Spill:
         self.view_poses: list[Array] = []
         self._file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
         self._pieces: dict[int, array[int]] = defaultdict(lambda: array("q"))  # by key: offset, count, offset, ...
-        self._view_offsets: list[int] = []
+        self._images: list[tuple[int, int, int]] = []  # offset, rows and first row
 
     def __enter__(self) -> Self:
         return self
@@ -65,7 +66,7 @@ class Spill:
             offset += count * _RECORD_BYTES
         for view in batch.views:
             self.view_poses.append(view.map_from_lidar)
-            self._view_offsets.append(self._file.tell())
+            self._images.append((self._file.tell(), len(view.image), view.first_row))
             self._file.write(view.image.data)
         self._file.flush()
 
@@ -75,7 +76,7 @@ class Spill:
         return ((tile - 0.5) * CORE_CELLS - TILE.halo) * self.cell
 
     def records(self, key: int) -> Iterator[Array]:
-        """Yields a tile's records in the order of their scans, in chunks of (N, RECORD)."""
+        """Yields a tile's records in chunks of (N, RECORD). Those of one cell come in the order of their scans."""
         pieces = np.frombuffer(self._pieces[key], np.int64).reshape(-1, 2)
         chunks = np.cumsum(pieces[:, 1]) // TILING.chunk_records
         for chunk in np.split(pieces, np.flatnonzero(np.diff(chunks)) + 1):
@@ -83,10 +84,12 @@ class Spill:
             for offset, count in chunk.tolist():
                 self._read(records[filled : filled + count], offset)
                 filled += count
-            yield records
+            yield sort_by_place(records)
 
-    def image(self, view: int) -> Array:
-        return self._read(np.empty((IMAGE.rows, IMAGE.columns), np.uint8), self._view_offsets[view])
+    def image(self, view: int) -> tuple[Array, int]:
+        """Returns a view's image and its first row."""
+        offset, rows, first_row = self._images[view]
+        return self._read(np.empty((rows, IMAGE.columns), np.uint8), offset), first_row
 
     def _read(self, into: Array, offset: int) -> Array:
         os.preadv(self._file.fileno(), [into.data], offset)

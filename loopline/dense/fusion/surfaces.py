@@ -15,13 +15,15 @@ def fit_planes(index: Array, places: Array, sums: Array, cell: float) -> Array:
     A cell takes its own window's plane. Where that has too few points or only one ring, it takes the coarse window's.
     Edges, poles and foliage get none, so that their points stay where they are.
     """
-    fine = c.window_shapes(index, places, sums, SURFACE.fewest_points)
-    coarse_index, coarse_places, coarse_sums, parents = c.coarsen(places, sums)
-    coarse = c.window_shapes(coarse_index, coarse_places, coarse_sums, SURFACE.fewest_points)
-    is_coarse_flat = _is_flat(coarse, cell * TILE.coarse) & (coarse[:, c.THICKNESS] < SURFACE.thickest_coarse)
+    fine = c.window_shapes(index, places, sums, np.flatnonzero(sums[:, c.POINTS]), SURFACE.fewest_points)
+    planes = _planes(fine, _is_flat(fine, cell))
     is_sparse = (fine[:, c.COUNT] < SURFACE.enough_points) | (fine[:, c.WIDTH] < SURFACE.least_width * cell)
-    planes, by_coarse = _planes(fine, _is_flat(fine, cell)), np.flatnonzero(is_sparse & is_coarse_flat[parents])
-    planes[by_coarse] = _planes(coarse, is_coarse_flat)[parents[by_coarse]]
+    coarse_index, coarse_places, coarse_sums, parents = c.coarsen(places, sums)
+    needed = np.flatnonzero(np.bincount(parents[is_sparse]))
+    coarse = c.window_shapes(coarse_index, coarse_places, coarse_sums, needed, SURFACE.fewest_points)
+    is_flat = _is_flat(coarse, cell * TILE.coarse) & (coarse[:, c.THICKNESS] < SURFACE.thickest_coarse)
+    by_coarse = np.flatnonzero(is_sparse & is_flat[parents])
+    planes[by_coarse] = _planes(coarse, is_flat).take(parents[by_coarse], axis=0)
     return planes
 
 

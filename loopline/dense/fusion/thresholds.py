@@ -38,7 +38,7 @@ class CleaningThresholds:
     view_step: float = 0.7  # metres between the scans whose free space is kept
     view_seconds: float = 1.0  # or this long, so that a LiDAR at rest sees people pass
     most_views: int = 40  # for a tile; more cost time and find no more
-    near_view: float = 8.0  # metres from a tile's middle, beyond which views are chosen ever more rarely
+    near_view: float = 8.0  # metres from a tile's points, beyond which views are chosen ever more rarely
     reach: float = 35.0  # metres from a view; beyond, its pixels are wider than a person
     margin: float = 0.2  # metres that a beam must go past a cell; the poses' error at a second visit
     fewest_through: int = 2  # views; one may be misplaced

@@ -1,7 +1,8 @@
 """Turns the records of one tile into the map's points."""
 
+import math
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
@@ -18,6 +19,9 @@ from loopline.dense.fusion.spill import Spill
 from loopline.dense.fusion.surfaces import fit_planes
 from loopline.dense.fusion.thresholds import INTENSITY, SURFACE, TILING
 from loopline_shared.arrays import Array
+from loopline_shared.kernels.cells import WAYS
+
+_STRIPES = 16
 
 
 class _Workspace(threading.local):
@@ -27,8 +31,9 @@ class _Workspace(threading.local):
         self.index = np.zeros((TILE.cells,) * 3, np.int32)
         self.places = np.empty((TILE.cells**3, 3), np.int32)
         self.sums = np.empty((TILE.cells**3, c.SUMS))
-        self.table = np.empty(8 * TILING.most_voxels, np.int32)
+        self.table = np.empty(4 * TILING.most_voxels, np.int32)
         self.voxels = np.empty((TILING.most_voxels, v.VOXEL), np.float32)
+        self.chunks: tuple[int, list[Array]] = (0, [])  # the last tile that was small enough to keep, by key
         self.tags = np.empty((TILING.most_voxels, v.TAGS), np.int32)
 
 
@@ -46,23 +51,31 @@ class TileFuser:
         # Rounding first makes two tiles agree about a voxel whose middle lies on their seam.
         bounds = np.array([low, low + CORE_CELLS * self._spill.cell]) / self._resolution
         first, end = np.ceil(np.round(bounds - 0.5, 4)).astype(int)
-        with self._surveyed(key, self._spill.records(key)) as tile:
+        with self._surveyed(key, self._records(key)) as tile:
             return list(self._fuse_box(key, tile, first, end, gains))
 
     def gain_samples(self, key: int) -> tuple[Array, Array]:
         """Returns some points of a tile that lie on planes, as `fit_gains` takes them."""
         # Whole columns of cells are taken, so that each cell keeps all the ranges that it was seen from.
-        share = min(INTENSITY.tile_records / self._spill.sizes[key], 1.0)
-        chunks = [records[_in_stripes(records, share)] for records in self._spill.records(key)]
-        records = np.concatenate(chunks)
-        records = np.ascontiguousarray(records[:: -(-len(records) // INTENSITY.tile_records) or 1])
-        with self._surveyed(key, iter([records])) as tile:
+        wanted = INTENSITY.tile_records / self._spill.sizes[key]
+        stripes = min(math.ceil(wanted * _STRIPES), _STRIPES)
+        stride = max(int(stripes / _STRIPES / wanted), 1)
+        records = np.concatenate([chunk[_stripe(chunk) < stripes][::stride] for chunk in self._records(key)])
+        with self._surveyed(key, [records]) as tile:
             samples = v.gain_samples(tile, records)
         is_on_plane = samples[:, 2] < GAIN.cosines
         return samples[is_on_plane], records[is_on_plane, INTENSITY_COLUMN] / BRIGHTEST
 
+    def _records(self, key: int) -> Iterable[Array]:
+        """Gives a tile's records, and reads them only once if they fit in one chunk."""
+        if self._spill.sizes[key] > TILING.chunk_records:
+            return self._spill.records(key)
+        if self._work.chunks[0] != key:
+            self._work.chunks = (key, list(self._spill.records(key)))
+        return self._work.chunks[1]
+
     @contextmanager
-    def _surveyed(self, key: int, chunks: Iterator[Array]) -> Iterator[v.Tile]:
+    def _surveyed(self, key: int, chunks: Iterable[Array]) -> Iterator[v.Tile]:
         """Sums records in cells, and yields the tile with each cell's plane."""
         work, cell, corner, count = self._work, self._spill.cell, self._spill.corner(key), 0
         origins, at = self._way.origins, (corner[0], corner[1], corner[2])
@@ -97,9 +110,9 @@ class TileFuser:
         """Returns the number of voxels, or -1 if there are too many."""
         work, count = self._work, 0
         room = min(self._spill.sizes[key], TILING.most_voxels)
-        table = work.table[: 2 << (room + room // 2).bit_length()].reshape(2, -1)
-        table[0] = 0
-        for records in self._spill.records(key):
+        table = work.table[: max(2 << room.bit_length(), WAYS)]
+        table[:] = 0
+        for records in self._records(key):
             if (count := v.add_to_voxels(table, work.voxels, work.tags, count, records, tile, box, gains)) < 0:
                 break
         return count
@@ -117,7 +130,7 @@ class TileFuser:
         return is_supported
 
 
-def _in_stripes(records: Array, share: float) -> Array:
-    """Flags the records in about this share of a tile's columns, which are each two coarse cells wide."""
+def _stripe(records: Array) -> Array:
+    """Numbers the columns of a tile, each two coarse cells wide, so that those of one number are spread evenly."""
     side = 2 * TILE.coarse * TILE.steps
-    return (records[:, 0] // side * 7 + records[:, 1] // side * 3) % 16 < np.ceil(16 * share)
+    return (records[:, 0] // side * 7 + records[:, 1] // side * 3) % _STRIPES

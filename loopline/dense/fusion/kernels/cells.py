@@ -1,7 +1,7 @@
 """Sums a tile's points in cells, and finds the shape of the window of 3 x 3 x 3 cells around each.
 
 `index`, (S, S, S) int32, has each cell's row plus one, or 0. `places`, (C, 3) int32, has each row's cell.
-Positions are metres from the corner of the tile's halo, and so are the scans' `origins`, (scans, 3).
+Positions are metres from the corner of the tile's halo.
 """
 
 import math
@@ -15,11 +15,11 @@ from loopline_shared.kernels.eigen import Triple, dot, eigenvalues, eigenvector
 from loopline_shared.kernels.jit import kernel, leaf
 from loopline_shared.kernels.voxels import put
 
-# The columns of a cell's sums: the weight, the weighted positions and their products, the numbers of points and of
-# scans, and the first and the last scan.
-WEIGHT, POSITION, PRODUCTS, POINTS, SCANS, FIRST, LAST = 0, 1, 4, 10, 11, 12, 13
-SUMS = 14
-# The columns of a window's shape: its centroid, its normal, its sigmas along the axes from the thinnest, and its points.
+# The columns of a cell's sums: the weight, the weighted positions and their products, the number of points, and the
+# first and the last scan.
+WEIGHT, POSITION, PRODUCTS, POINTS, FIRST, LAST = 0, 1, 4, 10, 11, 12
+SUMS = 13
+# The columns of a window's shape: its centroid, its normal, its sigmas from the least to the greatest, and its points.
 CENTROID, NORMAL, THICKNESS, WIDTH, LENGTH, COUNT = 0, 3, 6, 7, 8, 9
 SHAPE = 10
 
@@ -38,7 +38,7 @@ def row_of(index: Array, records: Array, record: int) -> int:
     return index[np.uint64(i), np.uint64(j), np.uint64(k)] - 1
 
 
-@kernel
+@leaf
 def add_to_cells(
     index: Array, places: Array, sums: Array, count: int, records: Array, origins: Array, corner: Triple, cell: float
 ) -> int:
@@ -52,14 +52,13 @@ def add_to_cells(
             index[places[row, 0], places[row, 1], places[row, 2]] = count
             for column in range(SUMS):
                 sums[row, column] = 0
-            sums[row, FIRST], sums[row, LAST] = scan, -1
+            sums[row, FIRST] = scan
         x, y, z = position_of(records, record, cell)
         ray = ray_to((x, y, z), origins, scan, corner)
         weight = 1 / (1 + dot(ray, ray) * (NOISE.angle_sigma / NOISE.range_sigma) ** 2)
         for column, value in enumerate((1.0, x, y, z, x * x, x * y, x * z, y * y, y * z, z * z)):
             sums[np.uint64(row), column] += weight * value
         sums[row, POINTS] += 1
-        sums[row, SCANS] += sums[row, LAST] != scan
         sums[row, LAST] = scan
     return count
 
@@ -85,23 +84,34 @@ def coarsen(places: Array, sums: Array) -> tuple[Array, Array, Array, Array]:
 
 
 @leaf
-def _around(place: int, side: int) -> tuple[int, int]:
-    return max(place - 1, 0), min(place + 2, side)
+def _list_window(index: Array, places: Array, row: int, rows: Array) -> int:
+    """Writes the rows of the cells in a row's window into `rows`, (28,), and returns how many there are."""
+    count, last = 0, len(index) - 1
+    x, y, z = places[row, 0], places[row, 1], places[row, 2]
+    for i in range(max(x - 1, 0), min(x + 1, last) + 1):
+        for j in range(max(y - 1, 0), min(y + 1, last) + 1):
+            for k in range(z - 1, z + 2):
+                # Without a branch, which would be mispredicted at every other cell.
+                other = index[np.uint64(i), np.uint64(j), np.uint64(k & last)] * (0 <= k <= last)
+                rows[np.uint64(count)] = other - 1
+                count += other > 0
+    return count
 
 
 @kernel
-def window_shapes(index: Array, places: Array, sums: Array, fewest: int) -> Array:
-    """Returns the (C, SHAPE) shapes of the windows. One with fewer than `fewest` points has only its count."""
-    shapes, total, side = np.zeros((len(places), SHAPE), np.float32), np.empty(FIRST), len(index)
-    for row in range(len(places)):
-        total[:] = 0
-        for i in range(*_around(places[row, 0], side)):
-            for j in range(*_around(places[row, 1], side)):
-                for k in range(*_around(places[row, 2], side)):
-                    other = index[np.uint64(i), np.uint64(j), np.uint64(k)]
-                    if other:
-                        for column in range(FIRST):
-                            total[column] += sums[np.uint64(other - 1), column]
+def window_shapes(index: Array, places: Array, sums: Array, rows: Array, fewest: int) -> Array:
+    """Returns the (C, SHAPE) shapes of the windows of `rows`, and zeros for the others.
+
+    One with fewer than `fewest` points has only its count.
+    """
+    shapes, total, window = np.zeros((len(places), SHAPE), np.float32), np.empty(FIRST), np.empty(28, np.uint32)
+    for row in rows:
+        for column in range(FIRST):
+            total[column] = 0
+        for member in range(_list_window(index, places, row, window)):
+            other = window[member]
+            for column in range(FIRST):
+                total[column] += sums[other, column]
         shapes[row, COUNT] = total[POINTS]
         if total[POINTS] >= fewest:
             _write_shape(shapes, row, total)
@@ -124,12 +134,8 @@ def _write_shape(shapes: Array, row: int, total: Array) -> None:
 @kernel
 def window_maxima(index: Array, places: Array, values: Array, rows: Array) -> Array:
     """Returns the largest of the cells' (C,) `values` in the window of each of (M,) `rows`."""
-    maxima, side = values[rows], len(index)
-    for number, row in enumerate(rows):
-        for i in range(*_around(places[row, 0], side)):
-            for j in range(*_around(places[row, 1], side)):
-                for k in range(*_around(places[row, 2], side)):
-                    other = index[np.uint64(i), np.uint64(j), np.uint64(k)]
-                    if other:
-                        maxima[number] = max(maxima[number], values[other - 1])
+    maxima, window = np.zeros(len(rows), values.dtype), np.empty(28, np.uint32)
+    for number in range(len(rows)):
+        for member in range(_list_window(index, places, rows[number], window)):
+            maxima[number] = max(maxima[number], values[window[member]])
     return maxima

@@ -1,6 +1,6 @@
 """Keeps the free space of a scan as a range image, and asks such images about points.
 
-An image is (IMAGE.rows, IMAGE.columns) uint8: the free range in steps of IMAGE.step, or 0 where nothing is known.
+An image is (rows, IMAGE.columns) uint8: the free range in steps of IMAGE.step, or 0 where nothing is known.
 """
 
 import math
@@ -11,7 +11,7 @@ from loopline.dense.fusion.kernels.thresholds import IMAGE
 from loopline_shared.arrays import Array
 from loopline_shared.kernels.jit import kernel, leaf
 
-_NO_RETURN = 255
+NO_RETURN = 255
 
 
 @leaf
@@ -36,9 +36,9 @@ def nearest_returns(points: Array, lidar_from_points: Array) -> Array:
     """Returns the nearest of (3, N) float32 points in each pixel and in those left and right of it; 255 for none."""
     pixels, ranges = np.empty(points.shape[1], np.int32), np.empty(points.shape[1], np.float32)
     _project(points, lidar_from_points, pixels, ranges)
-    image = np.full(IMAGE.rows * IMAGE.columns, _NO_RETURN, np.uint8)
+    image = np.full(IMAGE.rows * IMAGE.columns, NO_RETURN, np.uint8)
     for index in range(len(pixels)):
-        row, steps = pixels[index] // IMAGE.columns, min(int(ranges[index] / IMAGE.step), _NO_RETURN - 1)
+        row, steps = pixels[index] // IMAGE.columns, min(int(ranges[index] / IMAGE.step), NO_RETURN - 1)
         for side in range(-1, 2):
             pixel = row * IMAGE.columns + (pixels[index] + side) % IMAGE.columns
             image[pixel] = min(image[pixel], steps)
@@ -54,12 +54,12 @@ def free_ranges(nearest: Array) -> Array:
     image = nearest.copy()
     for is_upwards in (True, False):
         last, age = np.zeros(IMAGE.columns, np.uint8), np.zeros(IMAGE.columns, np.uint8)
-        for step in range(IMAGE.rows):
-            row = step if is_upwards else IMAGE.rows - 1 - step
+        for step in range(len(image)):
+            row = step if is_upwards else len(image) - 1 - step
             own, free = nearest[row], image[row]
             for column in range(IMAGE.columns):
                 free[column] = min(free[column], last[column])
-                is_return = own[column] != _NO_RETURN
+                is_return = own[column] != NO_RETURN
                 age[column] = np.uint8(0) if is_return else np.uint8(age[column] + 1)
                 kept = last[column] if age[column] < IMAGE.widest_gap else np.uint8(0)
                 last[column] = own[column] if is_return else kept
@@ -67,16 +67,21 @@ def free_ranges(nearest: Array) -> Array:
 
 
 @kernel
-def add_votes(votes: Array, points: Array, image: Array, lidar_from_points: Array, margin: float, reach: float) -> None:
+def add_votes(
+    votes: Array, points: Array, image: Array, first_row: int, lidar_from_points: Array, margin: float, reach: float
+) -> None:
     """Counts in `votes`, (2, N), whether a scan saw through each of (3, N) float32 points, and whether it saw it.
 
-    Both are by `margin`, and only for points within `reach`, in metres.
+    Both are by `margin`, and only for points within `reach`, in metres. The image's first row is all zeros.
     """
     pixels, ranges = np.empty(points.shape[1], np.int32), np.empty(points.shape[1], np.float32)
     _project(points, lidar_from_points, pixels, ranges)
-    flat = image.reshape(-1)
+    flat, free = image.reshape(-1), np.empty(len(pixels), np.uint8)
     for index in range(len(pixels)):
-        beyond = flat[np.uint32(pixels[index])] * np.float32(IMAGE.step) - ranges[index]
-        is_near = ranges[index] < reach
-        votes[0, index] += is_near & (beyond > margin)
-        votes[1, index] += is_near & (abs(beyond) <= margin)
+        pixel = np.uint64(pixels[index] - first_row * IMAGE.columns)
+        free[index] = flat[pixel if pixel < np.uint64(len(flat)) else np.uint64(0)]
+    through, seen, near, far = votes[0], votes[1], np.float32(margin), np.float32(reach)
+    for index in range(len(pixels)):
+        beyond = np.float32(free[index]) * np.float32(IMAGE.step) - ranges[index]
+        through[index] += (ranges[index] < far) & (beyond > near)
+        seen[index] += (ranges[index] < far) & (abs(beyond) <= near)

@@ -1,7 +1,7 @@
 """Packs placed points into the records of their tiles.
 
-A record is six uint16: x, y and z in steps from the corner of the tile's halo, the intensity, the low half of the scan's
-number, and its high byte beside the elevation's bin.
+A record is six uint16: x, y and z in steps from the corner of the tile's halo, the intensity, the low half of the
+scan's number, and its high byte beside the elevation's bin.
 """
 
 import math
@@ -10,6 +10,7 @@ import numpy as np
 
 from loopline.dense.fusion.kernels.thresholds import TILE
 from loopline_shared.arrays import Array
+from loopline_shared.kernels.cells import bucket_of
 from loopline_shared.kernels.eigen import Triple, dot
 from loopline_shared.kernels.jit import kernel, leaf
 from loopline_shared.kernels.voxels import triple
@@ -17,6 +18,7 @@ from loopline_shared.kernels.voxels import triple
 RECORD = 6
 INTENSITY, _SCAN, _SCAN_AND_ELEVATION = 3, 4, 5
 BRIGHTEST = 65535
+MOST_COPIES = 8  # of a point at a corner, where eight tiles meet
 CORE_CELLS = TILE.cells - 2 * TILE.halo
 KEY_BITS = 20  # for each axis of a tile's key
 KEY_ZERO = 1 << (KEY_BITS - 1)
@@ -41,9 +43,9 @@ def elevation_of(records: Array, index: int) -> int:
 
 
 @leaf
-def probe(table: Array, key: int) -> int:
+def _probe(table: Array, key: int) -> int:
     """Returns the slot of a positive key, or the empty one that it would take, in a table of 2^n keys."""
-    slot = int((np.uint64(key) * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(36)) & (len(table) - 1)
+    slot = bucket_of(key, len(table))
     while table[slot] != key and table[slot] != 0:
         slot = (slot + 1) & (len(table) - 1)
     return slot
@@ -57,44 +59,49 @@ def _tiles_along(steps: int) -> tuple[int, int]:
     return tile - (within < _HALO), tile + (within >= _CORE - _HALO)
 
 
-@kernel
-def pack_records(
-    placed: Array, measured: Array, intensity: Array, is_dropped: Array, scan: int, cell: float
-) -> tuple[Array, Array]:
-    """Returns a record for each point and each tile that holds it, (M, RECORD), and that tile's key, (M,).
+@leaf
+def _steps(metres: float, cell: float) -> int:
+    """Counts steps from the corner of tile 0, which has the origin in its middle, away from any seam."""
+    return math.floor(metres * (TILE.steps / cell)) + _CORE // 2
 
-    placed, measured: (N, 3), metres, in the map frame and in the LiDAR frame. Tile 0 has the origin in its middle.
+
+@leaf
+def pack_records(
+    records: Array,
+    keys: Array,
+    placed: Array,
+    measured: Array,
+    intensity: Array,
+    is_dropped: Array,
+    scan: int,
+    cell: float,
+) -> int:
+    """Writes a record and a key for each point and each tile that holds it, and returns how many.
+
+    records, keys: (M, RECORD) and (M,), with room for MOST_COPIES of each point.
+    placed, measured: (N, 3), metres, in the map frame and in the LiDAR frame.
     """
-    steps = np.empty((len(placed), 3), np.int64)
-    count = 0
-    for index in range(len(placed)):
-        copies = 0 if is_dropped[index] else 1
-        for axis in range(3):
-            steps[index, axis] = math.floor(placed[index, axis] * (TILE.steps / cell)) + _CORE // 2
-            first, last = _tiles_along(steps[index, axis])
-            copies *= last - first + 1
-        count += copies
-    records, keys = np.empty((count, RECORD), np.uint16), np.empty(count, np.int64)
     count = 0
     for index in range(len(placed)):
         if is_dropped[index]:
             continue
         point = triple(measured, index, 0)
         elevation = min(int((point[2] / math.sqrt(dot(point, point)) + 1) * (TILE.elevations / 2)), TILE.elevations - 1)
-        x, y, z = steps[index, 0], steps[index, 1], steps[index, 2]
+        x, y, z = _steps(placed[index, 0], cell), _steps(placed[index, 1], cell), _steps(placed[index, 2], cell)
         along_x, along_y, along_z = _tiles_along(x), _tiles_along(y), _tiles_along(z)
         for i in range(along_x[0], along_x[1] + 1):
             for j in range(along_y[0], along_y[1] + 1):
                 for k in range(along_z[0], along_z[1] + 1):
-                    records[count, 0] = x - i * _CORE + _HALO
-                    records[count, 1] = y - j * _CORE + _HALO
-                    records[count, 2] = z - k * _CORE + _HALO
-                    records[count, INTENSITY] = int(min(max(intensity[index], 0.0), 1.0) * BRIGHTEST + 0.5)
-                    records[count, _SCAN] = scan & 0xFFFF
-                    records[count, _SCAN_AND_ELEVATION] = scan >> 16 << 8 | elevation
-                    keys[count] = ((i + KEY_ZERO) << KEY_BITS | j + KEY_ZERO) << KEY_BITS | k + KEY_ZERO
+                    row = np.uint64(count)
+                    records[row, 0] = x - i * _CORE + _HALO
+                    records[row, 1] = y - j * _CORE + _HALO
+                    records[row, 2] = z - k * _CORE + _HALO
+                    records[row, INTENSITY] = int(min(max(intensity[index], 0.0), 1.0) * BRIGHTEST + 0.5)
+                    records[row, _SCAN] = scan & 0xFFFF
+                    records[row, _SCAN_AND_ELEVATION] = scan >> 16 << 8 | elevation
+                    keys[row] = ((i + KEY_ZERO) << KEY_BITS | j + KEY_ZERO) << KEY_BITS | k + KEY_ZERO
                     count += 1
-    return records, keys
+    return count
 
 
 @kernel
@@ -105,7 +112,7 @@ def group_by_tile(records: Array, keys: Array) -> tuple[Array, Array, Array]:
     while True:
         table, counts, tiles = np.zeros(size, np.int64), np.zeros(size, np.int64), 0
         for index in range(len(keys)):
-            slot = slots[index] = probe(table, keys[index])
+            slot = slots[index] = _probe(table, keys[index])
             tiles += table[slot] == 0
             table[slot] = keys[index]
             counts[slot] += 1
@@ -114,10 +121,30 @@ def group_by_tile(records: Array, keys: Array) -> tuple[Array, Array, Array]:
         if 2 * tiles <= size:
             break
         size *= 8
-    grouped, places = np.empty_like(records), np.cumsum(counts) - counts
-    for index in range(len(keys)):
-        place = places[slots[index]]
-        places[slots[index]] += 1
+    return _grouped(records, slots, counts), table[counts > 0], counts[counts > 0]
+
+
+@kernel
+def sort_by_place(records: Array) -> Array:
+    """Returns a tile's records with those of each coarse cell together and in their order, which caches reward."""
+    side, width = TILE.cells // TILE.coarse, TILE.coarse * TILE.steps
+    groups, counts = np.empty(len(records), np.int32), np.zeros(side**3, np.int64)
+    for index in range(len(records)):
+        group = (records[index, 0] // width * side + records[index, 1] // width) * side + records[index, 2] // width
+        groups[index] = group
+        counts[np.uint64(group)] += 1
+    return _grouped(records, groups, counts)
+
+
+@kernel
+def _grouped(records: Array, groups: Array, counts: Array) -> Array:
+    """Sorts records by their (N,) groups, whose sizes are `counts`, and keeps the order within each."""
+    grouped, places, total = np.empty_like(records), np.empty_like(counts), 0
+    for group in range(len(counts)):
+        places[group], total = total, total + counts[group]
+    for index in range(len(records)):
+        place = np.uint64(places[np.uint64(groups[index])])
+        places[np.uint64(groups[index])] += 1
         for column in range(RECORD):
             grouped[place, column] = records[index, column]
-    return grouped, table[counts > 0], counts[counts > 0]
+    return grouped

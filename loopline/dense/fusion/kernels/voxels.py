@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from loopline.dense.fusion.kernels.cells import ray_to, row_of
-from loopline.dense.fusion.kernels.records import BRIGHTEST, INTENSITY, elevation_of, position_of, probe, scan_of
+from loopline.dense.fusion.kernels.records import BRIGHTEST, INTENSITY, elevation_of, position_of, scan_of
 from loopline.dense.fusion.kernels.thresholds import GAIN, NOISE
 from loopline_shared.arrays import Array
+from loopline_shared.kernels.cells import bucket_of
 from loopline_shared.kernels.eigen import Triple, dot
 from loopline_shared.kernels.jit import kernel, leaf
 from loopline_shared.kernels.voxels import put, triple
@@ -27,6 +28,8 @@ TAGS = 4
 
 _BITS = 10  # for each axis of a voxel's key
 MOST_VOXELS_ALONG = (1 << _BITS) - 1
+_WITHIN_BLOCK = (3 << 2 * _BITS | 3 << _BITS | 3) << 1
+_PROBE_STEP = 67  # slots: odd, so that all are reached, and past the block that is in the way
 _SIDE = (0.36, 0.48, 0.8)  # tells a sheet's two sides apart; no floor or wall is likely to lie along it
 
 
@@ -96,15 +99,26 @@ def _weight(squared_range: float, cosine: float) -> float:
     return NOISE.range_sigma**2 / (along + across * (1 - cosine * cosine))
 
 
-@kernel
+@leaf
+def _find_voxel(table: Array, tags: Array, key: int) -> int:
+    """Returns the slot that has the voxel of this key, or the empty one that it would take."""
+    # The voxels of a block of 4 x 4 x 4 lie side by side in the table, so that most look-ups hit the cache.
+    within = (key >> 1 & 3) | (key >> _BITS - 1 & 12) | (key >> 2 * _BITS - 3 & 48)
+    slot = (bucket_of(key & ~_WITHIN_BLOCK, len(table)) + within) & (len(table) - 1)
+    while table[np.uint64(slot)] and tags[np.uint64(table[np.uint64(slot)] - 1), KEY] != key:
+        slot = (slot + _PROBE_STEP) & (len(table) - 1)
+    return slot
+
+
+@leaf
 def add_to_voxels(
     table: Array, voxels: Array, tags: Array, count: int, records: Array, tile: Tile, box: Box, gains: Gains
 ) -> int:
     """Adds records to the first `count` voxels or to new ones. Returns the new count, or -1 if there is no room.
 
-    `table`, (2, 2^n) int32, has the voxels' keys and their rows in `voxels`, (V, VOXEL), and in `tags`, (V, TAGS).
+    `table`, (2^n,) int32, hashes each voxel to its row plus one in `voxels`, (V, VOXEL), and in `tags`, (V, TAGS).
     """
-    keys, planes, index, origins, stations = table[0], tile.planes, tile.index, tile.origins, tile.stations
+    planes, index, origins, stations = tile.planes, tile.index, tile.origins, tile.stations
     by_range, by_incidence, by_elevation = gains
     for record in range(len(records)):
         cell = row_of(index, records, record)
@@ -118,17 +132,17 @@ def add_to_voxels(
         z = (point[2] - distance * normal[2] - box.corner[2]) / box.voxel
         if not (0 <= x < box.counts[0] and 0 <= y < box.counts[1] and 0 <= z < box.counts[2]):
             continue
-        key = ((((int(x) << _BITS | int(y)) << _BITS | int(z)) << 1) | (dot(normal, _SIDE) > 0)) + 1
-        slot = probe(keys, key)
-        if keys[slot] == 0:
+        key = (((int(x) << _BITS | int(y)) << _BITS | int(z)) << 1) | (dot(normal, _SIDE) > 0)
+        slot = np.uint64(_find_voxel(table, tags, key))
+        if table[slot] == 0:
             if count == len(voxels):
                 return -1
-            keys[slot], table[1, slot] = key, count
+            table[slot] = count + 1
             for column in range(VOXEL):
                 voxels[count, column] = 0
             tags[count, KEY], tags[count, CELL], tags[count, STATIONS], tags[count, LAST_STATION] = key, cell, 0, -1
             count += 1
-        row, length = np.uint64(table[1, slot]), math.sqrt(dot(ray, ray)) + 1e-9
+        row, length = np.uint64(table[slot] - 1), math.sqrt(dot(ray, ray)) + 1e-9
         cosine = -dot(normal, ray) / length
         weight, bins = _weight(length * length, cosine), _gain_bins(length, cosine)
         gain = by_range[bins[0]] * by_incidence[bins[1]] * by_elevation[elevation_of(records, record)]
@@ -149,7 +163,7 @@ def voxel_means(voxels: Array, tags: Array, corner: Triple, voxel: float, prior:
     points, normals = np.empty((len(voxels), 3)), np.empty((len(voxels), 3), np.float32)
     intensity = np.empty(len(voxels), np.float32)
     for row in range(len(voxels)):
-        key, weight, facing = (tags[row, KEY] - 1) >> 1, voxels[row, WEIGHT], triple(voxels, row, FACING)
+        key, weight, facing = tags[row, KEY] >> 1, voxels[row, WEIGHT], triple(voxels, row, FACING)
         length = math.sqrt(dot(facing, facing))
         scale = 1 / length if length > 0 else 0.0
         lift = scale * voxels[row, DISTANCE] / (weight + prior)
