@@ -70,6 +70,7 @@ def _settings(file: Path | None, preset: str | None, assignments: list[str] | No
         "port": "network.http_port",
         "localize": "map.localize",
         "wheels": "input.wheel_csv",
+        "record": "input.record",
     }
     flags: dict[str, Any] = {key: False for name, key in switches.items() if given.get(name)}
     flags |= {key: given[name] for name, key in values.items() if given.get(name) is not None}
@@ -128,16 +129,17 @@ def up(
     earlier: EarlierMap = None,
     localize: Localize = False,
     force: Force = False,
+    record: Annotated[bool, typer.Option("--record", help="Record the live input in --dir, for a dense map.")] = False,
+    record_to: Annotated[Path | None, typer.Option(metavar="DIR", help="Record it in this folder instead.")] = None,
 ) -> None:
     """Run all services and the gateway on this host, until stopped. A recording replays in real time."""
-    from loopline.commands.up import run_until_stopped
+    from loopline.commands.up import recording_folder, run_until_stopped
     from loopline.launch.mapping import Folders
 
     switches = {"no_imu": no_imu, "no_gnss": no_gnss, "no_loops": no_loops, "localize": localize or None}
+    values = {"source": source, "port": port, "wheels": wheels, "record": recording_folder(folder, record_to, record)}
     run_until_stopped(
-        _settings(
-            config, preset, assignments, source=source, port=port, wheels=wheels, no_wheels=no_wheels, **switches
-        ),
+        _settings(config, preset, assignments, no_wheels=no_wheels, **values, **switches),
         Folders(folder, earlier, force, may_resume=True),
     )
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from loopline.launch.console import show_log
 from loopline.launch.lifetime import StartedOnEntry
+from loopline.launch.live_recording import LiveRecording
 from loopline.launch.saved import (
     load_saved_store,
     note_inherited_runs,
@@ -51,9 +52,10 @@ class Mapping(StartedOnEntry):
     def __init__(self, settings: Settings, folders: Folders, overrides: dict[str, Any]) -> None:
         """`overrides` hold for the children, but are not the result's settings."""
         super().__init__()
-        self.settings = settings
+        self.recording = LiveRecording(settings.input) if settings.input.record else None
+        self.settings = settings.changed({"input.record": None})  # so that config.yaml can replay the recording
         self._folders = folders
-        self._overrides = overrides
+        self._overrides = overrides | {"input.record": self.recording and str(self.recording.path)}
         self._earlier_runs: set[str] = set()
         self._earlier_nodes = 0
         self._began = time.monotonic()
@@ -78,6 +80,8 @@ class Mapping(StartedOnEntry):
             folder.lock_for_writing()
         elif folder:
             folder.check_writable(force=force, source=Path(path) if (path := self.settings.input.path) else None)
+        if self.recording:
+            self.recording.check_writable(folder, is_resumed=self.is_resumed)
         if localize and earlier:
             self._prepare_localization(earlier)
         data = folder.store.path if folder and not localize else None
@@ -96,6 +100,8 @@ class Mapping(StartedOnEntry):
         self._first_state = self._store_state()
         self._earlier_runs = run_ids(self._records) | self._records.ended_run_ids()
         self._records.forget_live_poses()
+        if self.recording and folder:
+            self.recording.begin(folder, self._earlier_runs - self._records.inherited_runs())
         stack.start("maps", "graph", "gateway")
         if stack.settings.loops.enabled:
             stack.start("loops")
@@ -212,7 +218,9 @@ class Mapping(StartedOnEntry):
         new_runs = [run_id for run_id in summary["run_ids"] if run_id not in self._earlier_runs] if summary else []
         if stack.keeps_data:
             save(stack, folder)
-        if new_runs:
+        if self.recording:
+            self.recording.finish(folder, new_runs)
+        elif new_runs:
             folder.remember_recording(self.settings.input, new_runs)
         return summary
 

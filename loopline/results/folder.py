@@ -104,7 +104,7 @@ class ResultFolder:
     def discard(self) -> None:
         """Removes a result that holds no scan."""
         self._clear()
-        if self._made:
+        if self._made and not any(self.path.iterdir()):  # a recording stays
             self.path.rmdir()
 
     def _clear(self) -> None:

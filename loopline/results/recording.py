@@ -22,7 +22,7 @@ class _Saved(BaseModel):
     """Is the content of recording.json."""
 
     version: int = 1
-    input: InputSettings  # with absolute paths
+    input: InputSettings  # with absolute paths, but for a recording within the result
     fingerprint: dict[str, str]
     run_ids: list[str]
 
@@ -43,7 +43,18 @@ def remember_recording(result: Path, settings: InputSettings, run_ids: Sequence[
     saved = _Saved(
         input=settings.model_copy(update=paths), fingerprint=fingerprint(Path(paths["path"])), run_ids=list(run_ids)
     )
-    write_durably(result / RECORDING_FILE, saved.model_dump_json(indent=2, exclude_none=True).encode() + b"\n")
+    _write(result, saved)
+
+
+def remember_unfinished_recording(result: Path, path: Path) -> None:
+    """Writes recording.json for a recording that still grows, at an absolute `path`, and that has all the runs."""
+    _write(result, _Saved(input=InputSettings(path=str(path)), fingerprint={}, run_ids=[]))
+
+
+def remembered_runs(result: Path, path: Path) -> list[str] | None:
+    """Returns the runs that recording.json names, or None if it is not about the recording at the absolute `path`."""
+    saved = _read(result / RECORDING_FILE)
+    return saved.run_ids if saved and saved.input.path == str(path) else None
 
 
 def find_recording(result: Path, settings: InputSettings, given: Path | None) -> FoundRecording:
@@ -100,13 +111,22 @@ def _digest(files: list[Path]) -> str:
     return digest.hexdigest()[:32]
 
 
+def _write(result: Path, saved: _Saved) -> None:
+    path, folder = Path(str(saved.input.path)), os.path.abspath(result)
+    if path.is_relative_to(folder):  # it then moves with the result
+        saved.input = saved.input.model_copy(update={"path": str(path.relative_to(folder))})
+    write_durably(result / RECORDING_FILE, saved.model_dump_json(indent=2, exclude_none=True).encode() + b"\n")
+
+
 def _read(path: Path) -> _Saved | None:
     try:
-        return _Saved.model_validate_json(path.read_bytes())
+        saved = _Saved.model_validate_json(path.read_bytes())
     except FileNotFoundError:
         return None
     except (OSError, ValidationError):
         raise InputError(f"{path} is damaged; delete it, and name the recording with --recording") from None
+    saved.input = saved.input.model_copy(update={"path": os.path.abspath(path.parent / str(saved.input.path))})
+    return saved
 
 
 def _moved_along(settings: InputSettings, path: Path) -> dict[str, str]:

@@ -7,10 +7,12 @@ from loopline_ingest.folders.datasets import kitti, mulran, nclt
 from loopline_ingest.folders.files import beside
 from loopline_ingest.interpretation.converter import interpret
 from loopline_ingest.packets import capture
+from loopline_ingest.recorded import open_recorded
 from loopline_ingest.recording import Feed, Notes, Recording
 from loopline_ingest.ros.containers.reader import Bag, bag_files
 from loopline_shared.config.settings import InputSettings
 from loopline_shared.errors import InputError
+from loopline_shared.store.recorded_input import recorded_files
 
 _KNOWN = (
     "ROS 1 and ROS 2 bags, pcap files, KITTI, MulRan and NCLT, and folders of PCD, PLY, LAS, CSV or KITTI bin scans"
@@ -23,6 +25,8 @@ def open_recording(settings: InputSettings, notes: Notes) -> Recording:
         raise InputError("no input is given: set input.path")
     path = Path(settings.path).expanduser()
     try:
+        if path.exists() and (files := recorded_files(path)):
+            return open_recorded(files, settings, notes)
         feed = _open(path, settings, notes)
         if settings.wheel_csv and settings.use_wheels:
             feed = wheel_table.with_wheel_table(feed, Path(settings.wheel_csv).expanduser(), settings, notes)
@@ -59,7 +63,7 @@ def _open(path: Path, settings: InputSettings, notes: Notes) -> Feed:
 
 def _hint(path: Path) -> str:
     """Suggests a recording in or beside `path` that the user may have meant."""
-    marks = ("velodyne_points", "velodyne", "metadata.yaml", "0*.pcd")
+    marks = ("velodyne_points", "velodyne", "metadata.yaml", "0*.pcd", "0*.frames")
     inside = [found.parent for depth in ("*/", "*/*/") for mark in marks for found in path.glob(depth + mark)]
     inside += [*path.glob("*.pcap*"), *path.glob("*.osf")]
     if path.suffix.lower() == ".json":  # an Ouster's metadata lies beside its capture

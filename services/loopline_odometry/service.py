@@ -13,6 +13,7 @@ from loopline_odometry.localization.last_pose import LastPose
 from loopline_odometry.localization.localizer import MapLocalizer
 from loopline_odometry.localization.prior_map import PriorMap
 from loopline_odometry.localization.thresholds import LAST_POSE
+from loopline_odometry.recorder import Recorder
 from loopline_odometry.session import Output, Session
 from loopline_odometry.thresholds import PIPELINE
 from loopline_odometry.uplink.outbox import Outbox
@@ -57,9 +58,14 @@ def serve(runtime: Runtime) -> None:
     runtime.ready()
     tracking = _Tracking(runtime, uplink, listeners, map_keeper)
     inbox = Inbox()
+    recorder = Recorder(Path(folder).expanduser()) if (folder := runtime.settings.input.record) else None
     while runtime.running:
         while not inbox.is_full and (message := sensors.receive(0 if inbox else PIPELINE.poll_seconds)):
             inbox.put(message)
+            if recorder:  # before tracking drops any, so that a replay has them all
+                recorder.add(message)
+        if recorder:
+            runtime.counters["unrecorded_scans"] = recorder.lost_scans
         if inbox:
             tracking.handle(inbox.take(), sensors)
         tracking.notice_silence()
@@ -69,6 +75,8 @@ def serve(runtime: Runtime) -> None:
             uplink.send_now(beat)
     tracking.end_input(["odometry was stopped before the end of the input"])
     uplink.finish()
+    if recorder:
+        recorder.close()
     if map_keeper:
         map_keeper.join()
 
@@ -158,6 +166,7 @@ class _Tracking:
                 "keyframes lost their clouds to a full spool": "shed_clouds",
                 "keyframes were merged into the next by a full spool": "merged_keyframes",
                 "poses of scans were lost to a full spool": "shed_poses",
+                "scans were not recorded because the disk was full, slow or failing": "unrecorded_scans",
                 "times the LiDAR stopped sending": "sensor_stops",
             }
             losses = [f"{count:.0f} {what}" for what, name in counts.items() if (count := self._runtime.counters[name])]

@@ -35,5 +35,17 @@ class HindsightThresholds:
     other_axis: float = math.pi / 4  # the same, beyond which the scene's up may be a wall's normal
 
 
+@dataclass(frozen=True)
+class RecorderThresholds:
+    """How much recording may take of memory and disk."""
+
+    most_waiting_bytes: int = 128 << 20  # for the disk, beyond which scans are left out: 5 s of a 128-beam LiDAR
+    message_bytes: int = 1000  # that a waiting message holds beside its arrays
+    least_free_bytes: int = 10**9  # left on the disk, since the map's store and the spool may share it
+    sync_seconds: float = 2.0  # between two flushes to the disk, which bounds what a power cut takes
+    closing_seconds: float = 5.0  # for what still waits at a stop; the launcher allows 10 in all
+
+
 PIPELINE = PipelineThresholds()
+RECORDER = RecorderThresholds()
 HINDSIGHT = HindsightThresholds()

@@ -97,6 +97,7 @@ class InputSettings(Section):
         ge=0,
         description="Replay speed: 1 is real time, 0 is as fast as possible. Unless given, 0 for `run`, else 1.",
     )
+    record: str | None = Field(default=None, description="A folder in which odometry records its input; --record-to.")
 
 
 class OdometrySettings(Section):
