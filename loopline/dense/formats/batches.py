@@ -45,13 +45,15 @@ def to_batches(blocks: Iterable[DenseBlock]) -> Iterator[DenseBlock]:
             if not room:
                 yield _joined(pieces)
                 pieces, room = [], WRITING.batch_points
+        if pieces:
+            pieces[-1] = _joined(pieces[-1:])  # a view would keep the whole block in memory
     if pieces:
         yield _joined(pieces)
 
 
 def in_threads(work: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
     """Yields `work` of each item, in order. The caller's thread reads `items`, one ahead for each thread."""
-    threads = min(len(os.sched_getaffinity(0)), WRITING.most_threads)
+    threads = min(os.cpu_count() or 1, WRITING.most_threads)
     begun: deque[Future[R]] = deque()
     with ThreadPoolExecutor(threads) as pool:
         for item in items:

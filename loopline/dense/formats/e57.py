@@ -2,7 +2,7 @@
 
 import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from functools import partial
 from itertools import chain
 from pathlib import Path
@@ -57,7 +57,7 @@ def _image_file(path: Path, projection: Projection) -> Iterator[Any]:
     try:
         image.extensionsAdd("", libe57.E57_V1_0_URI)
         root = {"formatName": "ASTM E57 3D Imaging Data File", "guid": _guid(), "versionMajor": 1, "versionMinor": 0}
-        root["coordinateMetadata"] = projection.crs.to_wkt("WKT1_GDAL") if projection.crs else ""
+        root["coordinateMetadata"] = projection.wkt
         for name in ("data3D", "images2D"):
             root[name] = libe57.VectorNode(image, True)
         for name, value in root.items():
@@ -101,13 +101,13 @@ def _write_points(
     for name, array in zip(names, arrays, strict=True):
         buffers.append(libe57.SourceDestBuffer(image, name, array, len(array), True, False))
     count, least, greatest = 0, np.full(3, np.inf), np.full(3, -np.inf)
-    writer = points.writer(buffers)
-    for values in batches:
-        filled = np.stack(values, out=arrays[:, : len(values[0])])
-        writer.write(filled.shape[1])
-        count += filled.shape[1]
-        least, greatest = np.minimum(least, filled[:3].min(axis=1)), np.maximum(greatest, filled[:3].max(axis=1))
-    writer.close()
+    # A writer that is still open when its file is cancelled crashes the process.
+    with closing(points.writer(buffers)) as writer:
+        for values in batches:
+            filled = np.stack(values, out=arrays[:, : len(values[0])])
+            writer.write(filled.shape[1])
+            count += filled.shape[1]
+            least, greatest = np.minimum(least, filled[:3].min(axis=1)), np.maximum(greatest, filled[:3].max(axis=1))
     ends = {"Minimum": least * EXPORTS.las_scale, "Maximum": greatest * EXPORTS.las_scale}
     return count, {f"{axis}{end}": float(ends[end][index]) for index, axis in enumerate("xyz") for end in ends}
 

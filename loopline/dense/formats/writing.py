@@ -7,7 +7,7 @@ from pathlib import Path
 
 from loopline.dense.blocks import DenseBlock
 from loopline.dense.formats.batches import Columns, to_batches
-from loopline.results.files import replacing
+from loopline.dense.formats.nameless import nameless_until_whole
 from loopline_shared.errors import InputError
 from loopline_shared.messages import Georeference
 
@@ -40,9 +40,11 @@ def write_dense(path: Path, form: str, blocks: Iterable[DenseBlock], georeferenc
     """
     form = dense_format(path, form)
     write = getattr(import_module(f"{__package__}.{_MODULES[form]}"), f"write_{form}")
+    if path.is_dir():
+        raise InputError(f"cannot write {path}: it is a folder")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        with replacing(path) as partial:
+        with nameless_until_whole(path) as partial:
             batches = to_batches(blocks)
             if (first := next(batches, None)) is None:
                 raise InputError(f"the dense map has no points, so {path} was not written")

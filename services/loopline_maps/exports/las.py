@@ -10,6 +10,7 @@ from typing import BinaryIO
 import laspy
 import lazrs
 import numpy as np
+from laspy.vlrs.known import WktCoordinateSystemVlr
 
 from loopline_maps.exports.projection import Projection
 from loopline_maps.thresholds import EXPORTS
@@ -25,8 +26,8 @@ def make_header(projection: Projection) -> laspy.LasHeader:
     header.scales, header.offsets = np.full(3, EXPORTS.las_scale), projection.offset
     header.generating_software = "Loopline"
     header.global_encoding.wkt = True  # LAS 1.4 demands it of point formats 6 to 10, even without a CRS
-    if projection.crs:
-        header.add_crs(projection.crs)
+    if projection.wkt:
+        header.vlrs.append(WktCoordinateSystemVlr(projection.wkt))
     return header
 
 

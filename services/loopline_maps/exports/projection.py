@@ -20,12 +20,13 @@ class Projection:
 
     def __init__(self, georeference: Georeference | None) -> None:
         self._georeference = georeference
-        self.crs: CRS | None = None
+        self.wkt = ""  # the CRS in version 1 of WKT, which is the one that LAS 1.4 and E57 name
         self.offset = np.zeros(3)  # whole metres in the file's coordinates, from which its points count
         if georeference:
             first_zone = _FIRST_NORTHERN_ZONE if georeference.latitude >= 0 else _FIRST_SOUTHERN_ZONE
-            self.crs = CRS.from_epsg(first_zone + int((georeference.longitude + 180) % 360 // 6))
-            self._to_zone = Transformer.from_crs(_WGS_84, self.crs, always_xy=True)
+            zone = CRS.from_epsg(first_zone + int((georeference.longitude + 180) % 360 // 6))
+            self.wkt = zone.to_wkt("WKT1_GDAL")
+            self._to_zone = Transformer.from_crs(_WGS_84, zone, always_xy=True)
             self.offset = np.round(self.place(np.zeros((1, 3)))[0])
 
     def place(self, points: Array) -> Array:

@@ -35,7 +35,7 @@ def write_copc(path: Path, columns: Columns, batches: Iterable[DenseBlock], geor
     """Writes the batches, and returns the number of points. These wait, uncompressed, in a nameless file nearby."""
     encoder = LasEncoder(columns, georeference)
     header = encoder.header
-    with tempfile.TemporaryFile(dir=path.parent) as scratch, open_for_lazrs(path) as file:
+    with tempfile.TemporaryFile(dir=path.resolve().parent) as scratch, open_for_lazrs(path) as file:
         buckets = Buckets(scratch, header.point_format.size)
         span_lists, extremes = [], []
         for grouped, batch_extremes in in_threads(partial(_prepare, encoder), batches):
