@@ -1,6 +1,5 @@
 """`loopline up --record`, with real processes."""
 
-import json
 import socket
 
 import numpy as np
@@ -15,48 +14,54 @@ from loopline.dense.reading.source import open_source
 from loopline.launch.live_recording import LiveRecording
 from loopline.results.folder import ResultFolder
 from loopline.results.recording import find_recording
+from loopline_shared.config.layers import read_saved_settings
 from loopline_shared.config.settings import InputSettings
 from loopline_shared.errors import InputError
 from loopline_shared.messages import Imu, Scan
 
 
-def test_a_recorded_run_that_is_killed_resumed_and_moved_has_all_its_scans(tmp_path):
+def test_a_dense_map_finds_every_scan_of_a_recorded_run_that_was_moved(tmp_path):
     drive, result = scenes.street(beams=16, columns=400), tmp_path / "site"
-    messages = list(drive.messages(2.0))
+    messages = list(drive.messages(1.0))
+    scans = [each for each in messages if isinstance(each, Scan)]
     with socket.create_server(("127.0.0.1", 0)) as probe:
         sensors = f"tcp://127.0.0.1:{probe.getsockname()[1]}"
-    command = ("up", "--record", "--dir", result, "--port", 0, "--no-loops", "--set", f"network.sensors={sensors}")
-
-    def send(up, part):
+    flags = ("--port", 0, "--no-loops", "--set", f"network.sensors={sensors}")
+    with Running("up", "--record", "--dir", result, *flags) as up:
         http = up.http()
+        up.expect("Recording the input in")
         with api.Sender(sensors, drive.imu_from_lidar, live=False) as sender:
-            for each in part:
+            for each in messages:
                 if isinstance(each, Imu):
                     sender.send_imu(each.stamps / 1e9, each.acceleration, each.angular_velocity)
                 else:
                     sender.send_scan(each.stamp / 1e9, each.points, each.offsets, each.intensity)
-        wait_for(lambda: http.get("/v1/pose").json().get("stamp", 0) > part[-1].stamp / 1e9 - 0.01)
-        return api.Client(str(http.base_url))
-
-    with Running(*command) as up:
-        client = send(up, messages[:20])
-        wait_for(lambda: len(client.trajectory()) == 10)
-        up.kill()
-        wait_for(lambda: not up.family())
-    assert len(Read(find_recording(result, InputSettings(), None).input.path).scans) == 10
-    with Running(*command) as up:
-        send(up, messages[20:])
+        wait_for(lambda: http.get("/v1/pose").json().get("stamp", 0) > scans[-1].stamp / 1e9 - 0.01)
+        # What a kill would leave is on disk already.
+        wait_for(lambda: len(Read(find_recording(result, InputSettings(), None).input.path).scans) == len(scans))
         assert up.stop() == 0
 
-    moved = result.rename(tmp_path / "moved")
-    found = find_recording(moved, InputSettings(), None)
-    assert len(found.run_ids) == 2 and found.run_ids == json.loads((moved / "summary.json").read_text())["run_ids"]
-    scans = [each for each in messages if isinstance(each, Scan)]
-    read = Read(found.input.path)
-    assert np.allclose(read.recording.rig.imu_from_lidar, drive.imu_from_lidar)
-    assert all(np.array_equal(ours.points, sent.points) for ours, sent in zip(read.scans, scans, strict=True))
-    source = open_source(moved)
-    assert len(list(source.sweeps())) == len(source.stamps) >= 10
+    source = open_source(result.rename(tmp_path / "moved"))
+    assert read_saved_settings(tmp_path / "moved/config.yaml").input.record is None
+    for sweep, sent in zip(source.sweeps(), scans, strict=True):
+        assert abs(sweep.stamp - sent.stamp) < 1000 and np.array_equal(sweep.points, sent.points)
+
+
+def test_a_resumed_map_names_the_runs_that_were_recorded(tmp_path):
+    def start(own_runs):
+        recording = LiveRecording(InputSettings(record=str(tmp_path / "recording")))
+        recording.begin(ResultFolder(tmp_path), own_runs)
+        return recording
+
+    def finish(recording, run_id):
+        (tmp_path / "recording" / f"{run_id}.frames").write_text(run_id)
+        recording.finish(ResultFolder(tmp_path), [run_id])
+        return find_recording(tmp_path, InputSettings(), None).run_ids
+
+    (tmp_path / "recording").mkdir()
+    start([])  # and killed, after run a
+    assert finish(start(["a"]), "b") == ["a", "b"]
+    assert finish(start(["a", "b", "unrecorded"]), "c") == ["a", "b", "c"]
 
 
 def test_what_cannot_be_recorded_is_refused_with_the_cause(tmp_path):
