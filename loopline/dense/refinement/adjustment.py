@@ -69,7 +69,10 @@ def prior_information(times: Array, beams: int, is_held: Array) -> sparse.csc_ma
     poses = sparse.kron(walk, sparse.diags(walks**-2)) + sparse.kron(level, sparse.diags(levels**-2))
     harmonics = ADJUSTMENT.harmonic / (1 + np.arange(WAVES) // 2)
     offsets = np.tile([ADJUSTMENT.beam_angle, ADJUSTMENT.beam_angle, ADJUSTMENT.beam_range], beams)
-    return sparse.block_diag([poses, sparse.diags(np.concatenate([harmonics, harmonics[2:], offsets]) ** -2)], "csc")
+    # A range that all beams share swells or shrinks the whole scene, and uneven surfaces would pass for it.
+    mean_range = np.tile([0, 0, 1 / beams], beams)
+    by_beam = np.diag(offsets**-2) + np.outer(mean_range, mean_range) / ADJUSTMENT.common_range**2
+    return sparse.block_diag([poses, sparse.diags(np.concatenate([harmonics, harmonics[2:]]) ** -2), by_beam], "csc")
 
 
 class _System:

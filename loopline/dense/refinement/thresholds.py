@@ -57,6 +57,7 @@ class AdjustmentThresholds:
     held_factor: float = 1e6  # times that information, in a stretch that is to stay as it was
     beam_angle: float = 0.002  # radians of sigma, for what tracking left of a beam's offsets
     beam_range: float = 0.01  # metres, the same
+    common_range: float = 1e-5  # metres, for their mean; left free, it shrinks real KITTI's streets by 4 to 7 cm
     harmonic: float = 0.001  # radians, the same for the first harmonic; the others have this over their order
     rounds: int = 3  # of finding surfaces and solving; a fourth changes little
     iterations: int = 40  # of conjugate gradients in a round
