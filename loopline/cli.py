@@ -24,6 +24,7 @@ app = typer.Typer(
 _INPUT_HELP = (
     "A bag, a pcap, a dataset or a folder of scans; or velodyne://, ouster://, livox:// or ros2:// for a sensor."
 )
+_FORMAT_HELP = "pcd, ply, laz, las, mesh, nav2, storeys, tum, kitti, csv or geojson; with --dense also copc or e57."
 ConfigFile = Annotated[Path | None, typer.Option("--config", help="A YAML file of settings.")]
 _PRESET_HELP = "A paper's method: iekf-hisc, feature-groups, hybrid-primitives, intensity or degraded-scenes."
 Preset = Annotated[str | None, typer.Option(metavar="NAME", help=_PRESET_HELP)]
@@ -215,7 +216,7 @@ def export(
         str | None,
         typer.Option(
             "--format",
-            help="pcd, ply, laz, las, mesh, nav2, storeys, tum, kitti, csv or geojson; with --dense also copc or e57.",
+            help=_FORMAT_HELP,
         ),
     ] = None,
     resolution: Annotated[float | None, typer.Option(min=0.01, max=100, help="Metres.")] = None,

@@ -42,21 +42,27 @@ def export_dense(result: Path, output: Path, options: DenseOptions, *, force: bo
         console.print(f"warning: {warning}", style="yellow")
     try:
         output.parent.mkdir(parents=True, exist_ok=True)
-        with _interrupted_by_termination(), _progress() as progress:
-            refinement = _refine(source, output.parent, progress) if options.refine else None
-            best = refinement or source
-            placement = Placement(source.stamps, best.trajectory, best.beams)
-            if options.raw:
-                blocks = raw_blocks(source.sweeps(has_range_limits=False), placement, progress)
-            else:
-                resolution = options.resolution or TILING.resolution
-                blocks = fused_blocks(source.sweeps(), placement, resolution, output.parent, progress)
-            with closing(blocks):
-                points = write_dense(output, form, blocks, source.georeference)
-            console.print(f"Wrote {output}: {points:,} points")
-            _write_beside(output, placement, refinement)
+        with _interrupted_by_termination():
+            write_dense_map(source, output, options._replace(form=form))
     except OSError as error:
         raise InputError(f"cannot write {output}: {error.strerror or error}") from None
+
+
+def write_dense_map(source: DenseSource, output: Path, options: DenseOptions) -> None:
+    """Refines, fuses and writes. Temporary files go beside `output`, since the system's folder may be in memory."""
+    with _progress() as progress:
+        refinement = _refine(source, output.parent, progress) if options.refine else None
+        best = refinement or source
+        placement = Placement(source.stamps, best.trajectory, best.beams)
+        if options.raw:
+            blocks = raw_blocks(source.sweeps(has_range_limits=False), placement, progress)
+        else:
+            resolution = options.resolution or TILING.resolution
+            blocks = fused_blocks(source.sweeps(), placement, resolution, output.parent, progress)
+        with closing(blocks):
+            points = write_dense(output, dense_format(output, options.form), blocks, source.georeference)
+    console.print(f"Wrote {output}: {points:,} points")
+    _write_beside(output, placement, refinement)
 
 
 def _check_target(output: Path, *, force: bool) -> None:

@@ -83,7 +83,7 @@ class TileFuser:
             for records in chunks:
                 count = c.add_to_cells(work.index, work.places, work.sums, count, records, origins, at, cell)
             places, sums = work.places[:count], work.sums[:count]
-            clutter = np.flatnonzero(self._cleaner.find_clutter(places, sums, corner)) if count else []
+            clutter = np.flatnonzero(self._cleaner.find_clutter(places, sums, corner) if count else [])
             sums[clutter] = 0
             planes = fit_planes(work.index, places, sums, cell)
             planes[clutter, v.GATE] = -1
@@ -125,7 +125,7 @@ class TileFuser:
         is_supported = (voxels[:, v.FACING] != 0) | (voxels[:, v.FACING + 1] != 0) | (voxels[:, v.FACING + 2] != 0)
         is_supported |= stations >= SURFACE.least_support * best.max()
         others = np.flatnonzero(~is_supported)
-        nearby = c.window_maxima(tile.index, self._work.places, best, cells[others])
+        nearby = c.window_maxima(tile.cell_index, self._work.places, best, cells[others])
         is_supported[others] = stations[others] >= SURFACE.least_support * nearby
         return is_supported
 

@@ -84,7 +84,7 @@ def calibrate_again(settings: Settings) -> Calibration:
             odometry.add_imu(message)
         elif isinstance(message, Scan):
             speeds = [np.linalg.norm(estimate.motion.velocity) for estimate in odometry.add_scan(message)]
-            moving += sum(speed > READING.moving_speed for speed in speeds)
+            moving += sum(float(speed) > READING.moving_speed for speed in speeds)
         if moving >= READING.calibration_scans:
             break
     odometry.finish()

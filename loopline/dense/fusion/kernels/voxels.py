@@ -38,7 +38,7 @@ class Tile(NamedTuple):
 
     corner: Triple  # of its halo, metres in the map frame
     cell: float  # metres
-    index: Array  # as in cells.py
+    cell_index: Array  # the index of cells.py
     planes: Array  # (C, PLANE) float32, metres from the corner
     origins: Array  # (scans, 3), metres in the map frame
     stations: Array  # (scans,) int32, which rise whenever the LiDAR has moved
@@ -80,7 +80,7 @@ def gain_samples(tile: Tile, records: Array) -> Array:
     """Returns (N, 4) int32: each record's cell, and its bins of range, incidence and elevation."""
     samples = np.empty((len(records), 4), np.int32)
     for record in range(len(records)):
-        row, point = row_of(tile.index, records, record), position_of(records, record, tile.cell)
+        row, point = row_of(tile.cell_index, records, record), position_of(records, record, tile.cell)
         ray = ray_to(point, tile.origins, scan_of(records, record), tile.corner)
         distance = math.sqrt(dot(ray, ray)) + 1e-9
         normal, _ = _meet_plane(tile.planes, row, point, ray)
@@ -118,7 +118,7 @@ def add_to_voxels(
 
     `table`, (2^n,) int32, hashes each voxel to its row plus one in `voxels`, (V, VOXEL), and in `tags`, (V, TAGS).
     """
-    planes, index, origins, stations = tile.planes, tile.index, tile.origins, tile.stations
+    planes, index, origins, stations = tile.planes, tile.cell_index, tile.origins, tile.stations
     by_range, by_incidence, by_elevation = gains
     for record in range(len(records)):
         cell = row_of(index, records, record)
