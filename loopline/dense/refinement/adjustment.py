@@ -25,12 +25,12 @@ class Rows(NamedTuple):
     starts: Array  # (S + 1,)
 
 
-def adjust(files: SampleFiles, correction: Correction, prior: sparse.csc_matrix, folder: Path) -> Correction:
-    """Returns `correction` after one step. `prior` is from prior_information, and `folder` is for the rows."""
+def adjust(files: SampleFiles, correction: Correction, is_held: Array, folder: Path) -> Correction:
+    """Returns `correction` after one step. Knots that `is_held` (K,) get none, and `folder` is for the rows."""
     system = _System(folder, correction)
     for samples in files:
         system.add(linearize(samples.moved(correction), files.knots))
-    unknowns = correction.vector()
+    unknowns, prior = correction.vector(), prior_information(files.knots.times, correction, is_held)
     # The knots' own blocks and the prior make a band, so its factors take no more room than it does.
     band = splu((system.diagonal_blocks() + prior).tocsc(), permc_spec="NATURAL", diag_pivot_thresh=0.0)
     step = cg(
@@ -58,13 +58,13 @@ def linearize(samples: Samples, knots: Knots) -> Rows:
     return Rows(rows, samples.indices, surfaces.starts)
 
 
-def prior_information(times: Array, beams: int, is_held: Array) -> sparse.csc_matrix:
-    """Returns the information of equation D4, for knots at `times` (K,) of which those that `is_held` (K,) stay."""
-    intervals = np.diff(times)
+def prior_information(times: Array, correction: Correction, is_held: Array) -> sparse.csc_matrix:
+    """Returns the information of equation D4, for knots at `times` (K,) and the `correction` so far."""
+    intervals, beams = np.maximum(np.diff(times), ADJUSTMENT.least_interval), len(correction.tables()[1])
     differences = sparse.diags([-1.0, 1.0], [0, 1], (len(intervals), len(times)))
     walk = differences.T @ sparse.diags(1 / intervals) @ differences
     level = sparse.diags(np.where(is_held, ADJUSTMENT.held_factor, 1.0) * np.median(intervals))
-    walks = np.repeat([ADJUSTMENT.rotation_walk, ADJUSTMENT.translation_walk], 3)
+    walks = np.repeat(_walks(correction, intervals), 3)
     levels = np.repeat([ADJUSTMENT.rotation_sigma, ADJUSTMENT.translation_sigma], 3)
     poses = sparse.kron(walk, sparse.diags(walks**-2)) + sparse.kron(level, sparse.diags(levels**-2))
     harmonics = ADJUSTMENT.harmonic / (1 + np.arange(WAVES) // 2)
@@ -73,6 +73,17 @@ def prior_information(times: Array, beams: int, is_held: Array) -> sparse.csc_ma
     mean_range = np.tile([0, 0, 1 / beams], beams)
     by_beam = np.diag(offsets**-2) + np.outer(mean_range, mean_range) / ADJUSTMENT.common_range**2
     return sparse.block_diag([poses, sparse.diags(np.concatenate([harmonics, harmonics[2:]]) ** -2), by_beam], "csc")
+
+
+def _walks(correction: Correction, intervals: Array) -> Array:
+    """Returns how far the correction's rotation and translation may wander in a second, in radians and metres.
+
+    A rig that is swung by hand needs a far rougher correction than a car, so they follow what the last round found.
+    """
+    if not correction.poses.any():
+        return np.array(ADJUSTMENT.first_walks)
+    squares = np.diff(correction.poses, axis=0) ** 2 / intervals[:, None]
+    return np.maximum(ADJUSTMENT.least_walks, ADJUSTMENT.walk_factor * np.sqrt(squares.reshape(-1, 2, 3).mean((0, 2))))
 
 
 class _System:

@@ -8,7 +8,6 @@ import math
 import numpy as np
 
 from loopline.dense.refinement.thresholds import RESIDUALS
-from loopline_odometry.kernels.beams import beam_of, sector_of
 from loopline_shared.arrays import Array
 from loopline_shared.kernels.eigen import Triple, cross, dot, eigenvalues, eigenvector
 from loopline_shared.kernels.jit import kernel, leaf
@@ -207,14 +206,3 @@ def add_transposed(
 def _unsigned(indices: Array, index: int) -> tuple[np.uint64, np.uint64, np.uint64]:
     """Gives a sample's knot, beam and sector in a type that spares numba its check for negative indices."""
     return np.uint64(indices[index, KNOT]), np.uint64(indices[index, BEAM]), np.uint64(indices[index, SECTOR])
-
-
-@kernel
-def beams_and_sectors(points: Array, beam_table: Array) -> Array:
-    """Returns the beam and the sector (N, 2) of `points` (N, 3), in metres in the LiDAR frame without correction."""
-    found = np.empty((len(points), 2), np.int32)
-    for index in range(len(points)):
-        point = triple(points, index, 0)
-        found[index, 0] = beam_of(point[2] / math.sqrt(dot(point, point)), beam_table)
-        found[index, 1] = sector_of(point[0], point[1])
-    return found

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from loopline.dense.refinement.adjustment import adjust, prior_information
+from loopline.dense.refinement.adjustment import adjust
 from loopline.dense.refinement.correction import Correction
 from loopline.dense.refinement.samples import Knots
 from loopline.dense.refinement.sampling import sample_sweeps
@@ -38,16 +38,15 @@ def refine(
 
     Temporary files go into `scratch`, by default the system's folder: about 3 MB for each second of a long recording.
     """
-    knots, beam_count = _knots_of(trajectory), len(beams.offsets)
-    correction, is_held = Correction.none(len(knots.times), beam_count), np.zeros(len(knots.times), bool)
+    knots = _knots_of(trajectory)
+    correction, is_held = Correction.none(len(knots.times), len(beams.offsets)), np.zeros(len(knots.times), bool)
     with tempfile.TemporaryDirectory(prefix="loopline-refinement-", dir=scratch) as name:
         fitted, held_out = sample_sweeps(sweeps, trajectory, beams, knots, Path(name))
-        prior = prior_information(knots.times, beam_count, is_held)
         for _ in range(ADJUSTMENT.rounds):
-            correction = adjust(fitted, correction, prior, Path(name))
+            correction = adjust(fitted, correction, is_held, Path(name))
         report, is_held = measure_thickness(held_out, correction)
         if is_held.any():
-            correction = adjust(fitted, correction, prior_information(knots.times, beam_count, is_held), Path(name))
+            correction = adjust(fitted, correction, is_held, Path(name))
             report = measure_thickness(held_out, correction)[0]
     if not report.after < (1 - THICKNESS.least_gain) * report.before:
         return Refinement(trajectory, beams, report.unrefined(), False, 0.0)

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from loopline.dense.refinement.kernels import beams_and_sectors
 from loopline.dense.refinement.samples import Knots, SampleFiles, Samples
 from loopline.dense.refinement.thresholds import ADJUSTMENT, SAMPLING
 from loopline.dense.trajectory import ContinuousTrajectory
-from loopline_odometry.calibration.beam_model import BeamModel
+from loopline_odometry.calibration.beam_model import BeamModel, Beams
+from loopline_odometry.kernels.beams import SECTOR_WAVES
 from loopline_odometry.preprocessing.sweep import Sweep
 from loopline_shared.arrays import Array
 from loopline_shared.geometry.time import SECOND
@@ -48,6 +48,15 @@ def choose_points(points: Array, count: int, random: np.random.Generator) -> Arr
     return candidates[random.random(len(candidates)) * chances.sum() < count * chances]
 
 
+def beams_and_sectors(points: Array, beams: Beams) -> Array:
+    """Returns the beam and the sector (N, 2) by which BeamModel corrects `points` (N, 3), in the LiDAR frame."""
+    x, y, z = points.T
+    sines, quarters = z / np.linalg.norm(points, axis=1), 2 + np.copysign(1 - x / (np.abs(x) + np.abs(y) + 1e-9), y)
+    entries = np.minimum(((sines + 1) / 2 * len(beams.table)).astype(int), len(beams.table) - 1)
+    sectors = np.minimum((quarters / 4 * len(SECTOR_WAVES)).astype(int), len(SECTOR_WAVES) - 1)
+    return np.column_stack([beams.table[entries], sectors])
+
+
 def _place(sweep: Sweep, trajectory: ContinuousTrajectory, beams: BeamModel, knots: Knots) -> Samples:
     poses = trajectory.sweep_poses(sweep)
     before, shares = knots.locate((sweep.stamp - trajectory.stamps[0]) / SECOND + sweep.times.astype(float))
@@ -57,5 +66,5 @@ def _place(sweep: Sweep, trajectory: ContinuousTrajectory, beams: BeamModel, kno
     )
     rays = beams.corrected(sweep).place(poses).points - origins
     values = np.column_stack([origins - knots.positions[before], rays, tips - origins, shares])
-    indices = np.column_stack([before, beams_and_sectors(sweep.points, beams.beams.table)])
+    indices = np.column_stack([before, beams_and_sectors(sweep.points, beams.beams)])
     return Samples(values.astype(np.float32), indices.astype(np.int32))

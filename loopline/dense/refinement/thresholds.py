@@ -49,9 +49,11 @@ class ResidualThresholds(NamedTuple):
 class AdjustmentThresholds:
     """How far the trajectory and the beam intrinsics may move, and how long the solver works."""
 
-    knots_per_sweep: int = 2  # half a sweep sees enough directions to fix a pose
-    rotation_walk: float = 0.005  # radians in a second, of the correction; a tracked sweep is off by a milliradian
-    translation_walk: float = 0.02  # metres in a second, the same; it bridges directions that no surface fixes
+    knots_per_sweep: int = 4  # with two, Hilti's handheld walls are 6 % thicker
+    least_interval: float = 1e-3  # seconds that two knots count as apart, which keeps the prior invertible
+    first_walks: tuple[float, float] = (0.02, 0.03)  # radians and metres in a second; Hilti's handheld rig needs them
+    least_walks: tuple[float, float] = (0.003, 0.01)  # the same in later rounds; a tracked sweep is no better
+    walk_factor: float = 2.0  # times the walk of the last round, if that is more; noise alone shows at most half
     rotation_sigma: float = 0.01  # radians over each second, which keeps the graph's gravity and heading
     translation_sigma: float = 0.2  # metres over each second, which keeps the graph's frame and its GNSS
     held_factor: float = 1e6  # times that information, in a stretch that is to stay as it was
