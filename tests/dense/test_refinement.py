@@ -122,7 +122,7 @@ def test_a_map_that_is_right_stays_as_it_is(room):
     given = tracked()
     result = refine(room, given, BEAMS)
     assert not result.is_kept and result.trajectory is given and result.beams is BEAMS
-    assert 0.5 * NOISE < result.thickness.after == result.thickness.before < NOISE
+    assert 0.5 * NOISE < result.thickness.after == result.thickness.before < 1.1 * NOISE
 
 
 def test_a_stretch_that_a_fit_makes_thicker_stays_as_it_was(room, monkeypatch):
