@@ -22,6 +22,7 @@ from loopline_ingest.recording import Notes
 from loopline_odometry.calibration.beam_model import BeamModel, Beams
 from loopline_shared.geometry.time import SECOND
 from loopline_shared.geometry.trajectory import Trajectory
+from loopline_shared.text.trajectories import to_tum
 
 SEEDS = (1, 2, 3)
 PATCH = 0.6  # metres along the cubes in which a wall's thickness is measured
@@ -54,16 +55,21 @@ def export(source, output, **options):
     return {"recording s": round((source.stamps[-1] - source.stamps[0]) / SECOND)} | costs
 
 
-def scored(name, seed):
+def scored(name, seed, refined=True):
     with mapped(name, seed) as (folder, source, work):
-        costs = export(source, work / "map.ply")
+        costs = export(source, work / "map.ply", refine=refined)
+        if not refined:
+            (work / "map.ply.tum").write_text(to_tum(Trajectory(source.stamps, source.trajectory.at(source.stamps))))
         scores = ground("score_map.py", name, folder, work / "map.ply.tum", work / "map.ply", "--seed", seed)
     return {"course": name, "seed": seed} | scores | costs
 
 
 def courses():
-    cases = [(name, seed) for name in ("campus", "corridor") for seed in SEEDS] + [("town", 1)]
-    table("Simulated, with refinement", [scored(*case) for case in cases])
+    table("Simulated", [scored(name, seed) for name in ("campus", "corridor") for seed in SEEDS])
+
+
+def traffic():
+    table("Simulated, in traffic, without refinement", [scored("town", 1, refined=False)])
 
 
 def wall_thickness(blocks):
@@ -153,4 +159,4 @@ def length():
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, courses, real, speed, length)
+    run_parts(__doc__, courses, traffic, real, speed, length)
