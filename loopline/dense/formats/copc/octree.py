@@ -72,7 +72,7 @@ def _plan(buckets: Buckets, spans: Array, cube: Cube, bucket_bits: int) -> Itera
     if cube.bits == bucket_bits:
         bucket_bits = max(bucket_bits - OCTREE.finer_bucket_bits, 0)
         spans = buckets.regroup(spans, bucket_bits)
-    octants = ((spans["corner"] - cube.corner) >> (cube.bits - 1)) @ (1, 2, 4)
+    octants = ((spans["corner"] - np.array(cube.corner)) >> (cube.bits - 1)) @ (1, 2, 4)
     for octant in np.unique(octants).tolist():
         yield from _plan(buckets, spans[octants == octant], cube.child(octant), bucket_bits)
     yield _Task(cube)
