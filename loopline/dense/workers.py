@@ -12,15 +12,23 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
-def on_all_cores(work: Callable[[Item], Result], items: Iterable[Item]) -> Generator[Result, None, None]:
-    """Yields `work` of each item, in order. The kernels release the interpreter's lock, so threads are enough."""
+def on_all_cores(
+    work: Callable[[Item], Result],
+    items: Iterable[Item],
+    most_threads: int = WORKERS.most_threads,
+    ahead: int = WORKERS.waiting_results,
+) -> Generator[Result, None, None]:
+    """Yields `work` of each item, in order. The kernels release the interpreter's lock, so threads are enough.
+
+    The caller's thread reads `items`: one for each thread, and `ahead` more.
+    """
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    workers = min(cores, WORKERS.most_threads)
+    workers = min(cores, most_threads)
     pool, pending = ThreadPoolExecutor(workers), deque[Future[Result]]()
     try:
         for item in items:
             pending.append(pool.submit(work, item))
-            if len(pending) > workers + WORKERS.waiting_results:
+            if len(pending) > workers + ahead:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()

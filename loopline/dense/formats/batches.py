@@ -1,15 +1,13 @@
 """Checks a dense map's blocks, regroups them into batches of one size, and works on those in threads."""
 
-import os
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from loopline.dense.blocks import DenseBlock
 from loopline.dense.formats.thresholds import WRITING
+from loopline.dense.workers import on_all_cores
 from loopline_shared.errors import InputError
 
 T = TypeVar("T")
@@ -53,15 +51,7 @@ def to_batches(blocks: Iterable[DenseBlock]) -> Iterator[DenseBlock]:
 
 def in_threads(work: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
     """Yields `work` of each item, in order. The caller's thread reads `items`, one ahead for each thread."""
-    threads = min(os.cpu_count() or 1, WRITING.most_threads)
-    begun: deque[Future[R]] = deque()
-    with ThreadPoolExecutor(threads) as pool:
-        for item in items:
-            begun.append(pool.submit(work, item))
-            if len(begun) > threads:
-                yield begun.popleft().result()
-        while begun:
-            yield begun.popleft().result()
+    return on_all_cores(work, items, WRITING.most_threads, ahead=0)
 
 
 def _check(block: DenseBlock, columns: Columns) -> None:
