@@ -127,9 +127,11 @@ def test_thin_things_stay(raw, fused, thing, axis):
 def test_edges_and_relief_are_not_smoothed_away(fused):
     edge = np.c_[np.full(20, 4.0), np.full(20, -2.0), np.linspace(-0.8, 0.8, 20)]
     assert np.median(cKDTree(fused.points).query(edge)[0]) < 0.02
-    assert np.percentile(errors(fused.points[within(fused.points, (3.8, -2.2, -1), (4.2, -1.8, 1))]), 90) < 0.03
+    assert np.percentile(errors(fused.points[within(fused.points, (3.8, -2.2, -1), (4.2, -1.8, 1))]), 90) < 0.02
     panel = fused.points[within(fused.points, (1.15, 3.8, -0.35), (1.85, 4.2, 0.35)), 1]
     assert np.median(panel) == pytest.approx(3.97, abs=0.004)
+    beside, on = (fused.points[within(fused.points, (x, 3.8, -0.35), (x + 0.04, 4.2, 0.35)), 1] for x in (0.94, 1.02))
+    assert np.median(beside) - np.median(on) > 0.011  # the planes alone leave 8 mm of the step so near to it
 
 
 def test_intensity_is_that_of_the_surface_whatever_the_range_and_the_beam(raw, fused):
