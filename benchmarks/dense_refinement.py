@@ -6,6 +6,7 @@ import subprocess
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,8 @@ from harness import ROOT, WORK, course, ground, peers_python, recording, run, ru
 from real_sets import SOURCES
 
 from loopline.dense.reading.source import DenseSource, open_source
-from loopline.dense.refinement.refine import refine
+from loopline.dense.refinement import adjustment
+from loopline.dense.refinement import refine as refining
 from loopline.dense.trajectory import ContinuousTrajectory
 from loopline_odometry.preprocessing.sweep import Sweep
 from loopline_shared.arrays import Array
@@ -22,7 +24,7 @@ from loopline_shared.geometry.time import SECOND
 from loopline_shared.geometry.trajectory import Trajectory
 from loopline_shared.pointcloud.cell_planes import cells_of, fit_cell_planes
 
-COURSES = (("campus", 1), ("campus", 2), ("corridor", 1), ("corridor", 2), ("town", 1))
+COURSES = (("campus", 2), ("corridor", 2), ("town", 1))
 WALL_CELLS = {"hilti": 0.5, "kitti": 1.0, "kitti00": 1.0}  # metres
 
 
@@ -68,7 +70,7 @@ def courses() -> None:
     for name, seed in COURSES:
         with course(name, seed) as folder, mapped(f"{name}{seed}", recording(folder)) as source:
             began = time.process_time()
-            result = refine(source.sweeps(), source.trajectory, source.beams, WORK)
+            result = refining.refine(source.sweeps(), source.trajectory, source.beams, WORK)
             rows.append(
                 {
                     "course": f"{name} {seed}",
@@ -87,7 +89,7 @@ def real() -> None:
     for name, cell in WALL_CELLS.items():
         with mapped(name, SOURCES[name]) as source:
             sweeps, began = list(source.sweeps()), time.process_time()
-        result = refine(sweeps, source.trajectory, source.beams, WORK)
+        result = refining.refine(sweeps, source.trajectory, source.beams, WORK)
         cost = (time.process_time() - began) * SECOND / np.ptp(source.stamps)
         kiss = kiss_trajectory(sweeps, np.array([sweep.stamp for sweep in sweeps]))
         row = {"recording": name, "CPU / duration": cost}
@@ -100,6 +102,8 @@ def real() -> None:
 
 def length() -> None:
     """Campus ten times over, each time a kilometre further east. Run it alone, for its peak memory to be its own."""
+    # More rounds and iterations would take longer, and no more memory.
+    refining.ADJUSTMENT = adjustment.ADJUSTMENT = replace(adjustment.ADJUSTMENT, rounds=1, iterations=3)
     with course("campus") as folder, mapped("campus1", recording(folder)) as source:
         stamps, poses = source.trajectory
         period, laps, east = np.ptp(stamps) + SECOND, range(10), np.zeros((4, 4))
@@ -109,10 +113,9 @@ def length() -> None:
             np.concatenate([poses + lap * east for lap in laps]),
         )
         sweeps = (sweep._replace(stamp=sweep.stamp + lap * period) for lap in laps for sweep in source.sweeps())
-        began = time.process_time()
-        result = refine(sweeps, trajectory, source.beams, WORK)
+        result = refining.refine(sweeps, trajectory, source.beams, WORK)
     row = {
-        "CPU / duration": (time.process_time() - began) * SECOND / np.ptp(trajectory.stamps),
+        "seconds": np.ptp(trajectory.stamps) // SECOND,
         "peak memory, MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024,
         "thickness before, mm": 1e3 * result.thickness.before,
         "thickness after": 1e3 * result.thickness.after,

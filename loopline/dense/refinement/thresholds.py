@@ -61,7 +61,7 @@ class AdjustmentThresholds:
     beam_range: float = 0.01  # metres, the same
     common_range: float = 1e-5  # metres, for their mean; left free, it shrinks real KITTI's streets by 4 to 7 cm
     harmonic: float = 0.001  # radians, the same for the first harmonic; the others have this over their order
-    rounds: int = 3  # of finding surfaces and solving; a fourth changes little
+    rounds: int = 3  # of finding surfaces and solving; six make Hilti's walls only 3 % thinner
     iterations: int = 40  # of conjugate gradients in a round
     tolerance: float = 1e-3  # of the first gradient's length, at which they stop
 
