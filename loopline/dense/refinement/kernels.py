@@ -162,7 +162,7 @@ def multiply(rows: Array, indices: Array, poses: Array, by_beam: Array, by_secto
     for index in range(len(rows)):
         knot, beam, sector = _unsigned(indices, index)
         share = rows[index, SHARE]
-        change = dot(triple(rows, index, OFFSETS), triple(by_beam, beam, 0))
+        change = dot(triple(rows, index, OFFSETS), triple(by_beam, int(beam), 0))
         change += rows[index, OFFSETS] * by_sector[sector, 0] + rows[index, OFFSETS + 1] * by_sector[sector, 1]
         for column in range(6):
             first = poses[knot, column]

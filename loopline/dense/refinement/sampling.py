@@ -62,7 +62,8 @@ def _place(sweep: Sweep, trajectory: ContinuousTrajectory, beams: BeamModel, kno
     before, shares = knots.locate((sweep.stamp - trajectory.stamps[0]) / SECOND + sweep.times.astype(float))
     # A point at the LiDAR's origin, and one along its z axis, are placed as the others are.
     origins, tips = (
-        sweep._replace(points=np.tile(np.float32([0, 0, z]), (len(before), 1))).place(poses).points for z in (0, 1)
+        sweep._replace(points=np.tile(np.array([0, 0, z], np.float32), (len(before), 1))).place(poses).points
+        for z in (0, 1)
     )
     rays = beams.corrected(sweep).place(poses).points - origins
     values = np.column_stack([origins - knots.positions[before], rays, tips - origins, shares])
