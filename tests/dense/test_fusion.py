@@ -169,6 +169,13 @@ def test_far_points_count_less_than_near_ones(tmp_path):
     assert np.median(fuse(sweeps, tmp_path).points[:, 2]) == pytest.approx(-1.5, abs=0.003)
 
 
+def test_a_far_wall_is_smoothed_although_it_is_thicker_than_a_near_one_may_be(tmp_path):
+    rng, zeros = np.random.default_rng(2), np.zeros(6000, np.float32)
+    wall = np.float32(np.c_[rng.normal(35, 0.04, 6000), rng.uniform(-2, 2, (6000, 2))])
+    points = fuse([Sweep(5 * 10**8, wall, zeros, zeros, 1e-3)], tmp_path).points
+    assert np.percentile(abs(points[:, 0] - 35), 90) < 0.02
+
+
 def test_the_map_does_not_depend_on_how_the_work_is_cut_up(sweeps, tmp_path, monkeypatch):
     whole = fuse(sweeps[::6], tmp_path, 0.05)
     small = dataclasses.replace(TILING, batch_points=1, chunk_records=30_000, most_voxels=1 << 14)

@@ -24,6 +24,7 @@ class SurfaceThresholds:
     flatness: float = 0.4  # thickness over width; a pole's near half has 0.44, and a right-angled edge 0.42
     least_width: float = 0.45  # cells; a single ring of a scan is narrower, and has no normal
     thickest_coarse: float = 0.035  # metres; more is not noise but a kerb or a bush
+    thickest_far: float = 0.06  # metres, to which that grows with range; KITTI's house walls have 0.04 at 30 m
     gate: float = 3.5  # times a plane's thickness, within which a point is on it
     narrowest_gate: float = 0.03  # metres, since a few points may look thinner than they are
     widest_gate: float = 0.07  # metres; what stands out more is a thing of its own
