@@ -45,7 +45,7 @@ class BeamModel:
     @classmethod
     def saved(cls, calibration: Calibration) -> "BeamModel":
         """Makes the one that a run ended with."""
-        return cls(Beams(calibration.beam_table, calibration.beam_sines), calibration.beam_intrinsics)
+        return cls(Beams(calibration.beam_table.astype(np.int64), calibration.beam_sines), calibration.beam_intrinsics)
 
     @property
     def offsets(self) -> Array:

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from loopline_shared.arrays import Integers, Plane, Pose, PoseMatrix, Poses, Reals, Stamps, Vector
+from loopline_shared.arrays import Array, Plane, Pose, PoseMatrix, Poses, Reals, Stamps, Vector, shaped
 from loopline_shared.limits import GROUND_REACH, LONGEST_REACH
 from loopline_shared.messages.cloud import PackedCloud
 from loopline_shared.messages.localization import Localization, OnBoardPlacement
@@ -78,7 +78,7 @@ class Calibration(Message):
     imu_from_lidar: Pose
     time_offset: float  # seconds: the IMU's clock minus the LiDAR's
     is_deskewed: bool  # scans whose point times are a guess turned out to be deskewed already
-    beam_table: Integers  # the beam of each sine of elevation, evenly from -1 to 1
+    beam_table: Annotated[Array, shaped(np.uint8, -1)]  # the beam of each sine of elevation, evenly from -1 to 1
     beam_sines: Reals  # of each beam's elevation, rising
     beam_intrinsics: Reals  # of equation 7 in docs/estimator.md
 
