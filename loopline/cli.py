@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from loopline import maps_cli
-from loopline_shared.errors import LooplineError
+from loopline_shared.errors import InputError, LooplineError
 
 if TYPE_CHECKING:
     from loopline_shared.config.settings import Settings
@@ -24,6 +24,7 @@ app = typer.Typer(
 _INPUT_HELP = (
     "A bag, a pcap, a dataset or a folder of scans; or velodyne://, ouster://, livox:// or ros2:// for a sensor."
 )
+_FORMAT_HELP = "pcd, ply, laz, las, mesh, nav2, storeys, tum, kitti, csv or geojson; with --dense also copc or e57."
 ConfigFile = Annotated[Path | None, typer.Option("--config", help="A YAML file of settings.")]
 _PRESET_HELP = "A paper's method: iekf-hisc, feature-groups, hybrid-primitives, intensity or degraded-scenes."
 Preset = Annotated[str | None, typer.Option(metavar="NAME", help=_PRESET_HELP)]
@@ -70,6 +71,7 @@ def _settings(file: Path | None, preset: str | None, assignments: list[str] | No
         "port": "network.http_port",
         "localize": "map.localize",
         "wheels": "input.wheel_csv",
+        "record": "input.record",
     }
     flags: dict[str, Any] = {key: False for name, key in switches.items() if given.get(name)}
     flags |= {key: given[name] for name, key in values.items() if given.get(name) is not None}
@@ -92,6 +94,7 @@ def run(
     localize: Localize = False,
     force: Force = False,
     strict: Annotated[bool, typer.Option("--strict", help="Exit with status 3 unless the verdict is good.")] = False,
+    dense: Annotated[bool, typer.Option("--dense", help="Also map every point, into dense.copc.laz.")] = False,
 ) -> None:
     """Map a recording, write the results, and exit."""
     from loopline.commands.run import map_recording
@@ -109,7 +112,7 @@ def run(
         no_loops=no_loops,
         localize=localize or None,
     )
-    raise typer.Exit(map_recording(settings, Folders(output, earlier, force), strict=strict))
+    raise typer.Exit(map_recording(settings, Folders(output, earlier, force), strict=strict, dense=dense))
 
 
 @app.command()
@@ -128,16 +131,17 @@ def up(
     earlier: EarlierMap = None,
     localize: Localize = False,
     force: Force = False,
+    record: Annotated[bool, typer.Option("--record", help="Record the live input in --dir, for a dense map.")] = False,
+    record_to: Annotated[Path | None, typer.Option(metavar="DIR", help="Record it in this folder instead.")] = None,
 ) -> None:
     """Run all services and the gateway on this host, until stopped. A recording replays in real time."""
-    from loopline.commands.up import run_until_stopped
+    from loopline.commands.up import recording_folder, run_until_stopped
     from loopline.launch.mapping import Folders
 
     switches = {"no_imu": no_imu, "no_gnss": no_gnss, "no_loops": no_loops, "localize": localize or None}
+    values = {"source": source, "port": port, "wheels": wheels, "record": recording_folder(folder, record_to, record)}
     run_until_stopped(
-        _settings(
-            config, preset, assignments, source=source, port=port, wheels=wheels, no_wheels=no_wheels, **switches
-        ),
+        _settings(config, preset, assignments, no_wheels=no_wheels, **values, **switches),
         Folders(folder, earlier, force, may_resume=True),
     )
 
@@ -210,7 +214,10 @@ def export(
     output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="Its ending names the format.")],
     form: Annotated[
         str | None,
-        typer.Option("--format", help="pcd, ply, laz, las, mesh, nav2, storeys, tum, kitti, csv or geojson."),
+        typer.Option(
+            "--format",
+            help=_FORMAT_HELP,
+        ),
     ] = None,
     resolution: Annotated[float | None, typer.Option(min=0.01, max=100, help="Metres.")] = None,
     robot: Annotated[str | None, typer.Option(help="Only this robot's trajectory.")] = None,
@@ -221,11 +228,28 @@ def export(
         list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="A setting of `occupancy`; may repeat.")
     ] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")] = False,
+    dense: Annotated[bool, typer.Option("--dense", help="Map every point of the recording.")] = False,
+    recording: Annotated[
+        Path | None, typer.Option(metavar="INPUT", help="With --dense: the recording, if it has moved.")
+    ] = None,
+    raw: Annotated[
+        bool, typer.Option("--raw", help="With --dense: keep each point as measured, with its time.")
+    ] = False,
+    no_refine: Annotated[bool, typer.Option("--no-refine", help="With --dense: keep the result's poses.")] = False,
 ) -> None:
-    """Write a result's cloud, mesh, Nav2 occupancy map or trajectory."""
-    from loopline.commands.export import export
+    """Write a result's cloud, dense map, mesh, Nav2 occupancy map or trajectory."""
+    if dense and (robot or storey or assignments):
+        raise InputError("--robot, --storey and --set are not for a dense map")
+    if not dense and (recording or raw or no_refine):
+        raise InputError("--recording, --raw and --no-refine are for a dense map; add --dense")
+    if dense:
+        from loopline.commands.dense import DenseOptions, export_dense
 
-    export(result, output, form, resolution, robot, storey, assignments or (), force=force)
+        export_dense(result, output, DenseOptions(form, resolution, recording, raw, not no_refine), force=force)
+    else:
+        from loopline.commands.export import export
+
+        export(result, output, form, resolution, robot, storey, assignments or (), force=force)
 
 
 @app.command("eval")

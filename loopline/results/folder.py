@@ -6,8 +6,9 @@ import shutil
 from pathlib import Path
 from typing import Self
 
+from loopline.results.recording import RECORDING_FILE, remember_recording
 from loopline_shared.config.layers import read_saved_settings, to_yaml
-from loopline_shared.config.settings import Settings
+from loopline_shared.config.settings import InputSettings, Settings
 from loopline_shared.errors import InputError
 from loopline_shared.store.packs.manifest import MANIFEST
 from loopline_shared.store.packs.saved_store import SavedStore
@@ -15,6 +16,12 @@ from loopline_shared.store.packs.storage import write_durably
 
 _MAP_FILES = ("trajectory.tum", "odometry.tum", "loops.csv", "map.pcd", "summary.json", "report.html")
 _SETTINGS = "config.yaml"
+DENSE_MAP = "dense.copc.laz"  # which `run --dense` writes, and the viewer shows
+
+
+def dense_files(cloud: Path) -> tuple[Path, Path, Path]:
+    """Returns the paths of a dense map, of its refined trajectory and of its thickness report."""
+    return cloud, cloud.with_name(f"{cloud.name}.tum"), cloud.with_name(f"{cloud.name}.thickness.json")
 
 
 class ResultFolder:
@@ -38,7 +45,7 @@ class ResultFolder:
         self._force = force
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"{self.path} is a file; the result needs a folder")
-        taken = [name for name in (*_MAP_FILES, _SETTINGS, "store") if (self.path / name).exists()]
+        taken = [name for name in (*_MAP_FILES, DENSE_MAP, _SETTINGS, "store") if (self.path / name).exists()]
         if taken and not force:
             raise InputError(f"{self.path} already holds a result ({taken[0]}); choose another folder, or add --force")
         if source and any(source.resolve().is_relative_to((self.path / name).resolve()) for name in taken):
@@ -63,6 +70,13 @@ class ResultFolder:
         except OSError as error:
             raise InputError(f"cannot write to {self.path}: {error.strerror}") from None
 
+    def remember_recording(self, settings: InputSettings, run_ids: list[str]) -> None:
+        """Notes the recording that these runs were made of, for the dense map."""
+        try:
+            remember_recording(self.path, settings, run_ids)
+        except OSError as error:
+            raise InputError(f"cannot write {self.path / RECORDING_FILE}: {error.strerror}") from None
+
     def open(self) -> Settings:
         """Opens the result for reading, which others may do too, and returns its settings."""
         if not self.path.is_dir():
@@ -82,26 +96,27 @@ class ResultFolder:
     def lock_for_writing(self) -> None:
         self._take_lock(fcntl.LOCK_EX)
 
-    def remove_separate_clouds(self) -> None:
-        """Removes the clouds of the frames that were not joined to the map, since they may be by now."""
-        for path in self.path.glob("map-separate-*.pcd"):
-            path.unlink()
+    def remove_outdated_clouds(self) -> None:
+        """Removes what a change of the map outdates: the dense map, and the clouds of frames that may now be joined."""
+        for path in (*self.path.glob("map-separate-*.pcd"), *dense_files(self.path / DENSE_MAP)):
+            path.unlink(missing_ok=True)
 
     def remove_map_files(self) -> None:
         """Removes the files that are made from the map."""
-        self.remove_separate_clouds()
+        self.remove_outdated_clouds()
         for name in _MAP_FILES:
             (self.path / name).unlink(missing_ok=True)
 
     def discard(self) -> None:
         """Removes a result that holds no scan."""
         self._clear()
-        if self._made:
+        if self._made and not any(self.path.iterdir()):  # a recording stays
             self.path.rmdir()
 
     def _clear(self) -> None:
         self.remove_map_files()
-        (self.path / _SETTINGS).unlink(missing_ok=True)
+        for name in (_SETTINGS, RECORDING_FILE):
+            (self.path / name).unlink(missing_ok=True)
         if self.store.path.exists():
             shutil.rmtree(self.store.path)
 
