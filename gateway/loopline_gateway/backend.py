@@ -8,6 +8,7 @@ from typing import Annotated, Any
 from fastapi import Depends, HTTPException, Query
 from fastapi.requests import HTTPConnection
 
+from loopline_gateway.dense.source import DenseSource
 from loopline_gateway.thresholds import GATEWAY
 from loopline_shared.config.settings import Settings
 from loopline_shared.limits import TILES_IN_FLIGHT
@@ -26,10 +27,12 @@ class Backend:
         self.settings = settings
         self.store = store
         self.poses = poses
+        self.dense = DenseSource(settings)
         self._ask = ask_map_server
         self._views = MapStates(store, lambda records: (MapView(records), threading.Lock()))
         self._lock = threading.Lock()
         self._asking = threading.Semaphore(TILES_IN_FLIGHT)
+        self._decoding = threading.Semaphore(TILES_IN_FLIGHT)
         self._packing = threading.Semaphore(1)
         self._downloading = threading.Semaphore(GATEWAY.most_downloads)
         self.stream_clients = 0
@@ -57,6 +60,9 @@ class Backend:
 
     def downloads(self) -> AbstractContextManager[None]:
         return _admitted(self._downloading, f"{GATEWAY.most_downloads} downloads are under way already")
+
+    def decoding(self) -> AbstractContextManager[None]:
+        return _admitted(self._decoding, f"{TILES_IN_FLIGHT} nodes of the dense map are being read already")
 
     def ask(self, request: OutlineRequest, kind: type[M], *, wait: bool = False) -> M:
         """Returns the map server's answer. If too many requests are in flight it refuses, unless told to `wait`."""

@@ -1,4 +1,4 @@
-"""The gateway's timeouts and queue sizes. Limits that clients can meet are in loopline_shared.limits."""
+"""The gateway's timeouts, queue sizes and tuning. Limits that clients can meet are in loopline_shared.limits."""
 
 from dataclasses import dataclass
 
@@ -25,4 +25,24 @@ class GatewayThresholds:
     time_tolerance: float = 1e-6  # s: a float holds a Unix time to about this
 
 
+@dataclass(frozen=True)
+class DenseThresholds:
+    """Bounds what one request for the dense map may cost."""
+
+    listed_nodes: int = 256  # in one answer: more than a first picture needs, in a few milliseconds
+    most_node_points: int = 4_000_000  # in one node: COPC writers aim at 100,000, so more is damage
+    node_margin: float = 1.0  # m outside its cube, from which a point shows damage and not a writer's rounding
+
+
+@dataclass(frozen=True)
+class FacingThresholds:
+    """Sets when a run's motion shows which way its robot faces."""
+
+    keyframes: int = 500  # the newest that count: bounds the work, and outlasts any stretch in reverse
+    least_travel: float = 1.0  # m along the axis: well above the jitter of a robot that stands
+    least_share: float = 0.25  # of all travel, net along the axis; below it, the robot moves every way or shuttles
+
+
 GATEWAY = GatewayThresholds()
+DENSE = DenseThresholds()
+FACING = FacingThresholds()

@@ -20,3 +20,5 @@ def serve_result(path: Path, asked: Settings) -> None:
             serving.watch(LAUNCH.idle_poll_seconds)
         if serving.save_changes():
             console.print(f"Saved the vetoes and other changes in {path}")
+        if serving.is_map_changed and serving.dense_map.exists():
+            console.print(f"{serving.dense_map} shows the map as it was before them; export it again")

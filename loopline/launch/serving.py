@@ -15,6 +15,8 @@ from loopline_shared.store.redis import MapStore
 from loopline_shared.store.redis.images.catalog import edits_of, is_solved
 from loopline_shared.store.redis.images.snapshots import all_snapshots
 
+DENSE_MAP = "dense.copc.laz"
+
 
 class Serving(StartedOnEntry):
     """Serves tiles from the start of its `with` block. The result is only read, until `save_changes`."""
@@ -22,6 +24,8 @@ class Serving(StartedOnEntry):
     def __init__(self, path: Path, asked: Settings, *, will_change: bool = False) -> None:
         super().__init__()
         self.folder = ResultFolder(path)
+        self.dense_map = Path(asked.storage.dense_map or path / DENSE_MAP)
+        self.is_map_changed = False
         self._asked, self._will_change = asked, will_change
 
     def _start(self) -> None:
@@ -32,6 +36,7 @@ class Serving(StartedOnEntry):
         own = {"network": asked.network, "security": asked.security, "storage": asked.storage}
         # With an input named, the usual ports are left free for a `loopline up` beside this.
         settings = self._settings.model_copy(update=own).changed({"input.path": str(folder.path)})
+        settings = settings.changed({"storage.dense_map": str(self.dense_map.absolute())})
         self.stack = stack = self.enter_context(Stack(settings, None, show_log))
         self._loader = self.enter_context(SavedMapLoader(stack, folder.store, with_snapshots=True))
         if folder.store.manifest:  # a journal's store would answer them before its packs are in place
@@ -81,6 +86,7 @@ class Serving(StartedOnEntry):
         stack.stop("maps", "graph", "loops")
         name = self._settings.map.name
         if edits.get(name) != self._edits.get(name):
+            self.is_map_changed = True
             write_result_files(stack, self.folder, self._settings)
         save(stack, self.folder)
         return True

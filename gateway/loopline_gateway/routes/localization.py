@@ -1,11 +1,11 @@
 """Tells a localizing robot where it is, and lists the places that such robots have found changed."""
 
-import numpy as np
 from fastapi import APIRouter, HTTPException, Response
 from pydantic import BaseModel, ConfigDict, Field
 
 from loopline_gateway.backend import MapName, RobotName, Services, choose
-from loopline_shared.geometry.se3 import from_row, transform
+from loopline_gateway.routes.scan import placed_cloud
+from loopline_shared.geometry.se3 import from_row
 from loopline_shared.geometry.time import to_seconds
 from loopline_shared.messages import InitialPose
 from loopline_shared.store.map_view import MapView
@@ -88,7 +88,4 @@ def get_change_points(backend: Services, id: int, map_name: MapName = None) -> R
         cloud = view.source.clouds([id])[0] if placement else None
         if not (cloud and placement and placement.map_from_odom is not None):
             raise HTTPException(404, f"there is no change {id}")
-        points = transform(placement.map_from_odom @ view.log.odom(id), cloud.points)
-    return Response(
-        np.column_stack([points, cloud.intensity]).astype("<f4").tobytes(), media_type="application/octet-stream"
-    )
+        return placed_cloud(cloud, placement.map_from_odom @ view.log.odom(id))

@@ -6,8 +6,9 @@ from fastapi import APIRouter, HTTPException, Path
 from pydantic import BaseModel, Field
 
 from loopline_gateway.backend import Backend, Services
+from loopline_gateway.facing import forward_axis
 from loopline_shared.geometry.time import to_seconds
-from loopline_shared.messages import EndOfRun, RunRecord
+from loopline_shared.messages import EndOfRun, Problem, RunRecord
 from loopline_shared.messages.backend import MAP_FRAME
 from loopline_shared.messages.uplink import NAME_PATTERN
 from loopline_shared.store.map_view import MapView
@@ -19,6 +20,15 @@ router = APIRouter(prefix="/v1/maps", tags=["managing"])
 NamedMap = Annotated[str, Path(alias="map", pattern=NAME_PATTERN)]
 SnapshotName = Annotated[str, Path(pattern=NAME_PATTERN)]
 Verdict = Literal["good", "doubtful", "failed"]
+
+
+class RunProblem(BaseModel):
+    """Gives a reason not to trust a stretch of a run, as summary.json does."""
+
+    code: str
+    start: float = Field(description="Unix seconds.")
+    end: float
+    message: str
 
 
 class RunInfo(BaseModel):
@@ -33,6 +43,10 @@ class RunInfo(BaseModel):
     state: Literal["open", "ended", "deleting"] = Field(description="A run whose robot died stays open.")
     localization_only: bool
     verdict: Verdict | None = Field(description="Null until it has ended and has been judged, or shows a problem.")
+    problems: list[RunProblem] = Field(description="Its doubtful stretches. They are known once it has ended.")
+    forward: tuple[float, float, float] | None = Field(
+        description="The way that the robot faces, as a unit vector in the LiDAR frame; null until its motion shows it."
+    )
 
 
 class SnapshotInfo(BaseModel):
@@ -134,6 +148,7 @@ def describe_map(backend: Backend, name: str) -> StoredMap:
 
 
 def _describe_run(view: MapView, run: RunRecord, end: EndOfRun | None, is_deleted: bool) -> RunInfo:
+    problems, forward = [*(end.problems if end else ()), *(run.problems or ())], forward_axis(view.log, run.run_id)
     return RunInfo(
         run=run.run_id,
         start=to_seconds(run.first_stamp),
@@ -143,12 +158,19 @@ def _describe_run(view: MapView, run: RunRecord, end: EndOfRun | None, is_delete
         frame=view.frame_of(run.run_id),
         state="deleting" if is_deleted else "ended" if end else "open",
         localization_only=run.is_guest,
-        verdict=_verdict(run, end, is_joined=run.is_guest or view.frame_of(run.run_id) == MAP_FRAME),
+        verdict=_verdict(run, end, problems, is_joined=run.is_guest or view.frame_of(run.run_id) == MAP_FRAME),
+        problems=[_describe_problem(problem, run) for problem in problems],
+        forward=None if forward is None else forward.tolist(),
     )
 
 
-def _verdict(run: RunRecord, end: EndOfRun | None, *, is_joined: bool) -> Verdict | None:
-    problems = [*(end.problems if end else ()), *(run.problems or ())]
+def _describe_problem(problem: Problem, run: RunRecord) -> RunProblem:
+    start = run.first_stamp if problem.start is None else problem.start
+    end = run.last_stamp if problem.end is None else problem.end
+    return RunProblem(code=problem.code, start=to_seconds(start), end=to_seconds(end), message=problem.message)
+
+
+def _verdict(run: RunRecord, end: EndOfRun | None, problems: list[Problem], *, is_joined: bool) -> Verdict | None:
     if any(problem.is_fatal for problem in problems):
         return "failed"
     if problems or (end and not is_joined):

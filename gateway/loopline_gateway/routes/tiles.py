@@ -53,6 +53,7 @@ class MapInfo(BaseModel):
         description="The runs in the map's frame, and in each group not yet joined to it."
     )
     georeference: Georeference | None = Field(description="Of the origin. The axes are then east, north and up.")
+    dense_version: str | None = Field(description="Changes with the dense map at /v1/map/dense; null without one.")
 
 
 @router.get("/v1/map")
@@ -72,6 +73,7 @@ def get_map(backend: Services, map_name: MapName = None, frame: str = MAP_FRAME)
         georeference=outline.georeference,
         tile_url=f"/v1/map/tiles/{{z}}/{{x}}/{{y}}.png?{urlencode({'map': name, 'frame': frame})}",
         frames=outline.frames,
+        dense_version=backend.dense.version(name) if frame == MAP_FRAME else None,
     )
 
 

@@ -293,6 +293,9 @@ class StorageSettings(Section):
     secret_key: str | None = Field(default=None, description="Goes with access_key.")
     hot_keyframes: int = Field(default=2048, ge=0, description="How many of a map's newest clouds stay in Redis.")
     upload_megabytes: PositiveFloat = Field(default=20_000.0, description="The largest map that may be uploaded.")
+    dense_map: str | None = Field(
+        default=None, description="A COPC file of map.name for the gateway to stream. `serve` takes the result's."
+    )
 
     @model_validator(mode="after")
     def _keys_go_together(self) -> "StorageSettings":

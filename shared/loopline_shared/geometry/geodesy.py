@@ -32,8 +32,8 @@ def _transformer(latitude: float, longitude: float, altitude: float) -> Any:
     )
 
 
-def to_local(origin: Origin, latitude: float, longitude: float, altitude: float) -> Array:
-    """Returns (3,): the metres east, north and up of the origin."""
+def to_local(origin: Origin, latitude: Array | float, longitude: Array | float, altitude: Array | float) -> Array:
+    """Returns the metres east, north and up of the origin: (3,), or (3, N) for N places."""
     return np.array(
         _transformer(origin.latitude, origin.longitude, origin.altitude).transform(longitude, latitude, altitude)
     )

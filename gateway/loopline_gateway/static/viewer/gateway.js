@@ -38,3 +38,8 @@ export function streamPoses(onPose) {
   socket.onmessage = (event) => onPose(JSON.parse(event.data));
   return socket;
 }
+
+/** Points come as x, y, z and intensity. */
+export const readRows = async (response) => new Float32Array(await response.arrayBuffer());
+
+export const pause = (milliseconds) => new Promise((wake) => setTimeout(wake, milliseconds));

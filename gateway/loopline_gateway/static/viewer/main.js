@@ -1,165 +1,93 @@
-// Ties the viewer together: polls the gateway, and answers the user.
+// Starts the viewer, connects the page's controls to it, and polls the gateway.
 
-import * as THREE from "three";
-import { Cloud } from "./cloud.js";
-import { Refusal, read, request, session, streamPoses, useToken } from "./gateway.js";
-import { Overlays, ROBOT_COLOURS } from "./overlays.js";
-import * as panel from "./panel.js";
-import { Stage } from "./stage.js";
-
-const { element } = panel;
-const MOST_POSES = 20000;
+import { Refusal, pause, session, useToken } from "./gateway.js";
+import { Stage } from "./scene/stage.js";
+import { PICKING, POLLING, STREAMING } from "./thresholds.js";
+import { element, setState, toggle } from "./ui/panel.js";
+import { Viewer } from "./viewer.js";
 
 let stage;
 try {
-  stage = new Stage(element("scene"), () => cloud.update());
+  stage = new Stage(element("scene"));
 } catch (error) {
-  panel.setState("empty", "This browser has no WebGL, which the viewer needs.");
+  setState("empty", "This browser has no WebGL, which the viewer needs.");
   throw error;
 }
-const cloud = new Cloud(stage), overlays = new Overlays(stage), poses = new Map(), extent = new THREE.Box3();
-let info, loops = [], robots = [], socket, followed, tape = null;
+const viewer = new Viewer(stage), { cloud, style, tape, section, details } = viewer;
 
-const colourOf = (robot) => ROBOT_COLOURS[Math.max(robots.indexOf(robot), 0) % ROBOT_COLOURS.length];
-const robotOf = (run) => run.split("/")[0];
-const metres = (value) => `${value.toFixed(2)} m`;
+let endWait = () => {}, isAsked = false;
 
-async function refresh() {
-  const status = await read("v1/status");
-  panel.showServices(status.services);
-  const maps = status.maps.filter((each) => each.keyframes), current = maps.find((each) => each.map === session.map) ?? maps[0];
-  if (!current) return panel.setState("empty");
-  [session.map, robots] = [current.map, current.robots];
-  panel.showChoice("maps", maps.map((each) => [each.map, each.map]), session.map);
-  if (!socket || socket.readyState === WebSocket.CLOSED) socket = streamPoses(hearPose);
-  const next = await read("v1/map", { frame: session.frame });
-  if (next.version !== info?.version) await showMap(next);
-  panel.showRobots([...poses.values()], colourOf, pickRobot);
-  panel.setState("ready");
-}
+/** Wraps a handler whose effect needs the gateway, so that it does not wait for the next poll. */
+const refreshing = (handler) => (event) => {
+  handler?.(event);
+  isAsked = true;
+  endWait();
+};
 
-async function showMap(next) {
-  const runs = next.frames[session.frame], mappers = [...new Set(runs.map(robotOf))], step = Math.ceil(next.keyframes * 10 / MOST_POSES);
-  extent.makeEmpty();
-  for (const robot of mappers) {
-    const places = (await read("v1/trajectory", { robot, step, frame: session.frame })).poses.map((pose) => pose.position);
-    overlays.trajectory(robot, places, colourOf(robot));
-    for (const place of places) extent.expandByPoint(new THREE.Vector3(...place));
-  }
-  loops = (await read("v1/loops")).loops.filter((loop) => runs.includes(loop.run_a));
-  overlays.loops(loops);
-  panel.showLoops(loops, (loop) => { pickLoop(loop); stage.moveTo(new THREE.Vector3(...loop.place_b), 60); });
-  panel.showChoice("frames", Object.keys(next.frames).map((frame) => [frame, frame === "map" ? "the map" : `not joined: ${frame}`]), session.frame);
-  panel.showDownloads(next, mappers[0]);
-  const earth = next.georeference ? `, at ${next.georeference.latitude.toFixed(4)}, ${next.georeference.longitude.toFixed(4)}` : "";
-  element("summary").textContent = `${next.keyframes.toLocaleString()} keyframes in ${runs.length} run${runs.length > 1 ? "s" : ""}${earth}`;
-  if (!info) stage.fit(extent);
-  cloud.show((info = next));
-}
-
-function hearPose(pose) {
-  poses.set(pose.robot, { ...pose, heard: performance.now() });
-  const isHere = session.frame === "map" ? pose.frame === "map" : !!info?.frames[session.frame]?.includes(`${pose.robot}/${pose.run}`);
-  overlays.robot(pose, colourOf(pose.robot), isHere);
-  if (isHere && pose.robot === followed) stage.moveTo(new THREE.Vector3(...pose.position));
-}
-
-function pickRobot(pose) {
-  followed = pose?.robot;
-  panel.toggle("follow", !!pose);
-  if (pose) stage.moveTo(new THREE.Vector3(...pose.position), 70);
-}
-
-function pickLoop(loop) {
-  overlays.highlight([loop.place_a, loop.place_b]);
-  const facts = {
-    "Found by": loop.found_by,
-    Overlap: `${Math.round(100 * loop.overlap)} %`,
-    "Between the visits": `${Math.abs(loop.time_b - loop.time_a).toFixed(0)} s`,
-    Apart: metres(Math.hypot(...loop.position)),
-    Joins: loop.run_a === loop.run_b ? "one run" : `${robotOf(loop.run_a)} and ${robotOf(loop.run_b)}`,
-  };
-  panel.showDetail(`Loop ${loop.id}`, facts, async () => {
-    if (!confirm(`Withdraw loop ${loop.id} for good? The map is solved again without it.`)) return;
-    await request(`v1/loops/${loop.id}`, {}, "DELETE").then(closeDetail, (error) => panel.showDetail("Not vetoed", { Reason: error.message }));
-  });
-}
-
-function measure(event) {
-  const isShown = (point) => point.z <= cloud.uniforms.ceiling.value;
-  const hits = cloud.shown.map((rows) => ({ rows, ...stage.nearest(rows, 4, event, 20, isShown) })).filter((hit) => "index" in hit);
-  const [hit] = hits.sort((a, b) => a.miss - b.miss);
-  if (!hit) return;
-  tape = [...(tape.length === 1 ? tape : []), [...hit.rows.subarray(4 * hit.index, 4 * hit.index + 3)]];
-  overlays.highlight(tape);
-  const [dx, dy, dz] = tape[0].map((start, axis) => tape.at(-1)[axis] - start);
-  const facts = { Distance: metres(Math.hypot(dx, dy, dz)), Level: metres(Math.hypot(dx, dy)), Rise: metres(dz) };
-  panel.showDetail("Measure", tape.length === 2 ? facts : { From: tape[0].map((value) => value.toFixed(2)).join(", "), To: "click a second point" });
-}
-
-function closeDetail() {
-  panel.showDetail(null);
-  overlays.highlight([]);
-}
-
-function startOver(choice) {
-  Object.assign(session, choice);
-  socket?.close();
-  [info, socket] = [null, null];
-  for (const each of [cloud, overlays, poses]) each.clear();
-  panel.setState("loading");
-}
-
-function colourBy(isIntensity) {
-  panel.toggle("by-intensity", isIntensity);
-  panel.toggle("by-height", !isIntensity);
-  cloud.set("byIntensity", Number(isIntensity));
+function colourBy(mode) {
+  for (const each of ["height", "intensity"]) toggle(`by-${each}`, each === mode);
+  style.change({ mode });
 }
 
 let pressed;
 element("scene").onpointerdown = (event) => (pressed = event);
 element("scene").onclick = (event) => {
-  if (Math.hypot(event.clientX - pressed.clientX, event.clientY - pressed.clientY) > 4) return; // a drag
-  if (tape) return measure(event);
-  const hit = stage.nearest(loops.flatMap((loop) => loop.place_b), 3, event, 12);
-  if (hit) pickLoop(loops[hit.index]);
+  if (Math.hypot(event.clientX - pressed.clientX, event.clientY - pressed.clientY) > PICKING.dragPixels) return;
+  const tool = section.wantsClick ? section : tape.ends && tape;
+  if (!tool) return details.click(event);
+  const place = cloud.pick(event);
+  if (place) tool.take(place);
 };
-element("measure").onclick = () => {
-  tape = panel.toggle("measure") ? [] : null;
-  element("scene").classList.toggle("measuring", !!tape);
-  closeDetail();
-  if (tape) panel.showDetail("Measure", { From: "click a point" });
+element("measure").onclick = () => (tape.isOn = !tape.ends);
+element("section").onclick = () => {
+  const wasCut = section.ends?.length === 2;
+  section.isOn = !section.ends;
+  if (wasCut) stage.fromAbove(); // from the side, the whole map is a smear
 };
-element("ceiling").oninput = ({ target }) => {
-  const { low, high } = cloud.uniforms;
-  cloud.set("ceiling", target.value < 1 ? low.value + target.value * (high.value - low.value) : 1e9);
-};
-element("by-height").onclick = () => colourBy(false);
-element("by-intensity").onclick = () => colourBy(true);
+element("box").onclick = () => viewer.box.open(element("box-card").hidden ? cloud.bounds : null, style.ranges.height);
+element("by-height").onclick = () => colourBy("height");
+element("by-intensity").onclick = () => colourBy("intensity");
 element("top").onclick = () => stage.fromAbove();
-element("fit").onclick = () => { pickRobot(null); stage.fit(extent); };
-element("follow").onclick = () => pickRobot(followed ? null : [...poses.values()][0]);
-element("close").onclick = closeDetail;
-element("maps").onchange = ({ target }) => startOver({ map: target.value, frame: "map" });
-element("frames").onchange = ({ target }) => startOver({ frame: target.value });
-element("token-form").onsubmit = (event) => {
+element("fit").onclick = () => viewer.fit();
+element("follow").onclick = () => viewer.follow(viewer.robots.followed ? null : [...viewer.robots.poses.values()][0]);
+element("close").onclick = () => details.close();
+element("menu").onclick = () => element("panel").classList.toggle("open");
+
+element("point-size").oninput = ({ target }) => style.change({ size: target.valueAsNumber });
+element("budget").onchange = ({ target }) => (cloud.budget = Number(target.value));
+element("eye-dome").onchange = ({ target }) => (stage.eyeDome.isOn = target.checked);
+element("show-paths").onchange = refreshing(({ target }) => { viewer.runs.isDrawn = target.checked; details.drawLoops(); });
+element("show-scan").onchange = refreshing(() => viewer.showScans());
+element("show-occupancy").onchange = element("storeys").onchange = refreshing();
+element("sources").onchange = refreshing(({ target }) => (cloud.wantsDense = target.value === "dense"));
+element("maps").onchange = refreshing(({ target }) => { viewer.run = null; viewer.goTo({ map: target.value, frame: "map" }); });
+element("runs").onchange = refreshing(({ target }) => viewer.chooseRun(target.value));
+element("token-form").onsubmit = refreshing((event) => {
   event.preventDefault();
   useToken(element("token").value.trim());
-  panel.setState("loading");
-};
+  setState("loading");
+});
 
+cloud.budget = element("budget").value = matchMedia("(pointer: coarse)").matches ? STREAMING.phonePointBudget : STREAMING.pointBudget;
 const given = new URLSearchParams(location.search).get("token");
 if (given) {
   useToken(given);
   history.replaceState(null, "", location.pathname);
 }
-for (;;) {
+
+async function poll() {
   try {
-    if (document.body.dataset.state !== "token") await refresh();
+    if (document.body.dataset.state !== "token") await viewer.refresh();
   } catch (error) {
-    if (error.status === 401) panel.setState("token", session.token ? "That token was refused. Try another." : undefined);
-    else if (error.status === 404 && session.frame !== "map") startOver({ frame: "map" }); // it has been joined
-    else panel.setState("disconnected", error instanceof Refusal ? `${error.message}. Trying again.` : undefined);
+    if (error.status === 401) setState("token", session.token ? "That token was refused. Try another." : undefined);
+    else if (error.status === 404 && session.frame !== "map") viewer.goTo({ frame: "map" }); // it has been joined
+    else setState("disconnected", error instanceof Refusal ? `${error.message}. Trying again.` : undefined);
   }
-  await new Promise((wake) => setTimeout(wake, 1000));
+}
+
+for (isAsked = true; ; ) {
+  const wasAsked = isAsked;
+  isAsked = false;
+  await (wasAsked ? stage.during(poll) : poll());
+  if (!isAsked) await Promise.race([pause(POLLING.statusMilliseconds), new Promise((wake) => (endWait = wake))]);
 }
