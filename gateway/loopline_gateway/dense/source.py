@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -20,6 +21,8 @@ class DenseSource:
         self._map, self._path = settings.map.name, Path(settings.storage.dense_map or "")
         self._lock = threading.Lock()
         self._opened: tuple[str, PlacedOctree] | None = None
+        if self.version(self._map):
+            import_module("loopline_gateway.dense.placed")  # now, or the first picture would wait for laspy
 
     def version(self, map_name: str) -> str | None:
         """Returns a text that changes when the file does, or None if this map has none."""

@@ -8,7 +8,7 @@ import { Viewer } from "./viewer.js";
 
 let stage;
 try {
-  stage = new Stage(element("scene"));
+  stage = new Stage(element("scene"), () => [element("dock").offsetLeft, innerHeight - element("controls").getBoundingClientRect().top]);
 } catch (error) {
   setState("empty", "This browser has no WebGL, which the viewer needs.");
   throw error;

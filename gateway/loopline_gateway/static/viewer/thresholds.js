@@ -30,7 +30,7 @@ export const CAMERA = {
   flatNearShare: 0.1, // the same from the great distance of a flat view
   farthest: 1e6, // m
   mostPixelRatio: 2, // finer pixels cost more than they show
-  fitShare: 0.85, // of the window that a fitted box fills
+  fitShare: 0.95, // of the window that a fitted box fills
   leastFit: 30, // m across, so that a robot that has not moved has room around it
   closeUp: 55, // m from the bottom to the top of the window, at a loop or a robot
 };
@@ -39,6 +39,7 @@ export const LOOK = {
   leastPointPixels: 1.2, // below it, points flicker
   mostPointPixels: 3, // above it, sparse points hide what is behind them
   leastTileSpacing: 0.08, // m: keyframes are no denser than this
+  scanSpacing: 0.2, // m: larger than the map's points, so that a scan stands out from them
   colourSamples: 20000, // points that the range of colours is found from
   heightPercentiles: [0.03, 0.99], // leave out reflections under the ground, and masts
   intensityPercentiles: [0.02, 0.98], // leave out retroreflectors, so that paint stands out from asphalt

@@ -3,6 +3,7 @@
 import { readRows, request } from "../gateway.js";
 import { MARKS } from "../scene/colours.js";
 import { ORDER } from "../scene/overlays.js";
+import { LOOK } from "../thresholds.js";
 
 export class Scans {
   #wanted = [];
@@ -24,7 +25,7 @@ export class Scans {
     this.#isBusy = true;
     this.overlays.stage.during(async () => {
       const clouds = await Promise.allSettled(sources.map(async ({ route, query }) => readRows(await request(route, query))));
-      const objects = clouds.filter(({ value }) => value).map(({ value }) => this.style.pointsOf(value, 0, MARKS.scan));
+      const objects = clouds.filter(({ value }) => value).map(({ value }) => this.style.pointsOf(value, LOOK.scanSpacing, MARKS.scan));
       this.overlays.replace("scans", objects.map((object) => Object.assign(object, { renderOrder: ORDER.scan })));
       [this.#shown, this.#isBusy] = [JSON.stringify(sources), false];
       this.show(this.#wanted);

@@ -50,6 +50,14 @@ export class Clipping extends EventTarget {
     this.dispatchEvent(new Event("change"));
   }
 
+  get slabFaces() {
+    const centre = new THREE.Vector3(...this.centre, 0);
+    return [1, -1].map((side) => {
+      const inwards = new THREE.Vector3(-side * this.axis.y, side * this.axis.x, 0);
+      return new THREE.Plane(inwards, this.halves.y - inwards.dot(centre));
+    });
+  }
+
   keeps(place) {
     return this.box.containsPoint(place) && this.#slabMeets(place, 0, 0);
   }

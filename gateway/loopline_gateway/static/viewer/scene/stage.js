@@ -18,8 +18,10 @@ export class Stage extends EventTarget {
   #frustum = new THREE.Frustum();
   #tasks = 0;
 
-  constructor(canvas) {
+  /** `covered` gives the pixels that the page's controls take on the left and at the bottom. */
+  constructor(canvas, covered) {
     super();
+    this.covered = covered;
     this.renderer = new THREE.WebGLRenderer({ canvas, antialias: true, depth: false });
     this.eyeDome = new EyeDome(this);
     this.overlays.add(this.eyeDome.screen);
@@ -88,7 +90,7 @@ export class Stage extends EventTarget {
     const toCamera = new THREE.Matrix4().lookAt(OBLIQUE, new THREE.Vector3(), this.camera.up).transpose();
     const distances = cornersOf(box).map((corner) => {
       const { x, y, z } = corner.sub(centre).applyMatrix4(toCamera);
-      return z + 2 * this.focalLength / CAMERA.fitShare * Math.max(Math.abs(x) / innerWidth, Math.abs(y) / innerHeight);
+      return z + 2 * this.focalLength / CAMERA.fitShare * Math.max(Math.abs(x) / this.free.width, Math.abs(y) / this.free.height);
     });
     this.#look(centre, OBLIQUE, Math.max(...distances, CAMERA.leastFit));
   }
@@ -123,7 +125,9 @@ export class Stage extends EventTarget {
   #resize() {
     this.renderer.setPixelRatio(Math.min(devicePixelRatio, CAMERA.mostPixelRatio));
     this.renderer.setSize(innerWidth, innerHeight, false);
-    this.camera.aspect = innerWidth / innerHeight;
+    const [left, bottom] = this.covered();
+    this.free = { width: innerWidth - left, height: innerHeight - bottom };
+    this.camera.setViewOffset(innerWidth, innerHeight, -left / 2, bottom / 2, innerWidth, innerHeight);
     this.#moved();
   }
 

@@ -62,14 +62,15 @@ export class Section {
     highlight(this.overlays, from ? [] : this.ends);
     this.#cut();
     if (!from) return;
-    const free = innerWidth - 2 * element("dock").offsetLeft * (innerWidth > innerHeight); // beside the panel
-    this.overlays.stage.lookFlat(from.clone().lerp(place, 0.5), across, across.length() / CAMERA.fitShare / Math.max(free, innerWidth / 2));
+    const { stage } = this.overlays;
+    stage.lookFlat(from.clone().lerp(place, 0.5), across, across.length() / CAMERA.fitShare / stage.free.width);
   }
 
   #cut() {
     const thickness = 10 ** element("thickness").valueAsNumber, isCut = this.ends?.length === 2;
     element("section-text").textContent = isCut ? `${metres(thickness)} thick` : `Click its ${this.ends?.length ? "other" : "first"} end on the map.`;
     this.clipping.setSlab(...(isCut ? [...this.ends, thickness] : [null]));
+    this.overlays.stage.renderer.clippingPlanes = isCut ? this.clipping.slabFaces : []; // for trajectories and loops
   }
 }
 
