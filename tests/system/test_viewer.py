@@ -56,15 +56,9 @@ def visit(page, site, window=DESKTOP):
     return settle(page)
 
 
-def amend(page, address, change):
-    """Lets `change` edit the gateway's answers to the addresses that end so."""
-
-    def answer(route):
-        body = route.fetch().json()
-        change(body)
-        route.fulfill(json=body)
-
-    page.route(lambda url: url.endswith(address), answer)
+def answer(page, pattern, **response):
+    """Answers in the gateway's place."""
+    page.route(re.compile(pattern), lambda route: route.fulfill(**response))
 
 
 def scene(page):
@@ -125,11 +119,7 @@ def test_a_map_is_drawn_measured_and_a_loop_vetoed(page, lap_result, tmp_path):
 
 def test_a_dense_map_streams_within_its_budget_and_is_lit(page, site):
     whole = site.get("/v1/map/dense").json()
-
-    def only_the_root(dense):
-        dense["nodes"] = [dense["nodes"][0] | {"has_more": True}]
-
-    amend(page, "/dense?map=default", only_the_root)
+    answer(page, r"/dense\?map=default$", json=whole | {"nodes": [whole["nodes"][0] | {"has_more": True}]})
     root = whole["nodes"][0]["points"]
     assert visit(page, site) > root
     assert not any("/tiles/" in address for address in page.addresses)
@@ -185,17 +175,14 @@ def test_a_dense_map_is_to_scale_and_is_measured_clipped_and_cut(page, site):
 
 
 def test_a_run_shows_its_doubts_scans_heading_and_occupancy(page, site):
-    def live_and_doubtful(maps):
-        [run] = maps["maps"][0]["runs"]
-        doubt = {"code": "degenerate", "start": run["start"] + 1, "end": run["start"] + 2, "message": "a bare wall"}
-        run |= {"state": "open", "problems": [doubt], "forward": [0, 1, 0]}
-        maps["maps"][0]["runs"].append(run | {"run": "visitor/one", "localization_only": True, "problems": []})
-
-    amend(page, "/v1/maps?map=default", live_and_doubtful)
-    page.route(re.compile("trajectory.*visitor"), lambda route: route.fulfill(json={"poses": []}))
-    page.route(re.compile("scan.bin.*visitor"), lambda route: route.fulfill(body=b""))
-    change = {"id": 1, "run": "visitor/one", "time": 0, "position": [20, 16, 0], "share": 0.5}
-    page.route("**/v1/changes?*", lambda route: route.fulfill(json=[change]))
+    maps = site.get("/v1/maps").json()
+    [run] = runs = maps["maps"][0]["runs"]
+    doubt = {"code": "degenerate", "start": run["start"] + 1, "end": run["start"] + 2, "message": "a bare wall"}
+    runs.append(run | {"run": "visitor/one", "localization_only": True})
+    run |= {"state": "open", "problems": [doubt], "forward": [0, 1, 0]}
+    answer(page, r"/v1/maps\?", json=maps)
+    answer(page, "/v1/trajectory.*visitor", json={"poses": []})
+    answer(page, "/v1/changes", json=[{"id": 1, "run": "visitor/one", "time": 0, "position": [20, 16, 0], "share": 1}])
     visit(page, site)
     page.click("#top")
     newest = scene(page)
@@ -226,7 +213,7 @@ def test_a_run_shows_its_doubts_scans_heading_and_occupancy(page, site):
 
 
 def test_on_a_phone_a_damaged_dense_map_gives_way_to_keyframes(page, site):
-    page.route("**/v1/map/dense?*", lambda route: route.fulfill(status=500, json={"detail": "it is cut short"}))
+    answer(page, "/v1/map/dense", status=500, json={"detail": "it is cut short"})
     assert visit(page, site, PHONE) > 10000
     expect(page.locator("#fault")).to_have_text("it is cut short")
     boxes = [each.bounding_box() for each in page.locator("#panel, #legend, #controls, #controls button").all()]

@@ -15,13 +15,14 @@ try {
 }
 const viewer = new Viewer(stage), { cloud, style, tape, section, details } = viewer;
 
-let endWait = () => {}, isAsked = false;
+const waiting = []; // each is called once a poll that began after it has ended
+let endPause = () => {};
 
 /** Wraps a handler whose effect needs the gateway, so that it does not wait for the next poll. */
 const refreshing = (handler) => (event) => {
   handler?.(event);
-  isAsked = true;
-  endWait();
+  stage.during(() => new Promise((done) => waiting.push(done)));
+  endPause();
 };
 
 function colourBy(mode) {
@@ -85,9 +86,10 @@ async function poll() {
   }
 }
 
-for (isAsked = true; ; ) {
-  const wasAsked = isAsked;
-  isAsked = false;
-  await (wasAsked ? stage.during(poll) : poll());
-  if (!isAsked) await Promise.race([pause(POLLING.statusMilliseconds), new Promise((wake) => (endWait = wake))]);
+await stage.during(poll);
+for (;;) {
+  if (!waiting.length) await Promise.race([pause(POLLING.statusMilliseconds), new Promise((wake) => (endPause = wake))]);
+  const answered = waiting.splice(0);
+  await poll();
+  for (const done of answered) done();
 }

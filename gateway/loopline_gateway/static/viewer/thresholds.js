@@ -38,6 +38,8 @@ export const CAMERA = {
 export const LOOK = {
   leastPointPixels: 1.2, // below it, points flicker
   mostPointPixels: 3, // above it, sparse points hide what is behind them
+  pointOverlap: 1.3, // times their spacing that points are wide, since they do not lie on a lattice
+  coverageCells: 32, // along a leaf's side, to find the area that its points cover: many points fall in each
   leastTileSpacing: 0.08, // m: keyframes are no denser than this
   scanSpacing: 0.2, // m: larger than the map's points, so that a scan stands out from them
   colourSamples: 20000, // points that the range of colours is found from

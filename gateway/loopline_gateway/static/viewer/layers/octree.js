@@ -2,7 +2,7 @@
 
 import { pause, read, readRows, request } from "../gateway.js";
 import { boxOf, discard } from "../scene/stage.js";
-import { STREAMING } from "../thresholds.js";
+import { LOOK, STREAMING } from "../thresholds.js";
 
 const ROOT = "0-0-0-0";
 
@@ -11,6 +11,15 @@ const countOf = (nodes) => nodes.reduce((sum, node) => sum + node.points, 0);
 function parentKey(key) {
   const [level, ...cube] = key.split("-").map(Number);
   return [level - 1, ...cube.map((index) => Math.floor(index / 2))].join("-");
+}
+
+/** Estimates the metres between points that lie on surfaces, from the area that they cover in their box. */
+function spacingOf(rows, { min, max }) {
+  const cells = LOOK.coverageCells, side = Math.max(max.x - min.x, max.y - min.y, max.z - min.z) / cells, covered = new Set();
+  const cellOf = (value, least) => Math.floor((value - least) / side);
+  for (let at = 0; at < rows.length; at += 4)
+    covered.add((cellOf(rows[at], min.x) * cells + cellOf(rows[at + 1], min.y)) * cells + cellOf(rows[at + 2], min.z));
+  return side * Math.sqrt(covered.size / (rows.length / 4));
 }
 
 export class Octree {
@@ -131,6 +140,8 @@ export class Octree {
   }
 
   #fill(node, rows) {
+    // A leaf holds all the points that are left, which may lie much closer than its level says.
+    if (rows.length && !node.children.length && !node.hasMore) node.spacing = Math.min(node.spacing, spacingOf(rows, node.box));
     this.stage.points.add((node.object = this.style.pointsOf(rows, node.spacing)));
     this.#loaded.add(node);
     if (node.key === ROOT) this.style.fitTo(rows);

@@ -42,7 +42,7 @@ export class Overlays {
   arrow(name, { position, orientation }, forward, colour) {
     const kind = `${!!forward} ${colour}`;
     if (this.#layers.get(name)?.[0].kind !== kind) {
-      const shape = forward ? new THREE.ConeGeometry(0.3, 1, 16).rotateZ(-Math.PI / 2) : new THREE.SphereGeometry(0.25);
+      const shape = forward ? new THREE.ConeGeometry(0.3, 1, 16).rotateX(Math.PI / 2).scale(1, 0.25, 1) : new THREE.SphereGeometry(0.25);
       const mesh = ordered(new THREE.Mesh(shape, new THREE.MeshBasicMaterial(flat(colour))), ORDER.arrow);
       mesh.onBeforeRender = () => {
         mesh.scale.setScalar(LOOK.arrowPixels * this.stage.metresPerPixel(mesh.position));
@@ -50,10 +50,10 @@ export class Overlays {
       };
       this.replace(name, [Object.assign(mesh, { kind, frustumCulled: false })]);
     }
-    const [marker] = this.#layers.get(name), ahead = new THREE.Vector3(1, 0, 0);
+    const [marker] = this.#layers.get(name);
     marker.position.fromArray(position);
-    marker.quaternion.fromArray(orientation);
-    if (forward) marker.quaternion.multiply(new THREE.Quaternion().setFromUnitVectors(ahead, new THREE.Vector3(...forward)));
+    marker.up.set(0, 0, 1); // it is flattened, since a round cone is a disc from behind
+    if (forward) marker.lookAt(new THREE.Vector3(...forward).applyQuaternion(new THREE.Quaternion(...orientation)).add(marker.position));
     this.stage.redraw();
   }
 }

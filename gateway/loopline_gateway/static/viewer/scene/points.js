@@ -27,11 +27,11 @@ const vertexShader = `
   float share(float value, vec2 range) { return clamp((value - range.x) / (range.y - range.x), 0., 1.); }
   void main() {
     float shine = share(intensity, intensities);
-    colour = mix(heightRamp(share(position.z, heights)) * (.7 + .7 * shine), intensityRamp(shine), byIntensity);
+    colour = mix(heightRamp(share(position.z, heights)) * (.55 + .9 * shine), intensityRamp(shine), byIntensity);
     colour = mix(colour, tint.rgb, tint.a);
     vec4 seen = modelViewMatrix * vec4(position, 1.);
     gl_Position = isKept(position) ? projectionMatrix * seen : vec4(2., 2., 2., 1.);
-    gl_PointSize = size * clamp(spacing * focalLength / -seen.z, pixels.x, pixels.y);
+    gl_PointSize = size * clamp(${float(LOOK.pointOverlap)} * spacing * focalLength / -seen.z, pixels.x, pixels.y);
   }`;
 const fragmentShader = "varying vec3 colour; void main() { gl_FragColor = vec4(colour, 1.); }";
 
