@@ -46,9 +46,9 @@ def visit(browser: Browser, url: str, name: str, *, zooms: bool) -> dict[str, An
     page.goto(url)
     settle(page)
     whole, first = time.monotonic() - began, page.evaluate("firstPicture")
-    for _ in range(3 * zooms):
+    for _ in range(2 * zooms):
         page.mouse.move(790, 310)
-        page.mouse.wheel(0, -1500)
+        page.mouse.wheel(0, -2000)
         page.evaluate("new Promise(requestAnimationFrame)")
         settle(page)
     row = {"visit": name, "first picture, s": first["seconds"], "its points": first["points"], "whole view, s": whole}

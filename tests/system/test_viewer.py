@@ -61,6 +61,13 @@ def answer(page, pattern, **response):
     page.route(re.compile(pattern), lambda route: route.fulfill(**response))
 
 
+def list_only_the_root(page, site, *, has_more):
+    """Returns its points. They are few, and so cheap to draw."""
+    dense = site.get("/v1/map/dense").json()
+    answer(page, r"/dense\?map=default$", json=dense | {"nodes": [dense["nodes"][0] | {"has_more": has_more}]})
+    return dense["nodes"][0]["points"]
+
+
 def scene(page):
     """The picture without the page's controls."""
     settle(page)
@@ -118,9 +125,7 @@ def test_a_map_is_drawn_measured_and_a_loop_vetoed(page, lap_result, tmp_path):
 
 
 def test_a_dense_map_streams_within_its_budget_and_is_lit(page, site):
-    whole = site.get("/v1/map/dense").json()
-    answer(page, r"/dense\?map=default$", json=whole | {"nodes": [whole["nodes"][0] | {"has_more": True}]})
-    root = whole["nodes"][0]["points"]
+    root = list_only_the_root(page, site, has_more=True)
     assert visit(page, site) > root
     assert not any("/tiles/" in address for address in page.addresses)
     page.evaluate("budget => document.getElementById('budget').add(new Option('few', budget))", 2 * root)
@@ -175,6 +180,7 @@ def test_a_dense_map_is_to_scale_and_is_measured_clipped_and_cut(page, site):
 
 
 def test_a_run_shows_its_doubts_scans_heading_and_occupancy(page, site):
+    list_only_the_root(page, site, has_more=False)
     maps = site.get("/v1/maps").json()
     [run] = runs = maps["maps"][0]["runs"]
     doubt = {"code": "degenerate", "start": run["start"] + 1, "end": run["start"] + 2, "message": "a bare wall"}
@@ -231,6 +237,7 @@ def test_the_api_pages_need_no_internet(page, site):
 
 
 def test_another_map_is_chosen(page, site):
+    list_only_the_root(page, site, has_more=False)
     assert site.put("/v1/maps/east/archive", content=site.get("/v1/maps/default/archive").content).status_code == 204
     try:
         visit(page, site)

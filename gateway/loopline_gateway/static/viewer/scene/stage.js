@@ -22,7 +22,7 @@ export class Stage extends EventTarget {
   constructor(canvas, covered) {
     super();
     this.covered = covered;
-    this.renderer = new THREE.WebGLRenderer({ canvas, antialias: true, depth: false });
+    this.renderer = new THREE.WebGLRenderer({ canvas, depth: false });
     this.eyeDome = new EyeDome(this);
     this.overlays.add(this.eyeDome.screen);
     this.camera.up.set(0, 0, 1);
