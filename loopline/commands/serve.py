@@ -18,7 +18,8 @@ def serve_result(path: Path, asked: Settings) -> None:
             serving.finish_loading()
         while not serving.stack.interrupts:
             serving.watch(LAUNCH.idle_poll_seconds)
+        had_dense_map = serving.dense_map.exists()
         if serving.save_changes():
             console.print(f"Saved the vetoes and other changes in {path}")
-        if serving.is_map_changed and serving.dense_map.exists():
-            console.print(f"{serving.dense_map} shows the map as it was before them; export it again")
+        if serving.is_map_changed and had_dense_map:
+            console.print(f"They outdate the dense map; make {serving.dense_map} again with `export --dense`")

@@ -7,15 +7,13 @@ from loopline.launch.console import show_log
 from loopline.launch.lifetime import StartedOnEntry
 from loopline.launch.saved import SavedMapLoader, note_inherited_runs, save, write_result_files
 from loopline.launch.stack import Stack
-from loopline.results.folder import ResultFolder
+from loopline.results.folder import DENSE_MAP, ResultFolder
 from loopline.thresholds import LAUNCH
 from loopline_shared.config.settings import Settings
 from loopline_shared.errors import InputError
 from loopline_shared.store.redis import MapStore
 from loopline_shared.store.redis.images.catalog import edits_of, is_solved
 from loopline_shared.store.redis.images.snapshots import all_snapshots
-
-DENSE_MAP = "dense.copc.laz"
 
 
 class Serving(StartedOnEntry):
