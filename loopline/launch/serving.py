@@ -7,7 +7,7 @@ from loopline.launch.console import show_log
 from loopline.launch.lifetime import StartedOnEntry
 from loopline.launch.saved import SavedMapLoader, note_inherited_runs, save, write_result_files
 from loopline.launch.stack import Stack
-from loopline.results.folder import ResultFolder
+from loopline.results.folder import DENSE_MAP, ResultFolder
 from loopline.thresholds import LAUNCH
 from loopline_shared.config.settings import Settings
 from loopline_shared.errors import InputError
@@ -22,6 +22,8 @@ class Serving(StartedOnEntry):
     def __init__(self, path: Path, asked: Settings, *, will_change: bool = False) -> None:
         super().__init__()
         self.folder = ResultFolder(path)
+        self.dense_map = Path(asked.storage.dense_map or path / DENSE_MAP)
+        self.is_map_changed = False
         self._asked, self._will_change = asked, will_change
 
     def _start(self) -> None:
@@ -32,6 +34,7 @@ class Serving(StartedOnEntry):
         own = {"network": asked.network, "security": asked.security, "storage": asked.storage}
         # With an input named, the usual ports are left free for a `loopline up` beside this.
         settings = self._settings.model_copy(update=own).changed({"input.path": str(folder.path)})
+        settings = settings.changed({"storage.dense_map": str(self.dense_map.absolute())})
         self.stack = stack = self.enter_context(Stack(settings, None, show_log))
         self._loader = self.enter_context(SavedMapLoader(stack, folder.store, with_snapshots=True))
         if folder.store.manifest:  # a journal's store would answer them before its packs are in place
@@ -81,6 +84,7 @@ class Serving(StartedOnEntry):
         stack.stop("maps", "graph", "loops")
         name = self._settings.map.name
         if edits.get(name) != self._edits.get(name):
+            self.is_map_changed = True
             write_result_files(stack, self.folder, self._settings)
         save(stack, self.folder)
         return True
