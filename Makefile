@@ -2,16 +2,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-quick ros lint licences hooks setup lock
+.PHONY: demo test test-long test-quick ros lint licences hooks setup lock
 
 demo: setup
 	$(BIN)/loopline demo --force --output out/demo
 
 test: setup $(VENV)/.dev
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "not long"
+
+test-long: setup $(VENV)/.dev
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m long
 
 test-quick: setup $(VENV)/.dev
-	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "not slow"
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "not slow and not long"
 
 # Real ROS 2 nodes for tests/ros, which skips without them. Each distribution has an environment of its own.
 ros: $(VENV)/ros/jazzy/.installed $(VENV)/ros/kilted/.installed

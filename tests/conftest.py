@@ -44,6 +44,33 @@ SLOW = (
     "odometry/test_variants.py",
 )
 
+# The tests that only `make test-long` runs, so that CI stays under 20 minutes. Of one with cases, CI runs the first.
+LONG = (
+    "test_a_georeferenced_map_has_a_crs_and_lies_on_its_road",
+    "test_a_partition_stalls_nothing_and_loses_nothing",
+    "test_a_real_capture_replayed_as_a_sensor",
+    "test_a_server_waits_for_its_bucket_and_follows_what_is_done_to_its_map",
+    "test_a_wrong_or_missing_rotation_is_found_and_printed",
+    "test_an_imu_fault_is_survived_and_reported",
+    "test_any_start_is_tracked_and_comes_out_level",
+    "test_each_preset_maps_the_lap_through_the_services",
+    "test_each_real_recording_maps_with_no_flags",
+    "test_each_variant_closes_the_lap",
+    "test_each_variant_tracks_a_corner",
+    "test_every_recogniser_finds_the_way_back_five_metres_aside",
+    "test_nothing_compiles_after_loopline_compile",
+    "test_real_kitti_with_its_imu_mounted_any_way",
+    "test_real_kitti_without_its_times",
+    "test_real_nclt_in_two_parts_becomes_one_map",
+    "test_refinement_makes_one_wall_of_two",
+    "test_replicas_and_restarts_change_nothing_across_editions",
+    "test_restarted_odometry_begins_a_new_run",
+    "test_the_compose_file_for_one_host",
+    "test_the_compose_files_for_a_server_a_robot_and_detectors",
+    "test_the_real_kitti_drive_twice_at_once",
+    "test_traffic_goes_and_the_street_stays",
+)
+
 
 @pytest.hookimpl(tryfirst=True)  # before -m selects by marker
 def pytest_collection_modifyitems(items):
@@ -51,7 +78,11 @@ def pytest_collection_modifyitems(items):
     for path in slow_paths:
         if not path.exists():
             raise pytest.UsageError(f"SLOW in tests/conftest.py names {path}, which does not exist")
+    begun = set()
     for item in items:
+        if item.originalname in LONG and (item.originalname in begun or not hasattr(item, "callspec")):
+            item.add_marker(pytest.mark.long)
+        begun.add(item.originalname)
         if any(item.path.is_relative_to(path) for path in slow_paths):
             item.add_marker(pytest.mark.slow)
 
