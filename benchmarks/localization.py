@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 from harness import DATA, KITTI, WORK, course, recording, run, run_parts, scratch, table
-from maps import half_of_kitti, part_of
+from maps import real_pairs
 from support.bags import Read
 from support.localizing import feed
 from support.slam import Recorded, travelled
@@ -203,28 +203,16 @@ def another_world() -> None:
 
 def real() -> None:
     with scratch() as work:
-        kitti00, hilti, nclt = (DATA / name / "scans" for name in ("kitti00", "hilti", "nclt"))
-        forward, back = part_of(nclt, work / "forward", slice(250, 473)), part_of(nclt, work / "back", slice(473, 623))
-        cases = {
-            "NCLT, the way back in the way there": (forward, back),
-            "KITTI, the odd sweeps in the even ones": (half_of_kitti(work / "even", 0), half_of_kitti(work / "odd", 1)),
-            "KITTI 00 in itself": (kitti00, kitti00),
-            "Hilti in itself": (hilti, hilti),
-            "another place: KITTI 00 in KITTI": (KITTI, kitti00),
-        }
         rows = []
-        for name, (first, second) in cases.items():
+        for name, (first, second) in real_pairs(work).items():
             run(first, work / "map", "--no-gnss")
-            read = Read(
-                second,
-                use_gnss=False,
-                untimed_scans="raw" if second in (hilti, cases[list(cases)[1]][1]) else "deskewed",
-            )
+            is_raw = "hilti" in second.parts or second.name == KITTI.name
+            read = Read(second, use_gnss=False, untimed_scans="raw" if is_raw else "deskewed")
             poses, truth = (
                 feed(loopline.Localizer(work / "map", read.recording.rig.imu_from_lidar), read.messages),
                 None,
             )
-            if first == forward:
+            if name.startswith("NCLT"):
                 reference = Recorded.read(DATA / "nclt/reference.tum")
                 truth = Drive(second, reference, aligned(work / "map", reference)).truth(pose.time for pose in poses)
             rows.append({"case": name} | judged(poses, truth))

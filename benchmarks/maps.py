@@ -91,20 +91,24 @@ def part_of(scans: Path, folder: Path, chosen: slice) -> Path:
     return folder
 
 
+def real_pairs(work: Path) -> dict[str, tuple[Path, Path]]:
+    """Real recordings to map, each with one to localize in that map or add to it."""
+    kitti00, hilti, nclt = (DATA / name / "scans" for name in ("kitti00", "hilti", "nclt"))
+    forward, back = part_of(nclt, work / "forward", slice(250, 473)), part_of(nclt, work / "back", slice(473, 623))
+    return {
+        "KITTI in itself": (KITTI, KITTI),
+        "KITTI, odd sweeps in even": (half_of_kitti(work / "even", 0), half_of_kitti(work / "odd", 1)),
+        "KITTI 00 in itself": (kitti00, kitti00),
+        "Hilti in itself": (hilti, hilti),
+        "NCLT, the way back": (forward, back),
+        "another place: KITTI 00 in KITTI": (KITTI, kitti00),
+    }
+
+
 def real_joins() -> None:
     with scratch() as work:
-        kitti00, hilti, nclt = (DATA / name / "scans" for name in ("kitti00", "hilti", "nclt"))
-        forward, back = part_of(nclt, work / "forward", slice(250, 473)), part_of(nclt, work / "back", slice(473, 623))
-        cases = {
-            "KITTI in itself": (KITTI, KITTI),
-            "KITTI, odd sweeps in even": (half_of_kitti(work / "even", 0), half_of_kitti(work / "odd", 1)),
-            "KITTI 00 in itself": (kitti00, kitti00),
-            "Hilti in itself": (hilti, hilti),
-            "NCLT, the way back": (forward, back),
-            "another place: KITTI 00 in KITTI": (KITTI, kitti00),
-        }
         rows = []
-        for name, (first, second) in cases.items():
+        for name, (first, second) in real_pairs(work).items():
             run(first, work / "map", "--no-gnss")
             joined = run(second, work / "joined", "--map", work / "map", "--no-gnss")
             rows.append({"case": name, "maps when added": joined["frames"]})
