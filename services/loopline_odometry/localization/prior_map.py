@@ -12,8 +12,7 @@ from loopline_shared.arrays import Array
 from loopline_shared.kernels.cells import EMPTY, aligned_zeros
 from loopline_shared.kernels.voxels import match_planes
 from loopline_shared.messages.map_tiles import TILE_SIZE, TileKey
-from loopline_shared.pointcloud.thresholds import VOXEL_MAP
-from loopline_shared.pointcloud.voxel_map import level_of
+from loopline_shared.pointcloud.voxel_map import finest_level
 from loopline_shared.relocalization import tiles as records
 from loopline_shared.relocalization.kernels import occupied
 from loopline_shared.relocalization.kernels.planes import MATCHED_COLUMNS, put_planes
@@ -40,7 +39,7 @@ class PriorMap:
 
     def match(self, sensor: Array, points: Array, width: float = 0.0) -> Array:
         """Gives each point's plane, as VoxelMap.match does for an expected error of `width` metres."""
-        finest = max(level_of(max(VOXEL_MAP.size_in_errors * width, 1e-3)), SURFACES.levels[0])
+        finest = finest_level(width, SURFACES.levels)
         return match_planes(*self._planes.around(sensor), points, finest, SURFACES.levels[-1], -math.inf)
 
     def are_occupied(self, sensor: Array, points: Array, cells: int = 1) -> Array:

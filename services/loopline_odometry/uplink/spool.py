@@ -4,7 +4,6 @@ import fcntl
 import logging
 import os
 import re
-import zlib
 from collections import OrderedDict
 from collections.abc import Iterator
 from contextlib import suppress
@@ -13,7 +12,7 @@ from pathlib import Path
 from loopline_odometry.uplink.thresholds import SPOOL, UPLINK
 from loopline_shared.errors import InputError
 from loopline_shared.messages import EndOfRun, Keyframe
-from loopline_shared.messages.wire import Message, WireError, from_record, to_record
+from loopline_shared.messages.wire import Message, WireError, from_checked_record, to_checked_record
 
 log = logging.getLogger("spool")
 
@@ -23,14 +22,11 @@ _SUFFIX, _LIVE_SUFFIX = ".record", ".live.record"
 
 
 def to_file(message: Spooled) -> bytes:
-    record = to_record(message)
-    return zlib.crc32(record).to_bytes(4, "little") + record
+    return to_checked_record(message)
 
 
 def from_file(content: bytes) -> Spooled:
-    if len(content) <= 4 or zlib.crc32(content[4:]) != int.from_bytes(content[:4], "little"):
-        raise WireError("its checksum is wrong")
-    message = from_record(content[4:], Message)
+    message = from_checked_record(content, Message)
     if not isinstance(message, Spooled):
         raise WireError(f"it holds a {type(message).__name__}")
     return message

@@ -1,6 +1,7 @@
 """Encodes messages as ZeroMQ parts: a msgpack header, and then one raw buffer for each array."""
 
 import math
+import zlib
 from collections.abc import Sequence
 from typing import Any, ClassVar, TypeVar
 
@@ -99,3 +100,16 @@ def from_record(record: bytes, kind: type[M]) -> M:
     if not isinstance(message, kind):
         raise WireError(f"expected a {kind.__name__} record, got a {type(message).__name__}")
     return message
+
+
+def to_checked_record(message: Message) -> bytes:
+    """Puts a little-endian CRC-32 before a message's record, for a file of its own."""
+    record = to_record(message)
+    return zlib.crc32(record).to_bytes(4, "little") + record
+
+
+def from_checked_record(content: bytes, kind: type[M]) -> M:
+    """Returns the message in such a file's content, or raises WireError."""
+    if len(content) <= 4 or zlib.crc32(content[4:]) != int.from_bytes(content[:4], "little"):
+        raise WireError("its checksum is wrong")
+    return from_record(content[4:], kind)

@@ -1,6 +1,7 @@
 """Keeps a map of planes in hashed voxels of several sizes (equation 11 of docs/estimator.md)."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -21,6 +22,12 @@ def level_of(size: float) -> int:
 def size_of(level: int) -> float:
     """Returns the side of a level's voxels, in metres."""
     return VOXELS.finest_size * 2**level
+
+
+def finest_level(width: float, levels: Sequence[int]) -> int:
+    """Returns the finest of the rising `levels` whose voxels are not small beside an error of `width` metres."""
+    least_size = max(VOXEL_MAP.size_in_errors * width, 1e-3)
+    return min(max(level_of(least_size), levels[0]), levels[-1])
 
 
 class VoxelMap:
@@ -60,8 +67,7 @@ class VoxelMap:
 
         `width` is the expected error of the points, in metres. Voxels that are small beside it are skipped.
         """
-        least_size = max(VOXEL_MAP.size_in_errors * width, 1e-3)
-        finest = min(max(level_of(least_size), self.levels[0]), self.levels[-1])
+        finest = finest_level(width, self.levels)
         return voxels.match_planes(self._keys, self._rows, points, finest, self.levels[-1], self._oldest)
 
     def counts(self, points: Array, level: int) -> Array:

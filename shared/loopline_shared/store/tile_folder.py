@@ -17,7 +17,7 @@ from loopline_shared.arrays import Array, Integers
 from loopline_shared.errors import InputError
 from loopline_shared.geometry.se3 import from_rows
 from loopline_shared.messages.map_tiles import TILE_FORMAT, TileIndex, TileKey
-from loopline_shared.messages.wire import Message, WireError, from_record, to_record
+from loopline_shared.messages.wire import Message, WireError, from_checked_record, to_checked_record
 from loopline_shared.store.packs.manifest import PackEntry
 from loopline_shared.store.packs.pack import Damaged, from_pack, read_index
 from loopline_shared.store.packs.storage import FolderStorage, RecordsAway, write_durably
@@ -76,10 +76,7 @@ class TileFolder:
     def open(self) -> TileSet | None:
         """Returns the stored version; None if there is none that this release can read."""
         try:
-            content = (self.path / INDEX).read_bytes()
-            if zlib.crc32(content[4:]) != int.from_bytes(content[:4], "little"):
-                raise WireError("it fails its checksum")
-            stored = from_record(content[4:], StoredTiles)
+            stored = from_checked_record((self.path / INDEX).read_bytes(), StoredTiles)
             return TileSet(self.packs, stored) if stored.index.tile_format == TILE_FORMAT else None
         except FileNotFoundError:
             return None
@@ -152,8 +149,7 @@ class TileUpdate:
             names=[entry.name for entry in entries],
             sizes=np.array([entry.size for entry in entries]),
         )
-        record = to_record(stored)
-        write_durably(self._folder.path / INDEX, zlib.crc32(record).to_bytes(4, "little") + record)
+        write_durably(self._folder.path / INDEX, to_checked_record(stored))
         earlier: Mapping[TileKey, PackEntry] = self._old.entries if self._old else {}
         for _ in self._folder.packs.keep_only({entry.name for entry in (*entries, *earlier.values())}):
             pass
