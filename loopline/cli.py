@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from loopline import maps_cli
-from loopline_shared.errors import InputError, LooplineError
+from loopline_shared.errors import InputError, LooplineError, not_installed
 
 if TYPE_CHECKING:
     from loopline_shared.config.settings import Settings
@@ -298,11 +298,13 @@ def show_config(config: ConfigFile = None, preset: Preset = None, assignments: A
 
 
 @app.command("compile")
-def compile_kernels() -> None:
+def compile_kernels(
+    robot: Annotated[bool, typer.Option("--robot", help="Only those of odometry and localization.")] = False,
+) -> None:
     """Compile the kernels now, and not at the first start."""
     from loopline.commands.service import compile_all
 
-    compile_all()
+    compile_all(robot_only=robot)
 
 
 app.add_typer(maps_cli.app, name="maps")
@@ -368,3 +370,6 @@ def main() -> None:
     except LooplineError as error:
         print(f"loopline: {error}", file=sys.stderr)
         sys.exit(error.exit_status)
+    except ModuleNotFoundError as error:
+        print(f"loopline: {not_installed(error)}", file=sys.stderr)
+        sys.exit(InputError.exit_status)

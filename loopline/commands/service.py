@@ -6,7 +6,7 @@ from pathlib import Path
 
 from loopline.thresholds import LAUNCH
 from loopline_shared.config.settings import Settings
-from loopline_shared.errors import LooplineError
+from loopline_shared.errors import InputError, LooplineError, not_installed
 from loopline_shared.runtime import SILENT_SECONDS, Runtime, pulse_file
 
 
@@ -22,6 +22,9 @@ def run_service(name: str, settings: Settings) -> int:
     except LooplineError as error:
         runtime.log.error("%s", error)
         return error.exit_status
+    except ModuleNotFoundError as error:
+        runtime.log.error("%s", not_installed(error))
+        return InputError.exit_status
     except Exception:
         runtime.log.exception("crashed")
         return 1
@@ -36,7 +39,8 @@ def check_service(name: str) -> None:
         raise LooplineError(f"{name} is not at work on this host")
 
 
-def compile_all() -> None:
-    for service in ("odometry", "odometry.localization", "loops", "maps"):
-        import_module(f"loopline_{service}.warm_up").warm_up()
-    import_module("loopline.dense.clouds").warm_up()
+def compile_all(*, robot_only: bool = False) -> None:
+    robot = ["loopline_odometry.warm_up", "loopline_odometry.localization.warm_up"]
+    server = ["loopline_loops.warm_up", "loopline_maps.warm_up", "loopline.dense.clouds"]
+    for module in robot if robot_only else robot + server:
+        import_module(module).warm_up()

@@ -6,6 +6,7 @@ import os
 import shutil
 from collections.abc import Callable
 from contextlib import suppress
+from importlib.util import find_spec
 from pathlib import Path
 
 from loopline_shared.errors import InputError
@@ -62,6 +63,11 @@ def _delete_orphans(caches: Path) -> None:
 
 
 def _from_result(source: Path, folder: TileFolder) -> None:
+    if not find_spec("redis"):
+        raise InputError(
+            f"a robot's install cannot open the result folder {source}, as that takes a store. Give "
+            f"{source / 'map.pcd'} instead, or install all of Loopline (for the image, ROLE=all)"
+        )
     from loopline.launch.saved import reading_saved_map
     from loopline.results.files import finished_map_points
     from loopline_maps.robot_tiles import RobotTiles

@@ -5,10 +5,6 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
-import redis
-from redis.backoff import NoBackoff
-from redis.retry import Retry
-
 from loopline_shared.config.settings import Settings, StorageSettings
 from loopline_shared.errors import InputError
 from loopline_shared.messages import Heartbeat, InitialPose, LivePose, Upload
@@ -18,6 +14,7 @@ from loopline_shared.store.packs.storage import RecordsAway
 from loopline_shared.store.redis.cold.holds import COLLECTOR, HOLDS
 from loopline_shared.store.redis.cold.storage import ColdStorage
 from loopline_shared.store.redis.fence import OWNERS
+from loopline_shared.store.redis.library import redis
 from loopline_shared.store.redis.maps import MAPS, MapStore
 from loopline_shared.store.redis.migration import FORMAT, STORE_FORMAT, migrate
 from loopline_shared.store.thresholds import COLD_STORAGE, REDIS
@@ -42,7 +39,8 @@ class Store:
     def __init__(self, url: str, storage: StorageSettings | None = None) -> None:
         try:
             # Callers retry whole steps. One retry here only replaces a pooled connection that has died.
-            self.redis: Any = redis.Redis.from_url(url, retry=Retry(NoBackoff(), 1), **CLIENT_OPTIONS)
+            retry = redis.retry.Retry(redis.backoff.NoBackoff(), 1)
+            self.redis: Any = redis.Redis.from_url(url, retry=retry, **CLIENT_OPTIONS)
         except ValueError:  # its text could quote the password
             raise InputError("network.redis is not a URL like redis://:PASSWORD@HOST:6379") from None
         self.cold = ColdStorage(self.redis, storage or StorageSettings())
