@@ -52,7 +52,7 @@ def _open_dds(domain: str, settings: InputSettings, notes: Notes, waiting: Calla
     try:
         from loopline_ingest.ros.live.feed import open_graph
     except ImportError:
-        raise missing_extra("A live ROS 2 input") from None
+        raise missing_extra("A live ROS 2 input", "ros2") from None
     if not domain.isdecimal() or int(domain) > DDS.max_domain:
         raise InputError(
             f"{settings.path} should be ros2:// or ros2://DOMAIN_ID, with a domain from 0 to {DDS.max_domain}; "

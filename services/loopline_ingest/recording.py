@@ -129,5 +129,5 @@ class Notes:
         return [*self._warnings, *counted]
 
 
-def missing_extra(what: str) -> InputError:
-    return InputError(f"{what} needs the sensors extra. In Loopline's folder, run: pip install '.[sensors]'")
+def missing_extra(what: str, extra: str = "sensors") -> InputError:
+    return InputError(f"{what} needs the {extra} extra. In Loopline's folder, run: pip install '.[{extra}]'")

@@ -31,7 +31,7 @@ class Velodyne:
         try:
             import velodyne_decoder
         except ImportError:
-            raise missing_extra("Decoding Velodyne packets") from None
+            raise missing_extra("Decoding Velodyne packets", "velodyne") from None
         self._library = velodyne_decoder
         models = velodyne_decoder.Model.__members__
         if settings.velodyne_model and settings.velodyne_model not in models:
