@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-long test-quick ros lint licences hooks setup lock
+.PHONY: demo test test-long test-quick test-image test-arm ros lint licences hooks setup lock
 
 demo: setup
 	$(BIN)/loopline demo --force --output out/demo
@@ -15,6 +15,13 @@ test-long: setup $(VENV)/.dev
 
 test-quick: setup $(VENV)/.dev
 	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "not slow and not long"
+
+# These two are not part of CI. They need root and some Debian packages, and name those that are missing.
+test-image: $(VENV)/.dev
+	$(BIN)/pytest --capture=no --verbose tests/platforms/test_image.py
+
+test-arm: $(VENV)/.dev
+	$(BIN)/pytest --capture=no --verbose tests/platforms/test_arm.py
 
 # Real ROS 2 nodes for tests/ros, which skips without them. Each distribution has an environment of its own.
 ros: $(VENV)/ros/jazzy/.installed $(VENV)/ros/kilted/.installed
@@ -41,7 +48,11 @@ setup: $(VENV)/.product
 	@$(BIN)/loopline compile
 
 $(VENV)/.product: pyproject.toml constraints.txt
-	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Loopline needs Python 3.11 or later")'
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || { \
+		echo 'Loopline needs Python 3.11 or later. To add one beside the one that the system uses:'; \
+		echo '  python3 -m pip install --user uv && python3 -m uv python install 3.11'; \
+		echo '  export PYTHON=$$(python3 -m uv python find 3.11)'; \
+		exit 1; } >&2
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable .
 	@touch $@

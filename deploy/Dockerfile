@@ -39,3 +39,5 @@ FROM installed
 ARG ROLE=all
 # Machine code is for one kind of CPU. On another, a service compiles again before it reports ready.
 RUN loopline compile $([ "$ROLE" = robot ] && echo --robot) && chmod -R g+rwX /var/cache/loopline
+# The user has no home, so the spool goes to /var/lib/loopline unless a setting says otherwise.
+ENV XDG_STATE_HOME=/var/lib

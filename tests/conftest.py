@@ -26,6 +26,8 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+collect_ignore = ["platforms"]  # `make test-image` and `make test-arm` name its files
+
 # The folders and files that `make test-quick` leaves out: they start the services, or track or search whole drives.
 SLOW = (
     "system",
