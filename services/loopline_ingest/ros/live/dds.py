@@ -5,6 +5,7 @@ import os
 import re
 import threading
 from functools import cache
+from importlib.metadata import version
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -156,6 +157,9 @@ def _idl_type(kind: str) -> Any:
     fields = {field: _idl_field(description) for field, description in store.fielddefs[kind][1]}
     made = make_idl_struct(name, f"{package}::msg::dds_::{name}_", fields)
     made.deserialize = staticmethod(lambda data, *_, **__: SimpleNamespace(cdr=data))  # the built-in one is slow
+    if version("cyclonedds").startswith("0."):
+        # Cyclone 0.10 crashes on a newer peer's description of a type. It asks for none if it has none of its own.
+        made.__idl__.fill_type_data = lambda: None
     return made
 
 
