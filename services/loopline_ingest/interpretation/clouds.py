@@ -51,16 +51,17 @@ class CloudReader:
         if cloud.fields.dtype != self._dtype:
             self._learn(cloud)
         points, is_return = _returns(cloud.fields)
+        kept: Array | slice = slice(None)  # which copies nothing
         if not is_return.all():
-            points = np.compress(is_return, points, axis=0)
+            points, kept = np.compress(is_return, points, axis=0), is_return
         if self._in_fixed_frame and len(points):
             points = _recentred(cloud.fields[is_return])
-        intensity = self._read_intensity(cloud.fields, is_return)
+        intensity = self._read_intensity(cloud.fields, kept)
         stamp = cloud.stamp
         offsets = None
         stamp_if_deskewed = None
         if self._clock and self._time and len(points):
-            stamp, offsets = self._clock.read(np.ascontiguousarray(cloud.fields[self._time])[is_return], cloud.stamp)
+            stamp, offsets = self._clock.read(np.ascontiguousarray(cloud.fields[self._time])[kept], cloud.stamp)
             if not offsets.min() > -CLOUDS.max_time_span:
                 raise ValueError(f"its point times span {-offsets.min():.3g} s")
         elif self._pattern and len(points) > 2:
@@ -75,13 +76,14 @@ class CloudReader:
             stamp=stamp, points=points, intensity=intensity, offsets=offsets, stamp_if_deskewed=stamp_if_deskewed
         )
 
-    def _read_intensity(self, fields: Array, is_return: Array) -> Array | None:
-        """Returns the intensities, from 0 to 1, of the points that the (N,) mask selects."""
+    def _read_intensity(self, fields: Array, kept: Array | slice) -> Array | None:
+        """Returns the intensities, from 0 to 1, of the `kept` points."""
         if not self._intensity:
             return None
         with np.errstate(over="ignore", invalid="ignore"):
-            intensity = fields[self._intensity].astype(np.float32)[is_return] / np.float32(self._full_scale)
-        return np.fmin(np.fmax(intensity, 0), 1)  # unlike clip, this also clears NaN
+            intensity = fields[self._intensity].astype(np.float32)[kept] / np.float32(self._full_scale)
+        intensity[np.isnan(intensity)] = 0
+        return intensity.clip(0, 1, out=intensity)
 
     def _learn(self, cloud: RawCloud) -> None:
         """Infers the frame, the intensity field and the point times of a new layout."""

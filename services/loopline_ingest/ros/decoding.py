@@ -31,6 +31,8 @@ TF_TYPES = ("tf2_msgs/TFMessage", "tf/tfMessage")
 
 FIELD_TYPES = dict(enumerate(("i1", "u1", "i2", "u2", "i4", "u4", "f4", "f8", "i8", "u8", "u1"), start=1))
 _LIVOX_POINT = {"names": ["offset_time", "x", "y", "z", "reflectivity"], "formats": ["<u4", "<f4", "<f4", "<f4", "u1"]}
+# The angular velocity and the acceleration, between the orientation and three covariances.
+_IMU_BODIES = {order: struct.Struct(f"{order}104x3d72x3d72x") for order in "<>"}
 
 
 class Uncertain(NamedTuple):
@@ -136,9 +138,15 @@ def _decode_livox(topic: Topic, data: Buffer) -> RawCloud:
 
 
 def decode_imu(topic: Topic, data: Buffer) -> ImuSample:
-    message = _deserialize(data, topic.type, topic.ros1)
-    force, rate, stamp = message.linear_acceleration, message.angular_velocity, message.header.stamp
-    return ImuSample(stamp.sec * SECOND + stamp.nanosec, (force.x, force.y, force.z), (rate.x, rate.y, rate.z))
+    """Decodes an Imu directly, since a generic decoder would cost more than the scans between two of them do."""
+    stamp, _, at = read_header(topic, data)
+    if not topic.ros1:
+        at += -(at - 4) % 8  # CDR aligns the doubles
+    layout = _IMU_BODIES["<" if topic.ros1 or data[1] & 1 else ">"]
+    if not 0 <= len(data) - at - layout.size <= (0 if topic.ros1 else 3):  # CDR may pad to four bytes
+        raise ValueError(f"not a valid {topic.type} ({len(data) - at} bytes after its header, and not {layout.size})")
+    values = layout.unpack_from(data, at)
+    return ImuSample(stamp, values[3:], values[:3])
 
 
 def decode_fix(topic: Topic, data: Buffer, notes: Notes | None = None) -> list[Raw]:

@@ -12,7 +12,7 @@ from loopline_odometry.kernels.thresholds import BEAM_MODEL
 from loopline_shared.arrays import Array
 from loopline_shared.kernels.eigen import Triple, cross, dot
 from loopline_shared.kernels.jit import kernel, leaf
-from loopline_shared.kernels.voxels import put, triple
+from loopline_shared.kernels.voxels import put, triple, xyz
 
 # Where each part sits in the intrinsics. Elevation has no first harmonic, which is a tilt of the whole LiDAR.
 WAVES = 2 * BEAM_MODEL.harmonics  # sines and cosines
@@ -34,9 +34,14 @@ SURFACE_PARAMETERS = 6  # the ways in which a plane may be wrong: its offset, tw
 
 
 @leaf
+def _entry_of(sine: float, entries: int) -> int:
+    return min(max(int((sine + 1) / 2 * entries), 0), entries - 1)
+
+
+@leaf
 def beam_of(sine: float, beam_table: Array) -> int:
     """Looks up the beam of an elevation's sine, in a table whose entries cover -1 to 1 evenly."""
-    return beam_table[min(max(int((sine + 1) / 2 * len(beam_table)), 0), len(beam_table) - 1)]
+    return beam_table[_entry_of(sine, len(beam_table))]
 
 
 @leaf
@@ -62,16 +67,24 @@ def correct_points(points: Array, beam_table: Array, by_beam: Array, by_sector: 
 
     `by_beam` has a row of three offsets for each beam, and `by_sector` one of elevation and azimuth for each sector.
     """
+    count, flat = len(points), points.ravel()
+    horizontals, tangents, per_ranges = np.empty(count), np.empty(count), np.empty(count)
+    entries, sectors = np.empty(count, np.uint32), np.empty(count, np.uint32)
+    # The roots and divisions have a loop of their own, which vectorizes as it looks nothing up.
+    for index in range(count):
+        x, y, z = xyz(flat, index)
+        horizontal = horizontals[index] = math.sqrt(x * x + y * y) + 1e-9
+        per_range = per_ranges[index] = 1 / math.sqrt(horizontal * horizontal + z * z)
+        tangents[index] = z / horizontal
+        entries[index], sectors[index] = _entry_of(z * per_range, len(beam_table)), sector_of(x, y)
     corrected = np.empty_like(points)
-    for index in range(len(points)):
-        x, y, z = triple(points, index, 0)
-        horizontal = math.sqrt(x * x + y * y) + 1e-9
-        per_range = 1 / math.sqrt(horizontal * horizontal + z * z)
-        own, sector = triple(by_beam, beam_of(z * per_range, beam_table), 0), np.uint64(sector_of(x, y))
+    for index in range(count):
+        x, y, z = xyz(flat, index)
+        own, sector = triple(by_beam, beam_table[entries[index]], 0), sectors[index]
         elevation, azimuth = own[ELEVATION] + by_sector[sector, ELEVATION], own[AZIMUTH] + by_sector[sector, AZIMUTH]
-        scale = 1 + own[RANGE] * per_range
-        outward = scale - elevation * z / horizontal
-        moved = (x * outward - azimuth * y, y * outward + azimuth * x, z * scale + elevation * horizontal)
+        scale = 1 + own[RANGE] * per_ranges[index]
+        outward = scale - elevation * tangents[index]
+        moved = (x * outward - azimuth * y, y * outward + azimuth * x, z * scale + elevation * horizontals[index])
         put(corrected, index, 0, moved, 1.0)
     return corrected
 

@@ -4,8 +4,11 @@ import numpy as np
 
 from loopline_odometry.kernels.rotations import compose, load, rotate, rotation_over, step, store
 from loopline_shared.arrays import Array
-from loopline_shared.kernels.jit import kernel
-from loopline_shared.kernels.voxels import triple
+from loopline_shared.kernels.eigen import Triple
+from loopline_shared.kernels.jit import kernel, leaf
+from loopline_shared.kernels.voxels import xyz
+
+Row = tuple[float, float, float, float]  # of a pose
 
 
 @kernel
@@ -47,18 +50,31 @@ def place_points(points: Array, times: Array, poses: Array, span: float) -> Arra
     `times` are seconds from the sweep's end, and the K x 3 x 4 world_from_lidar `poses` are evenly spaced from -span
     to 0.
     """
-    placed = np.empty(points.shape)
-    per_second = (len(poses) - 1) / span
+    placed, flat = np.empty(points.shape), points.ravel()
+    per_second, last = (len(poses) - 1) / span, len(poses) - 2
+    knot, start, end = 0, _rows_of(poses[0]), _rows_of(poses[1])
     for index in range(len(points)):
-        x, y, z = triple(points, index, 0)
         knots_in = (times[index] + span) * per_second
-        knot = min(max(int(knots_in), 0), len(poses) - 2)
-        share = knots_in - knot
-        for row in range(3):
-            # One row of the interpolated pose.
-            a = poses[knot, row, 0] + share * (poses[knot + 1, row, 0] - poses[knot, row, 0])
-            b = poses[knot, row, 1] + share * (poses[knot + 1, row, 1] - poses[knot, row, 1])
-            c = poses[knot, row, 2] + share * (poses[knot + 1, row, 2] - poses[knot, row, 2])
-            d = poses[knot, row, 3] + share * (poses[knot + 1, row, 3] - poses[knot, row, 3])
-            placed[index, row] = a * x + b * y + c * z + d
+        # Points come in runs between two knots, so the poses are seldom loaded.
+        if not knot <= knots_in < knot + 1:
+            knot = min(max(int(knots_in), 0), last)
+            start, end = _rows_of(poses[knot]), _rows_of(poses[knot + 1])
+        point = xyz(flat, index)
+        for axis in range(3):
+            before = _along(start[axis], point)
+            placed[index, axis] = before + (knots_in - knot) * (_along(end[axis], point) - before)
     return placed
+
+
+@leaf
+def _rows_of(pose: Array) -> tuple[Row, Row, Row]:
+    return (
+        (pose[0, 0], pose[0, 1], pose[0, 2], pose[0, 3]),
+        (pose[1, 0], pose[1, 1], pose[1, 2], pose[1, 3]),
+        (pose[2, 0], pose[2, 1], pose[2, 2], pose[2, 3]),
+    )
+
+
+@leaf
+def _along(row: Row, point: Triple) -> float:
+    return row[0] * point[0] + row[1] * point[1] + row[2] * point[2] + row[3]

@@ -1,6 +1,6 @@
 """A downsampled scan, and the same points deskewed into the world."""
 
-from typing import Any, NamedTuple
+from typing import Any, Final, NamedTuple
 
 import numpy as np
 
@@ -8,6 +8,8 @@ from loopline_odometry.kernels.deskew import place_points
 from loopline_odometry.preprocessing.thresholds import SWEEP
 from loopline_shared.arrays import Array
 from loopline_shared.messages import Scan
+
+_AS_COMPILED: Final = ("C", "W")  # contiguous and writeable, since any other array would compile the kernels again
 
 
 class PlacedSweep(NamedTuple):
@@ -35,11 +37,12 @@ class Sweep(NamedTuple):
     sample: "Sweep | None" = None  # other points of the scan, never corrected, to calibrate the beams by
 
     @classmethod
-    def of(cls, scan: Scan, kept: Array) -> "Sweep":
-        """Takes the scan's points that have the `kept` indices."""
-        times, intensity = _finite_values(scan.offsets, kept), _finite_values(scan.intensity, kept)
+    def of(cls, scan: Scan, kept: Array | None) -> "Sweep":
+        """Takes the scan's points that have the `kept` indices, or all of them."""
+        points = np.require(scan.points, requirements=_AS_COMPILED) if kept is None else scan.points.take(kept, axis=0)
+        times, intensity = (_finite_values(values, kept, len(points)) for values in (scan.offsets, scan.intensity))
         span = max(-float(times.min(initial=0)), SWEEP.shortest_span)
-        return cls(scan.stamp, scan.points.take(kept, axis=0), times, intensity, span, scan.stamp_if_deskewed)
+        return cls(scan.stamp, points, times, intensity, span, scan.stamp_if_deskewed)
 
     def with_sample(self, scan: Scan, kept: Array) -> "Sweep":
         """Adds the points that follow the `kept` ones in the scan, which lie about as evenly.
@@ -72,8 +75,8 @@ class Sweep(NamedTuple):
         return PlacedSweep(points, self.times, poses[-1, :, 3].copy(), poses)
 
 
-def _finite_values(values: Array | None, kept: Array) -> Array:
+def _finite_values(values: Array | None, kept: Array | None, count: int) -> Array:
     if values is None:
-        return np.zeros(len(kept), np.float32)
-    values = values.take(kept)
+        return np.zeros(count, np.float32)
+    values = np.require(values, requirements=_AS_COMPILED) if kept is None else values.take(kept)
     return values if np.isfinite(values.sum()) else np.nan_to_num(values, posinf=0, neginf=0)

@@ -19,16 +19,29 @@ def dot(a: Triple, b: Triple) -> float:
 
 
 @leaf
+def _cosine_of_third(cosine: float) -> float:
+    """Returns cos(acos(cosine) / 3) without a library call, so that a loop over matrices can vectorize.
+
+    It is the root c of (2c - 1) sqrt((c + 1) / 2) = h, with h the cosine of half the angle. That is nearly linear in c,
+    so two steps of Newton's method from a parabola are good to 1e-13.
+    """
+    half = math.sqrt(0.5 + 0.5 * cosine)
+    root = 0.5 + half * (0.5663 - 0.0663 * half)
+    for _ in range(2):
+        scale = math.sqrt(0.5 + 0.5 * root)
+        root -= 4 * scale * ((2 * root - 1) * scale - half) / (6 * root + 3)
+    return root
+
+
+@leaf
 def eigenvalues(matrix: Symmetric) -> Triple:
     """Returns the eigenvalues in rising order, by the trigonometric solution of the characteristic cubic."""
     xx, xy, xz, yy, yz, zz = matrix
     mean = (xx + yy + zz) / 3
     a, b, c = xx - mean, yy - mean, zz - mean
     radius = math.sqrt((a * a + b * b + c * c + 2 * (xy * xy + xz * xz + yz * yz)) / 6)
-    if radius < 1e-30:
-        return mean, mean, mean
     determinant = a * (b * c - yz * yz) - xy * (xy * c - yz * xz) + xz * (xy * yz - b * xz)
-    cosine = math.cos(math.acos(min(1.0, max(-1.0, determinant / (2 * radius**3)))) / 3)
+    cosine = _cosine_of_third(min(1.0, max(-1.0, determinant / (2 * radius**3 + 1e-300))))
     largest = mean + 2 * radius * cosine
     smallest = mean - radius * (cosine + math.sqrt(max(0.0, 3 - 3 * cosine * cosine)))
     return smallest, 3 * mean - smallest - largest, largest

@@ -55,6 +55,13 @@ def triple(rows: Array, row: int, column: int) -> Triple:
 
 
 @leaf
+def xyz(flat: Array, index: int) -> Triple:
+    """Reads a point of an (N, 3) array that was flattened. The stride is then a constant, so a loop can vectorize."""
+    at = np.uint64(3 * index)
+    return flat[at], flat[at + np.uint64(1)], flat[at + np.uint64(2)]
+
+
+@leaf
 def put(rows: Array, row: int, column: int, values: Triple, scale: float) -> None:
     """Writes three consecutive columns of a row, multiplied by `scale`."""
     for k in range(3):

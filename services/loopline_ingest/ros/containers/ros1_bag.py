@@ -21,6 +21,7 @@ from loopline_shared.geometry.time import SECOND
 
 MAGIC = b"#ROSBAG V2.0\n"
 _MESSAGE, _CHUNK, _CHUNK_INFO, _CONNECTION = b"\x02", b"\x05", b"\x06", b"\x07"
+_TIME_FIELD = b"\x0d\0\0\0time="  # with its length, and before its 8 bytes
 _DAMAGE = (ValueError, KeyError, EOFError, OSError, RuntimeError, struct.error)
 
 Header = dict[bytes, bytes]
@@ -71,9 +72,8 @@ class Ros1Bag:
                 try:
                     file.seek(chunk.position)
                     chunk_header, chunk_data = self._next_record(file)
-                    for order, (header, data) in enumerate(self._chunk_records(chunk_header, chunk_data)):
-                        if header[b"op"] == _MESSAGE and (name := wanted.get(_number(header[b"conn"]))):
-                            time = _time(header[b"time"])
+                    for order, (connection, time, data) in enumerate(_messages(_unpacked(chunk_header, chunk_data))):
+                        if name := wanted.get(connection):
                             heapq.heappush(waiting, (time, chunk.position, order, LoggedMessage(time, name, data)))
                 except _DAMAGE as error:
                     self._notes.skip("damaged parts of the bag", f"{self._path.name}, byte {chunk.position}: {error}")
@@ -102,7 +102,8 @@ class Ros1Bag:
                 chunk_header, chunk_data = self._next_record(file)
                 if chunk_header[b"op"] != _CHUNK:
                     continue
-                for header, data in self._chunk_records(chunk_header, chunk_data):
+                for fields, data in _records(_unpacked(chunk_header, chunk_data)):
+                    header = _fields(fields)
                     if header[b"op"] == _CONNECTION:
                         self._add_connection(header, data)
                     elif header[b"op"] == _MESSAGE:
@@ -128,17 +129,41 @@ class Ros1Bag:
             length = BAG_LIMITS.max_record
         return header, memoryview(file.read(min(length, self._size - file.tell(), BAG_LIMITS.max_record)))
 
-    def _chunk_records(self, header: Header, data: memoryview) -> Iterator[tuple[Header, memoryview]]:
-        if header[b"compression"] != b"none":
-            decompressor = {b"bz2": bz2.BZ2Decompressor, b"lz4": lz4.frame.LZ4FrameDecompressor}[header[b"compression"]]
-            stated = _number(header[b"size"]) or BAG_LIMITS.assumed_ratio * len(data)
-            plausible = BAG_LIMITS.max_ratio * len(data) + BAG_LIMITS.ratio_slack
-            data = memoryview(decompressor().decompress(data, min(stated, plausible, BAG_LIMITS.max_record)))
-        at = 0
-        while at < len(data):
-            fields, at = _sized(data, at)
-            content, at = _sized(data, at)
-            yield _fields(fields), content
+
+def _unpacked(header: Header, data: memoryview) -> memoryview:
+    """Returns a chunk's content, decompressed."""
+    if header[b"compression"] == b"none":
+        return data
+    decompressor = {b"bz2": bz2.BZ2Decompressor, b"lz4": lz4.frame.LZ4FrameDecompressor}[header[b"compression"]]
+    stated = _number(header[b"size"]) or BAG_LIMITS.assumed_ratio * len(data)
+    plausible = BAG_LIMITS.max_ratio * len(data) + BAG_LIMITS.ratio_slack
+    return memoryview(decompressor().decompress(data, min(stated, plausible, BAG_LIMITS.max_record)))
+
+
+def _records(chunk: memoryview) -> Iterator[tuple[memoryview, memoryview]]:
+    """Yields each record's header, which is not parsed, and its data."""
+    at = 0
+    while at < len(chunk):
+        header, at = _sized(chunk, at)
+        data, at = _sized(chunk, at)
+        yield header, data
+
+
+def _messages(chunk: memoryview) -> Iterator[tuple[int, int, memoryview]]:
+    """Yields each message's connection, time and data. Headers differ only in their time, so each is parsed once."""
+    connections: dict[bytes, int] = {}  # by the header without its time
+    for view, data in _records(chunk):
+        before, _, after = bytes(view).partition(_TIME_FIELD)
+        if (connection := connections.get(timeless := before + after[8:])) is None:
+            header = _fields(view)
+            if header[b"op"] != _MESSAGE:
+                continue
+            connection = _number(header[b"conn"])
+            if after[:8] != header[b"time"]:
+                raise ValueError("a message has no time of 8 bytes")
+            connections[timeless] = connection
+        seconds, nanoseconds = struct.unpack_from("<II", after)
+        yield connection, seconds * SECOND + nanoseconds, data
 
 
 def _sized(data: memoryview, at: int) -> tuple[memoryview, int]:
