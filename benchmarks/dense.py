@@ -11,18 +11,18 @@ import numpy as np
 from harness import DATA, KITTI, ROOT, WORK, course, ground, peers_python, recording, run, run_parts, scratch, table
 
 from loopline.commands.dense import DenseOptions, write_dense_map
-from loopline.dense.clouds import Placement, fused_blocks, raw_blocks, warm_up
+from loopline.dense.clouds import Placement, fused_blocks, raw_blocks
 from loopline.dense.fusion.thresholds import TILING
 from loopline.dense.reading.source import DenseSource, open_source
 from loopline.dense.refinement.refine import refine
 from loopline.dense.trajectory import ContinuousTrajectory
+from loopline.dense.warm_up import warm_up
 from loopline.launch.console import console
 from loopline_ingest.formats import open_recording
 from loopline_ingest.recording import Notes
 from loopline_odometry.calibration.beam_model import BeamModel, Beams
 from loopline_shared.geometry.time import SECOND
 from loopline_shared.geometry.trajectory import Trajectory
-from loopline_shared.text.trajectories import to_tum
 
 SEEDS = (1, 2, 3)
 PATCH = 0.6  # metres along the cubes in which a wall's thickness is measured
@@ -45,7 +45,7 @@ def _timed_export(source, output, options):
     write_dense_map(source, output, options)
     wall, cpu = time.monotonic() - wall, time.process_time() - cpu
     peak = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith("VmHWM"))
-    return {"wall s": round(wall), "CPU s": round(cpu, 1), "peak MB": int(peak.split()[1]) // 1024}
+    return {"wall s": round(wall, 1), "CPU s": round(cpu, 1), "peak MB": int(peak.split()[1]) // 1024}
 
 
 def export(source, output, **options):
@@ -55,11 +55,9 @@ def export(source, output, **options):
     return {"recording s": round((source.stamps[-1] - source.stamps[0]) / SECOND)} | costs
 
 
-def scored(name, seed, refined=True):
+def scored(name, seed):
     with mapped(name, seed) as (folder, source, work):
-        costs = export(source, work / "map.ply", refine=refined)
-        if not refined:
-            (work / "map.ply.tum").write_text(to_tum(Trajectory(source.stamps, source.trajectory.at(source.stamps))))
+        costs = export(source, work / "map.ply")
         scores = ground("score_map.py", name, folder, work / "map.ply.tum", work / "map.ply", "--seed", seed)
     return {"course": name, "seed": seed} | scores | costs
 
@@ -69,7 +67,7 @@ def courses():
 
 
 def traffic():
-    table("Simulated, in traffic, without refinement", [scored("town", 1, refined=False)])
+    table("Simulated, in traffic", [scored("town", 1)])
 
 
 def wall_thickness(blocks):
@@ -123,7 +121,7 @@ def real():
 def speed_of(source, output):
     millions = sum(len(sweep.points) for sweep in source.sweeps()) / 1e6
     costs = export(source, output, refine=False)
-    return {"million points": round(millions)} | costs | {"million a CPU second": millions / costs["CPU s"]}
+    return {"million points": round(millions)} | costs | {"million a second": millions / costs["wall s"]}
 
 
 def speed():

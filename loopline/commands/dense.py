@@ -38,14 +38,15 @@ def export_dense(result: Path, output: Path, options: DenseOptions, *, force: bo
         raise InputError("--raw keeps every point, so it takes no --resolution")
     _check_target(output, force=force)
     source = open_source(result, options.recording)
-    for warning in source.warnings:
-        console.print(f"warning: {warning}", style="yellow")
+    known = len(source.warnings)
+    _warn(source.warnings)
     try:
         output.parent.mkdir(parents=True, exist_ok=True)
         with _interrupted_by_termination():
             write_dense_map(source, output, options._replace(form=form))
     except OSError as error:
         raise InputError(f"cannot write {output}: {error.strerror or error}") from None
+    _warn(source.warnings[known:])
 
 
 def write_dense_map(source: DenseSource, output: Path, options: DenseOptions) -> None:
@@ -63,6 +64,11 @@ def write_dense_map(source: DenseSource, output: Path, options: DenseOptions) ->
             points = write_dense(output, dense_format(output, options.form), blocks, source.georeference)
     console.print(f"Wrote {output}: {points:,} points")
     _write_beside(output, placement, refinement)
+
+
+def _warn(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        console.print(f"warning: {warning}", style="yellow")
 
 
 def _check_target(output: Path, *, force: bool) -> None:

@@ -39,4 +39,4 @@ def check_service(name: str) -> None:
 def compile_all() -> None:
     for service in ("odometry", "odometry.localization", "loops", "maps"):
         import_module(f"loopline_{service}.warm_up").warm_up()
-    import_module("loopline.dense.clouds").warm_up()
+    import_module("loopline.dense.warm_up").warm_up()

@@ -1,6 +1,5 @@
 """Makes the blocks of a dense map from sweeps: fused, or raw."""
 
-import tempfile
 from collections.abc import Callable, Generator, Iterable, Sequence
 from contextlib import closing
 from functools import partial
@@ -18,12 +17,10 @@ from loopline.dense.fusion.thresholds import INTENSITY, TILING
 from loopline.dense.fusion.tiles import TileFuser
 from loopline.dense.trajectory import ContinuousTrajectory
 from loopline.dense.workers import on_all_cores
-from loopline_odometry.calibration.beam_model import BeamModel, Beams
+from loopline_odometry.calibration.beam_model import BeamModel
 from loopline_odometry.preprocessing.sweep import Sweep
 from loopline_shared.arrays import Array
 from loopline_shared.geometry.time import to_seconds
-from loopline_shared.geometry.trajectory import Trajectory
-from loopline_shared.kernels.jit import compiling
 
 Blocks = Generator[DenseBlock, None, None]
 Progress = Callable[[str, int, int], None]  # takes a stage's name, the work done, and all its work
@@ -69,16 +66,6 @@ def raw_blocks(sweeps: Iterable[Sweep], placement: Placement, progress: Progress
     for block, scans in on_all_cores(place, in_batches(sweeps)):
         yield block
         progress("scans", done := done + scans, len(placement.stamps))
-
-
-def warm_up() -> None:
-    """Compiles the kernels of fusion, by fusing one sweep of a wall."""
-    points = np.mgrid[2:3, -1:1:0.05, -1:1:0.05].reshape(3, -1).T.astype(np.float32, order="C")
-    zeros, stamps = np.zeros(len(points), np.float32), np.zeros(1, np.int64)
-    trajectory = ContinuousTrajectory.through([Trajectory(stamps, np.eye(4)[None])])
-    placement, sweep = Placement(stamps, trajectory, BeamModel.of(Beams(), 0.0)), Sweep(0, points, zeros, zeros, 0.1)
-    with compiling():
-        list(fused_blocks([sweep], placement, TILING.resolution, Path(tempfile.gettempdir()), lambda *_: None))
 
 
 def _gains(fuser: TileFuser, sizes: dict[int, int]) -> Gains:

@@ -34,14 +34,15 @@ class ContinuousTrajectory(NamedTuple):
         shares = (stamps - self.stamps[before]) / (self.stamps[before + 1] - self.stamps[before])
         return blend(self.poses[before], self.poses[before + 1], np.clip(shares, 0, 1))
 
-    def sweep_poses(self, sweep: Sweep) -> Array:
-        """Returns map_from_lidar, (knots_per_scan + 1, 3, 4), evenly from a sweep's first point to its last."""
-        offsets = np.linspace(-to_nanoseconds(sweep.span), 0, TRAJECTORY.knots_per_scan + 1).astype(np.int64)
-        return np.ascontiguousarray(self.at(sweep.stamp + offsets)[:, :3])
+    def sweep_poses(self, sweeps: Sequence[Sweep]) -> Array:
+        """Returns map_from_lidar, (sweeps, knots_per_scan + 1, 3, 4), evenly from a sweep's first point to its last."""
+        spans, ends = np.array([(to_nanoseconds(sweep.span), sweep.stamp) for sweep in sweeps]).T
+        stamps = ends[:, None] + np.linspace(-spans, 0, TRAJECTORY.knots_per_scan + 1, axis=1).astype(np.int64)
+        return np.ascontiguousarray(self.at(stamps.ravel())[:, :3]).reshape(*stamps.shape, 3, 4)
 
     def place(self, sweep: Sweep) -> PlacedSweep:
         """Returns a sweep's points in the map frame."""
-        return sweep.place(self.sweep_poses(sweep))
+        return sweep.place(self.sweep_poses([sweep])[0])
 
 
 def _spline_knots(run: Trajectory) -> Trajectory:

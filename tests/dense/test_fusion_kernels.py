@@ -5,6 +5,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from loopline.dense.fusion.kernels import cells as c
+from loopline.dense.fusion.kernels import projection as p
 from loopline.dense.fusion.kernels import records as r
 from loopline.dense.fusion.kernels import voxels as v
 from loopline.dense.fusion.kernels.mixed_pixels import find_mixed_pixels
@@ -66,21 +67,31 @@ def test_a_window_has_the_weighted_shape_of_the_points_in_the_cells_around():
             assert np.allclose(shape[:3], np.average(positions(records)[near], 0, weights[near]), atol=1e-5)
             assert np.allclose(shape[c.THICKNESS :], [*variances**0.5, near.sum()], atol=1e-5)
             assert abs(shape[c.NORMAL : c.NORMAL + 3] @ axes[:, 0]) > 0.9999
-    values = np.arange(len(places), dtype=np.int32)
-    expected = [values[(abs(places - place) <= 1).all(axis=1)].max() for place in places]
-    assert c.window_maxima(index, places, values, values).tolist() == expected
+
+
+def test_a_voxel_off_the_planes_needs_a_share_of_the_stations_of_the_best_one_nearby():
+    _, _, (index, places, _) = slab()
+    random = np.random.default_rng(0)
+    voxels, tags = np.zeros((120, p.VOXEL), np.float32), np.zeros((120, v.TAGS), np.int32)
+    voxels[::5, p.FACING + 1] = 1
+    tags[:, v.CELL], tags[:, v.STATIONS] = random.integers(len(places), size=120), random.pareto(1, 120) + 1
+    tile = p.Tile(CORNER, CELL, index, np.zeros((len(places), p.PLANE), np.float32), ORIGINS, np.int32([1, 2]))
+    is_near = (abs(places[tags[:, v.CELL], None] - places[tags[:, v.CELL]]) <= 1).all(axis=2)
+    is_supported = voxels.any(axis=1) | (tags[:, v.STATIONS] >= 0.2 * (is_near * tags[:, v.STATIONS]).max(axis=1))
+    assert 30 < is_supported.sum() < 110
+    assert np.array_equal(v.supported_voxels(voxels, tags, tile, places, 0.2), np.flatnonzero(is_supported))
 
 
 def test_a_voxel_is_the_mean_of_its_points_by_range_and_incidence():
     records, rays, (index, places, _) = slab()
     height, prior, size = 6.45, 5.0, 0.25
     planes = np.tile(np.float32([0, 0, -1, -height, 0.05]), (len(places), 1))
-    tile, box = v.Tile(CORNER, CELL, index, planes, ORIGINS, np.int32([1, 2])), v.Box(CORNER, (50, 50, 50), size)
+    tile, box = p.Tile(CORNER, CELL, index, planes, ORIGINS, np.int32([1, 2])), p.Box(CORNER, (50, 50, 50), size)
     gains = v.Gains(*(np.full(n, 2, np.float32) for n in (GAIN.ranges, GAIN.cosines + 1, TILE.elevations)))
-    voxels, tags = np.empty((32, v.VOXEL), np.float32), np.empty((32, v.TAGS), np.int32)
+    voxels, tags = np.empty((128, p.VOXEL), np.float32), np.empty((128, v.TAGS), np.int32)
     assert v.add_to_voxels(np.zeros(64, np.int32), voxels[:3], tags, 0, records, tile, box, gains) == -1
     count = v.add_to_voxels(np.zeros(64, np.int32), voxels, tags, 0, records, tile, box, gains)
-    points, intensity, normals = v.voxel_means(voxels[:count], tags[:count], CORNER, size, prior)
+    points, intensity, normals = v.voxel_means(voxels, tags, np.arange(count, dtype=np.uint32), CORNER, size, prior)
 
     ranges = np.linalg.norm(rays, axis=1)
     cosines = -rays[:, 2] / ranges
@@ -93,7 +104,7 @@ def test_a_voxel_is_the_mean_of_its_points_by_range_and_incidence():
         mean, weight = np.average(positions(records)[own], 0, weights[own]), weights[own].sum()
         assert np.allclose(point, [*mean[:2], height + (mean[2] - height) * weight / (weight + prior)], atol=1e-5)
     bins = np.c_[np.sqrt(ranges) * GAIN.per_root_metre, cosines * GAIN.cosines].astype(int)
-    assert np.array_equal(v.gain_samples(tile, records)[:, 1:3], bins)
+    assert np.array_equal(p.gain_samples(tile, records)[:, 1:3], bins)
 
 
 @pytest.mark.parametrize("order", ["C", "F"], ids=["by rings", "by columns"])

@@ -1,5 +1,6 @@
 """Places scans, drops their mixed pixels, and sorts their points into tiles."""
 
+import threading
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -34,6 +35,20 @@ class Way(NamedTuple):
         return cls(stamps, origins, stations, _spaced(origins, CLEANING.view_step, seconds, CLEANING.view_seconds))
 
 
+class _Room(threading.local):
+    """Holds one thread's unsorted records from batch to batch. Fresh pages are dear, and untouched ones free."""
+
+    records, keys = np.empty((0, RECORD), np.uint16), np.empty(0, np.int64)
+
+    def for_records(self, count: int) -> tuple[Array, Array]:
+        if count > len(self.keys):
+            self.records, self.keys = np.empty((2 * count, RECORD), np.uint16), np.empty(2 * count, np.int64)
+        return self.records, self.keys
+
+
+_ROOM = _Room()
+
+
 def _spaced(origins: Array, step: float, seconds: Array, longest: float) -> Array:
     """Flags each scan that is `step` metres from the last one flagged, or `longest` seconds after it."""
     flags, last = np.zeros(len(origins), bool), 0
@@ -59,10 +74,10 @@ def bin_sweeps(
     sweeps: Sequence[Sweep], trajectory: ContinuousTrajectory, beams: BeamModel, way: Way, cell: float
 ) -> Batch:
     """Sorts sweeps, whose beams are not yet corrected, into tiles with cells of this side in metres."""
-    room = MOST_COPIES * sum(len(sweep.points) for sweep in sweeps)  # pages that are never touched cost nothing
-    records, keys, count, views = np.empty((room, RECORD), np.uint16), np.empty(room, np.int64), 0, []
-    for sweep in sweeps:
-        scan, placed = int(way.stamps.searchsorted(sweep.stamp)), trajectory.place(beams.corrected(sweep))
+    records, keys = _ROOM.for_records(MOST_COPIES * sum(len(sweep.points) for sweep in sweeps))
+    count, views = 0, []
+    for sweep, poses in zip(sweeps, trajectory.sweep_poses(sweeps), strict=True):
+        scan, placed = int(way.stamps.searchsorted(sweep.stamp)), beams.corrected(sweep).place(poses)
         is_mixed = find_mixed_pixels(sweep.points)
         count += pack_records(
             records[count:], keys[count:], placed.points, sweep.points, sweep.intensity, is_mixed, scan, cell

@@ -3,14 +3,14 @@
 import numpy as np
 
 from loopline.dense.fusion.kernels import cells as c
+from loopline.dense.fusion.kernels.projection import GATE, OFFSET, PLANE, PLANE_NORMAL
 from loopline.dense.fusion.kernels.thresholds import NOISE, TILE
-from loopline.dense.fusion.kernels.voxels import GATE, OFFSET, PLANE, PLANE_NORMAL
 from loopline.dense.fusion.thresholds import SURFACE
 from loopline_shared.arrays import Array
 
 
 def fit_planes(index: Array, places: Array, sums: Array, cell: float) -> Array:
-    """Returns the (C, PLANE) planes of kernels/voxels.py, from the arrays of kernels/cells.py.
+    """Returns the (C, PLANE) planes of kernels/projection.py, from the arrays of kernels/cells.py.
 
     A cell takes its own window's plane. Where that has too few points, only one ring, or the noise of a far range,
     it takes the coarse window's. Edges, poles and foliage get none, so that their points stay where they are.

@@ -11,6 +11,7 @@ from loopline.dense.blocks import DenseBlock
 from loopline.dense.fusion.binning import Way
 from loopline.dense.fusion.cleaning import Cleaner
 from loopline.dense.fusion.kernels import cells as c
+from loopline.dense.fusion.kernels import projection as p
 from loopline.dense.fusion.kernels import voxels as v
 from loopline.dense.fusion.kernels.records import BRIGHTEST, CORE_CELLS
 from loopline.dense.fusion.kernels.records import INTENSITY as INTENSITY_COLUMN
@@ -32,7 +33,7 @@ class _Workspace(threading.local):
         self.places = np.empty((TILE.cells**3, 3), np.int32)
         self.sums = np.empty((TILE.cells**3, c.SUMS))
         self.table = np.empty(4 * TILING.most_voxels, np.int32)
-        self.voxels = np.empty((TILING.most_voxels, v.VOXEL), np.float32)
+        self.voxels = np.empty((TILING.most_voxels, p.VOXEL), np.float32)
         self.chunks: tuple[int, list[Array]] = (0, [])  # the last tile that was small enough to keep, by key
         self.tags = np.empty((TILING.most_voxels, v.TAGS), np.int32)
 
@@ -62,7 +63,7 @@ class TileFuser:
         stride = max(int(stripes / _STRIPES / wanted), 1)
         records = np.concatenate([chunk[_stripe(chunk) < stripes][::stride] for chunk in self._records(key)])
         with self._surveyed(key, [records]) as tile:
-            samples = v.gain_samples(tile, records)
+            samples = p.gain_samples(tile, records)
         is_on_plane = samples[:, 2] < GAIN.cosines
         return samples[is_on_plane], records[is_on_plane, INTENSITY_COLUMN] / BRIGHTEST
 
@@ -75,7 +76,7 @@ class TileFuser:
         return self._work.chunks[1]
 
     @contextmanager
-    def _surveyed(self, key: int, chunks: Iterable[Array]) -> Iterator[v.Tile]:
+    def _surveyed(self, key: int, chunks: Iterable[Array]) -> Iterator[p.Tile]:
         """Sums records in cells, and yields the tile with each cell's plane."""
         work, cell, corner, count = self._work, self._spill.cell, self._spill.corner(key), 0
         origins, at = self._way.origins, (corner[0], corner[1], corner[2])
@@ -86,27 +87,26 @@ class TileFuser:
             clutter = np.flatnonzero(self._cleaner.find_clutter(places, sums, corner) if count else [])
             sums[clutter] = 0
             planes = fit_planes(work.index, places, sums, cell)
-            planes[clutter, v.GATE] = -1
-            yield v.Tile(at, cell, work.index, planes, origins, self._way.stations)
+            planes[clutter, p.GATE] = -1
+            yield p.Tile(at, cell, work.index, planes, origins, self._way.stations)
         finally:
             work.index[tuple(work.places[:count].T)] = 0
 
-    def _fuse_box(self, key: int, tile: v.Tile, first: Array, end: Array, gains: v.Gains) -> Iterator[DenseBlock]:
+    def _fuse_box(self, key: int, tile: p.Tile, first: Array, end: Array, gains: v.Gains) -> Iterator[DenseBlock]:
         """Yields the voxels from `first` up to `end`, each (3,), in halves if they do not fit in memory at once."""
         counts, corner = end - first, first * self._resolution
-        box = v.Box(tuple(corner - tile.corner), tuple(counts.tolist()), self._resolution)
-        count = self._fill_voxels(key, tile, box, gains) if counts.max() <= v.MOST_VOXELS_ALONG else -1
+        box = p.Box(tuple(corner - tile.corner), tuple(counts.tolist()), self._resolution)
+        count = self._fill_voxels(key, tile, box, gains) if counts.max() <= p.MOST_VOXELS_ALONG else -1
         if count < 0:
             half = counts // 2 * (np.arange(3) == counts.argmax())
             yield from self._fuse_box(key, tile, first, np.where(half, first + half, end), gains)
             yield from self._fuse_box(key, tile, first + half, end, gains)
         elif count:
             voxels, tags = self._work.voxels[:count], self._work.tags[:count]
-            kept = np.flatnonzero(self._is_supported(tile, voxels, tags))
-            voxels, tags = voxels.take(kept, axis=0), tags.take(kept, axis=0)
-            yield DenseBlock(*v.voxel_means(voxels, tags, tuple(corner), self._resolution, SURFACE.plane_weight))
+            kept = v.supported_voxels(voxels, tags, tile, self._work.places, SURFACE.least_support)
+            yield DenseBlock(*v.voxel_means(voxels, tags, kept, tuple(corner), self._resolution, SURFACE.plane_weight))
 
-    def _fill_voxels(self, key: int, tile: v.Tile, box: v.Box, gains: v.Gains) -> int:
+    def _fill_voxels(self, key: int, tile: p.Tile, box: p.Box, gains: v.Gains) -> int:
         """Returns the number of voxels, or -1 if there are too many."""
         work, count = self._work, 0
         room = min(self._spill.sizes[key], TILING.most_voxels)
@@ -116,18 +116,6 @@ class TileFuser:
             if (count := v.add_to_voxels(table, work.voxels, work.tags, count, records, tile, box, gains)) < 0:
                 break
         return count
-
-    def _is_supported(self, tile: v.Tile, voxels: Array, tags: Array) -> Array:
-        """Flags the voxels that are on a plane, or were hit from not far fewer stations than the best one nearby."""
-        cells, stations = tags[:, v.CELL], tags[:, v.STATIONS]
-        best = np.zeros(len(tile.planes), np.int32)
-        np.maximum.at(best, cells, stations)
-        is_supported = (voxels[:, v.FACING] != 0) | (voxels[:, v.FACING + 1] != 0) | (voxels[:, v.FACING + 2] != 0)
-        is_supported |= stations >= SURFACE.least_support * best.max()
-        others = np.flatnonzero(~is_supported)
-        nearby = c.window_maxima(tile.cell_index, self._work.places, best, cells[others])
-        is_supported[others] = stations[others] >= SURFACE.least_support * nearby
-        return is_supported
 
 
 def _stripe(records: Array) -> Array:

@@ -16,11 +16,12 @@ from loopline_shared.messages import Scan
 
 
 def read_sweeps(
-    settings: InputSettings, stamps: Array, limits: tuple[float, float], *, is_deskewed: bool
+    settings: InputSettings, stamps: Array, limits: tuple[float, float], warnings: list[str], *, is_deskewed: bool
 ) -> Iterator[Sweep]:
     """Yields the scan of each of (N,) rising `stamps`, without beam correction, between two ranges in metres.
 
-    A sweep's stamp is exactly one of `stamps`. Raises InputError at the end if too many were not found.
+    A sweep's stamp is exactly one of `stamps`. At the end it adds to `warnings` if some were not found, and raises
+    InputError if nearly none was.
     """
     notes, found = Notes(), 0
     recording = open_recording(settings, notes)
@@ -39,13 +40,17 @@ def read_sweeps(
                 break
         if last == len(stamps) - 1:
             break
+    shortfall = f"has scans for only {found} of the result's {len(stamps)} poses"
     if found < READING.least_found_share * len(stamps):
-        raise InputError(
-            f"{settings.path} is not the recording that was mapped, or it has changed: "
-            f"it has scans for only {found} of the result's {len(stamps)} poses"
-        )
+        raise InputError(f"{settings.path} is not the recording that was mapped, or it has changed: it {shortfall}")
+    warning = f"{settings.path} {shortfall}, so the dense map may have gaps"
+    if found < READING.usual_found_share * len(stamps) and warning not in warnings:
+        warnings.append(warning)
 
 
-def _in_range(points: Array, nearest: float, farthest: float) -> Array:
-    squares = np.einsum("ij,ij->i", points, points)
-    return np.flatnonzero((squares > nearest**2) & (squares < farthest**2))
+def _in_range(points: Array, nearest: float, farthest: float) -> Array | None:
+    """Returns the indices of the (N, 3) points between two ranges, or None if all are."""
+    x, y, z = np.square(points).T
+    squares = x + y + z  # several times faster than a sum along so short an axis
+    is_in_range = (squares > nearest**2) & (squares < farthest**2)
+    return None if is_in_range.all() else np.flatnonzero(is_in_range)

@@ -36,13 +36,14 @@ class DenseSource(NamedTuple):
     beams: BeamModel  # `beams.corrected(sweep)` applies it
     calibration: Calibration  # as odometry left it
     georeference: Georeference | None
-    warnings: list[str]
+    warnings: list[str]  # reading the sweeps may add to them
 
     def sweeps(self, *, has_range_limits: bool = True) -> Iterator[Sweep]:
         """Reads the recording from its start, and yields a sweep for each of `stamps`, without beam correction."""
         odometry = self.settings.odometry
         limits = (odometry.min_range, odometry.max_range) if has_range_limits else (0.0, math.inf)
-        return read_sweeps(self.settings.input, self.stamps, limits, is_deskewed=self.calibration.is_deskewed)
+        is_deskewed = self.calibration.is_deskewed
+        return read_sweeps(self.settings.input, self.stamps, limits, self.warnings, is_deskewed=is_deskewed)
 
 
 def open_source(result: Path, recording: Path | None = None) -> DenseSource:

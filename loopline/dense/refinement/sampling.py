@@ -58,7 +58,7 @@ def beams_and_sectors(points: Array, beams: Beams) -> Array:
 
 
 def _place(sweep: Sweep, trajectory: ContinuousTrajectory, beams: BeamModel, knots: Knots) -> Samples:
-    poses = trajectory.sweep_poses(sweep)
+    poses = trajectory.sweep_poses([sweep])[0]
     before, shares = knots.locate((sweep.stamp - trajectory.stamps[0]) / SECOND + sweep.times.astype(float))
     # A point at the LiDAR's origin, and one along its z axis, are placed as the others are.
     origins, tips = (

@@ -13,7 +13,7 @@ from loopline.dense.fusion.kernels.thresholds import NOISE, TILE
 from loopline_shared.arrays import Array
 from loopline_shared.kernels.eigen import Triple, dot, eigenvalues, eigenvector
 from loopline_shared.kernels.jit import kernel, leaf
-from loopline_shared.kernels.voxels import put
+from loopline_shared.kernels.voxels import triple
 
 # The columns of a cell's sums: the weight, the weighted positions and their products, the number of points, and the
 # first and the last scan.
@@ -22,6 +22,9 @@ SUMS = 13
 # The columns of a window's shape: its centroid, its normal, its sigmas from the least to the greatest, and its points.
 CENTROID, NORMAL, THICKNESS, WIDTH, LENGTH, COUNT = 0, 3, 6, 7, 8, 9
 SHAPE = 10
+WINDOW = 28  # the cells of a window, and one more that `list_window` writes to
+_END = 2**32 - 1  # of a list of rows
+_GROUP = 40  # windows: whole vectors, and few, since most tiles have few
 
 
 @leaf
@@ -84,8 +87,8 @@ def coarsen(places: Array, sums: Array) -> tuple[Array, Array, Array, Array]:
 
 
 @leaf
-def _list_window(index: Array, places: Array, row: int, rows: Array) -> int:
-    """Writes the rows of the cells in a row's window into `rows`, (28,), and returns how many there are."""
+def list_window(index: Array, places: Array, row: int, rows: Array) -> int:
+    """Writes the rows of the cells in a row's window into `rows`, (WINDOW,), and returns how many there are."""
     count, last = 0, len(index) - 1
     x, y, z = places[row, 0], places[row, 1], places[row, 2]
     for i in range(max(x - 1, 0), min(x + 1, last) + 1):
@@ -104,38 +107,61 @@ def window_shapes(index: Array, places: Array, sums: Array, rows: Array, fewest:
 
     One with fewer than `fewest` points has only its count.
     """
-    shapes, total, window = np.zeros((len(places), SHAPE), np.float32), np.empty(FIRST), np.empty(28, np.uint32)
-    for row in rows:
+    shapes, window = np.zeros((len(places), SHAPE), np.float32), np.empty(WINDOW, np.uint32)
+    # Windows are shaped a group at a time, one to a column, since the eigenvalues then vectorize.
+    sheet, waiting, size = np.ones((FIRST + SHAPE, _GROUP)), np.empty(_GROUP, np.uint32), 0
+    for number in range(len(rows)):
+        total = _sum_of(sums, window, list_window(index, places, rows[number], window))
+        shapes[rows[number], COUNT], waiting[size] = total[POINTS], rows[number]
         for column in range(FIRST):
-            total[column] = 0
-        for member in range(_list_window(index, places, row, window)):
-            other = window[member]
-            for column in range(FIRST):
-                total[column] += sums[other, column]
-        shapes[row, COUNT] = total[POINTS]
-        if total[POINTS] >= fewest:
-            _write_shape(shapes, row, total)
+            sheet[column, size] = total[column]
+        size += total[POINTS] >= fewest
+        if size == _GROUP or number == len(rows) - 1:
+            for member in range(_GROUP):
+                _write_shape(sheet, member)
+            for member in range(size):
+                for column in range(COUNT):
+                    shapes[waiting[member], column] = sheet[FIRST + column, member]
+            size = 0
     return shapes
 
 
 @leaf
-def _write_shape(shapes: Array, row: int, total: Array) -> None:
-    scale = 1 / total[WEIGHT]
-    x, y, z = total[POSITION] * scale, total[POSITION + 1] * scale, total[POSITION + 2] * scale
-    xx, xy, xz = total[PRODUCTS] * scale, total[PRODUCTS + 1] * scale, total[PRODUCTS + 2] * scale
-    yy, yz, zz = total[PRODUCTS + 3] * scale, total[PRODUCTS + 4] * scale, total[PRODUCTS + 5] * scale
+def _sum_of(sums: Array, rows: Array, count: int) -> tuple[float, ...]:
+    """Adds up the columns before FIRST of the first `count` of `rows`, in scalars, which stay in registers."""
+    weight = x = y = z = xx = xy = xz = yy = yz = zz = points = 0.0
+    rows[count] = _END
+    for row in rows:
+        if row == _END:  # a counted loop would be vectorized with gathers, which are slower
+            break
+        weight, points = weight + sums[row, WEIGHT], points + sums[row, POINTS]
+        x, y, z = _plus((x, y, z), triple(sums, row, POSITION))
+        xx, xy, xz = _plus((xx, xy, xz), triple(sums, row, PRODUCTS))
+        yy, yz, zz = _plus((yy, yz, zz), triple(sums, row, PRODUCTS + 3))
+    return weight, x, y, z, xx, xy, xz, yy, yz, zz, points
+
+
+@leaf
+def _plus(a: Triple, b: Triple) -> Triple:
+    return a[0] + b[0], a[1] + b[1], a[2] + b[2]
+
+
+@leaf
+def column_of(sheet: Array, row: int, column: int, scale: float) -> Triple:
+    """Reads three consecutive rows of a column, multiplied by `scale`."""
+    return sheet[row, column] * scale, sheet[row + 1, column] * scale, sheet[row + 2, column] * scale
+
+
+@leaf
+def _write_shape(sheet: Array, member: int) -> None:
+    """Turns the sums in a column's rows before FIRST into a shape in its rows from there on."""
+    scale = 1 / sheet[WEIGHT, member]
+    x, y, z = centroid = column_of(sheet, POSITION, member, scale)
+    xx, xy, xz = column_of(sheet, PRODUCTS, member, scale)
+    yy, yz, zz = column_of(sheet, PRODUCTS + 3, member, scale)
     covariance = (xx - x * x, xy - x * y, xz - x * z, yy - y * y, yz - y * z, zz - z * z)
-    least, middle, most = eigenvalues(covariance)
-    put(shapes, row, CENTROID, (x, y, z), 1.0)
-    put(shapes, row, NORMAL, eigenvector(covariance, least), 1.0)
-    put(shapes, row, THICKNESS, (math.sqrt(abs(least)), math.sqrt(abs(middle)), math.sqrt(abs(most))), 1.0)
-
-
-@kernel
-def window_maxima(index: Array, places: Array, values: Array, rows: Array) -> Array:
-    """Returns the largest of the cells' (C,) `values` in the window of each of (M,) `rows`."""
-    maxima, window = np.zeros(len(rows), values.dtype), np.empty(28, np.uint32)
-    for number in range(len(rows)):
-        for member in range(_list_window(index, places, rows[number], window)):
-            maxima[number] = max(maxima[number], values[window[member]])
-    return maxima
+    variances = eigenvalues(covariance)
+    normal = eigenvector(covariance, variances[0])
+    for axis in range(3):
+        sheet[FIRST + CENTROID + axis, member], sheet[FIRST + NORMAL + axis, member] = centroid[axis], normal[axis]
+        sheet[FIRST + THICKNESS + axis, member] = math.sqrt(abs(variances[axis]))

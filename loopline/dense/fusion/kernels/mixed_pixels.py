@@ -8,7 +8,7 @@ from loopline.dense.fusion.kernels.thresholds import MIXED
 from loopline_shared.arrays import Array
 from loopline_shared.kernels.eigen import dot
 from loopline_shared.kernels.jit import kernel
-from loopline_shared.kernels.voxels import triple
+from loopline_shared.kernels.voxels import triple, xyz
 
 
 @kernel
@@ -21,15 +21,18 @@ def find_mixed_pixels(points: Array) -> Array:
     is_mixed = np.zeros(len(points), np.bool_)
     previous = np.full(MIXED.rings, -1, np.int64)  # by ring, as are the next two
     ranges, jumps = np.zeros(MIXED.rings), np.zeros(MIXED.rings)
+    flat, distances, rings = points.ravel(), np.empty(len(points)), np.empty(len(points), np.uint32)
+    for index in range(len(points)):  # a loop of its own, which vectorizes
+        point = xyz(flat, index)
+        distances[index] = distance = math.sqrt(dot(point, point))
+        rings[index] = max(min(int((point[2] / distance + 1) * (MIXED.rings / 2)), MIXED.rings - 1), 0)
     for index in range(len(points)):
-        point = triple(points, index, 0)
-        distance = math.sqrt(dot(point, point))
-        ring = min(int((point[2] / distance + 1) * (MIXED.rings / 2)), MIXED.rings - 1)
+        distance, ring = distances[index], rings[index]
         before, jump = previous[ring], distance - ranges[ring]
         if before < 0 or abs(jump) < MIXED.least_jump:
             jump = 0.0
         else:
-            other = triple(points, before, 0)
+            point, other = triple(points, index, 0), triple(points, before, 0)
             angle = abs(point[0] * other[1] - point[1] * other[0]) / (distance * ranges[ring])
             rise = abs(point[2] / distance - other[2] / ranges[ring])
             is_neighbour = rise < angle < MIXED.widest_angle and dot(point, other) > 0
