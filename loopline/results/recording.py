@@ -33,6 +33,7 @@ class FoundRecording(NamedTuple):
     input: InputSettings
     run_ids: list[str]  # empty if the result does not say
     warnings: list[str]
+    is_known: bool  # it is the one that the result remembers, unchanged
 
 
 def remember_recording(result: Path, settings: InputSettings, run_ids: Sequence[str]) -> None:
@@ -79,7 +80,8 @@ def find_recording(result: Path, settings: InputSettings, given: Path | None) ->
             )
         warnings.append(f"{path} differs from the recording that {result} was made from")
     moved = _moved_along(settings, path) | {"path": str(path)}
-    return FoundRecording(settings.model_copy(update=moved), saved.run_ids if saved else [], warnings)
+    is_known = saved is not None and not warnings and (bool(saved.fingerprint) or given is None)
+    return FoundRecording(settings.model_copy(update=moved), saved.run_ids if saved else [], warnings, is_known)
 
 
 def fingerprint(path: Path) -> dict[str, str]:

@@ -87,11 +87,11 @@ def test_a_result_of_the_first_release_says_what_it_lacks(tmp_path):
         list(source.sweeps())
 
 
-def test_a_recording_that_lacks_a_third_of_the_scans_gives_a_map_and_a_warning(source, tmp_path, monkeypatch, capsys):
-    stamps = np.sort(np.append(source.stamps[:8], source.stamps[:4] - 50_000_000))
+def test_a_recording_that_lacks_half_of_the_scans_gives_a_map_and_a_warning(source, tmp_path, monkeypatch, capsys):
+    stamps = np.sort(np.append(source.stamps[:6], source.stamps[:6] - 50_000_000))
     monkeypatch.setattr(dense, "open_source", lambda *_: source._replace(stamps=stamps, warnings=[]))
     export_dense(tmp_path, tmp_path / "map.las", DenseOptions(refine=False), force=False)
-    assert " ".join(capsys.readouterr().out.split()).count("only 8 of the result's 12 poses") == 1
+    assert " ".join(capsys.readouterr().out.split()).count("only 6 of the result's 12 poses") == 1
     assert len(cloud_of(tmp_path / "map.las")[1]) > 1000
 
 

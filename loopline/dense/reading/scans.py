@@ -11,19 +11,17 @@ from loopline_ingest.recording import Notes
 from loopline_odometry.preprocessing.sweep import Sweep
 from loopline_shared.arrays import Array
 from loopline_shared.config.settings import InputSettings
-from loopline_shared.errors import InputError
 from loopline_shared.messages import Scan
 
 
 def read_sweeps(
-    settings: InputSettings, stamps: Array, limits: tuple[float, float], warnings: list[str], *, is_deskewed: bool
+    settings: InputSettings, stamps: Array, limits: tuple[float, float], *, is_deskewed: bool
 ) -> Iterator[Sweep]:
     """Yields the scan of each of (N,) rising `stamps`, without beam correction, between two ranges in metres.
 
-    A sweep's stamp is exactly one of `stamps`. At the end it adds to `warnings` if some were not found, and raises
-    InputError if nearly none was.
+    A sweep's stamp is exactly one of `stamps`. A stamp without a scan is passed over.
     """
-    notes, found = Notes(), 0
+    notes = Notes()
     recording = open_recording(settings, notes)
     scans = (reading for reading in recording.readings if isinstance(reading, Scan))
     last = -1
@@ -36,16 +34,10 @@ def read_sweeps(
             if last < index < len(stamps) and stamps[index] - stamp <= READING.stamp_tolerance:
                 sweep = Sweep.of(scan, _in_range(scan.points, *limits))
                 yield (sweep.as_deskewed() if as_deskewed else sweep)._replace(stamp=int(stamps[index]))
-                last, found = index, found + 1
+                last = index
                 break
         if last == len(stamps) - 1:
             break
-    shortfall = f"has scans for only {found} of the result's {len(stamps)} poses"
-    if found < READING.least_found_share * len(stamps):
-        raise InputError(f"{settings.path} is not the recording that was mapped, or it has changed: it {shortfall}")
-    warning = f"{settings.path} {shortfall}, so the dense map may have gaps"
-    if found < READING.usual_found_share * len(stamps) and warning not in warnings:
-        warnings.append(warning)
 
 
 def _in_range(points: Array, nearest: float, farthest: float) -> Array | None:

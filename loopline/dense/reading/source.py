@@ -37,13 +37,29 @@ class DenseSource(NamedTuple):
     calibration: Calibration  # as odometry left it
     georeference: Georeference | None
     warnings: list[str]  # reading the sweeps may add to them
+    is_known_recording: bool  # the result remembers this very recording
 
     def sweeps(self, *, has_range_limits: bool = True) -> Iterator[Sweep]:
         """Reads the recording from its start, and yields a sweep for each of `stamps`, without beam correction."""
         odometry = self.settings.odometry
         limits = (odometry.min_range, odometry.max_range) if has_range_limits else (0.0, math.inf)
-        is_deskewed = self.calibration.is_deskewed
-        return read_sweeps(self.settings.input, self.stamps, limits, self.warnings, is_deskewed=is_deskewed)
+        found = 0
+        for sweep in read_sweeps(self.settings.input, self.stamps, limits, is_deskewed=self.calibration.is_deskewed):
+            found += 1
+            yield sweep
+        if found < READING.least_found_share * len(self.stamps):
+            self._report_missing_scans(found)
+
+    def _report_missing_scans(self, found: int) -> None:
+        """Warns of a known recording, which a full disk may have cut short. Any other is likely the wrong one."""
+        path, shortfall = (
+            self.settings.input.path,
+            f"has scans for only {found} of the result's {len(self.stamps)} poses",
+        )
+        if not self.is_known_recording:
+            raise InputError(f"{path} is not the recording that was mapped, or it has changed: it {shortfall}")
+        if (warning := f"{path} {shortfall}, so the dense map has gaps") not in self.warnings:
+            self.warnings.append(warning)
 
 
 def open_source(result: Path, recording: Path | None = None) -> DenseSource:
@@ -72,7 +88,8 @@ def open_source(result: Path, recording: Path | None = None) -> DenseSource:
         calibration = calibrate_again(settings)
     stamps = np.unique(np.concatenate([run.stamps for run in runs]))
     trajectory = ContinuousTrajectory.through(runs)
-    return DenseSource(settings, stamps, trajectory, BeamModel.saved(calibration), calibration, georeference, warnings)
+    beams = BeamModel.saved(calibration)
+    return DenseSource(settings, stamps, trajectory, beams, calibration, georeference, warnings, found.is_known)
 
 
 def calibrate_again(settings: Settings) -> Calibration:

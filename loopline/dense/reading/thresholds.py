@@ -8,8 +8,7 @@ class ReadingThresholds:
     """How scans are matched with a result's poses, and how a missing calibration is worked out."""
 
     stamp_tolerance: int = 1_000_000  # nanoseconds; releases may round a stamp differently, and scans are far apart
-    usual_found_share: float = 0.98  # of the poses have their scan, or a warning says so; odometry retimes only a few
-    least_found_share: float = 0.5  # the same, or it is taken for another recording, whose stamps may match in part
+    least_found_share: float = 0.9  # of the poses should have their scan; odometry retimes only a few
     calibration_scans: int = 600  # tracked in motion to work a calibration out again; the beams settle within a minute
     moving_speed: float = 0.1  # m/s, below which a scan does not count towards those
 
