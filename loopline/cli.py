@@ -359,10 +359,14 @@ def _options(
     pass
 
 
-def main() -> None:
-    # The matrices are tiny and the cores few. This must come before NumPy is imported.
+def use_one_thread() -> None:
+    """Keeps BLAS to one thread, as the matrices are tiny and the cores few. Call it before NumPy is imported."""
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ[variable] = "1"
+
+
+def main() -> None:
+    use_one_thread()
     try:
         app(prog_name="loopline")
     except LooplineError as error:

@@ -32,6 +32,7 @@ class LaunchThresholds:
     wind_down_seconds: float = 120.0  # s that the server gets to finish its work after an interrupt
     stalled_seconds: float = 3.0  # s without progress after odometry died, before the end of input is sent again
     resend_seconds: float = 1.0  # s that odometry gets to take that message
+    adoption_poll_seconds: float = 0.002  # while a forked service waits for its parent, or is waited for
     start_poll_seconds: float = 0.01  # s between looks at a starting child: it adds to every run's time
     wind_down_poll_seconds: float = 0.05  # s between looks at the server's last work
     progress_poll_seconds: float = 0.1  # s between updates of the progress bars

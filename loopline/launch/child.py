@@ -1,56 +1,62 @@
 """Runs one child process and reads its log."""
 
-import ctypes
 import json
 import os
 import signal
 import subprocess
-import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
+from loopline.launch.forking import ForkedProcess
+from loopline.launch.orphans import die_with
 from loopline.thresholds import LAUNCH
 from loopline_shared.errors import InputError, LooplineError
 from loopline_shared.runtime import READY
 
 Listener = Callable[[str, str, str], None]  # child, level, message
-
-_PR_SET_PDEATHSIG = 1
-_prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
+Process = subprocess.Popen[str] | ForkedProcess
 
 
 class Child:
     """Runs a process that dies with the launcher, and passes each line of its log to a listener."""
 
-    def __init__(self, name: str, command: Sequence[str], environment: Mapping[str, str], listener: Listener) -> None:
+    def __init__(
+        self,
+        name: str,
+        command: Sequence[str],
+        environment: Mapping[str, str],
+        listener: Listener,
+        forked: ForkedProcess | None = None,
+    ) -> None:
+        """`forked` already runs the command. It is started anew only after that has died."""
         self.name = name
         self._command = command
         self._environment = environment
         self._listener = listener
         self.ready = threading.Event()
         self._last_messages: deque[str] = deque(maxlen=LAUNCH.kept_log_lines)
-        self.start()
+        self._follow(forked or self._spawn())
 
     def start(self) -> None:
         self._last_messages.clear()
-        launcher = os.getpid()
+        self._follow(self._spawn())
 
-        def die_with_launcher() -> None:
-            if _prctl:
-                _prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
-            if os.getppid() != launcher:
-                os._exit(1)
-
+    def _spawn(self) -> Process:
         try:
             # In a group of its own, Ctrl-C reaches only the launcher, which then stops the children in order.
-            self.process = subprocess.Popen(
+            return subprocess.Popen(
                 self._command, env=self._environment, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE,
-                stderr=subprocess.STDOUT, text=True, errors="replace", process_group=0, preexec_fn=die_with_launcher,
+                stderr=subprocess.STDOUT, text=True, errors="replace", process_group=0,
+                preexec_fn=partial(die_with, os.getpid()),
             )  # fmt: skip
         except OSError as error:
             raise LooplineError(f"cannot start {self.name} ({self._command[0]}): {error.strerror}") from None
-        self._reader = threading.Thread(target=self._read, args=(self.process,), daemon=True)
+
+    def _follow(self, process: Process) -> None:
+        self.process = process
+        self._reader = threading.Thread(target=self._read, args=(process,), daemon=True)
         self._reader.start()
 
     @property
@@ -60,7 +66,7 @@ class Child:
     def failure(self) -> LooplineError:
         """Returns an error that says why the process ended, with its last messages."""
         self._reader.join(LAUNCH.log_seconds)
-        status = self.process.returncode
+        status = self.process.wait()
         output = "\n".join(self._last_messages)
         if status == InputError.exit_status and output:
             return InputError(self._last_messages[-1].removeprefix("loopline: "))
@@ -75,11 +81,11 @@ class Child:
         try:
             self.process.wait(seconds)
         except subprocess.TimeoutExpired:
-            self.process.kill()
+            self.process.send_signal(signal.SIGKILL)
             self.process.wait()
         self._reader.join(LAUNCH.log_seconds)
 
-    def _read(self, process: subprocess.Popen[str]) -> None:
+    def _read(self, process: Process) -> None:
         with process.stdout or open(os.devnull) as lines:
             for line in lines:
                 try:

@@ -88,10 +88,10 @@ class Mapping(StartedOnEntry):
         self.stack = stack = self.enter_context(Stack(self.settings.changed(self._overrides), data, show_log))
         self._records = stack.store.map(self.settings.map.name)
         if self.settings.input.path:
-            stack.start("ingest", "odometry")
+            stack.start("ingest", "odometry", more_to_come=True)
             stack.wait_until_ready("ingest")
         else:
-            stack.start("odometry")
+            stack.start("odometry", more_to_come=True)
         if folder and self.is_resumed:
             self._resume(folder)
         else:
@@ -102,9 +102,7 @@ class Mapping(StartedOnEntry):
         self._records.forget_live_poses()
         if self.recording and folder:
             self.recording.begin(folder, self._earlier_runs - self._records.inherited_runs())
-        stack.start("maps", "graph", "gateway")
-        if stack.settings.loops.enabled:
-            stack.start("loops")
+        stack.start("maps", *["loops"] * stack.settings.loops.enabled, "graph", "gateway")
 
     def _open_earlier(self, earlier: Path, output: Path | None) -> ResultFolder:
         if output and (

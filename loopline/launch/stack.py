@@ -14,6 +14,7 @@ from typing import Any, Self, TypeVar
 
 from loopline.launch.child import Child, Listener
 from loopline.launch.embedded_store import store_command
+from loopline.launch.forking import ForkServer
 from loopline.thresholds import LAUNCH
 from loopline_shared.config.layers import to_yaml
 from loopline_shared.config.settings import NetworkSettings, Settings
@@ -38,7 +39,7 @@ class Stack:
         handles_signals: bool = True,
     ) -> None:
         """`data` is the store's folder, which must exist by `start_store`. With None, nothing is kept."""
-        self._handles_signals = handles_signals  # not within another program, whose signals are its own
+        self._handles_signals = handles_signals  # not within another program, whose signals and orphans are its own
         self.settings = settings
         self._data = data
         self.keeps_data = data is not None
@@ -47,6 +48,7 @@ class Stack:
         self.interrupts = 0
         self.children: dict[str, Child] = {}
         self.deaths: dict[str, list[float]] = defaultdict(list)
+        self._fork_server: ForkServer | None = None
         self._exit = ExitStack()
 
     def __enter__(self) -> Self:
@@ -62,6 +64,7 @@ class Stack:
 
     def __exit__(self, *error: object) -> None:
         with self._exit:
+            self._stop_forking()
             self.stop(*(name for name in self.children if name != "store"))
             self.store.redis.close()
             self.stop("store")
@@ -71,15 +74,22 @@ class Stack:
         host, port = self.settings.network.http_host, self.settings.network.http_port
         return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
 
-    def start(self, *names: str) -> None:
+    def start(self, *names: str, more_to_come: bool = False) -> None:
+        """Starts services. They share their imports with those of the next call, if `more_to_come`."""
         # The file has it all; a LOOPLINE_ variable left in place would override the command line.
         environment = {
             k: v for k, v in os.environ.items() if not k.startswith("LOOPLINE_") or k == "LOOPLINE_CACHE_DIR"
         }
         environment["TMPDIR"] = str(self.scratch)
+        if self._handles_signals and not self._fork_server and (more_to_come or len(names) > 1):
+            self._fork_server = ForkServer.if_possible(environment)
         for name in names:
-            command = [sys.executable, "-P", "-m", "loopline", "service", name, "--config", str(self._config)]
-            self.children[name] = Child(name, command, environment, self._listener)
+            arguments = ["service", name, "--config", str(self._config)]
+            forked = self._fork_server.fork(arguments) if self._fork_server else None
+            command = [sys.executable, "-P", "-m", "loopline", *arguments]
+            self.children[name] = Child(name, command, environment, self._listener, forked)
+        if not more_to_come:
+            self._stop_forking()
 
     def start_store(self) -> None:
         self.data.mkdir(mode=0o700, exist_ok=True)
@@ -145,6 +155,11 @@ class Stack:
         """Lets a signal interrupt this process at once, for long work that has nothing to wind down."""
         for number in (signal.SIGINT, signal.SIGTERM) if self._handles_signals else ():
             signal.signal(number, signal.default_int_handler)
+
+    def _stop_forking(self) -> None:
+        if self._fork_server:
+            self._fork_server.close()
+            self._fork_server = None
 
     def _interrupt(self, *_: Any) -> None:
         self.interrupts += 1
