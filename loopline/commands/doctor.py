@@ -57,10 +57,9 @@ def examine(settings: Settings) -> None:
 
     def waiting() -> None:
         if time.monotonic() - began > DOCTOR.silence_seconds:
-            raise InputError(
-                f"nothing came from {settings.input.path} in {DOCTOR.silence_seconds:g} s; check the address, "
-                "the ports and the firewall"
-            )
+            what = "no LiDAR's packets" if notes.skipped else "nothing"
+            silence = f"{what} came from {settings.input.path} in {DOCTOR.silence_seconds:g} s"
+            raise InputError("; ".join([silence, "check the address, the ports and the firewall", *notes.warnings]))
 
     recording = (
         open_live(settings.input, notes, waiting)

@@ -1,12 +1,13 @@
 """Detects the format of a recording from its path, and opens it."""
 
+import shlex
 from pathlib import Path
 
 from loopline_ingest.folders import scan_folder, wheel_table
 from loopline_ingest.folders.datasets import kitti, mulran, nclt
 from loopline_ingest.folders.files import beside
 from loopline_ingest.interpretation.converter import interpret
-from loopline_ingest.packets import capture
+from loopline_ingest.packets.network import capture
 from loopline_ingest.recorded import open_recorded
 from loopline_ingest.recording import Feed, Notes, Recording
 from loopline_ingest.ros.containers.reader import Bag, bag_files
@@ -54,9 +55,10 @@ def _open(path: Path, settings: InputSettings, notes: Notes) -> Feed:
         table = beside(files[0].parent, *wheel_table.NAMES) if settings.use_wheels and not settings.wheel_csv else None
         return wheel_table.with_wheel_table(feed, table, settings, notes) if table else feed
     if path.suffix.lower() == ".osf":
+        command = shlex.join(["ouster-cli", "source", str(path), "save", f"{path.stem}.pcap"])
         raise InputError(
             f"{path} is an Ouster OSF file, which Loopline does not read; "
-            f"convert it with: ouster-cli source {path.name} save {path.stem}.pcap"
+            f"install ouster-sdk in an environment of its own, and convert it with: {command}"
         )
     raise InputError(f"{path} is not a recording that Loopline knows. It reads {_KNOWN}.{_hint(path)}")
 

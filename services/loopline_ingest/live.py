@@ -1,11 +1,11 @@
 """Opens a live input by its URL, waiting for the sensor as long as it takes."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 from loopline_ingest.interpretation.converter import interpret
-from loopline_ingest.packets.datagrams import Datagram, open_datagrams
-from loopline_ingest.packets.listening import PORTS, listen, ouster_at
+from loopline_ingest.packets.datagrams import open_datagrams
+from loopline_ingest.packets.network.listening import PORTS, listen, metadata_at
 from loopline_ingest.recording import Feed, Notes, Recording, missing_extra
 from loopline_ingest.ros.live.thresholds import DDS
 from loopline_shared.config.settings import InputSettings
@@ -24,7 +24,7 @@ def open_live(settings: InputSettings, notes: Notes, waiting: Callable[[], None]
     url = settings.path or ""
     scheme, _, address = url.partition("://")
     if scheme in PORTS:
-        feed = _open_udp(url, settings, notes, waiting)
+        feed = open_datagrams(listen(settings, notes), metadata_at, settings, notes, waiting)
     elif scheme == "ros2":
         feed = _open_dds(address.strip("/") or os.environ.get("ROS_DOMAIN_ID", "0"), settings, notes, waiting)
     else:
@@ -33,19 +33,6 @@ def open_live(settings: InputSettings, notes: Notes, waiting: Callable[[], None]
         )
     feed.rig = feed.rig.model_copy(update={"live": True})
     return interpret(feed, settings, notes)
-
-
-def _open_udp(url: str, settings: InputSettings, notes: Notes, waiting: Callable[[], None]) -> Feed:
-    datagrams = listen(url, notes)
-
-    def until_recognised() -> Iterator[Datagram]:
-        waiting()
-        for datagram in datagrams:
-            waiting()
-            if datagram:
-                yield datagram
-
-    return open_datagrams(until_recognised(), datagrams, lambda address: ouster_at(address, settings), settings, notes)
 
 
 def _open_dds(domain: str, settings: InputSettings, notes: Notes, waiting: Callable[[], None]) -> Feed:

@@ -4,7 +4,7 @@ import logging
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 from loopline_ingest.thresholds import STREAMING
 from loopline_shared.arrays import Array
@@ -82,6 +82,9 @@ class Recording:
     clock_offset: int = 0  # ns that are now added to the main LiDAR's stamps; it changes when they jump
 
 
+PacketFault = Literal["unknown", "unreadable", "unused", "repeated", "late", "lost"]
+
+
 class Choice(NamedTuple):
     """One thing that ingest inferred about the input, as `loopline doctor` shows it."""
 
@@ -95,6 +98,8 @@ class Notes:
     def __init__(self) -> None:
         self.choices: dict[str, Choice] = {}
         self.skipped: Counter[str] = Counter()
+        self.packets = {f"{fault}_packets": 0 for fault in get_args(PacketFault)}  # as the heartbeat names them
+        self._packet_kinds: Counter[str] = Counter()  # by fault
         self.problems: dict[str, Problem] = {}  # by code
         self._first_cause: dict[str, str] = {}
         self._warnings: list[str] = []
@@ -116,16 +121,26 @@ class Notes:
             log.warning(problem.message)
         self.problems[problem.code] = problem
 
-    def skip(self, what: str, cause: object) -> None:
+    def skip(self, what: str, cause: object, count: int = 1) -> None:
         """Counts a dropped reading; `what` is a plural such as 'unreadable scans'."""
         if what not in self.skipped:
             self._first_cause[what] = str(cause).splitlines()[0][: STREAMING.max_cause_length]
             log.warning("skipping %s: %s", what, self._first_cause[what])
-        self.skipped[what] += 1
+        self.skipped[what] += count
+
+    def skip_packets(self, fault: PacketFault, what: str, cause: object, count: int = 1) -> None:
+        """Counts packets under `what`, and under their fault for the heartbeat."""
+        if what not in self.skipped:
+            self._packet_kinds[fault] += 1
+            if self._packet_kinds[fault] > STREAMING.max_packet_kinds:
+                what, cause = f"further {fault} packets", f"{what}: {cause}"
+        self.packets[f"{fault}_packets"] += count
+        self.skip(what, cause, count)
 
     @property
     def warnings(self) -> list[str]:
-        counted = (f"skipped {what}: {n} (the first: {self._first_cause[what]})" for what, n in self.skipped.items())
+        skipped = dict(self.skipped)  # a receiving thread may add to it
+        counted = (f"skipped {what}: {n} (the first: {self._first_cause[what]})" for what, n in skipped.items())
         return [*self._warnings, *counted]
 
 

@@ -45,6 +45,7 @@ def _wait_for_sensor(runtime: Runtime, odometry: Channel, notes: Notes) -> Recor
         elif not has_warned and time.monotonic() - began > STREAMING.silence_warning:
             has_warned = True
             runtime.log.warning("nothing from %s yet; still listening", runtime.settings.input.path)
+        runtime.counters.update(notes.packets, skipped=notes.skipped.total())
         if beat := runtime.pulse():
             odometry.send(beat)
 
@@ -69,7 +70,7 @@ def _follow_sensor(runtime: Runtime, odometry: Channel, notes: Notes) -> None:
             queued.put(initial_pose)
         while queued and odometry.send(queued.peek()):
             queued.take()
-        runtime.counters.update(skipped=notes.skipped.total(), dropped_scans=queued.dropped)
+        runtime.counters.update(notes.packets, skipped=notes.skipped.total(), dropped_scans=queued.dropped)
         if beat := runtime.pulse():
             odometry.send(beat)
     warnings = notes.warnings
@@ -123,7 +124,7 @@ def _replay(runtime: Runtime, odometry: Channel, notes: Notes) -> None:
         elif isinstance(message, Imu):
             pace.wait_for(int(message.stamps[-1]))
         deliver(message)
-        runtime.counters["skipped"] = notes.skipped.total()
+        runtime.counters.update(notes.packets, skipped=notes.skipped.total())
         if beat := runtime.pulse():
             deliver(beat)
     deliver(runtime.heartbeat("finished"))

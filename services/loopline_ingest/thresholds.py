@@ -10,6 +10,7 @@ class StreamingThresholds:
     """These set the queues and timeouts between a source and odometry."""
 
     max_warnings: int = 100  # warnings: bounds the summary of a badly damaged input
+    max_packet_kinds: int = 8  # names for each fault of packets: bounds the log of a busy network
     max_cause_length: int = 300  # characters: keeps a library's long error readable in a warning
     sensor_queue: int = 32  # messages: bounds the queue to odometry; about a third are scans
     pose_queue: int = 64  # messages: bounds the queue of poses to publish to ROS

@@ -1,6 +1,8 @@
 """UDP packets as sensors send them, and captures."""
 
 import socket
+import struct
+from ipaddress import ip_address
 
 import dpkt
 import numpy as np
@@ -15,6 +17,44 @@ def captured(path):
         frames = [(float(time), dpkt.ethernet.Ethernet(frame).data) for time, frame in dpkt.pcap.Reader(file)]
     datagrams = [(time, ip.data) for time, ip in frames if isinstance(getattr(ip, "data", None), dpkt.udp.UDP)]
     return [(time, udp.dport, bytes(udp.data)) for time, udp in datagrams]
+
+
+def ip_packets(datagram, number=0, mtu=1500):
+    """The datagram's fragments, in IPv4 or IPv6 as its sender's address has it."""
+    sender = ip_address(datagram.sender)
+    body = bytes(dpkt.udp.UDP(sport=9, dport=datagram.port, ulen=8 + len(datagram.payload), data=datagram.payload))
+    step = (mtu - 60) // 8 * 8
+    for offset in range(0, len(body), step):
+        piece, has_more = body[offset : offset + step], offset + step < len(body)
+        if sender.version == 4:
+            fields = 0x45, 20 + len(piece), number, has_more << 13 | offset // 8, 64, 17
+            yield struct.pack(">BxHHHBB2x", *fields) + sender.packed + bytes(4) + piece
+            continue
+        if len(body) > step:  # a fragment header, behind hop-by-hop options that hold only padding
+            piece = struct.pack(">BxBB4xBxHI", 44, 1, 4, 17, offset | has_more, number) + piece
+        yield (
+            struct.pack(">IHBB", 6 << 28, len(piece), 0 if len(body) > step else 17, 64)
+            + sender.packed
+            + bytes(16)
+            + piece
+        )
+
+
+def ethernet_frames(datagrams, tags=b""):
+    """The ns and the bytes of each frame."""
+    return [
+        (datagram.time, bytes(12) + tags + (b"\x86\xdd" if ":" in datagram.sender else b"\x08\0") + packet)
+        for number, datagram in enumerate(datagrams)
+        for packet in ip_packets(datagram, number)
+    ]
+
+
+def write_capture(path, frames, link_type=1):
+    with path.open("wb") as file:
+        writer = dpkt.pcap.Writer(file, snaplen=65535, linktype=link_type)
+        for time, frame in frames:
+            writer.writepkt(frame, time / 1e9)
+    return path
 
 
 def livox_packets(message):

@@ -12,6 +12,7 @@ from loopline_shared.arrays import Array
 from loopline_shared.geometry.se3 import GRAVITY, make_pose
 
 HEADER = struct.Struct("<BHHH3xB17xQ")  # version, length, time span in 0.1 us, points, data type, time in ns
+CONTROL_START = b"\xaa\0"  # the first byte and the version of a control frame
 _IMU = 0
 _POINTS = {  # by data type: the record of a point, and the metres in one step of its coordinates
     1: (np.dtype([("xyz", "<i4", 3), ("reflectivity", "u1"), ("tag", "u1")]), 1e-3),
@@ -32,13 +33,23 @@ def is_livox(packet: bytes) -> bool:
     return len(packet) > HEADER.size and HEADER.unpack_from(packet)[:2] == (0, len(packet))
 
 
+def is_imu(packet: bytes) -> bool:
+    """Tells a Livox's IMU packet from its points."""
+    return bool(HEADER.unpack_from(packet)[4] == _IMU)
+
+
+def is_control(packet: bytes) -> bool:
+    return packet[:2] == CONTROL_START and int.from_bytes(packet[2:4], "little") == len(packet)
+
+
 class Livox:
-    """Decodes a Mid-360's packets into IMU samples and clouds. It implements datagrams.Sensor."""
+    """Decodes a Mid-360's packets into IMU samples and clouds. It implements lidars.Sensor."""
 
     name = "Livox Mid-360"
     imu_from_lidar = make_pose(None, (-0.011, -0.02329, 0.04412))
 
     def __init__(self) -> None:
+        self.newest_stamp = 0
         self._packets: list[_PointPacket] = []
 
     def feed(self, packet: bytes) -> list[Raw]:
@@ -53,6 +64,7 @@ class Livox:
             raise ValueError(f"the Livox sends data type {kind}; set it to Cartesian coordinates")
         record, metres_per_step = _POINTS[kind]
         points = np.frombuffer(packet, record, count, HEADER.size)
+        self.newest_stamp = stamp + span * 100
         done = (
             self.finish() if self._packets and not 0 <= stamp - self._packets[0].stamp < SWEEPS.livox_duration else []
         )

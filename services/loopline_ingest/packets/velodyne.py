@@ -22,7 +22,7 @@ _REVOLUTION = 36000  # in the packets' unit of 0.01 degrees
 
 
 class Velodyne:
-    """Decodes a Velodyne's packets into clouds and GNSS fixes. It implements datagrams.Sensor."""
+    """Decodes a Velodyne's packets into clouds and GNSS fixes. It implements lidars.Sensor."""
 
     name = "Velodyne"
     imu_from_lidar = None
@@ -48,6 +48,7 @@ class Velodyne:
         self._now = 0  # the latest stamp
         self._fullest = 0  # the most packets in a sweep so far
         self._sentence = b""
+        self.newest_stamp = 0
 
     def decode(self, packets: Sequence[tuple[int, bytes]]) -> RawCloud:
         """Converts one sweep's (stamp, packet) pairs into a cloud."""
@@ -68,7 +69,7 @@ class Velodyne:
         if len(packet) != DATA_BYTES:
             raise ValueError(f"a packet has {len(packet)} bytes, which no Velodyne sends")
         azimuth = int.from_bytes(packet[2:4], "little")
-        stamp = self._stamp(packet[1200:1204])
+        stamp = self.newest_stamp = self._stamp(packet[1200:1204])
         self._cut = azimuth if self._cut is None else self._cut
         swept = (azimuth - self._cut) % _REVOLUTION
         has_wrapped = swept < self._swept - SWEEPS.velodyne_wrap

@@ -7,14 +7,15 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from loopline_ingest.packets.ouster import Ouster, find_metadata
+from loopline_ingest.packets.ouster.decoder import Ouster
+from loopline_ingest.packets.ouster.metadata import Metadata, find_metadata
 from loopline_ingest.packets.velodyne import Velodyne
 from loopline_ingest.recording import GNSS, IMU, LIDAR, WHEELS, Arrival, Feed, Notes, Raw
 from loopline_ingest.ros import decoding
 from loopline_ingest.ros.containers.storage import Buffer, Container, LoggedMessage, Topic
 from loopline_ingest.ros.fixed_frame_clouds import CloudPoses, find_lidar_chain, is_world, tf_topics
 from loopline_ingest.ros.frames import FrameTree
-from loopline_ingest.ros.topics import choose_beside, choose_lidars, choose_wheels, listed
+from loopline_ingest.ros.topics import choose_beside, choose_lidars, choose_wheels, listed, nearest_first
 from loopline_shared.arrays import Array
 from loopline_shared.config.settings import InputSettings
 from loopline_shared.messages import Rig
@@ -96,7 +97,7 @@ class FeedBuilder(ABC):
         remark = ", merged in the first one's frame" if is_merged else ""
         self._notes.chose(LIDAR, listed(lidars) + remark, "input.lidar_topic")
         if any(topic.type in decoding.OUSTER_TYPES for topic in lidars):
-            self._ouster = self._find_ouster()
+            self._ouster = Ouster(self._find_metadata(lidars[0]), self._notes)
         for topic in lidars:
             decode = _lidar_decoder(topic, self._ouster, self._settings)
             self._routes[topic.name] = Route(topic.name if is_merged else LIDAR, decode)
@@ -127,7 +128,7 @@ class FeedBuilder(ABC):
     def _route_imu(self) -> tuple[Array | None, str]:
         """Returns (4, 4) imu_from_lidar in metres if it is known, and where it was looked for."""
         settings, ouster = self._settings, self._ouster
-        built_in = list(filter(decoding.is_ouster_imu, self._topics))
+        built_in = nearest_first(self._lidar, filter(decoding.is_ouster_imu, self._topics))
         imu, finding = self._choose_imu()
         extrinsics: tuple[Array | None, str] = None, "TF"
         if ouster and built_in and not settings.imu_topic:
@@ -172,11 +173,13 @@ class FeedBuilder(ABC):
             return _awaited(wanted)
         return choose_beside(self._lidar, self._topics, types, wanted, setting)
 
-    def _find_ouster(self) -> Ouster:
-        for topic in (topic for topic in self._topics if topic.name.endswith("metadata")):
+    def _find_metadata(self, lidar: Topic) -> Metadata:
+        for topic in nearest_first(lidar, (topic for topic in self._topics if topic.name.endswith("metadata"))):
             if not self._settings.metadata and (data := self._sample_of(topic)):
-                return Ouster(decoding.decode_bytes(data).rstrip(b"\0").decode(errors="replace"), topic.name)
-        return find_metadata(self._name, self._settings)
+                return Metadata(decoding.decode_bytes(data).rstrip(b"\0").decode(errors="replace"), topic.name)
+        files = find_metadata(self._name, self._settings)
+        packet = decoding.decode_bytes(self._sample_of(lidar) or b"")
+        return next((each for each in files if each.describes(packet, each.lidar_port)), files[0])
 
     def _arrivals(self, main: str) -> Iterator[Arrival | None]:
         time = 0

@@ -1,6 +1,7 @@
 """Chooses the LiDAR, IMU, GNSS and wheel odometry topics."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from posixpath import commonpath
 
 from loopline_ingest.ros.containers.storage import Topic
 from loopline_ingest.ros.decoding import (
@@ -56,6 +57,11 @@ def choose_beside(
         return None, "none"
     others = f"; there is also {', '.join(topic.name for topic in candidates[1:])}" if candidates[1:] else ""
     return candidates[0], listed(candidates[:1]) + others
+
+
+def nearest_first(lidar: Topic, topics: Iterable[Topic]) -> list[Topic]:
+    """Sorts topics by how much namespace they share with the LiDAR's, so that its own come before another's."""
+    return sorted(topics, key=lambda topic: -len(commonpath([lidar.name.strip("/"), topic.name.strip("/")])))
 
 
 def choose_wheels(topics: Sequence[Topic], wanted: str | None) -> tuple[Topic | None, str]:

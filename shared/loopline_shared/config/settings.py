@@ -1,7 +1,9 @@
 """Defines every setting. An unknown key is an error."""
 
+import os
 import re
 from collections.abc import Mapping
+from ipaddress import ip_address
 from typing import Annotated, Literal
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PositiveFloat, model_validator
@@ -39,6 +41,24 @@ class Section(BaseModel):
     )
 
 
+class PacketLidar(Section):
+    """Picks one LiDAR out of a capture or of live UDP, and places it on the rig."""
+
+    address: Annotated[str, AfterValidator(lambda text: str(ip_address(text)))] | None = None  # the sensor's
+    port: int | None = Field(default=None, gt=0, lt=65536)  # to which it sends its points
+    pose: Transform | None = None  # in a frame that all share; the first one's is the identity unless given
+    # Absolute, so that a result finds it again from any folder.
+    metadata: Annotated[str, AfterValidator(lambda path: os.path.abspath(os.path.expanduser(path)))] | None = None
+    velodyne_model: str | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _has_known_keys(cls, entry: object) -> object:
+        if isinstance(entry, Mapping) and (unknown := [key for key in entry if key not in cls.model_fields]):
+            raise ValueError(f"a LiDAR has no {unknown[0]!r}, only {', '.join(cls.model_fields)}")
+        return entry
+
+
 class InputSettings(Section):
     """Says where the sensor data comes from and how to read it."""
 
@@ -61,6 +81,13 @@ class InputSettings(Section):
     )
     metadata: str | None = Field(default=None, description="An Ouster's JSON, or a Velodyne's calibration YAML.")
     velodyne_model: str | None = Field(default=None, description="Such as HDL32E, if its packets do not say.")
+    lidars: list[PacketLidar] = Field(
+        default=[],
+        description="For packets: the LiDARs to merge, the main one first. Each has address or port, and pose.",
+    )
+    start_livox: str | None = Field(
+        default=None, description="A Mid-360's address, or several with commas, to configure and start. Else none is."
+    )
     use_imu: bool = Field(default=True, description="False is --no-imu.")
     use_gnss: bool = Field(default=True, description="False is --no-gnss.")
     use_wheels: bool = Field(default=True, description="False is --no-wheels.")

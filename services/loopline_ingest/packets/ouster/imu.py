@@ -6,7 +6,7 @@ import struct
 from loopline_ingest.recording import ImuSample
 from loopline_shared.geometry.se3 import GRAVITY
 
-_LEGACY = struct.Struct("<8xQQ6f")  # the accelerometer's and the gyro's time, g, degrees a second
+_LEGACY = struct.Struct("<16xQ6f")  # the gyro's time, which the SDK takes for both; g, degrees a second
 _MEASUREMENT = struct.Struct("<Q2xH6f")  # time, status, m/s2, rad/s
 _HEAD_BYTES = 32 + 100  # the packet's header and an NMEA block
 _FOOT_BYTES = 32
@@ -21,10 +21,10 @@ def is_imu_packet(packet: bytes) -> bool:
 
 def imu_samples(packet: bytes) -> list[ImuSample]:
     if _is_legacy(packet):
-        accel_time, gyro_time, ax, ay, az, *rate = _LEGACY.unpack_from(packet)
+        time, ax, ay, az, *rate = _LEGACY.unpack_from(packet)
         wx, wy, wz = map(math.radians, rate)
         force = ax * GRAVITY, ay * GRAVITY, az * GRAVITY
-        return [ImuSample((accel_time + gyro_time) // 2 % 2**62, force, (wx, wy, wz))]
+        return [ImuSample(time % 2**62, force, (wx, wy, wz))]
     count = (len(packet) - _HEAD_BYTES - _FOOT_BYTES) // _MEASUREMENT.size
     measurements = _MEASUREMENT.iter_unpack(packet[_HEAD_BYTES : _HEAD_BYTES + count * _MEASUREMENT.size])
     return [

@@ -1,0 +1,1 @@
+"""Gets UDP datagrams from a capture file or from the network."""
