@@ -72,6 +72,6 @@ class MockLivox:
             self.parameters |= given
         if code is not None:
             self._socket.sendto(answer(sequence, code), host)
-        if code == 0 and given.get(0x1A) == self.parameters.get(0x1C) == b"\1":
+        if code == 0 and given.get(0x1A) == self.parameters.get(0x1C) == b"\1" and 6 in self.parameters:
             targets = (struct.unpack("<4sH2x", self.parameters[key]) for key in (6, 7))
             self.send(*((socket.inet_ntoa(address), port) for address, port in targets))

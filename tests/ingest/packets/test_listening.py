@@ -110,10 +110,21 @@ def test_a_livox_that_is_late_refuses_and_then_restarts(network, packets, brisk)
         brisk(spin_up=0, silence=0.1)
         for codes in ([0, 0, 0, 2], []):
             with host.call(MockLivox, host.address, packets, codes) as sensor:
-                wait_for(lambda sensor=sensor: 0x1A in sensor.parameters, 20)
+                wait_for(lambda sensor=sensor: len(sensor.parameters) == 5, 20)
                 assert first_datagrams(source, 1)
     assert f"the Livox at {host.address} does not answer" in notes.warnings[0]
     assert "refused to start scanning: its present state does not allow it" in notes.warnings[1]
+
+
+def test_a_start_that_is_interrupted_begins_again(network, packets, brisk):
+    robot, host = network.host(), network.host()
+    brisk(answer_timeout=0.2)
+    with (
+        host.call(MockLivox, host.address, packets, [0, 0, 0, None]) as sensor,
+        listening(robot, "livox://0.0.0.0", start_livox=host.address) as source,
+    ):
+        assert first_datagrams(source, 1)
+    assert sensor.requests >= 8
 
 
 def test_no_start_goes_to_a_broadcast_a_group_or_a_name(network):

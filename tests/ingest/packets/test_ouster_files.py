@@ -48,13 +48,14 @@ def test_the_metadata_of_another_sensor_is_used_with_a_warning(tmp_path):
     ("key", "value", "words"),
     [
         ("udp_profile_lidar", "RNG99", "profile is RNG99; these are known: LEGACY"),
+        ("beam_azimuth_angles", [float("nan")] * 16, "a beam's angle is not a number"),
         ("header_type", "NEW", "header type is NEW"),
         ("udp_profile_lidar", "RNG19_RFL8_SIG16_NIR16", "packets of 1280 bytes from 127.0.0.1: 4 .*implies 3328"),
     ],
 )
 def test_metadata_that_does_not_fit_is_named_as_the_cause(tmp_path, key, value, words):
     reference = Reference(FIXTURES / "RNG15_RFL8_NIR8.npz", tmp_path)
-    reference.metadata["config_params"][key] = reference.metadata["lidar_data_format"][key] = value
+    reference.metadata["ouster-sdk"][key] = value  # the last heading wins
     (tmp_path / "drive_0.json").write_text(json.dumps(reference.metadata))
     with pytest.raises(InputError, match=words):
         Read(reference.capture)

@@ -62,7 +62,7 @@ class LivoxStarter:
                 stopping.wait(LIVOX_START.retry)
 
     def _start(self, stopping: threading.Event) -> bool:
-        """Tries until the sensor has taken every request, each once. Returns False if it is stopped first."""
+        """Tries until the sensor has taken every request. Returns False if it is stopped first."""
         done = 0
         while not stopping.is_set():
             try:
@@ -74,6 +74,7 @@ class LivoxStarter:
             except ValueError as refusal:
                 self._notes.warn(f"the Livox at {self.address} {refusal}; trying again")
             except OSError:
+                done = 0  # it may be restarting, and then forgets what it took
                 self._notes.warn(
                     f"the Livox at {self.address} does not answer; trying again, but check its power, its address, "
                     "and that this computer is on its subnet"

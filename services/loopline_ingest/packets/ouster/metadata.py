@@ -43,13 +43,15 @@ class Metadata:
             0 < len(altitude) <= SWEEPS.max_ouster_beams and 0 < per_packet <= columns <= SWEEPS.max_ouster_columns
         ):
             raise ValueError("its counts of beams and columns are not a sensor's")
+        if not (np.isfinite(altitude).all() and np.isfinite(azimuth).all()):
+            raise ValueError("a beam's angle is not a number")
         profile = values.get("udp_profile_lidar", "LEGACY")
         self.layout = PacketLayout(profile, values.get("header_type"), len(altitude), per_packet)
         first, last = map(int, values.get("column_window", (0, columns - 1)))
         self.window = [(first + step) % columns for step in range((last - first) % columns + 1)]  # columns sent
         # Each is 0 if the metadata does not say.
         self.serial, self.lidar_port, self.imu_port = (
-            int(values[key]) if str(values.get(key)).isdecimal() else 0
+            int(values[key]) if str(values.get(key)).removesuffix(".0").isdecimal() else 0
             for key in ("prod_sn", "udp_port_lidar", "udp_port_imu")
         )
         self.has_legacy_imu = values.get("udp_profile_imu", "LEGACY") == "LEGACY"
