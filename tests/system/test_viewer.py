@@ -205,6 +205,8 @@ def test_a_run_shows_its_doubts_scans_heading_and_occupancy(page, site):
     arrow = pixels_of(then, CURSOR)
     assert np.ptp(arrow[:, 1]) > 1.2 * np.ptp(arrow[:, 0])
     assert arrow[:, 1].mean() > (arrow[:, 1].min() + arrow[:, 1].max()) / 2 + 1
+    page.click("#follow")  # the camera stays on that moment, and does not go to the robot's last pose
+    assert np.allclose(pixels_of(scene(page), CURSOR).mean(axis=0), arrow.mean(axis=0), atol=20)
 
     page.click("#play")
     expect(page.locator("#clock")).not_to_have_text(page.inner_text("#clock"))

@@ -81,6 +81,7 @@ export class Viewer {
   follow(pose) {
     panel.toggle("follow", !!pose);
     this.robots.follow(pose);
+    if (pose) this.#showMoment();
   }
 
   showScans() {
@@ -133,6 +134,7 @@ export class Viewer {
 
   #showMoment() {
     const { moment } = this.timeline;
+    this.robots.isPastShown = !!moment;
     if (moment) this.overlays.arrow("moment", moment.pose, this.runs.forwardOf(moment.run), MARKS.cursor);
     else this.overlays.replace("moment");
     if (moment && this.robots.followed) this.stage.moveTo(new THREE.Vector3(...moment.pose.position));

@@ -7,6 +7,7 @@ import { CAMERA } from "../thresholds.js";
 export class Robots {
   poses = new Map();
   followed = null;
+  isPastShown = false; // the camera then follows the timeline, and not the live pose
   #socket = null;
 
   constructor(overlays, runs) {
@@ -38,7 +39,7 @@ export class Robots {
   #hear(pose) {
     this.poses.set(pose.robot, Object.assign(pose, { heard: performance.now() }));
     this.#draw(pose);
-    if (this.#isHere(pose) && pose.robot === this.followed) this.overlays.stage.moveTo(new THREE.Vector3(...pose.position));
+    if (this.#isHere(pose) && pose.robot === this.followed && !this.isPastShown) this.overlays.stage.moveTo(new THREE.Vector3(...pose.position));
   }
 
   #draw(pose) {
