@@ -158,6 +158,22 @@ def test_mixed_pixels_and_dust_go_although_no_other_scan_saw_through_them(tmp_pa
     assert errors(fuse([sweep], tmp_path).points).max() < 0.15
 
 
+def test_the_top_of_a_far_lorry_goes_although_near_scans_pass_below_it(tmp_path):
+    """The highest beam rises by 2 degrees. One scan has the lorry 60 m ahead, and a branch above it."""
+    zeros = np.zeros(1, np.float32)
+    lorry = np.mgrid[60:61, -1:1.1:0.5, -1:2.1:0.4].reshape(3, -1).T
+    branch = lorry[lorry[:, 2] < 0] + [0, 0, 4.5]
+    slopes = np.mgrid[1:2, -0.3:0.3:0.004, -0.15:0.035:0.007].reshape(3, -1).T
+    clouds = {5: np.vstack([lorry, branch])} | {5 + 5 * x: slopes * (75 - x) for x in range(40, 50)}
+    sweeps = [
+        Sweep(number * 10**8, points.astype(np.float32, order="C"), *[zeros.repeat(len(points))] * 2, 1e-3)
+        for number, points in clouds.items()
+    ]
+    points = fuse(sweeps, tmp_path).points
+    heights = points[points[:, 0] < 65, 2]
+    assert len(heights) == len(branch) and heights.min() > 3
+
+
 def test_far_points_count_less_than_near_ones(tmp_path):
     """A floor is measured from 3 m, and from 60 m by a pose that is 3 cm too high."""
     floor = np.mgrid[-1:1:0.01, -1:1:0.01, 0:1].reshape(3, -1).T.astype(np.float32, order="C")

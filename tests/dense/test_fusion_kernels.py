@@ -9,6 +9,7 @@ from loopline.dense.fusion.kernels import projection as p
 from loopline.dense.fusion.kernels import records as r
 from loopline.dense.fusion.kernels import voxels as v
 from loopline.dense.fusion.kernels.mixed_pixels import find_mixed_pixels
+from loopline.dense.fusion.kernels.movers import cells_above
 from loopline.dense.fusion.kernels.range_images import NO_RETURN, add_votes, free_ranges, nearest_returns
 from loopline.dense.fusion.kernels.thresholds import GAIN, IMAGE, NOISE, TILE
 from loopline.dense.trajectory import ContinuousTrajectory
@@ -80,6 +81,22 @@ def test_a_voxel_off_the_planes_needs_a_share_of_the_stations_of_the_best_one_ne
     is_supported = voxels.any(axis=1) | (tags[:, v.STATIONS] >= 0.2 * (is_near * tags[:, v.STATIONS]).max(axis=1))
     assert 30 < is_supported.sum() < 110
     assert np.array_equal(v.supported_voxels(voxels, tags, tile, places, 0.2), np.flatnonzero(is_supported))
+
+
+def test_the_cells_above_a_mover_are_the_open_ones_of_its_scans():
+    _, _, (index, places, sums) = slab()
+    random = np.random.default_rng(0)
+    index[:], places[:, 2] = 0, random.integers(TILE.cells - 6, TILE.cells, len(places))
+    index[tuple(places.T)] = np.arange(1, len(places) + 1)
+    sums[:, c.FIRST], sums[:, c.LAST] = random.integers(3, size=(2, len(places)))
+    rows, is_open = np.arange(0, len(places), 6), random.random(len(places)) < 0.8
+    steps = places[:, None] - places[rows]
+    is_above = (abs(steps[..., :2]) <= 2).all(axis=2) & (steps[..., 2] > 0) & (steps[..., 2] <= 3)
+    is_of_scan = (sums[:, c.FIRST, None, None] == sums[rows, c.FIRST :]).any(axis=2)
+    expected = np.flatnonzero(is_open & (is_above & is_of_scan).any(axis=1))
+    assert len(expected) > 5 and np.array_equal(
+        np.sort(cells_above(index, places, sums, rows, is_open, 2, 3)), expected
+    )
 
 
 def test_a_voxel_is_the_mean_of_its_points_by_range_and_incidence():

@@ -3,6 +3,7 @@
 import numpy as np
 
 from loopline.dense.fusion.kernels import cells as c
+from loopline.dense.fusion.kernels.movers import cells_above
 from loopline.dense.fusion.kernels.range_images import add_votes
 from loopline.dense.fusion.kernels.thresholds import NOISE
 from loopline.dense.fusion.spill import Spill
@@ -18,19 +19,20 @@ class Cleaner:
         self._spill = spill
         self._poses = np.array(spill.view_poses).reshape(-1, 4, 4)
 
-    def find_clutter(self, places: Array, sums: Array, corner: Array) -> Array:
+    def find_clutter(self, index: Array, places: Array, sums: Array, corner: Array) -> Array:
         """Flags the cells to leave out, (C,). The arrays are those of kernels/cells.py, and `corner` is the tile's."""
         through, seen = self._votes(sums, corner)
         is_transient = (through >= CLEANING.fewest_through) & (through > CLEANING.through_per_seen * seen)
-        index, coarse_places, coarse_sums, parents = c.coarsen(places, sums)
+        coarse_index, coarse_places, coarse_sums, parents = c.coarsen(places, sums)
         may_be_dust = (coarse_sums[:, c.POINTS] <= CLEANING.dust_points) & _was_near(coarse_sums)
         doubtful = may_be_dust.copy()
         doubtful[parents[is_transient]] = True
-        if not doubtful.any():
+        if not len(rows := np.flatnonzero(doubtful)):
             return is_transient
-        windows = c.window_shapes(index, coarse_places, coarse_sums, np.flatnonzero(doubtful), CLEANING.dust_points + 1)
+        windows = c.window_shapes(coarse_index, coarse_places, coarse_sums, rows, CLEANING.dust_points + 1)
         is_dust = may_be_dust & (windows[:, c.COUNT] <= CLEANING.dust_points)
-        return is_transient & ~_is_line(windows, sums, parents)[parents] | is_dust[parents]
+        is_moving = is_transient & ~_is_line(windows, sums, parents)[parents]
+        return _with_tops(index, places, sums, is_moving, seen == 0) | is_dust[parents]
 
     def _votes(self, sums: Array, corner: Array) -> Array:
         """Returns (2, C): the views that saw through each cell's centroid, and those that saw it."""
@@ -54,6 +56,16 @@ class Cleaner:
         shares = np.cumsum(1 / (1 + distances[near] / CLEANING.near_view))
         marks = (np.arange(CLEANING.most_views) + 0.5) / CLEANING.most_views * shares[-1]
         return near[np.unique(shares.searchsorted(marks))]
+
+
+def _with_tops(index: Array, places: Array, sums: Array, is_moving: Array, is_unseen: Array) -> Array:
+    """Flags too what one scan alone hit right above a mover: the top of a far lorry, over the near scans' beams."""
+    is_open = is_unseen & ~is_moving & (sums[:, c.FIRST] == sums[:, c.LAST])
+    rows = np.flatnonzero(is_moving & ~_was_near(sums))
+    for _ in range(CLEANING.top_steps):
+        rows = cells_above(index, places, sums, rows, is_open, CLEANING.top_aside, CLEANING.top_rise)
+        is_moving[rows] = True
+    return is_moving
 
 
 def _is_line(windows: Array, sums: Array, parents: Array) -> Array:

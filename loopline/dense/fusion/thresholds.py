@@ -47,6 +47,9 @@ class CleaningThresholds:
     widest_line: float = 0.05  # metres of sigma across a wire or a thin pole, which beams pass on both sides
     shortest_line: float = 0.25  # metres of sigma along it: most of a coarse window
     line_scans: int = 2  # that hit one coarse cell of it; a ring on a passing car is one scan's
+    top_rise: int = 8  # cells from one beam's point on a far mover to the next one's; 0.4 degrees are 7 at 100 m
+    top_aside: int = 10  # cells between its points in one ring, where dark parts give no return
+    top_steps: int = 5  # beams that are followed upwards, so that a wall behind loses little
     dust_points: int = 2  # in a coarse window, or fewer
     dust_range: float = 15.0  # metres, within which any surface gets more
 

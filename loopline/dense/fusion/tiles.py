@@ -84,7 +84,7 @@ class TileFuser:
             for records in chunks:
                 count = c.add_to_cells(work.index, work.places, work.sums, count, records, origins, at, cell)
             places, sums = work.places[:count], work.sums[:count]
-            clutter = np.flatnonzero(self._cleaner.find_clutter(places, sums, corner) if count else [])
+            clutter = np.flatnonzero(self._cleaner.find_clutter(work.index, places, sums, corner) if count else [])
             sums[clutter] = 0
             planes = fit_planes(work.index, places, sums, cell)
             planes[clutter, p.GATE] = -1
