@@ -305,6 +305,8 @@ def compile_kernels() -> None:
     compile_all()
 
 
+app.command()(maps_cli.backup)
+app.command("restore")(maps_cli.restore_backup)
 app.add_typer(maps_cli.app, name="maps")
 
 keys = typer.Typer(help="Make and manage the keys that links beyond one host need.", no_args_is_help=True)

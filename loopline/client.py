@@ -109,19 +109,18 @@ class Client:
 
     def download(self, path: str | Path, snapshot: str | None = None) -> None:
         """Writes the map, or a snapshot of it, as a tar file. The file appears whole or not at all."""
-        with tempfile.TemporaryDirectory(prefix=".partial-", dir=Path(path).parent) as folder:
-            partial = Path(folder) / "map.tar"
-            with self._open(self._in_map("archive"), snapshot=snapshot) as response, partial.open("wb") as file:
-                _receive(response, file, "the map")
-            partial.replace(path)
+        self._get_archive(self._in_map("archive"), Path(path), "the map", snapshot=snapshot)
 
     def upload(self, path: str | Path, *, replace: bool = False) -> None:
         """Makes such a file this client's map, or the map `default`."""
-        route = _route("maps", self._names["map"] or "default", "archive")
-        with open(path, "rb") as file:
-            # A gateway that refuses while the file is being sent hangs up, and its reason would be lost.
-            self._open(route, "PUT", replace=replace, check_size=os.fstat(file.fileno()).st_size).close()
-            self._open(route, "PUT", file, replace=replace).close()
+        self._put_archive(_route("maps", self._names["map"] or "default", "archive"), path, replace)
+
+    def backup(self, path: str | Path) -> None:
+        """Writes every map and snapshot as a tar file. The file appears whole and checked, or not at all."""
+        self._get_archive("backup", Path(path), "the backup")
+
+    def restore_backup(self, path: str | Path, *, replace: bool = False) -> None:
+        self._put_archive("backup", path, replace)
 
     def delete_map(self, name: str) -> None:
         self._open(_route("maps", name), "DELETE").close()
@@ -143,6 +142,29 @@ class Client:
         except (OSError, WebSocketException) as error:
             raise GatewayError(f"the stream from {self._url} failed: {error}") from None
 
+    def _get_archive(self, route: str, path: Path, what: str, **query: object) -> None:
+        from loopline_shared.store.packs.archive import ArchiveReader
+        from loopline_shared.store.packs.pack import Damaged
+        from loopline_shared.store.packs.storage import sync_folder
+
+        with tempfile.TemporaryDirectory(prefix=".partial-", dir=path.parent) as folder:
+            partial = Path(folder) / "archive.tar"
+            with self._open(route, **query) as response, partial.open("w+b") as file:
+                _receive(response, file, what)
+                try:
+                    ArchiveReader(file).check_packs()
+                except Damaged as error:
+                    raise GatewayError(f"{what} arrived damaged: {error}") from None
+                os.fsync(file.fileno())
+            partial.replace(path)
+        sync_folder(path.parent)
+
+    def _put_archive(self, route: str, path: str | Path, replace: bool) -> None:
+        with open(path, "rb") as file:
+            # A gateway that refuses while the file is being sent hangs up, and its reason would be lost.
+            self._open(route, "PUT", replace=replace, check_size=os.fstat(file.fileno()).st_size).close()
+            self._open(route, "PUT", file, replace=replace).close()
+
     def _json(self, route: str) -> Any:
         with self._open(route) as response:
             return json.load(response)
@@ -161,7 +183,7 @@ class Client:
             sized = {"Content-Type": "application/json"}
         elif body:
             sized = {"Content-Length": str(os.fstat(body.fileno()).st_size), "Content-Type": "application/x-tar"}
-        timeout = API.export_seconds if route.startswith(("export", "maps/")) else API.request_seconds
+        timeout = API.export_seconds if route.startswith(("export", "maps/", "backup")) else API.request_seconds
         try:
             request = urllib.request.Request(self._address(route, **query), body, self._headers | sized, method=method)
             return urllib.request.urlopen(request, timeout=timeout)
@@ -187,7 +209,7 @@ def _route(*names: str) -> str:
 
 
 def _receive(response: Any, file: IO[bytes], what: str) -> None:
-    with suppress(ConnectionError, TimeoutError):
+    with suppress(ConnectionError, TimeoutError, HTTPException):
         shutil.copyfileobj(response, file)
         if not response.length:
             return

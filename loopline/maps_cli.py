@@ -1,4 +1,4 @@
-"""Defines the commands under `loopline maps`. Like the others, each imports what it needs only when it runs."""
+"""Defines the commands under `loopline maps`, and `backup` and `restore`. Each imports what it needs when it runs."""
 
 from pathlib import Path
 from typing import Annotated
@@ -115,3 +115,27 @@ def delete_run(
     from loopline.commands.maps import MapTarget, delete_run
 
     delete_run(MapTarget(url, token, folder, name), run)
+
+
+def backup(
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE.tar")],
+    url: Url = None,
+    token: Token = None,
+    force: Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")] = False,
+) -> None:
+    """Write all of a server's maps and snapshots as one file. Robots may go on writing."""
+    from loopline.commands.maps import MapTarget, backup
+
+    backup(MapTarget(url, token, None, None), output, force=force)
+
+
+def restore_backup(
+    archive: Annotated[Path, typer.Argument(metavar="FILE.tar", help="From `loopline backup`.")],
+    url: Url = None,
+    token: Token = None,
+    force: Annotated[bool, typer.Option("--force", help="Replace the maps and snapshots of the same names.")] = False,
+) -> None:
+    """Put a backup on a running server. Robots then send again what they still have of the time since."""
+    from loopline.commands.maps import MapTarget, restore
+
+    restore(MapTarget(url, token, None, None), archive, force=force)

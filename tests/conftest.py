@@ -49,6 +49,7 @@ LONG = (
     "test_a_georeferenced_map_has_a_crs_and_lies_on_its_road",
     "test_a_partition_stalls_nothing_and_loses_nothing",
     "test_a_real_capture_replayed_as_a_sensor",
+    "test_a_robot_that_drives_through_two_restores_loses_nothing",
     "test_a_server_waits_for_its_bucket_and_follows_what_is_done_to_its_map",
     "test_a_wrong_or_missing_rotation_is_found_and_printed",
     "test_an_imu_fault_is_survived_and_reported",

@@ -1,4 +1,4 @@
-"""Manages maps for `loopline maps`: those of a running server, or those of a result folder."""
+"""Manages maps for `loopline maps`, `backup` and `restore`: those of a running server, or of a result folder."""
 
 import json
 import secrets
@@ -16,6 +16,8 @@ from loopline.thresholds import API, LAUNCH
 from loopline_shared.config.layers import load_settings
 from loopline_shared.config.settings import Settings
 from loopline_shared.errors import InputError
+from loopline_shared.store.packs.archive import ArchiveReader
+from loopline_shared.store.packs.pack import Damaged
 from loopline_shared.transport.keys import read_token
 
 _USUAL_URL = "http://127.0.0.1:8080"
@@ -62,27 +64,63 @@ def list_maps(target: MapTarget, *, as_json: bool) -> None:
 
 
 def download(target: MapTarget, path: Path, snapshot: str | None, *, force: bool) -> None:
-    if path.exists() and not force:
-        raise InputError(f"{path} exists already; choose another name, or add --force")
-    with connected(target, changes=False) as client:
-        try:
-            client.download(path, snapshot)
-        except OSError as error:
-            raise InputError(f"cannot write {path}: {error.strerror}") from None
+    with _writing(target, path, force) as client:
+        client.download(path, snapshot)
     console.print(f"Wrote {path}")
 
 
 def upload(target: MapTarget, path: Path, *, force: bool) -> None:
+    with _reading(target, path) as client:
+        client.upload(path, replace=force)
+    console.print(f"Uploaded {path}")
+
+
+def backup(target: MapTarget, path: Path, *, force: bool) -> None:
+    with _writing(target, path, force) as client:
+        client.backup(path)
+    print(f"Wrote {path}, with {_contents(path)}.")
+
+
+def restore(target: MapTarget, path: Path, *, force: bool) -> None:
+    with _reading(target, path) as client:
+        contents = _contents(path)  # a file that is cut short need not be sent first
+        client.restore_backup(path, replace=force)
+    print(f"Restored {contents}.")
+
+
+def _contents(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            manifest = ArchiveReader(file).manifest
+    except Damaged as error:
+        raise InputError(f"{path} is not a sound backup: {error}") from None
+    maps = [f"map {name} ({each.keyframes:,} keyframes, {_date(each.time)})" for name, each in manifest.maps.items()]
+    snapshots = [f"snapshot {name}/{each}" for name, named in manifest.snapshots.items() for each in named]
+    return ", ".join(maps + snapshots) or "no map"
+
+
+@contextmanager
+def _writing(target: MapTarget, path: Path, force: bool) -> Iterator[Client]:
+    if path.exists() and not force:
+        raise InputError(f"{path} exists already; choose another name, or add --force")
+    with connected(target, changes=False) as client:
+        try:
+            yield client
+        except OSError as error:
+            raise InputError(f"cannot write {path}: {error.strerror}") from None
+
+
+@contextmanager
+def _reading(target: MapTarget, path: Path) -> Iterator[Client]:
     if not path.is_file():
         raise InputError(f"{path} is not a file")
     with connected(target) as client:
         try:
-            client.upload(path, replace=force)
+            yield client
         except GatewayError as error:
             raise InputError(f"{error.detail} with --force") if error.status == 409 else error from None
         except OSError as error:
             raise InputError(f"cannot read {path}: {error.strerror}") from None
-    console.print(f"Uploaded {path}")
 
 
 def delete_run(target: MapTarget, run: str) -> None:

@@ -17,7 +17,8 @@ def map_recording(settings: Settings, folders: Folders, *, strict: bool = False,
         raise InputError("INPUT is empty")
     if dense and (settings.map.localize or "://" in settings.input.path):
         raise InputError("--dense reads a recording again and maps it, so it goes with neither --localize nor a sensor")
-    with Mapping(settings, folders, {"input.speed": settings.input.speed or 0, "network.http_port": 0}) as mapping:
+    overrides = {"input.speed": settings.input.speed or 0, "network.http_port": 0, "spool.keep_megabytes": 0}
+    with Mapping(settings, folders, overrides) as mapping:
         console.print(f"  live view: {mapping.stack.url}", style="dim")
         _follow(mapping)
         was_interrupted = bool(mapping.stack.interrupts)

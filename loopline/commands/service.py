@@ -27,7 +27,7 @@ def run_service(name: str, settings: Settings) -> int:
         return 1
     finally:
         runtime.forget_pulse()
-    return 0
+    return int(runtime.has_failed)
 
 
 def check_service(name: str) -> None:

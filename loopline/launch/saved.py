@@ -20,6 +20,7 @@ from loopline_shared.store.redis.cold.holds import PackHold
 from loopline_shared.store.redis.images.loading import MapLoader
 from loopline_shared.store.redis.images.saving import save_store
 from loopline_shared.store.redis.images.snapshots import SNAPSHOTS, keeping_snapshot, used_packs
+from loopline_shared.store.redis.receipts import replacing_receipts
 
 
 class SavedMapLoader(ExitStack):
@@ -79,6 +80,8 @@ class SavedMapLoader(ExitStack):
             self._install()
         for name, named in manifest.snapshots.items() if self._with_snapshots else ():
             hold.commit([keeping_snapshot(name, *snapshot) for snapshot in named.items()])
+        for name, receipts in (manifest.receipts or {}).items():  # else robots would take it for a rewound store
+            hold.commit(replacing_receipts(name, receipts))
 
     def _install(self) -> None:
         for name, loader in self._loaders.items():

@@ -174,6 +174,8 @@ class Stack:
         own_folder = {"url": str(self.data.resolve()), "folder": PACK_FOLDER, "endpoint": None}
         self.settings = self.settings.changed({f"storage.{name}": value for name, value in own_folder.items()})
         for_children = {"log.format": "json", "spool.folder": self.settings.spool.folder or str(self.scratch / "spool")}
+        if self.settings.spool.folder:  # it outlives this store, and the next would be sent what it has kept
+            self.settings = self.settings.changed({"spool.keep_megabytes": 0})
         self._config = self.scratch / "settings.yaml"
         self._config.write_text(to_yaml(self.settings.changed(for_children), whole=True), encoding="utf-8")
         self.store = Store(url, self.settings.storage)

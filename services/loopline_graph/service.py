@@ -30,9 +30,12 @@ def serve(runtime: Runtime) -> None:
                 waits.append(maps.get(name).step())
             except (Superseded, KeyframeGone):  # the map is another instance's now, or was replaced
                 maps.forget(name)
-            except BaseException:
-                maps.forget(name)
-                raise
+            except Exception:
+                try:
+                    if not maps.is_outdated(name):
+                        raise
+                finally:
+                    maps.forget(name)
         graphs = [each.follower.optimizer.graph for each in maps.values() if each.follower]
         runtime.counters["maps"] = len(leases.held)
         runtime.counters["keyframes"] = sum(graph.log.end for graph in graphs)

@@ -85,6 +85,9 @@ def serve(runtime: Runtime) -> None:
                 runtime.stopping.wait(SERVICE.queue_wait)
             except Superseded:
                 maps.forget(job.map.name)
+            except Exception:
+                if not maps.is_outdated(job.map.name):
+                    raise
             runtime.counters["search_seconds"] += time.thread_time() - began
         maps.keep_only(work.map_names)
 

@@ -21,6 +21,7 @@ from loopline_shared.messages import (
     Ack,
     ExportRequest,
     Heartbeat,
+    Keyframe,
     LivePose,
     MapTilesAnswer,
     MapTilesRequest,
@@ -48,6 +49,7 @@ from loopline_shared.store.redis import (
 )
 from loopline_shared.store.redis.cold.garbage import GarbageCollector
 from loopline_shared.store.redis.cold.mover import CloudMover
+from loopline_shared.store.redis.fence import read_timeline
 from loopline_shared.store.redis.leases import MAP_SERVER
 from loopline_shared.store.thresholds import COLD_STORAGE
 from loopline_shared.transport.channel import Channel, Peer
@@ -103,18 +105,36 @@ class _UploadWriter:
             self._is_durability_checked = True
         if not self._uploads:
             self._collect()
-        self._store.write(
-            [upload for _, upload in self._uploads], list(self._poses.values()), list(self._heartbeats.values())
-        )
-        for sender, upload in self._uploads:
-            self._robots.send(Ack(batch=upload.batch), to=sender)
-            self._runtime.counters["keyframes"] += len(upload.keyframes)
+        uploads = [upload for _, upload in self._uploads]
+        gaps = [self._gaps_before(upload) for upload in uploads]
+        receipts = self._store.write(uploads, list(self._poses.values()), list(self._heartbeats.values()))
+        for (sender, upload), stored, missing in zip(self._uploads, receipts, gaps, strict=True):
+            self._robots.send(Ack(batch=upload.batch, stored=stored), to=sender)
+            if upload.range is None or stored is None or stored >= upload.range.after:
+                self._runtime.counters["keyframes"] += len(upload.keyframes)
+                self._report(missing)
         poses = self._poses
         self._uploads, self._poses, self._heartbeats = [], {}, {}
         for sender, pose in poses.items():
             self._send_correction(sender, pose)
         for sender, answer in self._robot_tiles.take_answers():
             self._robots.send(answer, to=sender)
+
+    def _gaps_before(self, upload: Upload) -> list[tuple[Keyframe, int]]:
+        """Returns each run's first keyframe with how many the store lacks before it, if the robot cannot send those."""
+        if upload.range and not upload.range.follows_gap:
+            return []
+        firsts = {(each.map, each.run_id): each for each in reversed(upload.keyframes)}.values()
+        gaps = [(each, each.index - self._store.map(each.map).next_index(each.run_id)) for each in firsts]
+        return [(keyframe, count) for keyframe, count in gaps if count > 0]
+
+    def _report(self, gaps: list[tuple[Keyframe, int]]) -> None:
+        for keyframe, count in gaps:
+            self._runtime.counters["missing_keyframes"] += count
+            self._runtime.log.warning(
+                "map %s lacks keyframes %d to %d of %s, which the robot no longer has; the run goes on without them",
+                *(keyframe.map, keyframe.index - count, keyframe.index - 1, keyframe.run_id),
+            )
 
     def _collect(self) -> None:
         patience = ROBOT_TILES.poll_seconds if self._robot_tiles.is_busy else SERVICE.poll_seconds
@@ -160,7 +180,8 @@ class _UploadWriter:
 
 def _robots_named(message: Message | None) -> set[str]:
     if isinstance(message, Upload):
-        return {each.robot for each in message.keyframes} | {each.robot for each in message.ends}
+        robots = {each.robot for each in message.keyframes} | {each.robot for each in message.ends}
+        return robots | {message.range.robot} if message.range else robots
     return {message.robot} if isinstance(message, LivePose) else set()
 
 
@@ -219,6 +240,7 @@ class _LabellingThread(threading.Thread):
         super().__init__(daemon=True)
         self._runtime, self._store, self._leases = runtime, store, leases
         self._maps = MapStates(store, _labelling_of, leases)
+        self._resume_at: dict[str, float] = {}  # by map, in monotonic seconds, after a failure
 
     def run(self) -> None:
         os.nice(SERVICE.labelling_niceness)  # on Linux, of this thread alone
@@ -233,7 +255,7 @@ class _LabellingThread(threading.Thread):
         """Labels for a limited time, so that other maps get their turn, and tells whether the time ran out."""
         deadline = time.monotonic() + SERVICE.longest_labelling
         try:
-            if self._store.map(name).is_loading():
+            if time.monotonic() < self._resume_at.get(name, 0.0) or self._store.map(name).is_loading():
                 return False
             for _ in self._maps.get(name).work():
                 self._runtime.counters["labelled_keyframes"] += 1
@@ -243,6 +265,11 @@ class _LabellingThread(threading.Thread):
             self._maps.forget(name)
         except (*StoreUnavailable, StoreRefuses, KeyframeGone):  # the next look goes on
             pass
+        except Exception:  # one map's fault must not end the labelling of all
+            self._runtime.counters["labelling_failures"] += 1
+            self._runtime.log.exception("cannot label map %s; trying again in %g s", name, SERVICE.labelling_retry)
+            self._resume_at[name] = time.monotonic() + SERVICE.labelling_retry
+            self._maps.forget(name)
         return False
 
 
@@ -260,7 +287,7 @@ class _StorageThread(threading.Thread):
         self._runtime, self._store, self._leases = runtime, store, leases
         self._movers = MapStates(store, CloudMover, leases)
         self._collector = GarbageCollector(store)
-        self._is_announced = False
+        self._announced_in: str | None = None  # a timeline
         self._collect_at = 0.0
 
     def run(self) -> None:
@@ -286,9 +313,9 @@ class _StorageThread(threading.Thread):
         return False
 
     def _announce(self) -> None:
-        if not self._is_announced:
+        if (timeline := read_timeline(self._store.redis)) != self._announced_in:  # an emptied store has forgotten it
             self._store.cold.announce()
-            self._is_announced = True
+            self._announced_in = timeline
 
     def _move(self, name: str) -> bool:
         deadline = time.monotonic() + COLD_STORAGE.longest_turn

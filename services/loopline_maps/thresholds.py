@@ -14,6 +14,7 @@ class MapServiceThresholds:
     correction_seconds: float = 0.5  # s between corrections to one robot: each costs a read of the store
     labelling_seconds: float = 0.3  # s between looks for new keyframes to label
     longest_labelling: float = 2.0  # s on one map, before the others get their turn
+    labelling_retry: float = 10.0  # s after an unexpected error: each attempt reads the map anew, and may log again
     labelling_niceness: int = 5  # lets poses go first
 
 

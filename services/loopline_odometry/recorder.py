@@ -82,9 +82,9 @@ class Recorder:
             elif file:
                 try:
                     file.append(message)
-                except OSError as error:
+                except Exception as error:  # whatever it is, it must not stop tracking
                     self._unwritten_scans += isinstance(message, Scan)
-                    self._warn(error.strerror or str(error))
+                    self._warn(getattr(error, "strerror", None) or str(error))
             self._taken_bytes += _size_of(message)
         if file:
             file.close()

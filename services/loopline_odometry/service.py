@@ -16,6 +16,7 @@ from loopline_odometry.localization.thresholds import LAST_POSE
 from loopline_odometry.recorder import Recorder
 from loopline_odometry.session import Output, Session
 from loopline_odometry.thresholds import PIPELINE
+from loopline_odometry.uplink.kept import Retention
 from loopline_odometry.uplink.outbox import Outbox
 from loopline_odometry.uplink.shedding import Shedder
 from loopline_odometry.uplink.spool import Spool, Spooled
@@ -211,7 +212,7 @@ class _Uplink(threading.Thread):
         super().__init__(daemon=True)
         self._runtime = runtime
         settings = runtime.settings
-        self._spool = Spool(_spool_folder(settings), round(settings.spool.megabytes * 1e6))
+        self._spool = Spool(_spool_folder(settings), round(settings.spool.megabytes * 1e6), Retention.of(settings))
         self._shedder = Shedder(self._spool)
         self._bulk = Channel("dealer", UPLINK.waiting_batches, settings).dial(settings.network.uplink, uplink=True)
         self._fresh = Channel("dealer", UPLINK.waiting_poses, settings).dial(settings.network.uplink, uplink=True)
@@ -270,6 +271,7 @@ class _Uplink(threading.Thread):
             self._runtime.counters.update(
                 spool_records=len(self._spool), spool_bytes=self._spool.bytes, damaged_records=self._spool.damaged
             )
+            self._runtime.counters.update(outbox.counters)
         self._fill_spool(0)
         self._spool.close()
 

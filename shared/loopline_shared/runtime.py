@@ -51,16 +51,24 @@ class Runtime:
         self.log = logging.getLogger(service)
         self.counters: dict[str, float] = defaultdict(float)
         self.stopping = threading.Event()
+        self.has_failed = False  # one of its threads has died
         self._next_pulse = 0.0
 
     def take_over_process(self) -> None:
-        """Sets up this process's logging, and makes SIGTERM and SIGINT stop the service."""
+        """Sets up this process's logging, and makes SIGTERM, SIGINT and a thread's death stop the service."""
         handler = logging.StreamHandler(sys.stderr)
         plain = logging.Formatter(f"%(asctime)s {self.service} %(levelname)s %(message)s")
         handler.setFormatter(JsonFormatter(self.service) if self.settings.log.format == "json" else plain)
         logging.basicConfig(level=logging.INFO, handlers=[handler], force=True)
         for number in (signal.SIGTERM, signal.SIGINT):
             signal.signal(number, lambda *_: self.stopping.set())
+        threading.excepthook = self._stop_for_thread
+
+    def _stop_for_thread(self, death: threading.ExceptHookArgs) -> None:
+        """Without the thread the service would pass for ready, and leave part of its work undone."""
+        self.log.error("a thread has crashed, so the service stops", exc_info=death.exc_value)
+        self.has_failed |= self.running  # one that is cut off by a stop has done its work
+        self.stopping.set()
 
     @property
     def running(self) -> bool:

@@ -1,12 +1,13 @@
 import json
 import os
+import shutil
 import signal
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from support import scenes
-from support.processes import Running, wait_for
+from support.processes import Running, loopline, wait_for
 from support.records import keyframe
 from support.site import Here, Site, get
 
@@ -64,7 +65,7 @@ def test_a_robot_may_start_first_and_its_spool_outlives_it(lap_bag, tmp_path):
         odometry = site.start("odometry")
         view = site.finished()
         assert len(view.trajectory(list(view.log.runs)).stamps) == scenes.lap().scan_count()
-        wait_for(lambda: not list((tmp_path / "spool").iterdir()))
+        wait_for(lambda: not list((tmp_path / "spool").glob("*.record")))
         assert odometry.stop(signal.SIGTERM) == 0
 
 
@@ -90,6 +91,40 @@ def test_a_full_spool_sheds_the_clouds_of_live_input_and_holds_a_recording_back(
         assert between_scans
         sensors.close()
         poses.close()
+
+
+def test_a_robot_that_drives_through_two_restores_loses_nothing(lap_bag, tmp_path):
+    with Site(tmp_path) as site:
+        server = site.start_server("maps", "loops", "graph", "gateway")
+        store, journal = server.pop("store"), tmp_path / "store/appendonlydir"
+        url = f"http://127.0.0.1:{site.ports['http']}"
+        for service in (*server.values(), odometry := site.start("odometry")):
+            service.ready()
+        site.start("ingest", **{"input.path": lap_bag, "input.speed": 1})
+
+        def solve_more():
+            goal = wait_for(lambda: site.read(lambda records: records.node_count())) + 4
+            wait_for(lambda: getattr(site.read(lambda records: records.solution()), "nodes", 0) >= goal)
+
+        solve_more()
+        shutil.copytree(journal, tmp_path / "copy")
+        assert loopline("backup", "-o", tmp_path / "site.tar", "--url", url).returncode == 0
+        solve_more()
+        assert loopline("restore", tmp_path / "site.tar", "--force", "--url", url).returncode == 0
+        count = len(site.finished().log)
+        store.kill()
+        store.wait()
+        shutil.rmtree(journal)
+        (tmp_path / "copy").rename(journal)
+        site.start_store()
+        view = site.finished()
+        assert view.log.column("index").tolist() == list(range(count)) and all(view.source.clouds(range(count)))
+        assert len(view.trajectory(list(view.log.runs)).stamps) == scenes.lap().scan_count()
+        assert "accepted" in {state.status for state in view.loops()}
+        assert odometry.output.count("records again") == 2
+        for service in server.values():
+            wait_for(lambda service=service: service.output.count("rewound or replaced") == 2)
+        assert get(Here, site.ports["http"], "/v1/status")["store"]["reloads"] == 2
 
 
 def test_a_keyframe_that_kills_every_detector_is_set_aside(tmp_path, monkeypatch):

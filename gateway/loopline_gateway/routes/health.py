@@ -6,7 +6,7 @@ from typing import Literal
 
 from fastapi import APIRouter, HTTPException, Response
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
-from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from pydantic import BaseModel, Field
 
 from loopline_gateway.backend import Services
@@ -40,11 +40,19 @@ class MapStatus(BaseModel):
     set_aside: dict[int, str] = Field(description="Keyframes that no detector could search, and why.")
 
 
+class StoreStatus(BaseModel):
+    """Tells whether the store, or a map in it, was put back to an earlier state."""
+
+    reloaded_at: float | None = Field(description="Unix seconds of the last time; null if never.")
+    reloads: int
+
+
 class Status(BaseModel):
     """Lists every service and every map."""
 
     services: list[ServiceStatus]
     maps: list[MapStatus]
+    store: StoreStatus
 
 
 class Health(BaseModel):
@@ -74,7 +82,8 @@ def get_status(backend: Services) -> Status:
         "loops": sum(each.keyframes - each.searched for each in maps),
         "graph": sum(each.keyframes - each.optimised for each in maps),
     }
-    return Status(services=[_service_status(beat, lags) for beat in backend.store.heartbeats()], maps=maps)
+    store = StoreStatus(**backend.store.reloads()._asdict())
+    return Status(services=[_service_status(beat, lags) for beat in backend.store.heartbeats()], maps=maps, store=store)
 
 
 def _service_status(beat: Heartbeat, lags: dict[str, int]) -> ServiceStatus:
@@ -118,7 +127,7 @@ class _MetricsCollector:
     def __init__(self, status: Status) -> None:
         self._status = status
 
-    def collect(self) -> Iterator[GaugeMetricFamily]:
+    def collect(self) -> Iterator[Metric]:
         families: dict[str, GaugeMetricFamily] = {}
         for each in self._status.services:
             for name, value in (each.counters | {"up": float(each.state == "ready"), "lag": each.lag}).items():
@@ -127,4 +136,5 @@ class _MetricsCollector:
         stored = GaugeMetricFamily("loopline_map_keyframes", "keyframes in a map", labels=["map"])
         for entry in self._status.maps:
             stored.add_metric([entry.map], entry.kept)
-        return iter([*families.values(), stored])
+        reloads = CounterMetricFamily("loopline_store_reloads", "times it was put back", self._status.store.reloads)
+        return iter([*families.values(), stored, reloads])

@@ -23,6 +23,7 @@ class UplinkThresholds:
     slow_batch: float = 3.0  # seconds, beyond which the next is halved: far less than the link's time-out
     cut_divisor: int = 4  # for the batch after a dropped connection, which the last one's size may have caused
     patience: float = 60.0  # seconds without an answer on a connection that still stands
+    asking_interval: float = 2.0  # seconds between an idle robot's questions whether the store still has its records
     most_in_memory: int = 64 << 20  # bytes of keyframes held while the disk refuses them
     waiting_records: int = 256  # between tracking and the spool, which covers a slow disk
     waiting_batches: int = 2  # in the socket: the one in flight, and its repeat
@@ -38,6 +39,7 @@ class SpoolThresholds:
     """How the spool counts its size, and which part of it is never shed."""
 
     smallest_block: int = 4096  # bytes that a file is taken to need at least; a keyframe with 15 poses fits in it
+    unreadable_seconds: float = 300.0  # that a file fails while another can be read: then it is a bad sector
     head_share: float = 0.25  # of the cap, the most for one batch; the rest can then be shed while that is in flight
 
 

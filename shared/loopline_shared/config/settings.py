@@ -279,6 +279,12 @@ class SpoolSettings(Section):
         default=None, description="Where keyframes wait for the server. Unless given: ~/.local/state/loopline/ROBOT."
     )
     megabytes: PositiveFloat = Field(default=2000.0, description="The most that the spool may hold.")
+    keep_megabytes: float = Field(
+        default=500.0,
+        ge=0,
+        description="The most of that for acknowledged keyframes, which a restored server may lack.",
+    )
+    keep_hours: float = Field(default=24.0, ge=0, description="How long those are kept.")
 
 
 class StorageSettings(Section):

@@ -41,6 +41,7 @@ from loopline_shared.messages.uplink import (
     Heartbeat,
     Keyframe,
     LivePose,
+    SpoolRange,
     Tracking,
     Upload,
 )
@@ -86,6 +87,7 @@ __all__ = [
     "RunRecord",
     "Scan",
     "Solution",
+    "SpoolRange",
     "Tile",
     "TileIndex",
     "TileRequest",

@@ -15,6 +15,7 @@ from loopline_shared.messages.wire import Message
 
 NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$"  # safe in keys, paths and pages
 Name = Annotated[str, Field(pattern=NAME_PATTERN)]
+RecordNumber = Annotated[int, Field(ge=-1, lt=2**48)]  # in a robot's spool; -1 is before the first
 Tracking = Literal["good", "degenerate", "coasting"]
 
 
@@ -94,18 +95,31 @@ class EndOfRun(FromRun):
     calibration: Calibration | None = None  # None from earlier releases
 
 
+class SpoolRange(Message):
+    """Says where a batch stands among the numbered records of a robot's spool."""
+
+    map: Name
+    robot: Name
+    spool: Name  # random, and new whenever the numbers may begin again
+    after: RecordNumber  # the newest that was acknowledged; a store that lacks it takes nothing of this batch
+    last: RecordNumber  # the batch's newest
+    follows_gap: bool = False  # the store lacks earlier records, which the robot no longer has
+
+
 class Upload(Message):
     """Carries a batch of keyframes. One batch is in flight at a time, so a run's keyframes arrive in order."""
 
     batch: int
     keyframes: list[Keyframe]
     ends: list[EndOfRun]
+    range: SpoolRange | None = None  # None from earlier releases
 
 
 class Ack(Message):
-    """Confirms that a batch is on the server's disk."""
+    """Confirms that a batch is on the server's disk, unless `stored` is less than the `after` of its range."""
 
     batch: int
+    stored: RecordNumber | None = None  # the spool's newest record in the store; None if either side is older
 
 
 class LivePose(FromRun):

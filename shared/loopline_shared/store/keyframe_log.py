@@ -158,6 +158,8 @@ class KeyframeLog:
         """Catches up with the store's edition, and then with its keyframes below the node `up_to`."""
         while True:
             number = source.edition_number()
+            if self.edition and number < self.edition.number:
+                raise KeyframeGone(f"edition {self.edition.number} is no longer in the store, which was put back")
             if number != (self.edition.number if self.edition else 0):
                 self.read_edition(source)
                 continue

@@ -47,6 +47,7 @@ class RedisThresholds:
     warn_after: float = 5.0  # seconds: a shorter outage is not logged
     initial_pose_seconds: int = 5  # for which a given pose waits for its robot, which may be driving on
     forget_service_after: int = 600 * SECOND  # nanoseconds: the heartbeats of dead instances must not pile up
+    witness_seconds: int = 7 * 86_400  # that a dead service's witness stays: a longer outage passes for a rewind
     keyframes_per_page: int = 1000  # keyframes: bounds the size of one answer
     fields_per_command: int = 1000  # fields: Lua passes at most 8,000 values to one command
     memory_samples: int = 50  # fields of a hash from which its size is estimated

@@ -5,7 +5,6 @@ import json
 import logging
 import threading
 import urllib.request
-from http.client import HTTPException
 from urllib.error import HTTPError
 
 import numpy as np
@@ -42,7 +41,7 @@ class MapPublisher:
         while not stopping.wait(PUBLISHING.first_map_poll if self._version is None else PUBLISHING.map_poll):
             try:
                 self._refresh()
-            except (OSError, HTTPException, ValueError, KeyError, yaml.YAMLError) as error:
+            except Exception as error:  # whatever it is, it must not stop the sensors' data
                 if not has_warned and not self._is_expected(error):
                     has_warned = True
                     log.warning("cannot fetch the map from %s (ros.gateway): %s", self._gateway, error)

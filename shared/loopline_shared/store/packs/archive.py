@@ -49,6 +49,10 @@ class ArchiveReader:
         first, last = self._members[name]
         return [self._read_at(first + start, max(min(end, last - first) - start, 0)) for start, end in ranges]
 
+    def check_packs(self) -> None:
+        for entry in self.manifest.packs():
+            entry.read(self)
+
     def _size_of(self, name: str) -> int:
         return self._members[name][1] - self._members[name][0]
 

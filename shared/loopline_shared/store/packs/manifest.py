@@ -9,7 +9,7 @@ from pydantic import BaseModel, Field, ValidationError
 
 from loopline_shared.errors import InputError
 from loopline_shared.messages.backend import BLOCK_NODES
-from loopline_shared.messages.uplink import Name
+from loopline_shared.messages.uplink import Name, RecordNumber
 from loopline_shared.store.packs.pack import PACK_NAME, Damaged, from_pack, name_of
 from loopline_shared.store.packs.storage import PackSource
 from loopline_shared.store.thresholds import PACKS
@@ -76,6 +76,7 @@ class Manifest(BaseModel, frozen=True):
 
     maps: dict[Name, MapImage]
     snapshots: dict[Name, dict[Name, MapImage]] = {}
+    receipts: dict[Name, dict[str, RecordNumber]] | None = None  # by map, and by ROBOT/SPOOL
 
     def snapshot_packs(self) -> list[PackEntry]:
         return [entry for named in self.snapshots.values() for image in named.values() for entry in image.packs()]

@@ -20,6 +20,9 @@ from loopline_shared.store.redis.cold.storage import ColdStorage
 from loopline_shared.store.redis.fence import OWNERS
 from loopline_shared.store.redis.maps import MAPS, MapStore
 from loopline_shared.store.redis.migration import FORMAT, STORE_FORMAT, migrate
+from loopline_shared.store.redis.receipts import advance
+from loopline_shared.store.redis.rewinds import Reloads, RewindWatch, read_reloads
+from loopline_shared.store.redis.tls import certificate_fault, tls_options
 from loopline_shared.store.thresholds import COLD_STORAGE, REDIS
 from loopline_shared.transport.keys import refuse_if_open
 
@@ -42,7 +45,10 @@ class Store:
     def __init__(self, url: str, storage: StorageSettings | None = None) -> None:
         try:
             # Callers retry whole steps. One retry here only replaces a pooled connection that has died.
-            self.redis: Any = redis.Redis.from_url(url, retry=Retry(NoBackoff(), 1), **CLIENT_OPTIONS)
+            options = CLIENT_OPTIONS | tls_options(url)
+            self.redis: Any = redis.Redis.from_url(url, retry=Retry(NoBackoff(), 1), **options)
+        except InputError:
+            raise
         except ValueError:  # its text could quote the password
             raise InputError("network.redis is not a URL like redis://:PASSWORD@HOST:6379") from None
         self.cold = ColdStorage(self.redis, storage or StorageSettings())
@@ -81,21 +87,29 @@ class Store:
 
     def write(
         self, uploads: Sequence[Upload] = (), poses: Sequence[LivePose] = (), heartbeats: Sequence[Heartbeat] = ()
-    ) -> None:
-        """Writes everything in one transaction, and so with one sync of the disk."""
+    ) -> list[int | None]:
+        """Writes everything in one transaction, and so with one sync of the disk. Returns each upload's Ack.stored."""
         now = {"received": time.time_ns()}
         batch = self.redis.pipeline()
+        answered_at: list[int | None] = []
         for upload in uploads:
             batch.set(FORMAT, STORE_FORMAT, nx=True)
             for keyframe in upload.keyframes:
-                MapStore(batch, keyframe.map).add_keyframe(keyframe)
+                MapStore(batch, keyframe.map).add_keyframe(keyframe, upload.range)
             for end in upload.ends:
-                MapStore(batch, end.map).end_run(end)
+                MapStore(batch, end.map).end_run(end, upload.range)
+            answered_at.append(len(batch) if upload.range else None)
+            if upload.range:
+                advance(batch, upload.range)
         for pose in poses:
             MapStore(batch, pose.map).put_live_pose(pose.model_copy(update=now))
         for beat in heartbeats:
-            batch.hset(_HEARTBEATS, f"{beat.service}/{beat.instance}", to_record(beat.model_copy(update=now)))
-        batch.execute()
+            _add_heartbeat(batch, beat)
+        answers = batch.execute()
+        return [None if at is None else answers[at] for at in answered_at]
+
+    def reloads(self) -> Reloads:
+        return read_reloads(self.redis)
 
     def heartbeats(self) -> list[Heartbeat]:
         beats = {key: from_record(record, Heartbeat) for key, record in self.redis.hgetall(_HEARTBEATS).items()}
@@ -119,6 +133,11 @@ class Store:
         self.redis.delete(_HEARTBEATS, OWNERS, HOLDS, COLLECTOR, *self.redis.keys("loopline:members:*"))
 
 
+def _add_heartbeat(batch: Any, beat: Heartbeat) -> Any:
+    record = to_record(beat.model_copy(update={"received": time.time_ns()}))
+    return batch.hset(_HEARTBEATS, f"{beat.service}/{beat.instance}", record)
+
+
 def warn_of_absence(runtime: Runtime, error: RecordsAway) -> None:
     """Counts a failure of cold storage, and logs ever fewer of them."""
     runtime.counters["storage_failures"] += 1
@@ -128,17 +147,21 @@ def warn_of_absence(runtime: Runtime, error: RecordsAway) -> None:
 
 def keep_serving(runtime: Runtime, store: Store, step: Callable[[], None]) -> None:
     """Repeats `step` until the service is stopped, waiting whenever the store is away."""
+    watch = RewindWatch()
     started = False
     away_since = None
     warned = False
     while runtime.running:
         try:
-            if not started:
+            if not started or away_since:  # it may have come back with an earlier release's files
                 store.check_format()
+            if not started:
                 runtime.ready()
                 started = True
-            if away_since is None and (beat := runtime.pulse()):
-                store.write(heartbeats=[beat])
+            beat = runtime.pulse() if away_since is None else None
+            if beat and watch.look(_add_heartbeat(store.redis.pipeline(), beat)):
+                runtime.log.warning("the store was rewound or replaced; reloading the maps from it")
+                store.check_format()
             step()
             away_since = None
             warned = False
@@ -149,11 +172,14 @@ def keep_serving(runtime: Runtime, store: Store, step: Callable[[], None]) -> No
             warn_of_absence(runtime, error)
             runtime.stopping.wait(COLD_STORAGE.retry_pause)
         except (*StoreUnavailable, StoreRefuses) as error:
+            fault = certificate_fault(error)
+            if fault and not started:
+                raise InputError(fault) from None
             runtime.forget_pulse()
             away_since = away_since or time.monotonic()
             if not warned and time.monotonic() - away_since > REDIS.warn_after:
-                runtime.log.warning("waiting for Redis: %.300s", str(error).rpartition("caused error: ")[2])
+                runtime.log.warning("waiting for Redis: %.300s", fault or str(error).rpartition("caused error: ")[2])
                 warned = True
             runtime.stopping.wait(REDIS.retry_pause)
     with suppress(redis.RedisError):
-        store.write(heartbeats=[runtime.heartbeat("stopped")])
+        _add_heartbeat(store.redis.pipeline(), runtime.heartbeat("stopped")).delete(watch.key).execute()

@@ -10,6 +10,7 @@ from loopline_shared.messages import Correction, LivePose
 from loopline_shared.messages.wire import from_record
 from loopline_shared.store.redis.connection import CLIENT_OPTIONS
 from loopline_shared.store.redis.maps import MAPS
+from loopline_shared.store.redis.tls import tls_options
 from loopline_shared.store.thresholds import REDIS
 
 # One trip and not four, because each may wait behind a sync of the disk.
@@ -30,8 +31,9 @@ class CurrentPoses:
     """Reads poses on an event loop, since handing the read to a thread costs more than the read."""
 
     def __init__(self, url: str) -> None:
+        options = CLIENT_OPTIONS | tls_options(url)
         pool = BlockingConnectionPool.from_url(
-            url, max_connections=REDIS.pose_connections, retry=Retry(NoBackoff(), 1), **CLIENT_OPTIONS
+            url, max_connections=REDIS.pose_connections, retry=Retry(NoBackoff(), 1), **options
         )
         self._redis: Any = Redis.from_pool(pool)
 

@@ -8,15 +8,29 @@ from loopline_shared.store.thresholds import REDIS
 
 GENERATIONS = "loopline:generations"  # by map: a token that changes whenever the map is replaced or deleted
 OWNERS = "loopline:owners"  # by ROLE/MAP: the instance that holds the lease
+TIMELINE = "loopline:timeline"  # a hash: a `token` that changes when a rewind is found, and the count of reloads
 
 Command = Sequence[Any]
 
+# A Redis that has restarted may have lost anything, and no service may have looked yet. So its run's id counts too.
+_TIMELINE = f"""
+local function timeline()
+    local info = redis.pcall('INFO', 'server')
+    local run = type(info) == 'string' and string.match(info, 'run_id:(%x+)') or ''
+    return run .. '-' .. (redis.call('HGET', '{TIMELINE}', 'token') or '')
+end
+"""
+_GENERATION = f"{_TIMELINE} return (redis.call('HGET', KEYS[1], ARGV[1]) or '') .. '/' .. timeline()"
+
 # ARGV: the number of conditions; for each, a key, a field and what it must be; then each command after its length.
-_FENCED = """
+_FENCED = f"""{_TIMELINE}
 local at = 2
 for condition = 1, tonumber(ARGV[1]) do
     local key, field, wanted = ARGV[at], ARGV[at + 1], ARGV[at + 2]
-    local found = field == '' and redis.call('GET', key) or field ~= '' and redis.call('HGET', key, field) or ''
+    local found
+    if key == '{TIMELINE}' then found = timeline()
+    elseif field == '' then found = redis.call('GET', key) or ''
+    else found = redis.call('HGET', key, field) or '' end
     if found ~= wanted and (wanted ~= '*' or found == '') then return condition end
     at = at + 3
 end
@@ -44,6 +58,16 @@ class Condition(NamedTuple):
 
 def new_generation() -> str:
     return uuid.uuid4().hex
+
+
+def read_timeline(redis: Any) -> str:
+    """Returns a token that changes whenever Redis may have lost a write. A Condition on TIMELINE demands it."""
+    return redis.eval(f"{_TIMELINE} return timeline()", 0).decode()
+
+
+def read_generation(redis: Any, map_name: str) -> str:
+    """Returns the map's token in GENERATIONS and the timeline, with a slash between them."""
+    return redis.eval(_GENERATION, 1, GENERATIONS, map_name).decode()
 
 
 def write_if(redis: Any, conditions: Sequence[Condition], commands: Sequence[Command]) -> Condition | None:

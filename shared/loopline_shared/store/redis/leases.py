@@ -104,6 +104,10 @@ class MapStates(Generic[T]):
             self._states[name] = generation, self._make(records.pinned(generation, *lease))
         return self._states[name][1]
 
+    def is_outdated(self, name: str) -> bool:
+        """Tells whether the map was replaced since `get`. Its state may then have read a mixture, and fail."""
+        return name in self._states and self._states[name][0] != self._store.map(name).generation()
+
     def values(self) -> list[T]:
         return [state for _, state in self._states.values()]
 

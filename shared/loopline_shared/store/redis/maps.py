@@ -21,6 +21,7 @@ from loopline_shared.messages import (
     PoseBlock,
     RetiredScans,
     Solution,
+    SpoolRange,
     Visit,
 )
 from loopline_shared.messages.wire import M, Message, WireError, from_record, to_record
@@ -33,13 +34,16 @@ from loopline_shared.store.redis.fence import (
     ANYTHING,
     GENERATIONS,
     OWNERS,
+    TIMELINE,
     Command,
     Condition,
     Superseded,
     delete_fields,
+    read_generation,
     set_fields,
     write_if,
 )
+from loopline_shared.store.redis.receipts import UNLESS_BEHIND, guard_of
 from loopline_shared.store.thresholds import REDIS
 
 MAPS = "loopline:maps"
@@ -49,7 +53,7 @@ LOADED_LATE = ("nodes", "searches", "retired", "checkpoint", "descriptors")  # o
 _BEYOND_ANY_INDEX = 2**48
 
 # A run's keyframes arrive in order, so one that is not beyond the newest is a repeat.
-_ADD_KEYFRAME = """
+_ADD_KEYFRAME = f"""{UNLESS_BEHIND}
 local newest, count, nodes, clouds, work = unpack(KEYS)
 if tonumber(redis.call('HGET', newest, ARGV[1]) or -1) >= tonumber(ARGV[2]) then return end
 redis.call('HSET', newest, ARGV[1], ARGV[2])
@@ -59,6 +63,7 @@ if ARGV[4] ~= '' then redis.call('HSET', clouds, node, ARGV[4]) end
 if redis.call('EXISTS', work) == 0 then redis.call('XGROUP', 'CREATE', work, ARGV[5], '0', 'MKSTREAM') end
 redis.call('XADD', work, node .. '-1', 'node', node)
 """
+_END_RUN = f"{UNLESS_BEHIND} redis.call('HSET', KEYS[1], ARGV[1], ARGV[2])"
 _DELETE_RUN = """
 local newest, count, deletions = unpack(KEYS)
 redis.call('HSET', newest, ARGV[1], ARGV[2])
@@ -109,12 +114,13 @@ class MapStore:
     # Fencing
 
     def generation(self) -> str:
-        """Returns a token that changes whenever the map is replaced or deleted."""
-        return (self._redis.hget(GENERATIONS, self.name) or b"").decode()
+        """Returns a token that changes whenever the map is replaced or deleted, or Redis may have lost a write."""
+        return read_generation(self._redis, self.name)
 
     def pinned(self, generation: str, role: str | None = None, owner: str = "") -> "MapStore":
         """Returns a store whose writes raise Superseded in any other generation, or once `owner` has lost its lease."""
-        conditions = [Condition(GENERATIONS, self.name, generation)]
+        token, _, timeline = generation.partition("/")
+        conditions = [Condition(GENERATIONS, self.name, token), Condition(TIMELINE, "", timeline)]
         if role:
             conditions.append(Condition(OWNERS, f"{role}/{self.name}", owner))
         return MapStore(self._redis, self.name, conditions, self._cold)
@@ -128,14 +134,19 @@ class MapStore:
 
     # Keyframes and runs
 
-    def add_keyframe(self, keyframe: Keyframe) -> None:
-        keys = [self.key(part) for part in ("newest", "count", "nodes", "clouds", "work")]
+    def add_keyframe(self, keyframe: Keyframe, sent: SpoolRange | None = None) -> None:
+        """Stores nothing if the store lacks what came before the range `sent`."""
+        receipts, *guard = guard_of(sent)
+        keys = [*map(self.key, ("newest", "count", "nodes", "clouds", "work")), receipts]
         without_cloud = to_record(keyframe.without_cloud())
         with_cloud = to_record(keyframe) if keyframe.cloud else b""
         self._redis.sadd(MAPS, self.name)
-        self._redis.eval(
-            _ADD_KEYFRAME, len(keys), *keys, keyframe.run_id, keyframe.index, without_cloud, with_cloud, DETECTORS
-        )
+        arguments = keyframe.run_id, keyframe.index, without_cloud, with_cloud, DETECTORS
+        self._redis.eval(_ADD_KEYFRAME, len(keys), *keys, *arguments, *guard)
+
+    def next_index(self, run_id: str) -> int:
+        """Returns the index that follows that of the run's newest stored keyframe."""
+        return int(self._redis.hget(self.key("newest"), run_id) or -1) + 1
 
     def node_count(self) -> int:
         """Returns how many keyframes the map has ever had, which is the next node."""
@@ -164,9 +175,10 @@ class MapStore:
         records = zip(nodes, self._hot_or_cold("clouds", nodes), strict=True)
         return [_unpack(self.name, node, record) if record else None for node, record in records]
 
-    def end_run(self, end: EndOfRun) -> None:
+    def end_run(self, end: EndOfRun, sent: SpoolRange | None = None) -> None:
+        receipts, *guard = guard_of(sent)
         self._redis.sadd(MAPS, self.name)
-        self._redis.hset(self.key("ends"), end.run_id, to_record(end))
+        self._redis.eval(_END_RUN, 2, self.key("ends"), receipts, end.run_id, to_record(end), *guard)
 
     def ended_runs(self) -> dict[str, EndOfRun]:
         return self._all("ends", EndOfRun)
@@ -231,8 +243,8 @@ class MapStore:
         return self.write([*commands, *self._ending_job(search.node)], *conditions)
 
     def drop_job(self, node: int) -> None:
-        """Ends the job of a keyframe that needs no search any more."""
-        self.write(self._ending_job(node))
+        """Ends the job of a keyframe that is gone. After a rewind, another may have come to have its node."""
+        self.write(self._ending_job(node), Condition(self.key("nodes"), node, ""))
 
     def set_aside(self) -> dict[int, str]:
         """Returns the nodes that could not be searched, with the reasons."""

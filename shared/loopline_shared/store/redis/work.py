@@ -23,6 +23,7 @@ class WorkQueue:
         self._store = store
         self._consumer = consumer
         self._maps: dict[bytes, MapStore] = {}
+        self._generations: dict[str, str] = {}  # by map, as of the last rescan
         self._deferred: list[Job] = []
         self._next_rescan = 0.0
 
@@ -71,7 +72,10 @@ class WorkQueue:
 
     def _hold_deferred(self) -> None:
         """Keeps the deferred jobs from passing for abandoned ones, or for ones that have killed a detector."""
-        self._deferred = [job for job in self._deferred if job.map.name in self.map_names]
+        before, self._generations = self._generations, {each.name: each.generation() for each in self._maps.values()}
+        # A job from before a restore could wait for ever, for earlier ones that are not taken meanwhile.
+        unchanged = {name for name, _ in before.items() & self._generations.items()}
+        self._deferred = [job for job in self._deferred if job.map.name in unchanged]
         for job in self._deferred:
             key, ids = job.map.key("work"), [f"{job.node}-1"]
             self._store.redis.xclaim(key, DETECTORS, self._consumer, 0, ids, retrycount=1, justid=True)

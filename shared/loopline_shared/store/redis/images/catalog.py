@@ -38,7 +38,7 @@ def cold_bytes(records: MapStore) -> int:
 
 def edits_of(records: MapStore) -> object:
     """Returns a value that changes with each veto, deleted run and replacement, and with nothing that services do."""
-    return records.generation(), records.vetoes(), records.deleted_runs()
+    return records.cold.redis.hget(GENERATIONS, records.name), records.vetoes(), records.deleted_runs()
 
 
 def is_solved(records: MapStore) -> bool:

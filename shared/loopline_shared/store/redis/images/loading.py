@@ -63,11 +63,18 @@ class MapLoader:
         for _ in self.load_late():
             pass
 
-    def install(self, name: str, *conditions: Condition) -> bool:
+    def install(self, name: str, *conditions: Condition, also: Sequence[Command] = ()) -> bool:
         """Makes it the map of that name if the conditions hold, and tells whether they did. Services read it anew."""
+        is_installed = self._hold.commit([*self.installing(name), *also], *conditions)
+        if is_installed:
+            self.records = self._store.map(name)
+        return is_installed
+
+    def installing(self, name: str) -> list[Command]:
+        """Returns the commands that make it the map of that name, for the hold to commit."""
         staged, final = self.records.key, self._store.map(name).key
         present = [part for part in KEYS if self._store.redis.exists(staged(part))]
-        commands: list[Command] = [
+        return [
             ("UNLINK", *map(final, KEYS)),
             *(("RENAME", staged(part), final(part)) for part in present),
             ("SREM", STAGED, *map(staged, KEYS)),
@@ -76,10 +83,6 @@ class MapLoader:
             ("HSET", GENERATIONS, name, new_generation()),
             GARBAGE_MADE,
         ]
-        is_installed = self._hold.commit(commands, *conditions)
-        if is_installed:
-            self.records = self._store.map(name)
-        return is_installed
 
     def _load(self, part: str, entry: PackEntry) -> None:
         self._hold.renew()

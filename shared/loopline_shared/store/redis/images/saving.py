@@ -7,6 +7,7 @@ from loopline_shared.store.redis.cold.holds import PackHold
 from loopline_shared.store.redis.connection import Store
 from loopline_shared.store.redis.images.capture import capture
 from loopline_shared.store.redis.images.snapshots import all_snapshots
+from loopline_shared.store.redis.receipts import read_receipts
 
 
 def save_store(store: Store, saved: SavedStore) -> None:
@@ -14,7 +15,8 @@ def save_store(store: Store, saved: SavedStore) -> None:
     saved.packs.path.mkdir(parents=True, exist_ok=True)
     with PackHold(store.redis) as hold:
         maps = {name: capture(store.map(name), saved.packs, hold) for name in store.map_names()}
-        manifest = Manifest(maps=maps, snapshots=all_snapshots(store))
+        receipts = {name: found for name in maps if (found := read_receipts(store.redis, name))}
+        manifest = Manifest(maps=maps, snapshots=all_snapshots(store), receipts=receipts or None)
         cold = store.cold.outside()
         for entry in manifest.packs():
             hold.renew()

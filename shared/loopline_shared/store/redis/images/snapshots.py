@@ -10,6 +10,7 @@ from loopline_shared.store.redis.connection import Store
 from loopline_shared.store.redis.fence import Command, Condition, write_if
 from loopline_shared.store.redis.images.capture import capture
 from loopline_shared.store.redis.images.loading import MapLoader
+from loopline_shared.store.redis.rewinds import counting_reload
 
 SNAPSHOTS = "loopline:snapshots"  # by MAP/NAME
 
@@ -68,7 +69,7 @@ def restore_snapshot(store: Store, map_name: str, name: str) -> None:
             store.cold.read(entry.name, [(0, 1)])
         loader = MapLoader(store, image, store.cold, hold)
         loader.load()
-        loader.install(map_name)
+        loader.install(map_name, also=counting_reload())
 
 
 def delete_snapshot(store: Store, map_name: str, name: str) -> None:
