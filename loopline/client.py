@@ -142,14 +142,14 @@ class Client:
         except (OSError, WebSocketException) as error:
             raise GatewayError(f"the stream from {self._url} failed: {error}") from None
 
-    def _get_archive(self, route: str, path: Path, what: str, **query: object) -> None:
+    def _get_archive(self, route: str, path: Path, what: str, snapshot: str | None = None) -> None:
         from loopline_shared.store.packs.archive import ArchiveReader
         from loopline_shared.store.packs.pack import Damaged
         from loopline_shared.store.packs.storage import sync_folder
 
         with tempfile.TemporaryDirectory(prefix=".partial-", dir=path.parent) as folder:
             partial = Path(folder) / "archive.tar"
-            with self._open(route, **query) as response, partial.open("w+b") as file:
+            with self._open(route, snapshot=snapshot) as response, partial.open("w+b") as file:
                 _receive(response, file, what)
                 try:
                     ArchiveReader(file).check_packs()

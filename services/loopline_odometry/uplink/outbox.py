@@ -79,15 +79,17 @@ class Outbox:
             batch=secrets.randbits(62),
             keyframes=[record for record in records.values() if isinstance(record, Keyframe)],
             ends=[record for record in records.values() if isinstance(record, EndOfRun)],
-            range=kept
-            and SpoolRange(
-                map=kept.retention.map,
-                robot=kept.retention.robot,
-                spool=kept.spool_id,
-                after=kept.acknowledged,
-                last=max(records, default=kept.acknowledged),
-                follows_gap=self._follows_gap,
-            ),
+            range=self._range_of(kept, max(records, default=kept.acknowledged)) if kept else None,
+        )
+
+    def _range_of(self, kept: KeptRecords, last: int) -> SpoolRange:
+        return SpoolRange(
+            map=kept.retention.map,
+            robot=kept.retention.robot,
+            spool=kept.spool_id,
+            after=kept.acknowledged,
+            last=last,
+            follows_gap=self._follows_gap,
         )
 
     def _go_back(self, kept: KeptRecords, stored: int) -> None:
