@@ -4,9 +4,8 @@ odometry:
   reflectance: edges
   estimator: robot-centred
   use_intensity: false
-  self_calibrate: false
   keyframe_distance: 1.0
   keyframe_angle: 10
   keyframe_interval: 2
 loops: {descriptor: none, search_radius: 15, aligner: icp}
-graph: {gravity: false, ground: true, refine: false}
+graph: {gravity: false, ground: true}
