@@ -60,6 +60,7 @@ spec:
               - secret: {name: server-keys}
               - secret:
                   name: allowed-robots
+                  optional: true # else a key that leaves the secret would fail the update, and stay allowed
                   items: # one for each robot
                     - {key: r1.pub, path: allowed/r1.pub}
 ---

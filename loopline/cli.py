@@ -161,12 +161,15 @@ def service(
     preset: Preset = None,
     assignments: Assignments = None,
     check: Annotated[bool, typer.Option("--check", help="Only test that it is at work on this host.")] = False,
+    check_link: Annotated[
+        bool, typer.Option("--check-link", help="The same, but also fail unless odometry's link to the server works.")
+    ] = False,
 ) -> None:
     """Run one service, as a container does."""
     from loopline.commands.service import check_service, run_service
 
-    if check:
-        check_service(name.value)
+    if check or check_link:
+        check_service(name.value, needs_link=check_link)
     else:
         raise typer.Exit(run_service(name.value, _settings(config, preset, assignments)))
 

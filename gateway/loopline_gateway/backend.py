@@ -8,14 +8,12 @@ from typing import Annotated, Any
 from fastapi import Depends, HTTPException, Query
 from fastapi.requests import HTTPConnection
 
-from loopline_gateway.dense.source import DenseSource
 from loopline_gateway.thresholds import GATEWAY
 from loopline_shared.config.settings import Settings
 from loopline_shared.limits import TILES_IN_FLIGHT
-from loopline_shared.messages import OutlineRequest, Refused
+from loopline_shared.messages import OutlineRequest, Refused, RobotRecord
 from loopline_shared.messages.wire import M, Message
 from loopline_shared.store.map_view import MapView
-from loopline_shared.store.redis import MapStates
 
 
 class Backend:
@@ -27,15 +25,27 @@ class Backend:
         self.settings = settings
         self.store = store
         self.poses = poses
-        self.dense = DenseSource(settings)
         self._ask = ask_map_server
-        self._views = MapStates(store, lambda records: (MapView(records), threading.Lock()))
+        self.store_errors: tuple[type[Exception], ...] = ()  # what the store raises while it is away
+        if not settings.network.on_robot:
+            self._join_server()
         self._lock = threading.Lock()
         self._asking = threading.Semaphore(TILES_IN_FLIGHT)
         self._decoding = threading.Semaphore(TILES_IN_FLIGHT)
         self._packing = threading.Semaphore(1)
         self._downloading = threading.Semaphore(GATEWAY.most_downloads)
         self.stream_clients = 0
+
+    def _join_server(self) -> None:
+        """Sets up what only a server has. A robot need not have its packages installed."""
+        from loopline_gateway.dense.source import DenseSource
+        from loopline_shared.store.redis import MapStates, StoreUnavailable
+        from loopline_shared.store.redis.roster import known_robots
+
+        self.dense = DenseSource(self.settings)
+        self.store_errors = StoreUnavailable
+        self.known_robots: Callable[[], list[RobotRecord]] = lambda: known_robots(self.store)
+        self._views = MapStates(self.store, lambda records: (MapView(records), threading.Lock()))
 
     def map_name(self, wanted: str | None) -> str:
         return choose("map", wanted, self.store.map_names())

@@ -1,25 +1,35 @@
-"""Stands in for the store on a robot: it holds what odometry publishes, so poses go on while the link is down."""
+"""Stands in for the store on a robot: it holds what odometry publishes, so poses and status outlast the link."""
 
 import time
 from collections.abc import Callable
 
-from loopline_shared.messages import Correction, InitialPose, LivePose
+from loopline_shared.messages import Correction, Heartbeat, InitialPose, LivePose
 from loopline_shared.messages.wire import Message
+
+_SERVICES = ("gateway", "ingest", "odometry")
 
 
 class LatestPose:
-    """Keeps the newest pose and correction, behind the methods of the store that the pose routes use."""
+    """Keeps the newest pose, correction and heartbeats, behind the methods of the store that the routes use."""
 
     def __init__(self, tell_odometry: Callable[[InitialPose], bool]) -> None:
         self._tell_odometry = tell_odometry
         self._pose: LivePose | None = None
         self._correction: Correction | None = None
+        self._heartbeats: dict[str, Heartbeat] = {}  # replaced whole, as other threads read it
 
     def update(self, message: Message | None) -> None:
         if isinstance(message, LivePose):
             self._pose = message.model_copy(update={"received": time.time_ns()})
         elif isinstance(message, Correction):
             self._correction = message
+        elif isinstance(message, Heartbeat) and message.service in _SERVICES:
+            self._heartbeats = self._heartbeats | {
+                message.service: message.model_copy(update={"received": time.time_ns()})
+            }
+
+    def heartbeats(self) -> list[Heartbeat]:
+        return [beat for _, beat in sorted(self._heartbeats.items())]
 
     def map_names(self) -> list[str]:
         return [self._pose.map] if self._pose else []

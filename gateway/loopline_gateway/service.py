@@ -4,7 +4,10 @@ import gc
 import queue
 import threading
 from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
+from typing import TYPE_CHECKING
 
 import uvicorn
 
@@ -17,18 +20,53 @@ from loopline_shared.errors import LooplineError
 from loopline_shared.messages import OutlineRequest
 from loopline_shared.messages.wire import Message
 from loopline_shared.runtime import Runtime
-from loopline_shared.store.redis import Store, keep_serving
-from loopline_shared.store.redis.current_poses import CurrentPoses
-from loopline_shared.store.redis.leases import MAP_SERVER, address_of
 from loopline_shared.transport.channel import Channel
 from loopline_shared.transport.ports import listen
 
+if TYPE_CHECKING:
+    from loopline_shared.store.redis import Store
+
 
 def serve(runtime: Runtime) -> None:
-    settings, network = runtime.settings, runtime.settings.network
-    store = LatestPose(partial(_tell_odometry, settings)) if network.on_robot else Store.of(settings)
-    poses = store if network.on_robot else CurrentPoses(network.redis)
-    app = make_app(Backend(settings, store, poses, _MapServerClient(settings, store).ask))
+    if runtime.settings.network.on_robot:
+        _serve_on_robot(runtime)
+    else:
+        _serve_on_server(runtime)
+
+
+def _serve_on_server(runtime: Runtime) -> None:
+    from loopline_shared.store.redis import Store, keep_serving  # a robot need not have Redis's client installed
+    from loopline_shared.store.redis.current_poses import CurrentPoses
+
+    settings, store = runtime.settings, Store.of(runtime.settings)
+    backend = Backend(settings, store, CurrentPoses(settings.network.redis), _MapServerClient(settings, store).ask)
+    with _serving_http(backend) as check_http:
+        Channel("dealer", 1, settings).dial(settings.network.queries).close()  # a bad setting shows now
+
+        def watch() -> None:
+            check_http()
+            runtime.stopping.wait(GATEWAY.watch_seconds)
+
+        keep_serving(runtime, store, watch)
+
+
+def _serve_on_robot(runtime: Runtime) -> None:
+    settings = runtime.settings
+    latest = LatestPose(partial(_tell_odometry, settings))
+    with _serving_http(Backend(settings, latest, latest, lambda request: None)) as check_http:
+        odometry = Channel("sub", GATEWAY.pose_queue, settings).dial(settings.network.poses)
+        runtime.ready()
+        while runtime.running:
+            latest.update(odometry.receive(GATEWAY.watch_seconds))
+            if beat := runtime.pulse():
+                latest.update(beat)
+                check_http()
+
+
+@contextmanager
+def _serving_http(backend: Backend) -> Iterator[Callable[[], None]]:
+    """Runs the HTTP server on a thread. Yields a check that raises once that has stopped."""
+    app, network = make_app(backend), backend.settings.network
     listener = listen(network.http_host, network.http_port)
     config = uvicorn.Config(
         app,
@@ -43,22 +81,12 @@ def serve(runtime: Runtime) -> None:
     gc.freeze()  # a full collection would walk every imported module while a pose waits
     thread.start()
 
-    def watch(seconds: float = GATEWAY.watch_seconds) -> None:
+    def check() -> None:
         if not thread.is_alive():
             raise LooplineError("the HTTP server has stopped")
-        runtime.stopping.wait(seconds)
 
     try:
-        if isinstance(store, Store):
-            Channel("dealer", 1, settings).dial(network.queries).close()  # a bad setting shows now, not at a request
-            keep_serving(runtime, store, watch)
-            return
-        odometry = Channel("sub", GATEWAY.pose_queue, settings).dial(network.poses)
-        runtime.ready()
-        while runtime.running:
-            store.update(odometry.receive(GATEWAY.watch_seconds))
-            if runtime.pulse():
-                watch(0)
+        yield check
     finally:
         server.should_exit = True
         thread.join(GATEWAY.join_seconds)
@@ -80,13 +108,14 @@ class _MapServerClient:
     A socket that timed out is closed, so that a late answer is never taken for another request's.
     """
 
-    def __init__(self, settings: Settings, store: Store | LatestPose) -> None:
+    def __init__(self, settings: Settings, store: "Store") -> None:
         self._settings, self._store = settings, store
         self._idle: dict[str, queue.SimpleQueue[Channel]] = defaultdict(queue.SimpleQueue)  # by address
 
     def ask(self, request: OutlineRequest) -> Message | None:
-        announced = address_of(self._store, MAP_SERVER, request.map) if isinstance(self._store, Store) else None
-        address = announced or self._settings.network.queries
+        from loopline_shared.store.redis.leases import MAP_SERVER, address_of
+
+        address = address_of(self._store, MAP_SERVER, request.map) or self._settings.network.queries
         try:
             channel = self._idle[address].get_nowait()
         except queue.Empty:

@@ -12,6 +12,7 @@ class GatewayThresholds:
     query_queue: int = 2  # messages: each socket carries one request at a time
     pose_queue: int = 64  # messages: bounds what waits from odometry on a robot
     watch_seconds: float = 0.2  # s between checks that the HTTP server is alive and no stop was asked for
+    silent_robot_seconds: float = 6.0  # s: a dozen lost heartbeats, and yet an outage shows within 10 s
     stream_poll_seconds: float = 0.02  # s between looks for new poses: well under a scan's period
     export_poll_seconds: float = 0.1  # s between asking whether an export is written
     loading_seconds: float = 30.0  # s that a request waits for the rest of a saved map: half of a Client's patience

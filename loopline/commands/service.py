@@ -6,8 +6,8 @@ from pathlib import Path
 
 from loopline.thresholds import LAUNCH
 from loopline_shared.config.settings import Settings
-from loopline_shared.errors import LooplineError
-from loopline_shared.runtime import SILENT_SECONDS, Runtime, pulse_file
+from loopline_shared.errors import InputError, LooplineError
+from loopline_shared.runtime import SILENT_SECONDS, Runtime, pulse_file, read_link
 
 
 def run_service(name: str, settings: Settings) -> int:
@@ -30,10 +30,19 @@ def run_service(name: str, settings: Settings) -> int:
     return 0
 
 
-def check_service(name: str) -> None:
+def check_service(name: str, *, needs_link: bool = False) -> None:
+    """Tells the state of odometry's link, but fails for it only with `needs_link`: a restart would not mend it."""
+    if needs_link and name != "odometry":
+        raise InputError(f"--check-link is for odometry; {name} has no link of a robot")
     pulse = pulse_file(name)
     if not pulse.exists() or time.time() - pulse.stat().st_mtime > LAUNCH.missed_pulses * SILENT_SECONDS:
         raise LooplineError(f"{name} is not at work on this host")
+    link = read_link(name)
+    state = ": ".join(filter(None, link or ["unknown"]))
+    if needs_link and not (link and link.state == "connected"):
+        raise LooplineError(f"{name} is at work, but its link is {state}")
+    if link:
+        print(f"{name} is at work, and its link is {state}")
 
 
 def compile_all() -> None:

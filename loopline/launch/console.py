@@ -9,7 +9,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 
 from loopline.results.problem_text import describe
 from loopline.thresholds import LAUNCH
-from loopline_shared.runtime import READY
+from loopline_shared.runtime import LINK_LINE, READY
 
 _VERDICT_COLOURS = {"good": "green", "doubtful": "yellow", "failed": "red"}
 
@@ -18,6 +18,8 @@ console = Console(highlight=False, markup=False, emoji=False, soft_wrap=True)
 
 def show_log(child: str, level: str, message: str) -> None:
     """Prints a child's message. An error is left out: it ends its service, and the launcher then reports it once."""
+    if message.startswith(LINK_LINE):  # the launcher runs both ends, and itself says when one dies
+        return
     if level == "warning":
         console.print(f"warning: {message}", style="yellow")
     elif level == "info" and message != READY:

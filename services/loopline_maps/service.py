@@ -49,6 +49,7 @@ from loopline_shared.store.redis import (
 from loopline_shared.store.redis.cold.garbage import GarbageCollector
 from loopline_shared.store.redis.cold.mover import CloudMover
 from loopline_shared.store.redis.leases import MAP_SERVER
+from loopline_shared.store.redis.roster import Roster
 from loopline_shared.store.thresholds import COLD_STORAGE
 from loopline_shared.transport.channel import Channel, Peer
 
@@ -93,6 +94,7 @@ class _UploadWriter:
         self._uploads: list[tuple[Peer, Upload]] = []  # these three are kept while the store is unavailable
         self._poses: dict[Peer, LivePose] = {}
         self._heartbeats: dict[str, Heartbeat] = {}
+        self._roster = Roster(store)
         self._corrected_at: dict[str, float] = {}
         self._is_durability_checked = False
 
@@ -113,6 +115,10 @@ class _UploadWriter:
         self._uploads, self._poses, self._heartbeats = [], {}, {}
         for sender, pose in poses.items():
             self._send_correction(sender, pose)
+        refused_keys = self._robots.take_refused_keys()
+        self._runtime.counters["key_refusals"] += len(refused_keys)
+        for sender, ack in self._roster.settle(refused_keys).items():
+            self._robots.send(ack, to=sender)
         for sender, answer in self._robot_tiles.take_answers():
             self._robots.send(answer, to=sender)
 
@@ -120,6 +126,7 @@ class _UploadWriter:
         patience = ROBOT_TILES.poll_seconds if self._robot_tiles.is_busy else SERVICE.poll_seconds
         for count in range(SERVICE.most_per_transaction):
             sender, message = self._robots.receive_from(0 if count else patience)
+            self._roster.hear(sender, message)
             if sender.robot and (others := _robots_named(message) - {sender.robot}):
                 self._robots.refuse(f"refused: the key of {sender.robot!r} cannot write as {others.pop()!r}")
             elif isinstance(message, Upload):
@@ -262,6 +269,7 @@ class _StorageThread(threading.Thread):
         self._collector = GarbageCollector(store)
         self._is_announced = False
         self._collect_at = 0.0
+        runtime.counters.setdefault("storage_failures", 0)  # an alert sees the first only as a rise
 
     def run(self) -> None:
         pause = 0.0

@@ -16,11 +16,13 @@ from loopline_odometry.localization.thresholds import LAST_POSE
 from loopline_odometry.recorder import Recorder
 from loopline_odometry.session import Output, Session
 from loopline_odometry.thresholds import PIPELINE
+from loopline_odometry.uplink.link import LinkMonitor
 from loopline_odometry.uplink.outbox import Outbox
 from loopline_odometry.uplink.shedding import Shedder
 from loopline_odometry.uplink.spool import Spool, Spooled
 from loopline_odometry.uplink.thresholds import TILE_SYNC, UPLINK
 from loopline_odometry.uplink.tile_sync import TileSync
+from loopline_odometry.uplink.vitals import Vitals
 from loopline_odometry.warm_up import warm_up
 from loopline_shared.config.settings import Settings
 from loopline_shared.errors import LooplineError
@@ -45,16 +47,18 @@ from loopline_shared.runtime import Runtime
 from loopline_shared.store.tile_folder import TileFolder
 from loopline_shared.transport.channel import Channel, wait_for_any
 from loopline_shared.transport.inbox import Inbox
+from loopline_shared.transport.probe import UplinkProbe
 
 
 def serve(runtime: Runtime) -> None:
     """Runs until the runtime is stopped."""
     sensors = Channel("pull", PIPELINE.waiting_scans, runtime.settings).bind(runtime.settings.network.sensors)
     listeners = Channel("pub", PIPELINE.waiting_poses, runtime.settings).bind(runtime.settings.network.poses)
-    uplink = _Uplink(runtime)
+    uplink = _Uplink(runtime, listeners)
     warm_up(runtime.settings.odometry)
     map_keeper = _MapKeeper(runtime) if runtime.settings.map.localize else None
     uplink.start()
+    uplink.monitor.start()
     runtime.ready()
     tracking = _Tracking(runtime, uplink, listeners, map_keeper)
     inbox = Inbox()
@@ -62,6 +66,7 @@ def serve(runtime: Runtime) -> None:
     while runtime.running:
         while not inbox.is_full and (message := sensors.receive(0 if inbox else PIPELINE.poll_seconds)):
             inbox.put(message)
+            uplink.vitals.note(message)
             if recorder:  # before tracking drops any, so that a replay has them all
                 recorder.add(message)
         if recorder:
@@ -207,12 +212,13 @@ class _Tracking:
 class _Uplink(threading.Thread):
     """Uploads keyframes. Poses and heartbeats have their own connection, so they never queue behind the backlog."""
 
-    def __init__(self, runtime: Runtime) -> None:
+    def __init__(self, runtime: Runtime, listeners: Channel) -> None:
         super().__init__(daemon=True)
-        self._runtime = runtime
+        self._runtime, self._listeners = runtime, listeners
         settings = runtime.settings
         self._spool = Spool(_spool_folder(settings), round(settings.spool.megabytes * 1e6))
         self._shedder = Shedder(self._spool)
+        runtime.counters["shed_clouds"] = 0  # an alert sees the first only as a rise
         self._bulk = Channel("dealer", UPLINK.waiting_batches, settings).dial(settings.network.uplink, uplink=True)
         self._fresh = Channel("dealer", UPLINK.waiting_poses, settings).dial(settings.network.uplink, uplink=True)
         self._incoming: queue.Queue[tuple[Spooled, bool]] = queue.Queue(UPLINK.waiting_records)
@@ -220,17 +226,27 @@ class _Uplink(threading.Thread):
         self.correction: Correction | None = None
         self.initial_pose: InitialPose | None = None  # until the next scan takes it
         self._unsent: dict[str, Heartbeat] = {}
+        self.vitals = Vitals(settings.robot)
+        self.monitor = LinkMonitor(runtime, UplinkProbe(settings))
 
     def send_now(self, message: LivePose | Heartbeat) -> None:
         """Drops a pose that cannot be sent, since the next says more. Each service's last heartbeat is kept."""
         while answer := self._fresh.receive():
+            self.monitor.answered(answer)
             if isinstance(answer, Correction):
                 self.correction = answer.model_copy(update={"received": time.time_ns()})
             elif isinstance(answer, InitialPose):
                 self.initial_pose = answer
+        _redial_if(self.monitor.redial_poses, self._fresh)
         if isinstance(message, LivePose):
+            self.vitals.note(message)
             self._fresh.send(message)
             return
+        if message.service == self._runtime.service:
+            message = message.model_copy(update={"report": self.vitals.report(self.monitor.link)})
+            self.monitor.asked()
+        if self._listeners.has_listeners():  # for the robot's own gateway
+            self._listeners.send(message)
         self._unsent[message.service] = message
         self._unsent = {name: beat for name, beat in self._unsent.items() if not self._fresh.send(beat)}
 
@@ -261,6 +277,10 @@ class _Uplink(threading.Thread):
             while ack := self._bulk.receive():
                 if isinstance(ack, Ack):
                     outbox.acknowledge(ack)
+                    self.monitor.note_progress()
+            if not len(self._spool):
+                self.monitor.note_progress()
+            _redial_if(self.monitor.redial_uploads, self._bulk)
             if self._bulk.was_cut():
                 outbox.connection_was_cut()
             if (upload := outbox.due()) and self._bulk.send(upload):
@@ -340,6 +360,12 @@ class _MapKeeper(threading.Thread):
         if (tiles := self._sync.tiles) and not (self.prior and self.prior.tiles is tiles):
             self.prior = PriorMap(tiles)
             self._runtime.counters["map_versions"] += 1
+
+
+def _redial_if(asked: threading.Event, channel: Channel) -> None:
+    if asked.is_set():
+        asked.clear()
+        channel.redial()
 
 
 def _spool_folder(settings: Settings) -> Path:

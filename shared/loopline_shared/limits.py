@@ -7,6 +7,7 @@ SCAN_POINTS = 4_000_000
 TRAJECTORY_POSES = 200_000  # in one answer
 TILES_IN_FLIGHT = 24
 STREAM_CLIENTS = 100
+LISTED_ROBOTS = 1000  # in the status; beyond it, those that were heard longest ago are forgotten
 
 # The range of a keyframe's reach; see pointcloud/reach.py.
 GROUND_REACH = 60.0  # metres, beyond which a ground vehicle's points are too sparse and too uncertain to draw

@@ -17,8 +17,10 @@ from typing import Literal
 
 from loopline_shared.config.settings import Settings
 from loopline_shared.messages import Heartbeat
+from loopline_shared.messages.status import Link
 
 READY = "ready"  # the log line that a launcher waits for
+LINK_LINE = "link to"  # begins each log line about a robot's link
 PULSE_SECONDS = 0.5  # between heartbeats
 SILENT_SECONDS = 10.0  # then a service counts as down
 
@@ -38,6 +40,21 @@ class JsonFormatter(logging.Formatter):
 def pulse_file(service: str) -> Path:
     """Returns the file that a working service touches. A container's health check reads its age."""
     return Path(tempfile.gettempdir()) / f"loopline-{os.getuid()}-{service}.pulse"
+
+
+def write_link(service: str, link: Link) -> None:
+    """Leaves the state of a service's link where `loopline service --check` reads it."""
+    unfinished = pulse_file(service).with_suffix(".new")
+    with suppress(OSError):  # only that check would miss it
+        unfinished.write_text(json.dumps(link))
+        unfinished.replace(unfinished.with_suffix(".link"))
+
+
+def read_link(service: str) -> Link | None:
+    try:
+        return Link(*json.loads(pulse_file(service).with_suffix(".link").read_text()))
+    except (OSError, ValueError, TypeError):
+        return None
 
 
 class Runtime:

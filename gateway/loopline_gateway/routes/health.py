@@ -10,11 +10,14 @@ from prometheus_client.core import GaugeMetricFamily
 from pydantic import BaseModel, Field
 
 from loopline_gateway.backend import Services
+from loopline_gateway.status.metrics import robot_metrics
+from loopline_gateway.status.robots import RobotStatus, robot_status
 from loopline_shared.geometry.time import to_seconds
-from loopline_shared.messages import Heartbeat
+from loopline_shared.messages import Heartbeat, RobotRecord
 from loopline_shared.runtime import SILENT_SECONDS
 
 router = APIRouter(tags=["health"])
+robot_router = APIRouter(tags=["health"])  # in its place, on a robot
 
 
 class ServiceStatus(BaseModel):
@@ -41,9 +44,10 @@ class MapStatus(BaseModel):
 
 
 class Status(BaseModel):
-    """Lists every service and every map."""
+    """Lists every service, robot and map."""
 
     services: list[ServiceStatus]
+    robots: list[RobotStatus]
     maps: list[MapStatus]
 
 
@@ -55,7 +59,7 @@ class Health(BaseModel):
 
 @router.get("/v1/status")
 def get_status(backend: Services) -> Status:
-    """Returns the state and lag of each service."""
+    """Returns the state and lag of each service, and what is known of each robot."""
     maps = []
     for records in map(backend.store.map, backend.store.map_names()):
         solution, searched = records.solution(), records.search_count()
@@ -74,7 +78,24 @@ def get_status(backend: Services) -> Status:
         "loops": sum(each.keyframes - each.searched for each in maps),
         "graph": sum(each.keyframes - each.optimised for each in maps),
     }
-    return Status(services=[_service_status(beat, lags) for beat in backend.store.heartbeats()], maps=maps)
+    return Status(
+        services=[_service_status(beat, lags) for beat in backend.store.heartbeats()],
+        robots=[robot_status(record, on_robot=False) for record in backend.known_robots()],
+        maps=maps,
+    )
+
+
+@robot_router.get("/v1/status")
+def get_robot_status(backend: Services) -> Status:
+    """Returns the state of this robot's services, its link, its spool, its sensors and its tracking."""
+    beats = backend.store.heartbeats()
+    records = [RobotRecord(robot=beat.report.robot, heartbeat=beat) for beat in beats if beat.report]
+    unheard = RobotStatus(robot=backend.settings.robot, link="unknown", cause="odometry has not reported yet")
+    return Status(
+        services=[_service_status(beat, {}) for beat in beats],
+        robots=[robot_status(record, on_robot=True) for record in records] or [unheard],
+        maps=[],
+    )
 
 
 def _service_status(beat: Heartbeat, lags: dict[str, int]) -> ServiceStatus:
@@ -107,8 +128,18 @@ def ready(backend: Services) -> Health:
 @router.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})
 def metrics(backend: Services) -> Response:
     """Returns /v1/status in Prometheus's format."""
+    return _as_metrics(get_status(backend))
+
+
+@robot_router.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})
+def metrics_of_robot(backend: Services) -> Response:
+    """Returns /v1/status in Prometheus's format."""
+    return _as_metrics(get_robot_status(backend))
+
+
+def _as_metrics(status: Status) -> Response:
     registry = CollectorRegistry()
-    registry.register(_MetricsCollector(get_status(backend)))  # type: ignore[arg-type,unused-ignore]
+    registry.register(_MetricsCollector(status))  # type: ignore[arg-type,unused-ignore]
     return Response(generate_latest(registry), media_type=CONTENT_TYPE_LATEST)
 
 
@@ -127,4 +158,4 @@ class _MetricsCollector:
         stored = GaugeMetricFamily("loopline_map_keyframes", "keyframes in a map", labels=["map"])
         for entry in self._status.maps:
             stored.add_metric([entry.map], entry.kept)
-        return iter([*families.values(), stored])
+        return iter([*families.values(), stored, *robot_metrics(self._status.robots)])

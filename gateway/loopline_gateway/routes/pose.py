@@ -18,7 +18,6 @@ from loopline_shared.geometry.time import to_seconds
 from loopline_shared.limits import STREAM_CLIENTS
 from loopline_shared.messages import Correction, LivePose, Tracking
 from loopline_shared.messages.backend import MAP_FRAME
-from loopline_shared.store.redis import StoreUnavailable
 
 router = APIRouter(tags=["pose"])
 
@@ -114,7 +113,7 @@ async def stream(socket: WebSocket, backend: Services, map_name: MapName = None,
     sent: dict[tuple[str, str], int] = {}
     closed = asyncio.ensure_future(_until_closed(socket))
     try:
-        with suppress(WebSocketDisconnect, *StoreUnavailable):
+        with suppress(WebSocketDisconnect, *backend.store_errors):
             while not closed.done():
                 for pose in await run_in_threadpool(_new_poses, backend, map_name, robot, sent):
                     await socket.send_text(pose.model_dump_json())

@@ -42,6 +42,24 @@ class SpoolThresholds:
 
 
 @dataclass(frozen=True)
+class LinkThresholds:
+    """When the link counts as down. With a probe's timeout, each cause shows within 10 s."""
+
+    unanswered_heartbeats: int = 5  # in a row, half a second apart: then the link is probed
+    overdue_seconds: float = 8.0  # without an acknowledgement while keyframes wait: well beyond a slow batch
+    stuck_seconds: float = 2.0  # without one as an outage ends: then the uploads' connection is made afresh
+    poll_seconds: float = 0.2  # between judgements
+
+
+@dataclass(frozen=True)
+class VitalsThresholds:
+    """How a robot measures its sensors' rates."""
+
+    rate_seconds: float = 4.0  # over which readings are counted: a few fixes, yet a stopped sensor soon shows
+    shortest_seconds: float = 0.5  # a shorter count, at the start, would give a wild rate
+
+
+@dataclass(frozen=True)
 class TileSyncThresholds:
     """How often a localizing robot asks for the map."""
 
@@ -54,4 +72,6 @@ class TileSyncThresholds:
 KEYFRAMES = KeyframeThresholds()
 UPLINK = UplinkThresholds()
 SPOOL = SpoolThresholds()
+LINK = LinkThresholds()
+VITALS = VitalsThresholds()
 TILE_SYNC = TileSyncThresholds()

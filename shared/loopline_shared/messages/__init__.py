@@ -33,12 +33,12 @@ from loopline_shared.messages.queries import (
     TileRequest,
 )
 from loopline_shared.messages.sensors import EndOfInput, Fix, Imu, Rig, Scan, Wheels
+from loopline_shared.messages.status import Heartbeat, HeartbeatAck, RobotRecord, RobotReport
 from loopline_shared.messages.uplink import (
     Ack,
     Calibration,
     EndOfRun,
     FromRun,
-    Heartbeat,
     Keyframe,
     LivePose,
     Tracking,
@@ -61,6 +61,7 @@ __all__ = [
     "FromRun",
     "Georeference",
     "Heartbeat",
+    "HeartbeatAck",
     "History",
     "Imu",
     "IndexBlock",
@@ -83,6 +84,8 @@ __all__ = [
     "Refused",
     "RetiredScans",
     "Rig",
+    "RobotRecord",
+    "RobotReport",
     "RunRecord",
     "Scan",
     "Solution",

@@ -119,13 +119,3 @@ class LivePose(FromRun):
     angular_velocity: Vector = Field(default_factory=lambda: np.zeros(3))  # rad/s, in the LiDAR frame
     localization: Localization | None = None  # from a robot that localizes on board; it overrules any Correction
     received: Stamp = 0  # by the map server's clock
-
-
-class Heartbeat(Message):
-    """Reports that one instance of a service is alive, with its counters."""
-
-    service: Name
-    instance: Name
-    state: Literal["ready", "finished", "stopped"]
-    counters: dict[Annotated[str, Field(pattern=r"^[a-z_]{1,40}$")], float] = Field(default_factory=dict, max_length=40)
-    received: Stamp = 0

@@ -57,6 +57,18 @@ REDIS = RedisThresholds()
 
 
 @dataclass(frozen=True)
+class RosterThresholds:
+    """Sets how the robots' last reports are kept."""
+
+    write_seconds: float = 1.0  # seconds between writes, each of which syncs the disk
+    refusal_seconds: int = 10  # seconds for which a refusal shows: a refused robot tries again every two
+    forget_after: int = 86_400 * SECOND  # nanoseconds: a robot that was lost in the night still shows in the morning
+
+
+ROSTER = RosterThresholds()
+
+
+@dataclass(frozen=True)
 class WorkQueueThresholds:
     """Decides how keyframes are shared among loop detectors."""
 

@@ -2,6 +2,7 @@
 
 import logging
 import time
+from collections import deque
 from contextlib import suppress
 from functools import cache
 from typing import Any, NamedTuple, Self
@@ -36,6 +37,7 @@ class Peer(NamedTuple):
 
     route: bytes = b""
     robot: str = ITSELF  # whose key it holds, if that is not this host's
+    key: bytes = b""  # that public key
 
 
 class Channel:
@@ -56,6 +58,7 @@ class Channel:
             zmq.EVENT_DISCONNECTED | zmq.EVENT_HANDSHAKE_SUCCEEDED | _BAD_HANDSHAKE
         )
         self.malformed = 0
+        self._refused_keys: deque[bytes] = deque(maxlen=CHANNEL.most_refused_keys)
         self._routed = pattern == "router"
         self._dialled = False
         self._endpoints: list[str] = []
@@ -69,7 +72,8 @@ class Channel:
             self.socket.curve_server = True
             self.socket.curve_secretkey = self._keys.secret
             self.socket.zap_domain = endpoint[-200:].encode()
-            _authenticator().configure_curve_callback(endpoint[-200:], _KeyAuthorizer(self._keys, for_robots))
+            authorizer = _KeyAuthorizer(self._keys, for_robots, self._refused_keys)
+            _authenticator().configure_curve_callback(endpoint[-200:], authorizer)
         if for_robots:
             self.socket.heartbeat_ivl = CHANNEL.server_heartbeat_ms
             self.socket.heartbeat_timeout = CHANNEL.server_silence_ms
@@ -99,6 +103,18 @@ class Channel:
         self._read_events()
         was_cut, self._was_cut = self._was_cut, False
         return was_cut
+
+    def redial(self) -> None:
+        """Drops the connections, with what is in flight, and makes new ones."""
+        self._redial_at, self._was_cut = 0.0, True
+        for endpoint in self._endpoints:
+            with suppress(zmq.ZMQError):
+                self.socket.disconnect(endpoint)
+            self.socket.connect(endpoint)
+
+    def take_refused_keys(self) -> set[bytes]:
+        """Returns the public keys that were turned away since the last call, at a handshake or on an open link."""
+        return {self._refused_keys.popleft() for _ in range(len(self._refused_keys))}
 
     def has_listeners(self) -> bool:
         """Says whether a publisher has any subscriber."""
@@ -130,12 +146,15 @@ class Channel:
             frames = self.socket.recv_multipart(copy=False)
             route = frames.pop(0).bytes if self._routed else b""
             robot: str | None = ITSELF
+            key = b""
             if self._keys and self._routed:
-                robot = self._keys.name_of(str(frames[0].get("User-Id")).encode())
+                key = str(frames[0].get("User-Id")).encode()
+                robot = self._keys.name_of(key)
             try:
                 if robot is None:
+                    self._refused_keys.append(key)
                     raise WireError("its sender's key is no longer allowed")
-                return Peer(route, robot), decode([frame.buffer for frame in frames])
+                return Peer(route, robot, key), decode([frame.buffer for frame in frames])
             except WireError as error:
                 self.refuse(str(error))
         return Peer(), None
@@ -186,11 +205,7 @@ class Channel:
                         " or ".join(self._endpoints),
                     )
         if self._dialled and 0 < self._redial_at < now:  # ZeroMQ itself never dials again after a refusal
-            self._redial_at = 0.0
-            for endpoint in self._endpoints:
-                with suppress(zmq.ZMQError):
-                    self.socket.disconnect(endpoint)
-                self.socket.connect(endpoint)
+            self.redial()
 
 
 class _KeyAuthorizer(NamedTuple):
@@ -198,9 +213,12 @@ class _KeyAuthorizer(NamedTuple):
 
     keys: Keyring
     admits_robots: bool
+    refused: deque[bytes]
 
     def callback(self, domain: str, key: bytes) -> bool:
         name = self.keys.name_of(key)
+        if name is None:
+            self.refused.append(key)
         return name == ITSELF or (name is not None and self.admits_robots)
 
 

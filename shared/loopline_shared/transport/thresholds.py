@@ -12,12 +12,14 @@ class ChannelThresholds:
     server_heartbeat_ms: int = 10_000  # milliseconds between the server's pings to each robot
     server_silence_ms: int = 120_000  # milliseconds: then the server frees the connection of a vanished robot
     connect_timeout_ms: int = 4000  # milliseconds: an unanswered attempt on the uplink is then made afresh
+    probe_seconds: float = 4.0  # seconds for a probe: five round trips by satellite, or a failed ARP lookup
     first_reconnect_ms: int = 50  # milliseconds: short, as the other side may only be starting
     longest_reconnect_ms: int = 500  # milliseconds: bounds the back-off, and so the delay after an outage
     redial_after: float = 2.0  # seconds after a refused handshake: the key may have been allowed since
     warning_interval: float = 60.0  # seconds: refused handshakes must not fill the log
     event_interval: float = 0.1  # seconds between reads of the socket's events, which need not follow every message
     most_malformed: int = 100  # frames in one call: a flood must not keep the caller from its other work
+    most_refused_keys: int = 100  # remembered between two looks: anybody can make up keys
 
 
 CHANNEL = ChannelThresholds()

@@ -1,0 +1,1 @@
+"""Describes robots for /v1/status, and turns a status into metrics."""
