@@ -5,6 +5,7 @@ import shutil
 import numpy as np
 import pytest
 from PIL import Image
+from support.alerts import metrics_in_rules, metrics_served
 from support.processes import Running, wait_for
 from websockets.sync.client import connect
 
@@ -103,6 +104,7 @@ def test_up_answers_during_a_replay_and_keeps_the_result(lap_bag, tmp_path):
         assert http.get("/v1/pose").json()["stamp"] >= stamps[-1]
         assert http.get("/v1/trajectory").json()["poses"]
         assert http.get("/v1/map/tiles/0/0/0.png").content.startswith(b"\x89PNG")
+        wait_for(lambda: metrics_in_rules() <= metrics_served(http.get("/metrics").text), 60)
         assert up.stop() == 0
         assert up.family() == {}
     assert json.loads((tmp_path / "out/summary.json").read_text())["scans"] >= 10
