@@ -6,7 +6,7 @@ from typing import Literal
 
 from fastapi import APIRouter, HTTPException, Response
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
-from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from pydantic import BaseModel, Field
 
 from loopline_gateway.backend import Services
@@ -43,12 +43,20 @@ class MapStatus(BaseModel):
     set_aside: dict[int, str] = Field(description="Keyframes that no detector could search, and why.")
 
 
+class StoreStatus(BaseModel):
+    """Tells whether the store, or a map in it, was put back to an earlier state."""
+
+    reloaded_at: float | None = Field(description="Unix seconds of the last time; null if never.")
+    reloads: int
+
+
 class Status(BaseModel):
     """Lists every service, robot and map."""
 
     services: list[ServiceStatus]
     robots: list[RobotStatus]
     maps: list[MapStatus]
+    store: StoreStatus | None = Field(default=None, description="Null on a robot.")
 
 
 class Health(BaseModel):
@@ -82,6 +90,7 @@ def get_status(backend: Services) -> Status:
         services=[_service_status(beat, lags) for beat in backend.store.heartbeats()],
         robots=[robot_status(record, on_robot=False) for record in backend.known_robots()],
         maps=maps,
+        store=StoreStatus(**backend.store.reloads()._asdict()),
     )
 
 
@@ -149,7 +158,7 @@ class _MetricsCollector:
     def __init__(self, status: Status) -> None:
         self._status = status
 
-    def collect(self) -> Iterator[GaugeMetricFamily]:
+    def collect(self) -> Iterator[Metric]:
         families: dict[str, GaugeMetricFamily] = {}
         for each in self._status.services:
             for name, value in (each.counters | {"up": float(each.state == "ready"), "lag": each.lag}).items():
@@ -158,4 +167,6 @@ class _MetricsCollector:
         stored = GaugeMetricFamily("loopline_map_keyframes", "keyframes in a map", labels=["map"])
         for entry in self._status.maps:
             stored.add_metric([entry.map], entry.kept)
-        return iter([*families.values(), stored, *robot_metrics(self._status.robots)])
+        yield from (*families.values(), stored, *robot_metrics(self._status.robots))
+        if store := self._status.store:
+            yield CounterMetricFamily("loopline_store_reloads", "times it was put back", store.reloads)

@@ -41,6 +41,7 @@ from loopline_shared.messages.uplink import (
     FromRun,
     Keyframe,
     LivePose,
+    SpoolRange,
     Tracking,
     Upload,
 )
@@ -89,6 +90,7 @@ __all__ = [
     "RunRecord",
     "Scan",
     "Solution",
+    "SpoolRange",
     "Tile",
     "TileIndex",
     "TileRequest",
