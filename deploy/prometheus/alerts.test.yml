@@ -45,6 +45,21 @@ tests:
           - exp_labels: {severity: warning}
             exp_annotations: {summary: "Cold storage keeps failing, so Redis fills up."}
 
+  - name: a reload is told for a quarter of an hour, and so is what it lost for good
+    interval: 1m
+    input_series:
+      - {series: loopline_store_reloads_total, values: 2x4 3x25}
+      - {series: 'loopline_robot_odometry_lost_records{robot="r1"}', values: 0x4 40x25}
+      - {series: 'loopline_robot_odometry_lost_records{robot="r2"}', values: 0x30}
+    promql_expr_test:
+      - {expr: ALERTS, eval_time: 4m, exp_samples: []}
+      - expr: count by (alertname, robot) (ALERTS{alertstate="firing"})
+        eval_time: 6m
+        exp_samples:
+          - {labels: '{alertname="LooplineStoreReloaded"}', value: 1}
+          - {labels: '{alertname="LooplineKeyframesLost", robot="r1"}', value: 1}
+      - {expr: ALERTS, eval_time: 25m, exp_samples: []}
+
   - name: a robot is named once, though both gateways report it, and a stopped one or a short outage not at all
     interval: 1m
     input_series:

@@ -29,6 +29,14 @@ groups:
         for: 10m
         labels: {severity: warning}
         annotations: {summary: "{{ $value }} keyframes wait for {{ $labels.service }}."}
+      - alert: LooplineStoreReloaded
+        expr: max(increase(loopline_store_reloads_total[15m])) > 0
+        labels: {severity: warning}
+        annotations: {summary: "The store was restored, rewound or replaced, and the services have reloaded it."}
+      - alert: LooplineKeyframesLost
+        expr: max by (robot) (increase(loopline_robot_odometry_lost_records[15m])) > 0
+        labels: {severity: critical}
+        annotations: {summary: "The store lacks keyframes that {{ $labels.robot }} no longer has."}
       - alert: LooplineColdStorageFailing
         expr: sum(increase(loopline_storage_failures[5m])) > 0
         for: 5m
