@@ -30,6 +30,7 @@ from loopline_shared.messages import Imu
 ROBOT = "r1"
 BLOCK = [(0, 0), (70, 0), (70, 45), (0, 45)]  # metres
 SPEED = 2.0  # m/s, which makes more than a keyframe a second
+USUAL_SPOOL = 2  # records that may be on their way over a sound link
 LONGEST_DELAY = 10.0  # seconds from an event to the status that shows it
 PATIENCE = 60.0  # seconds, after which an event counts as never shown
 # As shares of the whole time: when each event comes, and how long an outage lasts.
@@ -100,6 +101,7 @@ class Soak:
         self._wait_until(REVOCATION + OUTAGE)
         allowed.write_text(public_key)
         self._watch("key allowed again", link_is("connected"), link_is("connected"))
+        self._watch("backlog sent", has_no_backlog, has_no_backlog)
 
         self._wait_until(PARTITION)
         self._lose(100)
@@ -107,6 +109,7 @@ class Soak:
         self._wait_until(PARTITION + OUTAGE)
         self._lose(0)
         self._watch("partition healed", link_is("connected"), link_is("connected"))
+        self._watch("backlog sent", has_no_backlog, has_no_backlog)
         self._wait_until(1.0)
         self._watch("end", link_is("connected"), link_is("connected"))
 
@@ -140,6 +143,10 @@ class Soak:
 
 def link_is(state: str) -> Shown:
     return lambda status: [each["link"] for each in status["robots"]] == [state]
+
+
+def has_no_backlog(status: Status) -> bool:
+    return [each["spool_records"] <= USUAL_SPOOL for each in status["robots"]] == [True]
 
 
 def account(soak: Soak, site: Site) -> dict[str, int]:

@@ -14,6 +14,7 @@ from loopline.commands.keys import make_server_keys
 from loopline.launch.console import show_log
 from loopline_shared.errors import InputError
 from loopline_shared.messages import Ack, Upload
+from loopline_shared.transport.channel import Channel
 from loopline_shared.transport.probe import UplinkProbe
 
 
@@ -45,6 +46,19 @@ def test_a_key_revoked_on_an_open_link_shows_on_both_sides_and_loses_nothing(red
         (tmp_path / "revoked").rename(allowed)
         robot.until(lambda: stored() == 2 and robot.link.state == server.link_of() == "connected")
         assert link_lines(caplog)[-2:] == ["refused: the server does not allow this robot's key", "connected again"]
+
+
+def test_what_is_sent_just_after_a_redial_arrives():
+    """A socket that is only disconnected takes messages for its old connection a moment longer."""
+    server = Channel("router", 16).bind("tcp://127.0.0.1:*")
+    robot = Channel("dealer", 2).dial(server.socket.last_endpoint.decode(), uplink=True)
+    for batch in range(30):
+        message = Upload(batch=batch, keyframes=[], ends=[])
+        robot.redial()
+        assert robot.was_cut() and robot.send(message, 30)
+        assert server.receive(10) == message
+    robot.close()
+    server.close()
 
 
 def test_a_restarted_server_still_names_the_robot_that_it_refuses(redis_url, keys, tmp_path):

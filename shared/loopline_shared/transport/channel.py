@@ -3,7 +3,6 @@
 import logging
 import time
 from collections import deque
-from contextlib import suppress
 from functools import cache
 from typing import Any, NamedTuple, Self
 
@@ -48,19 +47,12 @@ class Channel:
     ) -> None:
         self._settings = settings or Settings()
         self._keys = Keyring.of(self._settings)
-        self.socket: zmq.Socket[bytes] = (context or zmq.Context.instance()).socket(_PATTERNS[pattern])
-        self.socket.linger = 0
-        self.socket.maxmsgsize = limits.PART_BYTES
-        self.socket.sndhwm = self.socket.rcvhwm = queue
-        if pattern == "sub":
-            self.socket.subscribe(b"")
-        self._monitor = self.socket.get_monitor_socket(
-            zmq.EVENT_DISCONNECTED | zmq.EVENT_HANDSHAKE_SUCCEEDED | _BAD_HANDSHAKE
-        )
+        self._pattern, self._queue, self._context = pattern, queue, context or zmq.Context.instance()
+        self._open()
         self.malformed = 0
         self._refused_keys: deque[bytes] = deque(maxlen=CHANNEL.most_refused_keys)
         self._routed = pattern == "router"
-        self._dialled = False
+        self._dialled = self._is_uplink = False
         self._endpoints: list[str] = []
         self._was_cut = self._has_listeners = False
         self._redial_at = self._warn_at = self._read_events_at = 0.0
@@ -82,7 +74,7 @@ class Channel:
 
     def dial(self, endpoint: str, *, uplink: bool = False) -> Self:
         """Connects, and keeps trying, so the other side may start later. Nothing is queued while it is away."""
-        self._dialled = True
+        self._dialled, self._is_uplink = True, uplink
         self.socket.immediate = 1
         self.socket.ipv6 = "[" in endpoint
         self.socket.reconnect_ivl = CHANNEL.first_reconnect_ms
@@ -105,12 +97,15 @@ class Channel:
         return was_cut
 
     def redial(self) -> None:
-        """Drops the connections, with what is in flight, and makes new ones."""
+        """Drops the connections, with what is in flight, and dials again.
+
+        It takes a new socket, since a disconnected one goes on taking messages for a moment, and loses them.
+        """
+        endpoints, self._endpoints = ",".join(self._endpoints), []
         self._redial_at, self._was_cut = 0.0, True
-        for endpoint in self._endpoints:
-            with suppress(zmq.ZMQError):
-                self.socket.disconnect(endpoint)
-            self.socket.connect(endpoint)
+        self.close()
+        self._open()
+        self.dial(endpoints, uplink=self._is_uplink)
 
     def take_refused_keys(self) -> set[bytes]:
         """Returns the public keys that were turned away since the last call, at a handshake or on an open link."""
@@ -169,6 +164,17 @@ class Channel:
         self.socket.disable_monitor()
         self._monitor.close(0)
         self.socket.close(round(linger * 1000))
+
+    def _open(self) -> None:
+        self.socket: zmq.Socket[bytes] = self._context.socket(_PATTERNS[self._pattern])
+        self.socket.linger = 0
+        self.socket.maxmsgsize = limits.PART_BYTES
+        self.socket.sndhwm = self.socket.rcvhwm = self._queue
+        if self._pattern == "sub":
+            self.socket.subscribe(b"")
+        self._monitor = self.socket.get_monitor_socket(
+            zmq.EVENT_DISCONNECTED | zmq.EVENT_HANDSHAKE_SUCCEEDED | _BAD_HANDSHAKE
+        )
 
     def _attach(self, endpoint: str, verb: str, attach: Any) -> None:
         self._endpoints.append(endpoint)

@@ -1,6 +1,7 @@
 """Finds out why a map server does not answer, by a fresh connection that carries nothing but its handshake."""
 
 import time
+from contextlib import ExitStack
 
 import zmq
 from zmq.utils.monitor import recv_monitor_message
@@ -35,22 +36,25 @@ class UplinkProbe:
 
     def __call__(self) -> Link:
         """Returns the best that any address gives. It blocks for the probe's timeout at most."""
-        # A context of its own, since a slow name lookup stalls every socket of one.
-        context: zmq.Context = zmq.Context()
         try:
-            sockets = [context.socket(zmq.DEALER) for _ in self._endpoints]
-            found = self._wait(list(map(self._dial, sockets, self._endpoints)))
-        finally:
-            context.destroy(linger=0)
+            with ExitStack() as undo:
+                # A context of its own, since a slow name lookup stalls every socket of one.
+                context: zmq.Context = zmq.Context()
+                undo.callback(context.destroy, 0)
+                found = self._wait([self._dial(context, endpoint, undo) for endpoint in self._endpoints])
+        except zmq.ZMQError as error:  # as when file descriptors run out, which must not stop odometry
+            return Link("unreachable", f"cannot dial: {error}")
         return min(found, key=lambda link: _BEST_FIRST.index(link.state))
 
-    def _dial(self, socket: zmq.Socket, endpoint: str) -> zmq.Socket:
-        """Returns the socket that reports this one's events."""
+    def _dial(self, context: zmq.Context, endpoint: str, undo: ExitStack) -> zmq.Socket:
+        """Returns the socket that reports the new connection's events."""
+        socket = context.socket(zmq.DEALER)
         socket.ipv6 = "[" in endpoint
         if self._keys:
             socket.curve_secretkey, socket.curve_publickey = self._keys.secret, self._keys.public
             socket.curve_serverkey = self._keys.server
         monitor = socket.get_monitor_socket(zmq.EVENT_CONNECTED | sum(_BY_EVENT))
+        undo.callback(lambda: (socket.disable_monitor(), monitor.close(0), socket.close(0)))  # else an event can block
         socket.connect(endpoint)
         return monitor
 
