@@ -1,7 +1,7 @@
 """A robot and a server for half an hour, through a restore, a revoked key and a partition. Needs root for the hosts.
 
 The robot's sensors are simulated, and sent live and in real time. The exit status is 1 if a keyframe is lost, or if an
-event takes more than 10 s to show in a status.
+event takes more than 10 s to show in a status. A restore's seconds count from the end of its command.
 """
 
 import argparse
@@ -22,7 +22,7 @@ from support.processes import COMMAND, wait_for
 from support.site import Site, get
 
 from loopline import Sender
-from loopline.commands.keys import make_robot_keys, make_server_keys
+from loopline.commands.keys import make_robot_keys, make_server_keys, revoke
 from loopline.simulator.drive import EPOCH, Drive
 from loopline.simulator.drives import along, streets
 from loopline_shared.messages import Imu
@@ -96,7 +96,7 @@ class Soak:
         self._wait_until(REVOCATION)
         allowed = self._keys / f"server/allowed/{ROBOT}.pub"
         public_key = allowed.read_text()
-        subprocess.run([*COMMAND, "keys", "remove", ROBOT, "--dir", self._keys], check=True)
+        revoke(self._keys, ROBOT)  # `loopline keys remove`, whose exit would hide part of the delay
         self._watch("key revoked", link_is("refused"), link_is("refused"))
         self._wait_until(REVOCATION + OUTAGE)
         allowed.write_text(public_key)
