@@ -33,12 +33,12 @@ from loopline_shared.messages.queries import (
     TileRequest,
 )
 from loopline_shared.messages.sensors import EndOfInput, Fix, Imu, Rig, Scan, Wheels
+from loopline_shared.messages.status import Heartbeat, HeartbeatAck, RobotRecord, RobotReport
 from loopline_shared.messages.uplink import (
     Ack,
     Calibration,
     EndOfRun,
     FromRun,
-    Heartbeat,
     Keyframe,
     LivePose,
     SpoolRange,
@@ -62,6 +62,7 @@ __all__ = [
     "FromRun",
     "Georeference",
     "Heartbeat",
+    "HeartbeatAck",
     "History",
     "Imu",
     "IndexBlock",
@@ -84,6 +85,8 @@ __all__ = [
     "Refused",
     "RetiredScans",
     "Rig",
+    "RobotRecord",
+    "RobotReport",
     "RunRecord",
     "Scan",
     "Solution",

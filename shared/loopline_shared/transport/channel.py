@@ -2,7 +2,7 @@
 
 import logging
 import time
-from contextlib import suppress
+from collections import deque
 from functools import cache
 from typing import Any, NamedTuple, Self
 
@@ -36,6 +36,7 @@ class Peer(NamedTuple):
 
     route: bytes = b""
     robot: str = ITSELF  # whose key it holds, if that is not this host's
+    key: bytes = b""  # that public key
 
 
 class Channel:
@@ -46,18 +47,12 @@ class Channel:
     ) -> None:
         self._settings = settings or Settings()
         self._keys = Keyring.of(self._settings)
-        self.socket: zmq.Socket[bytes] = (context or zmq.Context.instance()).socket(_PATTERNS[pattern])
-        self.socket.linger = 0
-        self.socket.maxmsgsize = limits.PART_BYTES
-        self.socket.sndhwm = self.socket.rcvhwm = queue
-        if pattern == "sub":
-            self.socket.subscribe(b"")
-        self._monitor = self.socket.get_monitor_socket(
-            zmq.EVENT_DISCONNECTED | zmq.EVENT_HANDSHAKE_SUCCEEDED | _BAD_HANDSHAKE
-        )
+        self._pattern, self._queue, self._context = pattern, queue, context or zmq.Context.instance()
+        self._open()
         self.malformed = 0
+        self._refused_keys: deque[bytes] = deque(maxlen=CHANNEL.most_refused_keys)
         self._routed = pattern == "router"
-        self._dialled = False
+        self._dialled = self._is_uplink = False
         self._endpoints: list[str] = []
         self._was_cut = self._has_listeners = False
         self._redial_at = self._warn_at = self._read_events_at = 0.0
@@ -69,7 +64,8 @@ class Channel:
             self.socket.curve_server = True
             self.socket.curve_secretkey = self._keys.secret
             self.socket.zap_domain = endpoint[-200:].encode()
-            _authenticator().configure_curve_callback(endpoint[-200:], _KeyAuthorizer(self._keys, for_robots))
+            authorizer = _KeyAuthorizer(self._keys, for_robots, self._refused_keys)
+            _authenticator().configure_curve_callback(endpoint[-200:], authorizer)
         if for_robots:
             self.socket.heartbeat_ivl = CHANNEL.server_heartbeat_ms
             self.socket.heartbeat_timeout = CHANNEL.server_silence_ms
@@ -78,7 +74,7 @@ class Channel:
 
     def dial(self, endpoint: str, *, uplink: bool = False) -> Self:
         """Connects, and keeps trying, so the other side may start later. Nothing is queued while it is away."""
-        self._dialled = True
+        self._dialled, self._is_uplink = True, uplink
         self.socket.immediate = 1
         self.socket.ipv6 = "[" in endpoint
         self.socket.reconnect_ivl = CHANNEL.first_reconnect_ms
@@ -99,6 +95,21 @@ class Channel:
         self._read_events()
         was_cut, self._was_cut = self._was_cut, False
         return was_cut
+
+    def redial(self) -> None:
+        """Drops the connections, with what is in flight, and dials again.
+
+        It takes a new socket, since a disconnected one goes on taking messages for a moment, and loses them.
+        """
+        endpoints, self._endpoints = ",".join(self._endpoints), []
+        self._redial_at, self._was_cut = 0.0, True
+        self.close()
+        self._open()
+        self.dial(endpoints, uplink=self._is_uplink)
+
+    def take_refused_keys(self) -> set[bytes]:
+        """Returns the public keys that were turned away since the last call, at a handshake or on an open link."""
+        return {self._refused_keys.popleft() for _ in range(len(self._refused_keys))}
 
     def has_listeners(self) -> bool:
         """Says whether a publisher has any subscriber."""
@@ -130,12 +141,15 @@ class Channel:
             frames = self.socket.recv_multipart(copy=False)
             route = frames.pop(0).bytes if self._routed else b""
             robot: str | None = ITSELF
+            key = b""
             if self._keys and self._routed:
-                robot = self._keys.name_of(str(frames[0].get("User-Id")).encode())
+                key = str(frames[0].get("User-Id")).encode()
+                robot = self._keys.name_of(key)
             try:
                 if robot is None:
+                    self._refused_keys.append(key)
                     raise WireError("its sender's key is no longer allowed")
-                return Peer(route, robot), decode([frame.buffer for frame in frames])
+                return Peer(route, robot, key), decode([frame.buffer for frame in frames])
             except WireError as error:
                 self.refuse(str(error))
         return Peer(), None
@@ -150,6 +164,17 @@ class Channel:
         self.socket.disable_monitor()
         self._monitor.close(0)
         self.socket.close(round(linger * 1000))
+
+    def _open(self) -> None:
+        self.socket: zmq.Socket[bytes] = self._context.socket(_PATTERNS[self._pattern])
+        self.socket.linger = 0
+        self.socket.maxmsgsize = limits.PART_BYTES
+        self.socket.sndhwm = self.socket.rcvhwm = self._queue
+        if self._pattern == "sub":
+            self.socket.subscribe(b"")
+        self._monitor = self.socket.get_monitor_socket(
+            zmq.EVENT_DISCONNECTED | zmq.EVENT_HANDSHAKE_SUCCEEDED | _BAD_HANDSHAKE
+        )
 
     def _attach(self, endpoint: str, verb: str, attach: Any) -> None:
         self._endpoints.append(endpoint)
@@ -186,11 +211,7 @@ class Channel:
                         " or ".join(self._endpoints),
                     )
         if self._dialled and 0 < self._redial_at < now:  # ZeroMQ itself never dials again after a refusal
-            self._redial_at = 0.0
-            for endpoint in self._endpoints:
-                with suppress(zmq.ZMQError):
-                    self.socket.disconnect(endpoint)
-                self.socket.connect(endpoint)
+            self.redial()
 
 
 class _KeyAuthorizer(NamedTuple):
@@ -198,9 +219,12 @@ class _KeyAuthorizer(NamedTuple):
 
     keys: Keyring
     admits_robots: bool
+    refused: deque[bytes]
 
     def callback(self, domain: str, key: bytes) -> bool:
         name = self.keys.name_of(key)
+        if name is None:
+            self.refused.append(key)
         return name == ITSELF or (name is not None and self.admits_robots)
 
 
