@@ -161,12 +161,15 @@ def service(
     preset: Preset = None,
     assignments: Assignments = None,
     check: Annotated[bool, typer.Option("--check", help="Only test that it is at work on this host.")] = False,
+    check_link: Annotated[
+        bool, typer.Option("--check-link", help="The same, but also fail unless odometry's link to the server works.")
+    ] = False,
 ) -> None:
     """Run one service, as a container does."""
     from loopline.commands.service import check_service, run_service
 
-    if check:
-        check_service(name.value)
+    if check or check_link:
+        check_service(name.value, needs_link=check_link)
     else:
         raise typer.Exit(run_service(name.value, _settings(config, preset, assignments)))
 
@@ -307,6 +310,8 @@ def compile_kernels(
     compile_all(robot_only=robot)
 
 
+app.command()(maps_cli.backup)
+app.command("restore")(maps_cli.restore_backup)
 app.add_typer(maps_cli.app, name="maps")
 
 keys = typer.Typer(help="Make and manage the keys that links beyond one host need.", no_args_is_help=True)
@@ -361,10 +366,14 @@ def _options(
     pass
 
 
-def main() -> None:
-    # The matrices are tiny and the cores few. This must come before NumPy is imported.
+def use_one_thread() -> None:
+    """Keeps BLAS to one thread, as the matrices are tiny and the cores few. Call it before NumPy is imported."""
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ[variable] = "1"
+
+
+def main() -> None:
+    use_one_thread()
     try:
         app(prog_name="loopline")
     except LooplineError as error:

@@ -17,8 +17,10 @@ from typing import Literal
 
 from loopline_shared.config.settings import Settings
 from loopline_shared.messages import Heartbeat
+from loopline_shared.messages.status import Link
 
 READY = "ready"  # the log line that a launcher waits for
+LINK_LINE = "link to"  # begins each log line about a robot's link
 PULSE_SECONDS = 0.5  # between heartbeats
 SILENT_SECONDS = 10.0  # then a service counts as down
 
@@ -40,6 +42,21 @@ def pulse_file(service: str) -> Path:
     return Path(tempfile.gettempdir()) / f"loopline-{os.getuid()}-{service}.pulse"
 
 
+def write_link(service: str, link: Link) -> None:
+    """Leaves the state of a service's link where `loopline service --check` reads it."""
+    unfinished = pulse_file(service).with_suffix(".new")
+    with suppress(OSError):  # only that check would miss it
+        unfinished.write_text(json.dumps(link))
+        unfinished.replace(unfinished.with_suffix(".link"))
+
+
+def read_link(service: str) -> Link | None:
+    try:
+        return Link(*json.loads(pulse_file(service).with_suffix(".link").read_text()))
+    except (OSError, ValueError, TypeError):
+        return None
+
+
 class Runtime:
     """Holds one service's name, settings, log and counters. Any thread may set `stopping`."""
 
@@ -51,16 +68,24 @@ class Runtime:
         self.log = logging.getLogger(service)
         self.counters: dict[str, float] = defaultdict(float)
         self.stopping = threading.Event()
+        self.has_failed = False  # one of its threads has died
         self._next_pulse = 0.0
 
     def take_over_process(self) -> None:
-        """Sets up this process's logging, and makes SIGTERM and SIGINT stop the service."""
+        """Sets up this process's logging, and makes SIGTERM, SIGINT and a thread's death stop the service."""
         handler = logging.StreamHandler(sys.stderr)
         plain = logging.Formatter(f"%(asctime)s {self.service} %(levelname)s %(message)s")
         handler.setFormatter(JsonFormatter(self.service) if self.settings.log.format == "json" else plain)
         logging.basicConfig(level=logging.INFO, handlers=[handler], force=True)
         for number in (signal.SIGTERM, signal.SIGINT):
             signal.signal(number, lambda *_: self.stopping.set())
+        threading.excepthook = self._stop_for_thread
+
+    def _stop_for_thread(self, death: threading.ExceptHookArgs) -> None:
+        """Without the thread the service would pass for ready, and leave part of its work undone."""
+        self.log.error("a thread has crashed, so the service stops", exc_info=death.exc_value)
+        self.has_failed |= self.running  # one that is cut off by a stop has done its work
+        self.stopping.set()
 
     @property
     def running(self) -> bool:

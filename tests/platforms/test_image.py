@@ -118,6 +118,8 @@ def test_a_robot_maps_for_a_server_and_then_localizes_alone(
         compiled = kernels_of(robot["odometry"])
         running(robot, lambda: scans_at(gateway, params={"token": token}) == scenes.lap().scan_count())
         assert get(compose.hosts["gateway"], 8080, "/v1/pose")["frame"] == "map"
+        assert get(compose.hosts["gateway"], 8080, "/v1/status")
+        assert b"loopline_" in compose.hosts["gateway"].call(download, "/metrics")
         assert all(each.is_healthy() for each in (robot["odometry"], robot["gateway"], *server.values()))
         assert kernels_of(robot["odometry"]) == compiled
         (recordings / "site.laz").write_bytes(gateway.call(download, f"/v1/export/map.laz?token={token}"))

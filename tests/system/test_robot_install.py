@@ -85,6 +85,7 @@ def test_a_robot_tracks_and_answers_without_the_servers_packages(without_server_
             return get(Here, site.ports["http"], "/v1/pose")
 
         assert wait_for(pose)["frame"] == "odom"
+        assert get(Here, site.ports["http"], "/v1/status")
 
 
 def test_a_servers_work_on_a_robots_install_is_refused_in_plain_words(

@@ -11,7 +11,6 @@ from loopline_ingest.recording import Notes
 from loopline_odometry.preprocessing.sweep import Sweep
 from loopline_shared.arrays import Array
 from loopline_shared.config.settings import InputSettings
-from loopline_shared.errors import InputError
 from loopline_shared.messages import Scan
 
 
@@ -20,9 +19,9 @@ def read_sweeps(
 ) -> Iterator[Sweep]:
     """Yields the scan of each of (N,) rising `stamps`, without beam correction, between two ranges in metres.
 
-    A sweep's stamp is exactly one of `stamps`. Raises InputError at the end if too many were not found.
+    A sweep's stamp is exactly one of `stamps`. A stamp without a scan is passed over.
     """
-    notes, found = Notes(), 0
+    notes = Notes()
     recording = open_recording(settings, notes)
     scans = (reading for reading in recording.readings if isinstance(reading, Scan))
     last = -1
@@ -35,17 +34,15 @@ def read_sweeps(
             if last < index < len(stamps) and stamps[index] - stamp <= READING.stamp_tolerance:
                 sweep = Sweep.of(scan, _in_range(scan.points, *limits))
                 yield (sweep.as_deskewed() if as_deskewed else sweep)._replace(stamp=int(stamps[index]))
-                last, found = index, found + 1
+                last = index
                 break
         if last == len(stamps) - 1:
             break
-    if found < READING.least_found_share * len(stamps):
-        raise InputError(
-            f"{settings.path} is not the recording that was mapped, or it has changed: "
-            f"it has scans for only {found} of the result's {len(stamps)} poses"
-        )
 
 
-def _in_range(points: Array, nearest: float, farthest: float) -> Array:
-    squares = np.einsum("ij,ij->i", points, points)
-    return np.flatnonzero((squares > nearest**2) & (squares < farthest**2))
+def _in_range(points: Array, nearest: float, farthest: float) -> Array | None:
+    """Returns the indices of the (N, 3) points between two ranges, or None if all are."""
+    x, y, z = np.square(points).T
+    squares = x + y + z  # several times faster than a sum along so short an axis
+    is_in_range = (squares > nearest**2) & (squares < farthest**2)
+    return None if is_in_range.all() else np.flatnonzero(is_in_range)

@@ -23,6 +23,7 @@ class UplinkThresholds:
     slow_batch: float = 3.0  # seconds, beyond which the next is halved: far less than the link's time-out
     cut_divisor: int = 4  # for the batch after a dropped connection, which the last one's size may have caused
     patience: float = 60.0  # seconds without an answer on a connection that still stands
+    asking_interval: float = 2.0  # seconds between an idle robot's questions whether the store still has its records
     most_in_memory: int = 64 << 20  # bytes of keyframes held while the disk refuses them
     waiting_records: int = 256  # between tracking and the spool, which covers a slow disk
     waiting_batches: int = 2  # in the socket: the one in flight, and its repeat
@@ -38,7 +39,26 @@ class SpoolThresholds:
     """How the spool counts its size, and which part of it is never shed."""
 
     smallest_block: int = 4096  # bytes that a file is taken to need at least; a keyframe with 15 poses fits in it
+    unreadable_seconds: float = 300.0  # that a file fails while another can be read: then it is a bad sector
     head_share: float = 0.25  # of the cap, the most for one batch; the rest can then be shed while that is in flight
+
+
+@dataclass(frozen=True)
+class LinkThresholds:
+    """When the link counts as down. With a probe's timeout, each cause shows within 10 s."""
+
+    unanswered_heartbeats: int = 5  # in a row, half a second apart: then the link is probed
+    overdue_seconds: float = 8.0  # without an acknowledgement while keyframes wait: well beyond a slow batch
+    stuck_seconds: float = 2.0  # without one as an outage ends: then the uploads' connection is made afresh
+    poll_seconds: float = 0.2  # between judgements
+
+
+@dataclass(frozen=True)
+class VitalsThresholds:
+    """How a robot measures its sensors' rates."""
+
+    rate_seconds: float = 4.0  # over which readings are counted: a few fixes, yet a stopped sensor soon shows
+    shortest_seconds: float = 0.5  # a shorter count, at the start, would give a wild rate
 
 
 @dataclass(frozen=True)
@@ -54,4 +74,6 @@ class TileSyncThresholds:
 KEYFRAMES = KeyframeThresholds()
 UPLINK = UplinkThresholds()
 SPOOL = SpoolThresholds()
+LINK = LinkThresholds()
+VITALS = VitalsThresholds()
 TILE_SYNC = TileSyncThresholds()

@@ -7,6 +7,7 @@ from loopline_shared.messages.wire import from_record
 from loopline_shared.store.redis.connection import CLIENT_OPTIONS
 from loopline_shared.store.redis.library import redis
 from loopline_shared.store.redis.maps import MAPS
+from loopline_shared.store.redis.tls import tls_options
 from loopline_shared.store.thresholds import REDIS
 
 # One trip and not four, because each may wait behind a sync of the disk.
@@ -29,7 +30,7 @@ class CurrentPoses:
     def __init__(self, url: str) -> None:
         retry = redis.asyncio.retry.Retry(redis.backoff.NoBackoff(), 1)
         pool = redis.asyncio.BlockingConnectionPool.from_url(
-            url, max_connections=REDIS.pose_connections, retry=retry, **CLIENT_OPTIONS
+            url, max_connections=REDIS.pose_connections, retry=retry, **CLIENT_OPTIONS | tls_options(url)
         )
         self._redis: Any = redis.asyncio.Redis.from_pool(pool)
 
