@@ -5,6 +5,10 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
+import redis
+from redis.backoff import NoBackoff
+from redis.retry import Retry
+
 from loopline_shared.config.settings import Settings, StorageSettings
 from loopline_shared.errors import InputError
 from loopline_shared.messages import Heartbeat, InitialPose, LivePose, Upload
@@ -14,7 +18,6 @@ from loopline_shared.store.packs.storage import RecordsAway
 from loopline_shared.store.redis.cold.holds import COLLECTOR, HOLDS
 from loopline_shared.store.redis.cold.storage import ColdStorage
 from loopline_shared.store.redis.fence import OWNERS
-from loopline_shared.store.redis.library import redis
 from loopline_shared.store.redis.maps import MAPS, MapStore
 from loopline_shared.store.redis.migration import FORMAT, STORE_FORMAT, migrate
 from loopline_shared.store.redis.receipts import advance
@@ -42,8 +45,8 @@ class Store:
     def __init__(self, url: str, storage: StorageSettings | None = None) -> None:
         try:
             # Callers retry whole steps. One retry here only replaces a pooled connection that has died.
-            retry = redis.retry.Retry(redis.backoff.NoBackoff(), 1)
-            self.redis: Any = redis.Redis.from_url(url, retry=retry, **CLIENT_OPTIONS | tls_options(url))
+            options = CLIENT_OPTIONS | tls_options(url)
+            self.redis: Any = redis.Redis.from_url(url, retry=Retry(NoBackoff(), 1), **options)
         except InputError:
             raise
         except ValueError:  # its text could quote the password

@@ -2,10 +2,13 @@
 
 from typing import Any
 
+from redis.asyncio import BlockingConnectionPool, Redis
+from redis.asyncio.retry import Retry
+from redis.backoff import NoBackoff
+
 from loopline_shared.messages import Correction, LivePose
 from loopline_shared.messages.wire import from_record
 from loopline_shared.store.redis.connection import CLIENT_OPTIONS
-from loopline_shared.store.redis.library import redis
 from loopline_shared.store.redis.maps import MAPS
 from loopline_shared.store.redis.tls import tls_options
 from loopline_shared.store.thresholds import REDIS
@@ -28,11 +31,11 @@ class CurrentPoses:
     """Reads poses on an event loop, since handing the read to a thread costs more than the read."""
 
     def __init__(self, url: str) -> None:
-        retry = redis.asyncio.retry.Retry(redis.backoff.NoBackoff(), 1)
-        pool = redis.asyncio.BlockingConnectionPool.from_url(
-            url, max_connections=REDIS.pose_connections, retry=retry, **CLIENT_OPTIONS | tls_options(url)
+        options = CLIENT_OPTIONS | tls_options(url)
+        pool = BlockingConnectionPool.from_url(
+            url, max_connections=REDIS.pose_connections, retry=Retry(NoBackoff(), 1), **options
         )
-        self._redis: Any = redis.asyncio.Redis.from_pool(pool)
+        self._redis: Any = Redis.from_pool(pool)
 
     async def find(self, map_name: str | None, robot: str | None) -> tuple[LivePose, Correction | None] | None:
         """Returns None if there is no such pose, or if a name is left out where there are several."""

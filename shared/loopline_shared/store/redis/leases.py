@@ -5,9 +5,10 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Generic, Self, TypeVar
 
+import redis
+
 from loopline_shared.store.redis.connection import Store
 from loopline_shared.store.redis.fence import OWNERS
-from loopline_shared.store.redis.library import redis
 from loopline_shared.store.redis.maps import MAPS, MapStore
 from loopline_shared.store.thresholds import LEASES
 

@@ -6,10 +6,11 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any, Self
 
+from redis import RedisError
+
 from loopline_shared.store.packs.storage import RecordsAway
 from loopline_shared.store.redis.cold.storage import COLD
 from loopline_shared.store.redis.fence import Command, Condition, write_if
-from loopline_shared.store.redis.library import redis
 from loopline_shared.store.thresholds import COLD_STORAGE
 
 HOLDS = "loopline:cold:holds"  # scored by their deadlines, by Redis's clock
@@ -46,7 +47,7 @@ class PackHold:
         return self
 
     def __exit__(self, *error: object) -> None:
-        with suppress(redis.RedisError):  # then it lapses instead
+        with suppress(RedisError):  # then it lapses instead
             self._redis.zrem(HOLDS, self.token)
 
     def renew(self) -> None:
