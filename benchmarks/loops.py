@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from harness import DATA, course, recording, run_parts, table
+from support import repainted
 from support.slam import Records, ate, keyframes_of, loop_errors, optimise, search_all
 
 from loopline_ingest.formats import open_recording
@@ -43,12 +44,13 @@ def mapped(name: str, seed: int = 1) -> tuple[list[Keyframe], np.ndarray]:
         return track(recording(folder), np.loadtxt(folder / "truth.tum"))
 
 
-def first_guesses(name: str, descriptor: str, sequence: bool) -> Iterator[bool]:
+def first_guesses(name: str, descriptor: str, sequence: bool, weigh_intensity: bool = False) -> Iterator[bool]:
     """For each revisit within 6 m: whether the best match, of all earlier places and with no gate, is within 10 m."""
     keyframes, truth = mapped(name)
     log, records, positions = KeyframeLog(keyframes), Records(keyframes), truth[:, :3, 3]
     submaps = Submaps(log, CloudCache(records.clouds))
-    places = PlaceSearch(make_recogniser(LoopSettings(descriptor=descriptor)), log, submaps, records, sequence)
+    recogniser = make_recogniser(LoopSettings(descriptor=descriptor, weigh_intensity=weigh_intensity))
+    places = PlaceSearch(recogniser, log, submaps, records, sequence)
     for node, position in enumerate(positions):
         before = int(np.searchsorted(log.column("travel"), log.travel(node) - 30))
         distances = np.linalg.norm(positions[:before] - position, axis=1)
@@ -74,6 +76,19 @@ def recognition() -> None:
     table("The share of revisits that appearance alone gets right", rows)
 
 
+def paint() -> None:
+    seeds = {seed: repainted.visits(seed, length=40, revisits=10) for seed in (1, 2, 3)}
+    rows = []
+    for is_weighed in (True, False):
+        recogniser = make_recogniser(LoopSettings(weigh_intensity=is_weighed))
+        rows.append(
+            {"loops.weigh_intensity": is_weighed}
+            | {f"repainted {seed}": repainted.recall(recogniser, *visits) for seed, visits in seeds.items()}
+            | {name: float(np.mean(list(first_guesses(name, "hisc", False, is_weighed)))) for name in PLACES}
+        )
+    table("The share of revisits that HISC gets right, by the weight of intensity", rows)
+
+
 def factors() -> None:
     variants: dict[str, dict[str, Any]] = {
         "default": {},
@@ -96,4 +111,4 @@ def factors() -> None:
 
 if __name__ == "__main__":
     warm_up()
-    run_parts(__doc__, recognition, factors)
+    run_parts(__doc__, recognition, paint, factors)

@@ -1,4 +1,4 @@
-"""Every recogniser and every aligner closes the same loop; and LPD-Net's weights."""
+"""Every recogniser and every aligner closes the same loop; and LPD-Net's weights. See also test_aligners.py."""
 
 import numpy as np
 import pytest

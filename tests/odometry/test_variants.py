@@ -13,13 +13,13 @@ from support.slam import Track, scans_of
 from loopline_odometry.filter import state as s
 from loopline_odometry.variants.features.closest_points import PatchShapes, closest_point_errors, moments_of
 from loopline_odometry.variants.features.curvature import line_order
-from loopline_odometry.variants.features.kernels import correspondences
 from loopline_odometry.variants.features.kernels.lines import curvature, peaks
 from loopline_odometry.variants.solvers.robot_centred import composition
 from loopline_odometry.variants.solvers.window import sweep_from_body
 from loopline_shared.geometry.se3 import make_pose, rotation_exp, rotation_log
 from loopline_shared.kernels.voxels import MATCH_OFFSET, MATCH_VARIANCE
 from loopline_shared.pointcloud.features.groups import LINE, POINT
+from loopline_shared.pointcloud.features.kernels import correspondences
 from loopline_shared.pointcloud.features.kernels.pca import COUNT, MEAN, NORMAL, SPREAD, connect, local_shapes
 from loopline_shared.pointcloud.features.neighbours import Neighbours
 from loopline_shared.registration.feature_residuals import to_lines

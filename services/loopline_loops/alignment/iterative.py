@@ -29,8 +29,7 @@ def by_features(old: Submap, new: Submap, guesses: list[Array]) -> list[Array]:
             matches = joined(
                 to_nearest_planes(moved, on_planes, target, radius), to_nearest_lines(moved, on_edges, target, radius)
             )
-            step = _damped_step(matches.rows(moved, times, origin, width, 0.0)[0].astype(np.float64))
-            pose = make_pose(rotation_exp(step[:3]) @ pose[:3, :3], origin + step[3:])
+            pose = damped_step(pose, matches.rows(moved, times, origin, width, 0.0)[0])
         poses.append(pose)
     return poses
 
@@ -69,9 +68,10 @@ def _feature_points(submap: Submap) -> tuple[Array, Array]:
     return own[features.chosen].astype(np.float64), features.kinds
 
 
-def _damped_step(rows: Array) -> Array:
-    """Returns the step (6,), in radians and metres, for `rows` (N, K) of pose Jacobian first and residual last."""
-    jacobian, residuals = rows[:, :6], rows[:, -1]
+def damped_step(pose: Array, rows: Array) -> Array:
+    """Returns `pose` (4, 4) after one Levenberg-Marquardt step, for the `rows` (N, ROW) that plane_rows gave at it."""
+    jacobian, residuals = rows[:, :6].astype(np.float64), rows[:, -1]
     hessian = jacobian.T @ jacobian
     damped = hessian + ITERATIVE.damping * np.diag(hessian.diagonal()) + np.eye(6)
-    return -np.linalg.solve(damped, jacobian.T @ residuals)
+    step = -np.linalg.solve(damped, jacobian.T @ residuals)
+    return make_pose(rotation_exp(step[:3]) @ pose[:3, :3], pose[:3, 3] + step[3:])

@@ -106,6 +106,14 @@ class GroupMatchingThresholds:
     most_rise: float = 0.5  # m: limits the vertical translation, which is taken from wrong matches too
 
 
+@dataclass(frozen=True)
+class MultiClassThresholds:
+    """Holds which features of the new submap the multi-class ICP registers."""
+
+    most_features: tuple[int, ...] = (150, 450, 150, 150)  # of ground, planes, lines and points, which bounds the cost
+    poor_scene: int = 20  # groups: with fewer planes and lines, point features are used too, as in the paper
+
+
 COARSE = CoarseAlignmentThresholds()
 KEYPOINTS = KeypointThresholds()
 PDSM = PdsmThresholds()
@@ -113,3 +121,4 @@ FINE = FineAlignmentThresholds()
 INTENSITY_SEARCH = IntensitySearchThresholds()
 ITERATIVE = IterativeAlignmentThresholds()
 GROUP_MATCHING = GroupMatchingThresholds()
+MULTI_CLASS = MultiClassThresholds()

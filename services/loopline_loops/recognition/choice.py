@@ -37,4 +37,6 @@ def make_recogniser(settings: LoopSettings) -> Recogniser:
         return LpdNet(settings.weights)
     if settings.descriptor == "none":
         return NoRecogniser()
-    return HeightIntensityContext() if settings.descriptor == "hisc" else HeightAndIntensityContexts()
+    if settings.descriptor == "hisc":
+        return HeightIntensityContext(settings.weigh_intensity)
+    return HeightAndIntensityContexts()

@@ -11,6 +11,7 @@ from loopline_shared.pointcloud.features.groups import (
     GROUND,
     LINE,
     PLANE,
+    Features,
     GroupingThresholds,
     Groups,
     find_features,
@@ -42,15 +43,20 @@ _SECOND_GROUP = 10
 _COLUMNS = 11
 
 
-def describe_groups(submap: Submap) -> tuple[Groups, Array]:
-    """Returns the G largest planes and lines, and a row of bytes for each ordered pair of them (G * (G - 1), 11)."""
+def features_of(submap: Submap) -> tuple[Array, Features, Array]:
+    """Returns the near points (N, 3) in the level frame, their features, and the ground plane (4,)."""
     radius = GROUP_PAIRS.radius * submap.range_scale
     points = submap.points[np.einsum("ij,ij->i", submap.points, submap.points) < radius**2]
     is_ground, ground = on_ground(points, UP)
     if ground is None:
         ground = np.append(UP, GROUP_PAIRS.sensor_height)
     cell = GROUP_PAIRS.open_cell if submap.is_open else GROUP_PAIRS.indoor_cell
-    features = find_features(points, is_ground, UP, cell, GroupingThresholds())
+    return points, find_features(points, is_ground, UP, cell, GroupingThresholds()), ground
+
+
+def describe_groups(submap: Submap) -> tuple[Groups, Array]:
+    """Returns the G largest planes and lines, and a row of bytes for each ordered pair of them (G * (G - 1), 11)."""
+    points, features, ground = features_of(submap)
     groups = _largest(summarise(points[features.chosen], features.kinds, features.axes, features.groups)[0])
 
     a, b = np.nonzero(~np.eye(len(groups.sizes), dtype=bool))

@@ -18,12 +18,21 @@ class HeightIntensityContext:
     """Recognises places by the greatest sum of height and intensity in each polar bin (Pan et al.)."""
 
     name = "hisc"
-    revision = 0
     most_distance = SCAN_CONTEXT.hisc_most_distance
 
+    def __init__(self, weigh_intensity: bool = False) -> None:
+        """Unless it is weighed, an intensity of 1 counts as 1 m, which leaves the image one of heights in effect."""
+        self._weigh_intensity = weigh_intensity
+        self.revision = int(weigh_intensity)
+
     def describe(self, submap: Submap) -> Array:
-        points, heights, intensity = _downsampled(submap)
-        return _images(submap, points, (heights + intensity) * _BYTES_PER_METRE)
+        points, heights, kept = _downsampled(submap)
+        if not (self._weigh_intensity and submap.intensity.any()):
+            return _images(submap, points, (heights + submap.intensity[kept]) * _BYTES_PER_METRE)
+        # Equation L10 of docs/estimator.md. Reflectance depends on neither the range nor the sensor's gain.
+        brightness = np.exp(SCAN_CONTEXT.contrast * submap.reflectance[kept])
+        metres = heights + SCAN_CONTEXT.reflectance_weight * np.minimum(brightness, SCAN_CONTEXT.most_brightness)
+        return _images(submap, points, np.maximum(metres * SCAN_CONTEXT.weighted_bytes_per_metre, 1))
 
     def key(self, image: Array) -> Array:
         return np.sqrt(image.astype(np.float32)).mean(axis=1)
@@ -39,9 +48,9 @@ class HeightAndIntensityContexts(HeightIntensityContext):
     most_distance = SCAN_CONTEXT.sc_isc_most_distance
 
     def describe(self, submap: Submap) -> Array:
-        points, heights, intensity = _downsampled(submap)
+        points, heights, kept = _downsampled(submap)
         of_height = _images(submap, points, heights * _BYTES_PER_METRE)
-        of_intensity = _images(submap, points, intensity * 255)
+        of_intensity = _images(submap, points, submap.intensity[kept] * 255)
         return np.concatenate([of_height, of_intensity], axis=1)
 
     def distance(self, old: Array, new: Array) -> float:
@@ -63,14 +72,14 @@ def pose_by_context(old: Submap, new: Submap) -> Array:
 
 
 def _downsampled(submap: Submap) -> tuple[Array, Array, Array]:
-    """Returns points (N, 3) in the level frame, their heights (N,) in metres above the floor, and intensities (N,)."""
+    """Returns points (N, 3) in the level frame, heights (N,) in metres above the floor, and their indices (N,)."""
     kept = downsample(submap.points, SCAN_CONTEXT.spacing * submap.cell, 0.0, ANY_RANGE)
     points = submap.points.take(kept, axis=0)
     near_heights = points[np.abs(points[:, :2]).max(axis=1) < SCAN_CONTEXT.floor_radius * _zoom(submap), 2]
     rank = len(near_heights) // SCAN_CONTEXT.floor_rank_divisor
     floor = np.partition(near_heights, rank)[rank] if len(near_heights) else np.float32(0)
     heights = np.maximum(points[:, 2] - floor, 0) + np.float32(SCAN_CONTEXT.floor_value)
-    return points, heights, submap.intensity[kept]
+    return points, heights, kept
 
 
 def _zoom(submap: Submap) -> float:

@@ -37,6 +37,10 @@ class ScanContextThresholds:
     floor_radius: float = 12.0  # m: the half side of the square in which the floor is found; multiplied by the zoom
     floor_rank_divisor: int = 10  # the floor is the height below which one in so many of those points lie
     floor_value: float = 0.3  # m: added to every height, so that bare ground differs from an empty bin
+    reflectance_weight: float = 30.0  # m: of the usual surface; the cosine must depend more on paint than on the lane
+    contrast: float = 1.25  # power of the reflectance; more tells paint apart better, and loses revisits to the side
+    most_brightness: float = 4.5  # times the usual surface's, so that one road sign does not fill its column
+    weighted_bytes_per_metre: float = 1.6  # the brightest surface at a height of 24 m still fits into a byte
 
 
 @dataclass(frozen=True)

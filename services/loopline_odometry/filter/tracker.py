@@ -13,7 +13,7 @@ from loopline_odometry.filter.recovery import motion_over_missing_scans, recover
 from loopline_odometry.filter.state import Belief, State
 from loopline_odometry.filter.thresholds import RECOVERY, TRACKING
 from loopline_odometry.imu.buffer import NO_IMU, ImuBuffer, ImuInterval
-from loopline_odometry.local_map.interface import LinearSystem, LocalMap
+from loopline_odometry.local_map.interface import LinearSystem, LocalMap, turned
 from loopline_odometry.preprocessing.sweep import PlacedSweep, Sweep
 from loopline_shared.arrays import Array
 from loopline_shared.geometry.se3 import GRAVITY
@@ -104,6 +104,7 @@ class Tracker:
         aided = self._take_aid(update, prediction, sweep.stamp, seconds)
 
         poses = prediction.poses(self.belief.state)
+        poses = turned(poses, update.system.turns) if update else poses
         placed = sweep.place(poses)
         background_offset = self._find_moving_surfaces(placed, prediction) if update else 0.0
         tracking = self._tracking_status(sweep, update, prediction)
@@ -159,7 +160,7 @@ class Tracker:
         """Gives None for the first sweep, an empty one, and one that fits nowhere."""
         if sweep.is_empty:
             return None
-        self._map.set_sweep(sweep)
+        self._map.set_sweep(sweep._replace(lacks_gyro=prediction.imu.rates is None))
         if not self._has_map:
             return None
         update = self._update(prediction, sweep)

@@ -32,6 +32,7 @@ class LinearSystem(NamedTuple):
     degenerate_directions: list[Array]  # unit vectors in world axes, along which geometry leaves translation free
     score_variability: float = 0.0  # the share of the score that depends on which features happened to be picked
     has_intensity: bool = False  # intensity residuals constrain those directions instead
+    turns: Array | None = None  # K x 3 x 3: where the map has found that the rate changes within the sweep; see turned
 
     @property
     def free_directions(self) -> list[Array]:
@@ -48,6 +49,11 @@ def linear_system_of(points: int, parts: Sequence[Residuals]) -> LinearSystem:
         normals = np.concatenate([part[1] for part in parts])
     augmented, degenerate_directions = normal_equations(rows)
     return LinearSystem(augmented * PLANES.residual_weight, Fitness.of(points, normals), degenerate_directions)
+
+
+def turned(poses: Array, turns: Array | None) -> Array:
+    """Turns each of K x 3 x 4 world_from_lidar poses on the spot, by K x 3 x 3 rotations in world axes."""
+    return poses if turns is None else np.concatenate([turns @ poses[:, :, :3], poses[:, :, 3:]], axis=2)
 
 
 class LocalMap(Protocol):

@@ -35,6 +35,7 @@ class Sweep(NamedTuple):
     stamp_if_deskewed: int | None = None  # set if the times are a guess
     features: Any = None  # a local map's own notes on the points
     sample: "Sweep | None" = None  # other points of the scan, never corrected, to calibrate the beams by
+    lacks_gyro: bool = False  # set for the local map, if the poses within the sweep turn at one rate
 
     @classmethod
     def of(cls, scan: Scan, kept: Array | None) -> "Sweep":

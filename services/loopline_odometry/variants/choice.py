@@ -12,7 +12,7 @@ def make_local_map(settings: OdometrySettings) -> LocalMap:
     if settings.features == "groups":
         from loopline_odometry.variants.features.group_map import GroupMap
 
-        return GroupMap(settings.group_features)
+        return GroupMap(settings.group_features, settings.split_ground)
     if settings.features == "curvature":
         from loopline_odometry.variants.features.edges import EdgePlaneMap
 

@@ -143,6 +143,7 @@ class OdometrySettings(Section):
         default="none", description="How intensity makes edge features: none, edges or saliency."
     )
     group_features: bool = Field(default=True, description="With groups: select and weight features by their groups.")
+    split_ground: bool = Field(default=True, description="With groups: thin the near ground, and keep the far.")
     plane_factors: bool = Field(default=True, description="With primitives: match plane patches.")
     intensity_everywhere: bool = Field(
         default=False, description="Add intensity residuals even where geometry constrains the pose."
@@ -174,6 +175,9 @@ class LoopSettings(Section):
         default="hisc", description="hisc, sc-isc, group-pairs, lpd-net or none; fixed for a map."
     )
     weights: str | None = Field(default=None, description="For lpd-net: a file from `loopline train`.")
+    weigh_intensity: bool = Field(
+        default=False, description="For hisc: let reflectance outweigh height, to tell apart places of one shape."
+    )
     aligner: Literal["pdsm", "features", "groups", "icp", "intensity-icp"] = Field(
         default="pdsm", description="pdsm, features, groups, icp or intensity-icp."
     )

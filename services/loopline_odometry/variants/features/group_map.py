@@ -2,45 +2,34 @@
 
 import numpy as np
 
-from loopline_odometry.local_map.interface import LinearSystem, SearchWidth, linear_system_of
+from loopline_odometry.local_map.interface import LinearSystem, SearchWidth, linear_system_of, turned
 from loopline_odometry.local_map.planes import point_to_plane
 from loopline_odometry.preprocessing.sweep import PlacedSweep, Sweep
-from loopline_odometry.variants.features.kernels import correspondences as columns
-from loopline_odometry.variants.features.kernels.correspondences import (
-    GROUP,
-    KIND,
-    ODOMETER,
-    consistency,
-    planes_of_matches,
-)
 from loopline_odometry.variants.features.selection import FeatureSelector
+from loopline_odometry.variants.features.swing import Swing
 from loopline_odometry.variants.features.thresholds import GROUP_MAP
 from loopline_shared.arrays import Array
 from loopline_shared.kernels.downsampling import downsample
 from loopline_shared.messages import Scan
-from loopline_shared.pointcloud.features.groups import LINE, POINT, Features, Groups, on_their_shapes, summarise
-from loopline_shared.pointcloud.features.kernels.pca import MAJOR, SPREAD
-from loopline_shared.pointcloud.features.neighbours import Neighbours
+from loopline_shared.pointcloud.features.groups import POINT, Groups, on_their_shapes, summarise
+from loopline_shared.pointcloud.features.kernels.correspondences import FEATURE_ROW, GROUP, KIND, ODOMETER
+from loopline_shared.pointcloud.features.matching import AXIS, POSITION, FeatureTarget, as_rows
 
-_KINDS = len(GROUP_MAP.noise)
-_KINDS_APART = np.array([0, 4 * GROUP_MAP.radius, 0])  # so that one search keeps them apart
+_KINDS = len(GROUP_MAP.fitness_weights)
 _GROUPS_IN_A_SWEEP = 1 << 16
-_POSITION = slice(columns.POSITION, columns.POSITION + 3)
-_AXIS = slice(columns.AXIS, columns.AXIS + 3)
-_MAJOR = slice(columns.MAJOR, columns.MAJOR + 3)
-_SPREAD = slice(columns.SPREAD, columns.SPREAD + 3)
 
 
 class GroupMap:
     """A LocalMap that keeps features in the world, each with the number of its group."""
 
-    def __init__(self, use_groups: bool) -> None:
-        self._selector, self._use_groups = FeatureSelector(use_groups), use_groups
+    def __init__(self, use_groups: bool, split_ground: bool = True) -> None:
+        self._selector, self._use_groups = FeatureSelector(use_groups, split_ground), use_groups
         self.clear()
 
     def clear(self) -> None:
-        self._stored = np.zeros((0, columns.FEATURE_ROW))
+        self._stored = np.zeros((0, FEATURE_ROW))
         self._odometer, self._sweeps = -np.inf, 0
+        self._swing = Swing()
 
     def prepare(self, scan: Scan, kept: Array) -> Sweep:
         return Sweep.of(scan, kept)
@@ -49,44 +38,52 @@ class GroupMap:
         self._whole, self._selections = sweep, 0
 
     def linearise(self, poses: Array, search: SearchWidth) -> LinearSystem:
+        turns = self._swing.turns(self._whole, poses)
+        poses = turned(poses, turns)
         if search.rematch:
             self._select(poses)
         placed = self._sweep.place(poses)
         if search.rematch:
-            self._match(placed, GROUP_MAP.reach + GROUP_MAP.search_widths * search.translation)
-        rows, normals = point_to_plane(placed.subset(self._sources), self._matches, search)
-        residuals = rows * self._weights, normals * self._fitness_weights[self._sources, None]
+            reach = GROUP_MAP.reach + GROUP_MAP.search_widths * search.translation
+            self._matches = self._target.match(self._features, placed.points, poses[-1, :, :3], reach)
+        planes, sources, weights = self._matches
+        matched = placed.subset(sources)
+        rows, normals = point_to_plane(matched, planes, search)
+        if turns is not None:
+            self._swing.bend_rows(self._whole, rows, matched.times)
+        residuals = rows * weights, normals * self._fitness_weights[sources, None]
         system = linear_system_of(sum(GROUP_MAP.fitness_weights), [residuals])
-        return system._replace(score_variability=GROUP_MAP.score_variability)
+        return system._replace(score_variability=GROUP_MAP.score_variability, turns=turns)
 
     def find_moving_surfaces(self, placed: PlacedSweep, up: Array | None) -> float:
         return 0.0  # the paper has no such test
 
     def insert(self, placed: PlacedSweep, odometer: float) -> None:
         self._sweeps += 1
+        self._swing.watch(self._whole, placed.poses)
         if odometer - self._odometer < GROUP_MAP.stride and self._sweeps > GROUP_MAP.first_sweeps:
             return
         self._selections = min(self._selections, 1)  # the map is worth one more
         self._select(placed.poses)
         new, old = self._features.copy(), self._stored[self._stored[:, ODOMETER] > odometer - GROUP_MAP.memory]
-        new[:, _POSITION] = self._sweep.place(placed.poses).points
-        new[:, _AXIS] = new[:, _AXIS] @ placed.poses[-1, :, :3].T
-        new[:, GROUP], new[:, ODOMETER] = self._found.groups + self._sweeps * _GROUPS_IN_A_SWEEP, odometer
+        new[:, POSITION] = self._denoised.place(placed.poses).points
+        new[:, AXIS] = new[:, AXIS] @ placed.poses[-1, :, :3].T
+        new[:, GROUP], new[:, ODOMETER] = new[:, GROUP] + self._sweeps * _GROUPS_IN_A_SWEEP, odometer
         if self._use_groups:
             new[:, GROUP] = _merged(new, old)
         # The older of two features in a cell stays, so that the map does not creep along.
         both = np.concatenate([old, new])
-        near = (both[:, _POSITION] - placed.origin).astype(np.float32)
+        near = (both[:, POSITION] - placed.origin).astype(np.float32)
         kinds = (np.flatnonzero(both[:, KIND] == kind) for kind in range(_KINDS))
         self._stored = both[
             np.concatenate([some[downsample(near[some], GROUP_MAP.cell, 0.0, GROUP_MAP.radius)] for some in kinds])
         ]
-        self._neighbours = Neighbours(_by_kind(self._stored[:, _POSITION], self._stored), GROUP_MAP.reach)
+        self._target = FeatureTarget(self._stored)
         self._odometer = odometer
 
     def _select(self, poses: Array) -> None:
         """Selects from the deskewed sweep. Where a turning sensor passes a wall twice, the raw one has two walls."""
-        rotation = poses[-1, :, :3].T @ poses[0, :, :3]
+        rotation = poses[-1, :, :3].T @ poses[[0, len(poses) // 2], :, :3]
         is_current = self._selections and np.abs(rotation - self._sweep_rotation).max() < GROUP_MAP.stale_rotation
         if is_current or self._selections >= GROUP_MAP.most_selections:
             return
@@ -94,40 +91,18 @@ class GroupMap:
         self._selections += 1
         placed = self._whole.place(poses)
         cloud = ((placed.points - placed.origin) @ poses[-1, :, :3]).astype(np.float32)
-        self._found = found = self._selector.select(cloud)
-        chosen = self._whole.subset(found.chosen)
-        self._sweep = chosen._replace(points=chosen.points + on_their_shapes(cloud, found) - cloud[found.chosen])
-        self._features = _as_rows(found)
+        found = self._selector.select(cloud)
+        self._sweep = chosen = self._whole.subset(found.chosen)
+        # Only the map takes these. In a registration they would hold the sweep to the rate that deskewed it here.
+        self._denoised = chosen._replace(points=chosen.points + on_their_shapes(cloud, found) - cloud[found.chosen])
+        self._features = as_rows(found, self._sweep.points)
         counts = np.bincount(found.kinds, minlength=_KINDS)
         weight_of_kind = np.sqrt(np.array(GROUP_MAP.fitness_weights) / (counts + GROUP_MAP.few_features))
         self._fitness_weights = weight_of_kind.astype(np.float32)[found.kinds]
 
-    def _match(self, placed: PlacedSweep, reach: float) -> None:
-        nearest = self._neighbours.nearest(_by_kind(placed.points, self._features), 1, reach).ravel()
-        rotation = np.ascontiguousarray(placed.poses[-1, :, :3])
-        self._matches, self._sources, likeness = planes_of_matches(
-            self._features, placed.points, rotation, self._stored, nearest
-        )
-        matched, shares = np.flatnonzero(nearest < len(self._stored)), np.zeros(len(nearest), np.float32)
-        shares[matched] = consistency(self._found.groups[matched], self._stored[nearest[matched], GROUP].astype(int))
-        self._weights = (likeness * np.sqrt(shares[self._sources]))[:, None]
-
-
-def _as_rows(found: Features) -> Array:
-    rows, spreads = np.zeros((len(found.kinds), columns.FEATURE_ROW)), found.shapes[:, SPREAD]
-    rows[:, _AXIS], rows[:, KIND] = found.axes, found.kinds
-    rows[:, _MAJOR], rows[:, _SPREAD] = found.shapes[:, MAJOR], spreads
-    thickness = np.where(found.kinds == LINE, spreads[:, 1], spreads[:, 0])
-    rows[:, columns.VARIANCE] = thickness + np.array(GROUP_MAP.noise)[found.kinds] ** 2
-    return rows
-
-
-def _by_kind(points: Array, features: Array) -> Array:
-    return points + features[:, KIND, None] * _KINDS_APART
-
 
 def _groups_of(features: Array) -> tuple[Groups, Array]:
-    return summarise(features[:, _POSITION], features[:, KIND].astype(int), features[:, _AXIS], features[:, GROUP])
+    return summarise(features[:, POSITION], features[:, KIND].astype(int), features[:, AXIS], features[:, GROUP])
 
 
 def _merged(new: Array, old: Array) -> Array:

@@ -16,6 +16,7 @@ from loopline_shared.pointcloud.features.groups import (
     evenly,
     find_features,
     on_ground,
+    shuffled,
 )
 from loopline_shared.pointcloud.features.kernels.pca import COUNT, SPREAD
 
@@ -23,8 +24,9 @@ from loopline_shared.pointcloud.features.kernels.pca import COUNT, SPREAD
 class FeatureSelector:
     """Finds a sweep's features, and keeps those of large groups. Without `use_groups`, it keeps all but points."""
 
-    def __init__(self, use_groups: bool) -> None:
+    def __init__(self, use_groups: bool, split_ground: bool = True) -> None:
         self._use_groups = use_groups
+        self._far_ground = SELECTION.far_ground if split_ground else None
         self._limits = GroupingThresholds()
         self._up = UP  # in the LiDAR frame, from the last ground plane
         self._downsampler = AdaptiveDownsampler(SELECTION.smallest_cell, SELECTION.largest_cell)
@@ -32,9 +34,12 @@ class FeatureSelector:
     def select(self, points: Array) -> Features:
         """Takes N x 3 deskewed points, in metres in the LiDAR frame."""
         near = np.flatnonzero(np.einsum("ij,ij->i", points, points) < SELECTION.longest_range**2)
+        # A cell keeps its first point. In the order of time, a Livox's features would all be from the sweep's start.
+        near = near[shuffled(len(near))]
         found = self._find(points[near])
         if self._use_groups:
-            found = self._from_stable_groups(found)
+            ranges = np.linalg.norm(points[near[found.chosen]], axis=1)
+            found = self._from_stable_groups(found, (found.kinds == GROUND) & (ranges > (self._far_ground or np.inf)))
         else:
             found = found._replace(groups=np.arange(len(found.kinds))).take(np.flatnonzero(found.kinds != POINT))
         return found._replace(chosen=near[found.chosen])
@@ -45,24 +50,26 @@ class FeatureSelector:
             self._up = plane[:3]
         upright = points[~is_ground]
         self._downsampler.downsample(upright, min(SELECTION.upright_points, SELECTION.upright_share * len(upright)))
-        return find_features(points, is_ground, self._up, self._downsampler.cell, self._limits, SELECTION.ground_points)
+        cell, most_ground = self._downsampler.cell, SELECTION.ground_points
+        return find_features(points, is_ground, self._up, cell, self._limits, most_ground, self._far_ground)
 
-    def _from_stable_groups(self, found: Features) -> Features:
+    def _from_stable_groups(self, found: Features, is_far_ground: Array) -> Features:
         ground = np.flatnonzero(found.kinds == GROUND)
         found.groups[ground] = ground[:1]
         sizes = found.group_sizes
-        is_stable = sizes >= np.array(SELECTION.smallest_group)[found.kinds]
+        is_stable = found.is_stable
         leads_stable_group = is_stable & (found.groups == np.arange(len(found.kinds)))
         planes = int((leads_stable_group & (found.kinds == PLANE)).sum())
         lines = int((leads_stable_group & (found.kinds == LINE)).sum())
         self._adapt(found, planes)
 
         is_usable_point = (found.kinds == POINT) & (found.shapes[:, COUNT] >= SELECTION.fewest_neighbours)
-        share_of_kind = np.ones(len(SELECTION.smallest_group))
+        share_of_kind = np.ones(len(SELECTION.most_from_group))
         share_of_kind[LINE] = planes <= SELECTION.regular_scene
         is_poor_scene = planes + lines < SELECTION.poor_scene
         share_of_kind[POINT] = is_poor_scene * SELECTION.point_features / (is_usable_point.sum() + 1)
         share_of_group = np.minimum(np.array(SELECTION.most_from_group)[found.kinds] / sizes, 1)
+        share_of_group[is_far_ground] = SELECTION.far_ground_points / (is_far_ground.sum() + 1)
         shares = share_of_group * share_of_kind[found.kinds] * is_stable * (is_usable_point | (found.kinds != POINT))
         return found.take(evenly(len(shares), shares))
 

@@ -67,9 +67,12 @@ class SelectionThresholds:
     upright_points: int = 1200  # from which features are found
     upright_share: float = 0.8  # of the points, for a scan that has fewer
     ground_points: int = 600  # the same for the ground
+    far_ground: float = (
+        30.0  # metres, as in the paper: the sparse ground beyond is not thinned with the rest
+    )
+    far_ground_points: int = 150  # features of it at most; their long lever holds roll and pitch
     smallest_cell: float = 0.15  # metres between the upright ones
     largest_cell: float = 1.2  # metres, the same
-    smallest_group: tuple[int, ...] = (1, 5, 3, 1)  # features of a stable group; on KITTI a plane of four made it slip
     most_from_group: tuple[int, ...] = (250, 60, 20, 1)  # features, so that one large wall does not dominate
     poor_scene: int = 20  # groups, with fewer of which point features are used too
     regular_scene: int = 50  # plane groups, with more of which lines are left out
@@ -94,10 +97,18 @@ class GroupMapThresholds:
     most_selections: int = 3  # for one sweep, which bounds the work
     merge_reach: tuple[float, ...] = (math.inf, 0.9, 0.8, 0.0)  # of two groups' radii, within which they merge
     merge_likeness: float = 0.95  # least cosine between their axes
-    noise: tuple[float, ...] = (0.015, 0.015, 0.06, 0.12)  # metres
     fitness_weights: tuple[int, ...] = (150, 250, 50, 50)  # fixed, since the count of features leaps between scans
     few_features: int = 15  # added to each count, so that a handful do not take a whole kind's weight
     score_variability: float = 0.25  # else a pose near the last kept sweep often scores better than the true one
+
+
+@dataclass(frozen=True)
+class SwingThresholds:
+    """How the angular acceleration within a sweep is expected."""
+
+    first_change: float = 0.5  # rad/s from sweep to sweep before any is seen, about that of a scanner in the hand
+    smoothing: float = 0.1  # weight of the newest sweep: a swing lasts about ten
+    least_bend: float = 0.002  # radians in mid-sweep, below which it is left out; 3 cm at 15 m
 
 
 CURVATURE = CurvatureThresholds()
@@ -105,3 +116,4 @@ LINES = LineThresholds()
 PATCHES = PatchThresholds()
 SELECTION = SelectionThresholds()
 GROUP_MAP = GroupMapThresholds()
+SWING = SwingThresholds()

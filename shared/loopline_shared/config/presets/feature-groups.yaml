@@ -2,5 +2,5 @@
 # and Three-Stage Loop Closure Optimization.
 input: {use_imu: false}
 odometry: {features: groups, use_intensity: false}
-loops: {descriptor: group-pairs, sequence: false, search_radius: 0, aligner: groups}
+loops: {descriptor: group-pairs, sequence: false, gate: none, search_radius: 0, aligner: groups}
 graph: {gravity: false}

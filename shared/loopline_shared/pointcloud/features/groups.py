@@ -13,7 +13,7 @@ from loopline_shared.geometry.se3 import UP, rotation_between
 from loopline_shared.kernels.downsampling import downsample
 from loopline_shared.pointcloud.features.kernels.pca import COUNT, MAJOR, MEAN, NORMAL, SPREAD, connect, local_shapes
 from loopline_shared.pointcloud.features.neighbours import Neighbours
-from loopline_shared.pointcloud.features.thresholds import FEATURE_SHAPES, GroupingThresholds
+from loopline_shared.pointcloud.features.thresholds import FEATURE_CLASSES, FEATURE_SHAPES, GroupingThresholds
 from loopline_shared.pointcloud.ground import find_ground
 
 GROUND, PLANE, LINE, POINT = range(4)
@@ -37,6 +37,11 @@ class Features(NamedTuple):
     def group_sizes(self) -> Array:
         """Returns the size of each feature's group, (M,)."""
         return np.bincount(self.groups)[self.groups]
+
+    @property
+    def is_stable(self) -> Array:
+        """Marks the features, (M,), whose group is large enough to be seen again."""
+        return self.group_sizes >= np.array(FEATURE_CLASSES.smallest_group)[self.kinds]
 
 
 class Groups(NamedTuple):
@@ -63,19 +68,28 @@ def on_ground(points: Array, up: Array) -> tuple[Array, Array | None]:
 
 
 def find_features(
-    points: Array, is_ground: Array, up: Array, cell: float, limits: GroupingThresholds, most_ground: float = np.inf
+    points: Array,
+    is_ground: Array,
+    up: Array,
+    cell: float,
+    limits: GroupingThresholds,
+    most_ground: float = np.inf,
+    far_ground: float | None = None,
 ) -> Features:
     """Downsamples a cloud to `cell` metres, and classifies and groups what is left.
 
-    `is_ground` is (N,), from on_ground. About `most_ground` points of the ground are kept at most.
+    `is_ground` is (N,), from on_ground. About `most_ground` points of the ground are kept at most. With `far_ground`,
+    in metres, so many are kept on either side of that range, and the nearer ground is downsampled more coarsely.
     """
     above = _downsampled(points, ~is_ground, cell)
-    ground = _downsampled(points, is_ground, FEATURE_SHAPES.ground_cells * cell)
-    ground = ground[evenly(len(ground), most_ground / max(len(ground), 1))]
-    chosen = np.concatenate([above, ground])
+    near_cell = FEATURE_SHAPES.near_ground_cells * cell
+    is_near = is_ground & (np.einsum("ij,ij->i", points, points) < (far_ground or 0) ** 2)
+    near = _downsampled(points, is_near, near_cell, most_ground)
+    far = _downsampled(points, is_ground & ~is_near, FEATURE_SHAPES.ground_cells * cell, most_ground)
+    chosen = np.concatenate([above, near, far])
     cloud = points[chosen].astype(np.float64)
 
-    neighbours = _find_neighbours(cloud, len(above), up, cell)
+    neighbours = _find_neighbours(cloud, len(above), len(near), up, cell)
     shapes = local_shapes(cloud, neighbours)
     kinds = _classify(shapes, np.arange(len(chosen)) >= len(above), up, cell, limits)
     axes = _oriented_axes(cloud, shapes, kinds, up)
@@ -83,27 +97,35 @@ def find_features(
     return Features(chosen, kinds, axes, shapes, connect(neighbours, kinds, axes, least_cosines))
 
 
-def _downsampled(points: Array, mask: Array, cell: float) -> Array:
-    """Returns the indices of one masked point in each cell."""
+def _downsampled(points: Array, mask: Array, cell: float, most: float = np.inf) -> Array:
+    """Returns the indices of one masked point in each cell, or in about `most` of the cells."""
     indices = np.flatnonzero(mask)
-    return indices[downsample(points[indices], cell, 0.0, FEATURE_SHAPES.unlimited_range)]
+    indices = indices[downsample(points[indices], cell, 0.0, FEATURE_SHAPES.unlimited_range)]
+    return indices if len(indices) <= most else indices[evenly(len(indices), most / len(indices))]
 
 
-def _find_neighbours(cloud: Array, first_ground: int, up: Array, cell: float) -> Array:
-    """Returns (M, K) indices into `cloud`, with M for a missing one. The ground and the rest are searched apart."""
-    neighbours = np.full((len(cloud), FEATURE_SHAPES.neighbours), len(cloud))
+def _find_neighbours(cloud: Array, first_ground: int, near_count: int, up: Array, cell: float) -> Array:
+    """Returns (M, K) indices into `cloud`, with M for a missing one. The ground and the rest are searched apart.
 
-    def search(first: int, positions: Array, spacing: float, reach: float) -> None:
-        found = Neighbours(positions, spacing).nearest(positions, FEATURE_SHAPES.neighbours, reach)
-        neighbours[first : first + len(positions)] = np.where(found < len(positions), found + first, len(cloud))
+    The cloud holds what is above the ground, then `near_count` points of near ground, and then the far ground.
+    """
 
-    search(0, cloud[:first_ground], FEATURE_SHAPES.neighbour_spacing * cell, FEATURE_SHAPES.neighbour_reach * cell)
+    def search(first: int, positions: Array, queries: Array, spacing: float, reach: float) -> Array:
+        found = Neighbours(positions, spacing).nearest(queries, FEATURE_SHAPES.neighbours, reach)
+        return np.where(found < len(positions), found + first, len(cloud))
+
+    above, ground = cloud[:first_ground], cloud[first_ground:]
+    spacing, reach = FEATURE_SHAPES.neighbour_spacing * cell, FEATURE_SHAPES.neighbour_reach * cell
+    parts = [search(0, above, above, spacing, reach)]
+    if near_count:
+        coarser = FEATURE_SHAPES.near_ground_cells
+        parts.append(search(first_ground, ground, ground[:near_count], coarser * spacing, coarser * reach))
     # Far rings on the ground lie metres apart, and are neighbours only in polar coordinates.
-    x, y, _ = (cloud[first_ground:] @ rotation_between(up, UP).T).T
+    x, y, _ = (ground @ rotation_between(up, UP).T).T
     radial = FEATURE_SHAPES.polar_range_weight * np.log(x * x + y * y + 1e-6)
     polar = np.column_stack([np.arctan2(y, x), radial, np.zeros(len(x))])
-    search(first_ground, polar, FEATURE_SHAPES.polar_spacing, FEATURE_SHAPES.polar_reach)
-    return neighbours
+    spacing, reach = FEATURE_SHAPES.polar_spacing, FEATURE_SHAPES.polar_reach
+    return np.concatenate([*parts, search(first_ground, polar, polar[near_count:], spacing, reach)])
 
 
 def _classify(shapes: Array, is_ground: Array, up: Array, cell: float, limits: GroupingThresholds) -> Array:
@@ -140,6 +162,11 @@ def _oriented_axes(cloud: Array, shapes: Array, kinds: Array, up: Array) -> Arra
 def evenly(count: int, chances: Array | float) -> Array:
     """Samples range(count) with these probabilities, (count,) or one for all, in the same way on every run."""
     return np.flatnonzero(np.arange(count) * _GOLDEN_RATIO % 1 < chances)
+
+
+def shuffled(count: int) -> Array:
+    """Returns range(count) in an order of which every beginning is spread evenly, the same on every run."""
+    return np.argsort(np.arange(count) * _GOLDEN_RATIO % 1)
 
 
 def tree_of(points: Array) -> cKDTree:

@@ -21,6 +21,7 @@ class FeatureShapeThresholds:
     ground_height: float = 0.15  # metres above that plane: lower points are ground
     ground_height_per_metre: float = 0.012  # of the range: added to that, as the plane is fitted near the sensor
     ground_cells: float = 1.2  # cells: the ground is downsampled more coarsely than the rest
+    near_ground_cells: float = 1.5  # cells: the same for the dense ground near the sensor, where it is kept apart
     unlimited_range: float = 1e4  # metres: beyond any return, so that downsampling drops none by range
     neighbours: int = 9  # points: the neighbourhood whose principal components classify a point
     neighbour_spacing: float = 1.5  # cells: the expected distance to a neighbour; it changes only the speed
@@ -37,4 +38,15 @@ class FeatureShapeThresholds:
     ground_normal_cosine: float = 0.95  # cosine of a ground point's own normal to the vertical: less is not level
 
 
+@dataclass(frozen=True)
+class FeatureClassThresholds:
+    """Holds how the classes of features are matched. The tuples are by ground, plane, line and point."""
+
+    noise: tuple[float, ...] = (0.015, 0.015, 0.06, 0.12)  # metres
+    smallest_group: tuple[int, ...] = (1, 5, 3, 1)  # features of a stable group; on KITTI a plane of four made it slip
+    apart: float = 1000.0  # metres between the classes in one index: more than any cloud is wide
+    spacing: float = 1.2  # metres: the expected distance to a match; it changes only the speed
+
+
 FEATURE_SHAPES = FeatureShapeThresholds()
+FEATURE_CLASSES = FeatureClassThresholds()

@@ -4,15 +4,13 @@ from typing import NamedTuple
 
 
 class FeatureKernelThresholds(NamedTuple):
-    """How curvature is measured, and how features are matched."""
+    """How curvature is measured."""
 
     neighbours: int = 5  # on each side along a scan line, as in LOAM
     intensity_floor: float = 0.1  # for each neighbour, so that noise on a dark surface is no step
     farther_share: float = 1.05  # of a point's range, beyond which a neighbour is on another surface
     nearer_share: float = 0.95  # the same, for a neighbour that occludes it
     range_gap: float = 0.3  # metres on top of those shares
-    least_likeness: float = 0.85  # cosine between the axes of two matched features
-    sigma_per_metre: float = 0.02  # that the distance between two matched features adds
 
 
 FEATURES = FeatureKernelThresholds()

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from loopline_odometry.variants.features.kernels.thresholds import FEATURES
 from loopline_shared.arrays import Array
 from loopline_shared.kernels.eigen import Triple, cross, dot
 from loopline_shared.kernels.jit import kernel, leaf
 from loopline_shared.kernels.voxels import MATCH_OFFSET, MATCH_ROW, MATCH_VARIANCE, put, triple
+from loopline_shared.pointcloud.features.kernels.thresholds import FEATURE_PAIRS
 
 # A feature is one row. Its axis is a plane's normal or a line's direction; a point has a major axis and spreads too.
 POSITION, AXIS, MAJOR, SPREAD = 0, 3, 6, 9
@@ -55,10 +55,12 @@ def planes_of_matches(ours: Array, points: Array, rotation: Array, theirs: Array
         other, kind = nearest[index], int(ours[index, KIND])
         anchor, (x, y, z) = triple(theirs, other, POSITION), triple(points, index, 0)
         apart = (x - anchor[0], y - anchor[1], z - anchor[2])
-        variance = ours[index, VARIANCE] + theirs[other, VARIANCE] + FEATURES.sigma_per_metre**2 * dot(apart, apart)
+        variance = (
+            ours[index, VARIANCE] + theirs[other, VARIANCE] + FEATURE_PAIRS.sigma_per_metre**2 * dot(apart, apart)
+        )
         axis, their_axis = _rotated(rotation, triple(ours, index, AXIS)), triple(theirs, other, AXIS)
         cosine = 1.0 if kind == _POINT else abs(dot(axis, their_axis))
-        if cosine <= FEATURES.least_likeness:
+        if cosine <= FEATURE_PAIRS.least_likeness:
             continue
         if kind == _POINT:
             major = _rotated(rotation, triple(ours, index, MAJOR))
