@@ -67,9 +67,7 @@ class SelectionThresholds:
     upright_points: int = 1200  # from which features are found
     upright_share: float = 0.8  # of the points, for a scan that has fewer
     ground_points: int = 600  # the same for the ground
-    far_ground: float = (
-        30.0  # metres, as in the paper: the sparse ground beyond is not thinned with the rest
-    )
+    far_ground: float = 30.0  # metres, as in the paper: the sparse ground beyond is not thinned with the rest
     far_ground_points: int = 150  # features of it at most; their long lever holds roll and pitch
     smallest_cell: float = 0.15  # metres between the upright ones
     largest_cell: float = 1.2  # metres, the same
