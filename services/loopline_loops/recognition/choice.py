@@ -13,6 +13,7 @@ class NoRecogniser:
     """Matches no place, which leaves only the search by radius."""
 
     name = "none"
+    revision = 0
     most_distance = 0.0
 
     def describe(self, submap: Submap) -> Array:
@@ -36,4 +37,6 @@ def make_recogniser(settings: LoopSettings) -> Recogniser:
         return LpdNet(settings.weights)
     if settings.descriptor == "none":
         return NoRecogniser()
-    return HeightIntensityContext() if settings.descriptor == "hisc" else HeightAndIntensityContexts()
+    if settings.descriptor == "hisc":
+        return HeightIntensityContext(settings.weigh_intensity)
+    return HeightAndIntensityContexts()
