@@ -16,8 +16,7 @@ from loopline_odometry.variants.features.curvature import line_order
 from loopline_odometry.variants.features.kernels import correspondences
 from loopline_odometry.variants.features.kernels.lines import curvature, peaks
 from loopline_odometry.variants.solvers.robot_centred import composition
-from loopline_odometry.variants.solvers.window import sweep_from_body
-from loopline_shared.geometry.se3 import make_pose, rotation_exp, rotation_log
+from loopline_shared.geometry.se3 import make_pose, rotation_exp
 from loopline_shared.kernels.voxels import MATCH_OFFSET, MATCH_VARIANCE
 from loopline_shared.pointcloud.features.groups import LINE, POINT
 from loopline_shared.pointcloud.features.kernels.pca import COUNT, MEAN, NORMAL, SPREAD, connect, local_shapes
@@ -111,15 +110,6 @@ STATE = s.State(
     np.array([3.0, 1, 0]),
     imu_from_lidar=make_pose(None, (1, 0.2, 0.5)),
 )
-
-
-def test_the_windows_jacobian():
-    def lidar(step):
-        body = make_pose(STATE.rotation, STATE.position) @ make_pose(rotation_exp(step[:3]), step[3:])
-        pose = body @ STATE.imu_from_lidar
-        return np.append(rotation_log(pose[:3, :3] @ STATE.rotation.T), pose[:3, 3])
-
-    assert np.allclose(sweep_from_body(STATE), derivatives(lidar, 6), atol=1e-6)
 
 
 def test_the_robot_centred_jacobian():

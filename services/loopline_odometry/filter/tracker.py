@@ -139,6 +139,7 @@ class Tracker:
         self._imu_stamp += to_nanoseconds(belief.state.time_offset - self.belief.state.time_offset)
         self.belief = belief
         self.trusts_imu = True
+        self.estimator.reset()  # a smoother's own states have the old model
         self._adaptive_noise = self._adaptive_noise._replace(with_imu=AdaptiveNoise().with_imu)
 
     def state_at(self, imu_stamp: int) -> State | None:

@@ -39,6 +39,10 @@ class IntensityPlaneMap:
         self._calibration = IntensityCalibration()
         self._active_scans = 1  # the first sweep cannot know yet whether it is needed
 
+    @property
+    def planes(self) -> PlaneMap:
+        return self._planes
+
     def prepare(self, scan: Scan, kept: Array) -> Sweep:
         return self._planes.prepare(scan, kept)
 

@@ -20,7 +20,7 @@ def make_local_map(settings: OdometrySettings) -> LocalMap:
     elif settings.features == "primitives":
         from loopline_odometry.variants.features.primitives import PrimitiveMap
 
-        planes = PrimitiveMap(settings.points, settings.reflectance, settings.plane_factors)
+        planes = PrimitiveMap(settings)
     else:
         planes = PlaneMap(settings.points)
     return IntensityPlaneMap(planes, settings.intensity_everywhere) if settings.use_intensity else planes
@@ -32,7 +32,9 @@ def make_estimator(settings: OdometrySettings) -> Filter:
 
         return RobotCentredFilter()
     if settings.estimator == "window":
-        from loopline_odometry.variants.solvers.window import SlidingWindow
+        from loopline_odometry.variants.solvers.window.estimator import SlidingWindow
 
-        return SlidingWindow()
+        return SlidingWindow(
+            settings.window_keyframes, relinearises=settings.relinearise, marginalises=settings.marginalise
+        )
     return Filter()

@@ -144,6 +144,11 @@ class OdometrySettings(Section):
     )
     group_features: bool = Field(default=True, description="With groups: select and weight features by their groups.")
     plane_factors: bool = Field(default=True, description="With primitives: match plane patches.")
+    edge_factors: bool = Field(default=True, description="With primitives: match edge points.")
+    ground_factors: bool = Field(default=True, description="With primitives: match ground points.")
+    window_keyframes: int = Field(default=7, ge=1, le=50, description="With window: how many keyframes it smooths.")
+    relinearise: bool = Field(default=True, description="With window: make factors again as their keyframes move.")
+    marginalise: bool = Field(default=True, description="With window: keep what a keyframe knew when it leaves.")
     intensity_everywhere: bool = Field(
         default=False, description="Add intensity residuals even where geometry constrains the pose."
     )

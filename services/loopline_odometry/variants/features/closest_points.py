@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from loopline_odometry.local_map.interface import Residuals, SearchWidth
-from loopline_odometry.preprocessing.sweep import PlacedSweep, Sweep
-from loopline_odometry.variants.features.thresholds import LINES, PATCHES
+from loopline_odometry.preprocessing.sweep import Sweep
+from loopline_odometry.variants.features.point_factors import following, owners_of
+from loopline_odometry.variants.features.thresholds import PATCHES
 from loopline_shared.arrays import Array
 from loopline_shared.kernels.residuals import ANGULAR_VELOCITY, RESIDUAL, ROW
 from loopline_shared.pointcloud.features.groups import sums_by
@@ -70,30 +71,28 @@ def _whitening(planes: PatchShapes, origin: Array, variances: Array) -> Array:
     return np.linalg.inv(np.concatenate([normals, by_tilts], axis=2) * sigmas[:, None])
 
 
-class PatchMap:
-    """The plane patches of recent sweeps, in the world. Its methods are those of PlaneMap."""
+def _search_variances(patches: PatchShapes, origin: Array, search: SearchWidth) -> Array:
+    return search.translation**2 + search.rotation**2 * ((patches.centres - origin) ** 2).sum(axis=1)
 
-    def __init__(self) -> None:
-        self._kept: deque[Array] = deque(maxlen=PATCHES.sweeps)
-        self._moments, self._odometer = np.zeros((0, _MOMENT_ROW)), -np.inf
-        self._planes = PatchShapes.of(self._moments)
 
-    def set_sweep(self, members: Sweep, patches: Array) -> None:
-        self._sweep, self._patches = members, patches
+class PatchFactors(NamedTuple):
+    """P patches of a sweep, each with a plane of the map."""
 
-    def residuals(self, poses: Array, search: SearchWidth) -> Residuals:
-        placed = self._sweep.place(poses)
-        ours, origin = PatchShapes.of(moments_of(placed.points, self._patches)), placed.origin
-        ranges = np.linalg.norm(ours.centres - origin, axis=1)
-        search_variance = search.translation**2 + search.rotation**2 * ranges**2
-        if search.rematch:
-            self._theirs = PatchShapes.of(
-                self._same_plane(ours, PATCHES.search_widths * np.sqrt(search_variance)) @ self._moments
-            )
-        is_clear = np.abs(np.einsum("ij,ij->i", ours.axes[:, :, 0], ours.centres - origin)) > PATCHES.nearest
-        good = ours.are_planar & (self._theirs.spreads[:, 1] > PATCHES.narrowest**2) & is_clear
-        times = (np.bincount(self._patches, placed.times) / ours.counts)[good]
-        ours, theirs, search_variance = ours.take(good), self._theirs.take(good), search_variance[good]
+    members: Sweep  # their N points
+    patches: Array  # N: the patch that each is in
+    planes: PatchShapes  # P, in the world as it was when they were matched
+    shares: Array  # P x W: how much of each plane the window's keyframes made; the rest is settled
+
+    @property
+    def row_shares(self) -> Array:
+        return np.repeat(self.shares, 3, axis=0)
+
+    def residuals(self, poses: Array, search: SearchWidth, motions: Array | None = None) -> Residuals:
+        """Fits the patches to their deskewed points, and gives three rows for each. `motions` is as for `following`."""
+        placed = following(self.members.place(poses), self.shares[self.patches], motions)
+        ours, theirs, origin = PatchShapes.of(moments_of(placed.points, self.patches)), self.planes, placed.origin
+        search_variance = _search_variances(ours, origin, search)
+        times = np.bincount(self.patches, placed.times) / ours.counts
         errors, jacobians = closest_point_errors(ours, theirs, origin)
         noise = ours.spreads[:, 0] + theirs.spreads[:, 0] + PATCHES.noise**2
         whitening = _whitening(ours, origin, noise + search_variance)
@@ -109,12 +108,37 @@ class PatchMap:
         normals = theirs.axes[:, :, 0] * PATCHES.fitness_weight
         return rows.reshape(-1, ROW), np.hstack([normals, normals * fit[:, None]]).astype(np.float32)
 
-    def insert(self, members: PlacedSweep, odometer: float) -> None:
-        if odometer - self._odometer > LINES.stride or len(self._kept) < LINES.first_sweeps:
-            moments = moments_of(members.points, self._patches)
-            self._kept.append(moments[PatchShapes.of(moments).are_planar])
-            self._moments, self._odometer = np.concatenate(self._kept), odometer
-            self._planes = PatchShapes.of(self._moments)
+
+class PatchMap:
+    """The plane patches of the last settled keyframes and of the window's, in the world."""
+
+    def __init__(self) -> None:
+        self._settled: deque[Array] = deque([np.zeros((0, _MOMENT_ROW))], maxlen=PATCHES.sweeps)
+        self.set_window([])
+
+    def settle(self, points: Array, patches: Array) -> None:
+        """Keeps N x 3 points with their N patch numbers, which are matched from the next `set_window` on."""
+        moments = moments_of(points, patches)
+        self._settled.append(moments[PatchShapes.of(moments).are_planar])
+
+    def set_window(self, members: list[tuple[Array, Array]]) -> None:
+        """Takes the same of each keyframe in the window."""
+        window = [moments_of(*each) for each in members]
+        moments = np.concatenate([*self._settled, *window])
+        shapes = PatchShapes.of(moments)
+        planar = shapes.are_planar
+        self._moments, self._planes = moments[planar], shapes.take(planar)
+        self._owned_points = (owners_of(sum(map(len, self._settled)), window) * moments[:, :1])[planar]
+
+    def match(self, members: Sweep, patches: Array, poses: Array, search: SearchWidth) -> PatchFactors:
+        placed = members.place(poses)
+        ours, origin = PatchShapes.of(moments_of(placed.points, patches)), placed.origin
+        same = self._same_plane(ours, PATCHES.search_widths * np.sqrt(_search_variances(ours, origin, search)))
+        theirs = PatchShapes.of(same @ self._moments)
+        is_clear = np.abs(np.einsum("ij,ij->i", ours.axes[:, :, 0], ours.centres - origin)) > PATCHES.nearest
+        good = ours.are_planar & (theirs.spreads[:, 1] > PATCHES.narrowest**2) & is_clear
+        kept, shares = np.flatnonzero(good[patches]), same[good] @ self._owned_points / theirs.counts[good, None]
+        return PatchFactors(members.subset(kept), (good.cumsum() - 1)[patches[kept]], theirs.take(good), shares)
 
     def _same_plane(self, ours: PatchShapes, margins: Array) -> Array:
         """Gives a matrix with 1 where a kept patch is parallel to one of ours, lies in its plane, and overlaps it."""

@@ -57,6 +57,8 @@ class PatchThresholds:
     kernel_sharpness: float = 4.0  # narrows that kernel
     search_share: float = 0.1  # of the search's variance that lowers a patch's weight, as for points
     fitness_weight: float = 3.0  # a patch counts as this many points, squared, in the fitness
+    window_voxels: int = 1 << 15  # for the ground of the window's keyframes, which fills a few thousand
+    settled_preference: float = 2.0  # times the variance of the window's ground plane, up to which a settled one wins
 
 
 @dataclass(frozen=True)

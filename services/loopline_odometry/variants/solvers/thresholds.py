@@ -5,23 +5,15 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class WindowThresholds:
-    """The sliding window's size and noise (Chen et al.)."""
+    """Which scans are the window's keyframes, and when their factors are made again (Chen et al.)."""
 
-    size: int = 7  # scans, as in the paper
-    fewest_steps: int = 10  # of preintegration in one interval, so that a slow IMU is interpolated
-    force_noise: float = 0.01  # m/s2 per root Hz
-    force_noise_per_gap: float = 1.5  # more for each second between samples
-    rate_noise: float = 0.001  # rad/s per root Hz
-    rate_noise_per_gap: float = 0.1  # more for each second between samples
-    integration_variance: float = 1e-6  # square metres a second, which keeps the factor well conditioned
-    accel_bias_walk: float = 3e-3  # m/s2 per root second
-    gyro_bias_walk: float = 1e-4  # rad/s per root second
-    first_pose_sigma: float = 0.05  # radians and metres, of the filter's pose that a window starts from
-    first_velocity_sigma: float = 0.2  # m/s, the same
-    first_accel_bias_sigma: float = 0.1  # m/s2, the same
-    first_gyro_bias_sigma: float = 0.005  # rad/s, the same
-    rotation_damping: float = 100.0  # information that holds a rotation which the scan leaves free
-    translation_damping: float = 0.01  # the same for a translation
+    keyframe_distance: float = 0.5  # metres, the stride at which the map keeps edges and patches
+    keyframe_angle: float = 0.17  # radians, which bring a new part of the scene into a narrow view
+    keyframe_seconds: float = 0.45  # so that the biases stay tied down while the rig stands
+    most_iterations: int = 6  # the filter's pose is a good first guess, which needs one or two
+    narrowing: float = 3.0  # divisor of the newest keyframe's search width, for each iteration
+    relinearise_step: float = 0.01  # metres by which points have moved; less than their noise hardly changes a weight
+    rematch_step: float = 0.1  # metres, from which a point may belong to another line or plane
 
 
 WINDOW = WindowThresholds()
