@@ -28,6 +28,11 @@ CLAIMS = {
     "ground": Claim("degraded-scenes", "campus", ("graph.ground=false",), both=("loops.enabled=false",)),
     "groups": Claim("feature-groups", "campus", ("odometry.group_features=false",)),
     "planes": Claim("hybrid-primitives", "campus", ("odometry.plane_factors=false",)),
+    "ground points": Claim("hybrid-primitives", "campus", ("odometry.ground_factors=false",)),
+    "edges": Claim("hybrid-primitives", "campus", ("odometry.edge_factors=false",)),
+    "window": Claim("hybrid-primitives", "campus", ("odometry.window_keyframes=1",)),
+    "relinearisation": Claim("hybrid-primitives", "campus", ("odometry.relinearise=false",)),
+    "marginalisation": Claim("hybrid-primitives", "campus", ("odometry.marginalise=false",)),
     "gate": Claim("iekf-hisc", "campus", ("loops.gate=none",)),
 }
 
