@@ -73,21 +73,20 @@ def tracked(drive, messages, **settings):
 
 
 def drift(drive, messages, axis, **settings):
-    """The metres by which the way from the end of the first second to the last pose is off along an axis."""
+    """The metres by which the way from the end of the first second to each later pose is off along an axis."""
     track = tracked(drive, messages, **settings)
-    ours, true = (invert(poses[9]) @ poses[-1] for poses in (track.poses, track.truth))
-    return abs(ours - true)[axis, 3]
+    ours, true = (invert(poses[9]) @ poses[9:] for poses in (track.poses, track.truth))
+    return abs(ours - true)[:, axis, 3]
 
 
 @pytest.mark.parametrize(
-    ("kind", "scene", "axis", "limit"),
-    [("ground", poles, UP, 0.02), ("edge", poles, ACROSS, 0.08), ("plane", walls, ACROSS, 0.02)],
+    ("kind", "scene", "axis"), [("ground", poles, UP), ("edge", poles, ACROSS), ("plane", walls, ACROSS)]
 )
-def test_each_kind_of_factor_holds_a_direction_that_no_other_does(kind, scene, axis, limit):
+def test_each_kind_of_factor_holds_a_direction_that_no_other_does(kind, scene, axis):
     drive = drive_past(*scene())
-    messages = misread(drive.messages(2.8), axis, 1.1, np.inf)
-    assert drift(drive, messages, axis) < limit
-    assert drift(drive, messages, axis, **{f"{kind}_factors": False}) > 2 * limit
+    messages = misread(drive.messages(2.8), axis, 1.1, np.inf, -0.3)
+    assert drift(drive, messages, axis).max() < 0.02  # at keyframes too, whose poses are the window's
+    assert drift(drive, messages, axis, **{f"{kind}_factors": False}).max() > 0.05
 
 
 def test_a_long_window_moves_a_gate_that_was_mapped_while_the_pose_drifted():
@@ -95,15 +94,15 @@ def test_a_long_window_moves_a_gate_that_was_mapped_while_the_pose_drifted():
     drive = corridor({-5: [(0, 1.3), (4.2, 4.8)], 11: [(2.2, np.inf)]})
     # The second error undoes the first one's velocity, which the second gate would show at once.
     messages = misread(misread(drive.messages(5.4), ALONG, 1.3, 1.7, 1.0), ALONG, 1.7, 2.1, -1.0)
-    assert drift(drive, messages, ALONG) < 0.02
-    assert drift(drive, messages, ALONG, window_keyframes=2) > 0.06
+    assert drift(drive, messages, ALONG)[-1] < 0.02
+    assert drift(drive, messages, ALONG, window_keyframes=2)[-1] > 0.06
 
 
 def test_marginalisation_remembers_a_doubt_for_longer_than_the_window():
     drive = corridor({-5: [(0, 1.3), (3.4, np.inf)]})
     messages = misread(drive.messages(4.2), ALONG, 1.3, 2.0)
-    assert drift(drive, messages, ALONG, window_keyframes=2) < 0.02
-    assert drift(drive, messages, ALONG, window_keyframes=2, marginalise=False) > 0.1
+    assert drift(drive, messages, ALONG, window_keyframes=2)[-1] < 0.02
+    assert drift(drive, messages, ALONG, window_keyframes=2, marginalise=False)[-1] > 0.1
 
 
 @pytest.fixture(scope="module")
