@@ -30,6 +30,11 @@ CLAIMS = {
     "far-ground": Claim("feature-groups", "campus", ("odometry.split_ground=false",)),
     "multi-class": Claim("feature-groups", "campus", ("loops.aligner=features",)),
     "planes": Claim("hybrid-primitives", "campus", ("odometry.plane_factors=false",)),
+    "ground points": Claim("hybrid-primitives", "campus", ("odometry.ground_factors=false",)),
+    "edges": Claim("hybrid-primitives", "campus", ("odometry.edge_factors=false",)),
+    "window": Claim("hybrid-primitives", "campus", ("odometry.window_keyframes=1",)),
+    "relinearisation": Claim("hybrid-primitives", "campus", ("odometry.relinearise=false",)),
+    "marginalisation": Claim("hybrid-primitives", "campus", ("odometry.marginalise=false",)),
     "gate": Claim("iekf-hisc", "campus", ("loops.gate=none",)),
 }
 
