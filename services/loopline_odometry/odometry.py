@@ -23,7 +23,7 @@ from loopline_odometry.preprocessing.downsampling import AdaptiveDownsampler
 from loopline_odometry.preprocessing.sweep import Sweep
 from loopline_odometry.preprocessing.thresholds import SWEEP
 from loopline_odometry.thresholds import PIPELINE
-from loopline_odometry.variants.choice import make_estimator, make_local_map
+from loopline_odometry.variants.choice import make_estimator, make_local_map, make_tracker
 from loopline_odometry.wheels.calibrator import WheelCalibrator
 from loopline_odometry.wheels.fusion import WheelFusion
 from loopline_shared.arrays import Array
@@ -180,6 +180,7 @@ class OdometryPipeline:
         tracker.estimator = self._estimator  # every estimator shares the filter's start
         knows_velocity = any(each.system and not each.system.free_directions for each in stretch.tracked)
         tracker.aid = WheelFusion(self.wheels, knows_velocity=knows_velocity)
+        self._tracker = make_tracker(self._settings, stretch, self._imu, self._map)
         self.wheels.forget_motion()
 
     def _up_in_world(self, stretch: TrackedStretch) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from loopline_odometry.filter import state as s
 from loopline_odometry.filter.prediction import Prediction
-from loopline_odometry.filter.state import Belief
+from loopline_odometry.filter.state import Belief, State
 from loopline_odometry.filter.thresholds import UPDATE
 from loopline_odometry.local_map.interface import LinearSystem, LocalMap, SearchWidth
 from loopline_shared.arrays import Array
@@ -52,7 +52,7 @@ class Filter:
         state = prediction.state
         parameters = np.zeros(PARAMETERS)
         for _ in range(UPDATE.most_iterations):
-            system = local_map.linearise(prediction.poses(state), search)
+            system = self.linearise(prediction, state, local_map, search)
             augmented = _without_faint(system, least_information) if least_information else system.augmented
             hessian, gradient = augmented[:-1, :-1], augmented[:-1, -1]
             # Equation 20. The prior is never inverted, so parts of the state can be held fixed.
@@ -67,6 +67,10 @@ class Filter:
             search = narrower
         covariance = prediction.covariance - cross_covariance @ (inverse @ hessian) @ cross_covariance.T  # equation 21
         return Update(prediction, Belief(state, (covariance + covariance.T) / 2), system, jacobian)
+
+    def linearise(self, prediction: Prediction, state: State, local_map: LocalMap, search: SearchWidth) -> LinearSystem:
+        """Matches the sweep, deskewed anew by this iteration's state."""
+        return local_map.linearise(prediction.poses(state), search)
 
     def accept(self, update: Update, seconds: float, local_map: LocalMap) -> Belief:
         """Gives the belief to go on from, once an update has been accepted."""

@@ -63,12 +63,9 @@ class KeyframeMaker:
     def _is_due(self, estimate: Estimate) -> bool:
         if self._last is None:
             return True
-        metres, radians = separation(self._last.motion.odom_from_lidar, estimate.motion.odom_from_lidar)
-        return (
-            metres >= self._settings.keyframe_distance
-            or math.degrees(radians) >= self._settings.keyframe_angle
-            or to_seconds(estimate.motion.stamp - self._last.motion.stamp) >= self._settings.keyframe_interval
-        )
+        last, motion = self._last.motion, estimate.motion
+        nanoseconds = motion.stamp - last.stamp
+        return keyframe_progress(self._settings, last.odom_from_lidar, motion.odom_from_lidar, nanoseconds) >= 1
 
     def _motion_covariance(self, motion: Motion, *, was_constrained: bool) -> Array:
         """Gives the 6 x 6 covariance of the step from the last keyframe: rotation first, in the LiDAR frame."""
@@ -77,6 +74,16 @@ class KeyframeMaker:
         if not self._settings.self_calibrate:
             drift = drift * KEYFRAMES.uncalibrated_drift**2
         return drift + motion.covariance * (KEYFRAMES.jitter_share if was_constrained else 1.0)
+
+
+def keyframe_progress(settings: OdometrySettings, last: Array, pose: Array, nanoseconds: int) -> float:
+    """Gives the share of the way from the `last` keyframe to the next, by distance, angle or time. Poses are 4 x 4."""
+    metres, radians = separation(last, pose)
+    return max(
+        metres / settings.keyframe_distance,
+        math.degrees(radians) / settings.keyframe_angle,
+        to_seconds(nanoseconds) / settings.keyframe_interval,
+    )
 
 
 def _seen_from(estimate: Estimate) -> dict[str, Any]:

@@ -136,9 +136,10 @@ class OdometrySettings(Section):
     features: Literal["planes", "curvature", "groups", "primitives"] = Field(
         default="planes", description="planes, curvature, groups or primitives."
     )
-    estimator: Literal["iekf", "robot-centred", "window"] = Field(
-        default="iekf", description="iekf, robot-centred or window."
+    estimator: Literal["iekf", "robot-centred", "two-step", "window"] = Field(
+        default="iekf", description="iekf, robot-centred, two-step or window."
     )
+    keyframe_mapping: bool = Field(default=True, description="With robot-centred: register keyframes to a submap.")
     reflectance: Literal["none", "edges", "saliency"] = Field(
         default="none", description="How intensity makes edge features: none, edges or saliency."
     )

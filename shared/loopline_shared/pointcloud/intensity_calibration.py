@@ -23,12 +23,17 @@ class IntensityCalibration:
         ranges: (N,), metres.
         cosines: (N,), of the angle of incidence.
         """
-        log_range = np.log(ranges / INTENSITY_LAW.reference_range)
-        log_cosine = np.log(cosines + INTENSITY_LAW.cosine_floor)
+        log_range, log_cosine = _logarithms(ranges, cosines)
         log_intensity = np.log(intensity + INTENSITY_LAW.intensity_floor)
         terms = np.array([np.ones(len(ranges)), log_range, log_range**2, log_cosine, log_intensity])
         self._refine(terms)
         return self._residuals(terms)
+
+    def usual_intensity(self, ranges: Array, cosines: Array) -> Array:
+        """Returns what the usual surface gives by the present law, (N,), with the floor that the law adds."""
+        constant, by_range, by_square, by_cosine = self._law.tolist()
+        log_range, log_cosine = _logarithms(ranges, cosines)
+        return np.exp(constant + (by_range + by_square * log_range) * log_range + by_cosine * log_cosine)
 
     def _refine(self, terms: Array) -> None:
         """Refits the law by reweighted least squares. `terms` is (5, N): four regressors, then log intensity."""
@@ -41,3 +46,7 @@ class IntensityCalibration:
 
     def _residuals(self, terms: Array) -> Array:
         return terms[4] - self._law @ terms[:4]
+
+
+def _logarithms(ranges: Array, cosines: Array) -> tuple[Array, Array]:
+    return np.log(ranges / INTENSITY_LAW.reference_range), np.log(cosines + INTENSITY_LAW.cosine_floor)

@@ -6,10 +6,14 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from loopline_odometry.variants.features.kernels.lines import curvature, peaks
+from loopline_odometry.variants.features.saliency import intensity_saliency
 from loopline_odometry.variants.features.thresholds import CURVATURE
 from loopline_shared.arrays import Array
+from loopline_shared.geometry.se3 import UP
 from loopline_shared.kernels.downsampling import downsample
 from loopline_shared.messages import Scan
+from loopline_shared.pointcloud.features.groups import LINE, GroupingThresholds, find_features, on_ground
+from loopline_shared.pointcloud.intensity_calibration import IntensityCalibration
 
 
 class PointClasses(NamedTuple):
@@ -17,6 +21,11 @@ class PointClasses(NamedTuple):
 
     is_flat: Array  # for each point of the scan
     edges: Array  # indices
+
+    @property
+    def has_lines(self) -> bool:
+        """Whether curvature told any point from the others."""
+        return bool(len(self.edges)) or not self.is_flat.all()
 
 
 def line_order(points: Array, ranges: Array) -> Array:
@@ -35,25 +44,37 @@ def line_order(points: Array, ranges: Array) -> Array:
     return np.argsort(line_of_bin[bins], kind="stable")
 
 
-def classify_points(scan: Scan, reflectance: str) -> PointClasses:
+def classify_points(scan: Scan, reflectance: str, calibration: IntensityCalibration | None = None) -> PointClasses:
     """Finds the flat points and the edges.
 
-    With `reflectance` "edges" a step in intensity is an edge too; with "saliency" it adds to the curvature.
+    With `reflectance` "edges" a step in intensity is an edge too; with "saliency" a step in calibrated intensity adds to
+    the curvature. A `calibration` carries the sensor's law from scan to scan.
     """
     ranges = np.sqrt(np.einsum("ij,ij->i", scan.points, scan.points))
     order = line_order(scan.points, ranges)
     intensity = np.zeros(len(order), np.float32) if scan.intensity is None else scan.intensity.take(order)
-    curvatures, steps = curvature(scan.points.take(order, axis=0), intensity)
-    ranges = ranges.take(order)
-    scores = curvatures / (CURVATURE.sharp + CURVATURE.sharp_per_metre * ranges)
-    if reflectance != "none":
-        step_scores = steps / CURVATURE.intensity_step
-        scores = np.maximum(scores, step_scores) if reflectance == "edges" else scores + step_scores
+    points, ranges = scan.points.take(order, axis=0), ranges.take(order)
+    curvatures, steps = curvature(points, intensity)
     is_flat = np.empty(len(order), bool)
     is_flat[order] = curvatures < CURVATURE.flat + CURVATURE.flat_per_metre * ranges
     if is_flat.sum() < CURVATURE.least_flat_share * len(order):
         # It has no lines, as with a non-repeating or downsampled scan.
         return PointClasses(np.ones(len(order), bool), np.zeros(0, np.int64))
+    scores = curvatures / (CURVATURE.sharp + CURVATURE.sharp_per_metre * ranges)
+    if reflectance == "edges":
+        scores = np.maximum(scores, steps / CURVATURE.intensity_step)
+    elif reflectance == "saliency":
+        scores += intensity_saliency(points, ranges, intensity, calibration or IntensityCalibration())
     edges = order[peaks(scores, ranges)]
     edges = edges[downsample(scan.points[edges], CURVATURE.edge_cell, CURVATURE.nearest_edge, CURVATURE.farthest_edge)]
     return PointClasses(is_flat, edges[:: len(edges) // CURVATURE.most_edges + 1])
+
+
+def upright_edges(points: Array) -> Array:
+    """Gives the indices of those of N x 3 points that lie on poles, trunks and the like. It needs no scan lines."""
+    is_ground, plane = on_ground(points, UP)
+    above = np.flatnonzero(~is_ground & (np.einsum("ij,ij->i", points, points) < CURVATURE.farthest_edge**2))
+    up = UP if plane is None else plane[:3]
+    found = find_features(points[above], is_ground[above], up, CURVATURE.pole_cell, GroupingThresholds())
+    edges = above[found.chosen[found.kinds == LINE]]
+    return edges[:: len(edges) // CURVATURE.most_edges + 1]

@@ -8,12 +8,13 @@ from loopline_odometry.local_map.interface import Residuals, SearchWidth
 from loopline_odometry.local_map.planes import PlaneMap
 from loopline_odometry.preprocessing.sweep import PlacedSweep, Sweep
 from loopline_odometry.preprocessing.thresholds import SWEEP
-from loopline_odometry.variants.features.curvature import classify_points
+from loopline_odometry.variants.features.curvature import classify_points, upright_edges
 from loopline_odometry.variants.features.thresholds import LINES
 from loopline_shared.arrays import Array
 from loopline_shared.kernels.downsampling import downsample
 from loopline_shared.messages import Scan
 from loopline_shared.pointcloud.features.groups import tree_of
+from loopline_shared.pointcloud.intensity_calibration import IntensityCalibration
 from loopline_shared.registration.feature_residuals import to_nearest_lines
 
 
@@ -46,16 +47,20 @@ class LineMap:
 class EdgePlaneMap(PlaneMap):
     """A local map of planes and lines. A sweep's features are the indices of its flat points, and of its edges."""
 
-    def __init__(self, budget: int, reflectance: str) -> None:
+    def __init__(self, budget: int, reflectance: str, *, finds_poles: bool = False) -> None:
+        """With `finds_poles`, upright lines stand in for the edges of a scan that has no scan lines."""
         super().__init__(budget)
-        self._reflectance = reflectance
+        self._reflectance, self._finds_poles = reflectance, finds_poles
+        self._calibration = IntensityCalibration()
 
     def clear(self) -> None:
         super().clear()
         self._lines = LineMap()
 
     def prepare(self, scan: Scan, kept: Array) -> Sweep:
-        is_flat, edges = classify_points(scan, self._reflectance)
+        is_flat, edges = classes = classify_points(scan, self._reflectance, self._calibration)
+        if self._finds_poles and not classes.has_lines and len(kept) >= SWEEP.fewest_points:
+            edges = kept[upright_edges(scan.points[kept])]
         flat = np.flatnonzero(is_flat[kept])
         if len(flat) < SWEEP.fewest_points:
             flat = np.arange(len(kept))

@@ -21,6 +21,19 @@ class CurvatureThresholds:
     nearest_edge: float = 1.5  # metres; nearer ones are the rig itself
     farthest_edge: float = 50.0  # metres; farther ones are too sparse to form lines
     most_edges: int = 500  # bounds the work for each scan
+    pole_cell: float = 0.4  # metres between the points among which upright lines are sought, in a scan without lines
+
+
+@dataclass(frozen=True)
+class SaliencyThresholds:
+    """How intensity is calibrated along scan lines, and which change of it is salient (Huang et al.)."""
+
+    fitted_points: int = 2000  # of each scan, which refine the law
+    fewest_fitted: int = 50  # with fewer, the scan is taken to have no intensity
+    nearest: float = 1.0  # metres; nearer returns follow no simple law
+    farthest: float = 60.0  # metres, to which the law is fitted and beyond which it is held
+    step: float = 0.3  # of the sum of both sides' reflectance, so a factor of about two
+    least_intensity_step: float = 0.015  # of full scale, on top of that: a few times the noise of five returns' mean
 
 
 @dataclass(frozen=True)
@@ -101,6 +114,7 @@ class GroupMapThresholds:
 
 
 CURVATURE = CurvatureThresholds()
+SALIENCY = SaliencyThresholds()
 LINES = LineThresholds()
 PATCHES = PatchThresholds()
 SELECTION = SelectionThresholds()

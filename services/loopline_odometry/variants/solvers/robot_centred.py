@@ -1,27 +1,128 @@
-"""The robot-centred filter: after each scan, the pose just found becomes the frame that all errors count from."""
+"""The robot-centred filter: its state, its propagation and its map are in the frame that the robot had a scan ago."""
+
+from collections import deque
 
 import numpy as np
 
-from loopline_odometry.filter import state as s
-from loopline_odometry.filter.iekf import Filter, Update
+from loopline_odometry.filter.prediction import Prediction
 from loopline_odometry.filter.state import Belief, State
-from loopline_odometry.local_map.interface import LocalMap
+from loopline_odometry.filter.tracker import Aid, Aided, TrackedScan, Tracker
+from loopline_odometry.imu.buffer import ImuBuffer
+from loopline_odometry.initialization.start import TrackedStretch
+from loopline_odometry.local_map.interface import LinearSystem, LocalMap, SearchWidth
+from loopline_odometry.preprocessing.sweep import PlacedSweep, Sweep
+from loopline_odometry.variants.solvers.keyframe_mapping import KeyframeMapping
+from loopline_odometry.variants.solvers.robot_frame import belief_in, composed, placed_in, state_in, tracked_in
+from loopline_odometry.variants.solvers.thresholds import ROBOT_CENTRED
 from loopline_shared.arrays import Array
-from loopline_shared.geometry.se3 import skew
+from loopline_shared.geometry.se3 import invert, nearest_rotation
+from loopline_shared.messages import Scan
 
 
-def composition(state: State) -> Array:
-    """Gives the SIZE x SIZE map from errors against the old frame to errors against the new. Both are in world axes."""
-    change = np.eye(s.SIZE)
-    change[s.ATTITUDE] = change[s.POSITION] = 0
-    change[s.VELOCITY, s.ATTITUDE], change[s.GRAVITY_VECTOR, s.ATTITUDE] = skew(state.velocity), skew(state.gravity)
-    return change
+class RecentScans:
+    """A local map of the last scan, or the last few if they are sparse. It is built anew in each frame of the robot."""
+
+    def __init__(self, features: LocalMap) -> None:
+        self._features = features
+        self._scans: deque[tuple[Sweep, PlacedSweep]] = deque(maxlen=ROBOT_CENTRED.most_scans)
+
+    def clear(self) -> None:
+        self._scans.clear()
+
+    def prepare(self, scan: Scan, kept: Array) -> Sweep:
+        return self._features.prepare(scan, kept)
+
+    def set_sweep(self, sweep: Sweep) -> None:
+        self._sweep = sweep
+        self._features.clear()
+        for earlier, placed in self._scans:
+            self._features.set_sweep(earlier)
+            self._features.insert(placed, 0.0)
+        self._features.set_sweep(sweep)
+
+    def linearise(self, poses: Array, search: SearchWidth) -> LinearSystem:
+        return self._features.linearise(poses, search)
+
+    def find_moving_surfaces(self, placed: PlacedSweep, up: Array | None) -> float:
+        return 0.0  # slow traffic shows only against an older map
+
+    def insert(self, placed: PlacedSweep, odometer: float) -> None:
+        self.remember(self._sweep, placed)
+
+    def remember(self, sweep: Sweep, placed: PlacedSweep) -> None:
+        self._scans.append((sweep, placed))
+        while sum(len(each.points) for each, _ in list(self._scans)[1:]) >= ROBOT_CENTRED.least_points:
+            self._scans.popleft()
+
+    def move(self, new_from_old: Array) -> None:
+        """Changes the frame, by a 4 x 4 transform."""
+        for index, (sweep, placed) in enumerate(list(self._scans)):
+            self._scans[index] = sweep, placed_in(new_from_old, placed)
 
 
-class RobotCentredFilter(Filter):
-    """The filter of Pan et al., which keeps no uncertainty of the pose that the map was built from."""
+class _AidInWorld:
+    """Shows an aid the world's frame, since it keeps vectors from scan to scan."""
 
-    def accept(self, update: Update, seconds: float, local_map: LocalMap) -> Belief:
-        state, covariance = update.belief
-        change = s.padded(composition(state), len(covariance))
-        return Belief(state, change @ covariance @ change.T)
+    def __init__(self, aid: Aid) -> None:
+        self.world_from_robot = np.eye(4)
+        self.drift: Array | None = None  # of the last update, as in Aided; it is the whole stretch's and not one step's
+        self._aid = aid
+
+    def least_information(self, stamp: int) -> float:
+        return self._aid.least_information(stamp)
+
+    def update(
+        self, before: State, prediction: Prediction, belief: Belief, free: list[Array], span: tuple[int, int]
+    ) -> Aided:
+        frame = self.world_from_robot
+        state, covariance = belief_in(frame, Belief(prediction.state, prediction.covariance))
+        aided = self._aid.update(
+            state_in(frame, before),
+            prediction._replace(state=state, covariance=covariance),
+            belief_in(frame, belief),
+            [frame[:3, :3] @ each for each in free],
+            span,
+        )
+        self.drift = aided.drift
+        return Aided(belief_in(invert(frame), aided.belief), None, aided.is_sound)
+
+
+class RobotCentredTracker(Tracker):
+    """Goes on from a tracked stretch. Its `belief` is in the robot's frame, and what it gives out is in the world's."""
+
+    def __init__(self, stretch: TrackedStretch, imu: ImuBuffer, features: LocalMap, mapping: KeyframeMapping) -> None:
+        """`features` is a local map for its own use."""
+        start = stretch.tracker
+        self._recent, self._mapping = RecentScans(features), mapping
+        super().__init__(self._recent, imu, start.belief, start.stamp, trusts_imu=start.trusts_imu)
+        self._aid_in_world = self.aid = start.aid and _AidInWorld(start.aid)
+        for each in stretch.tracked:
+            if each.tracking != "coasting":
+                self._recent.remember(each.sweep, each.placed)
+                self._has_map = True
+        self._earlier = stretch.tracked[-2:][0].belief.state
+        self._world_from_robot = np.eye(4)
+        self._compose()
+
+    def step(self, sweep: Sweep) -> TrackedScan:
+        tracked = tracked_in(self._world_from_robot, super().step(sweep))
+        drift = self._aid_in_world.drift if self._aid_in_world else None
+        tracked, correction = self._mapping.add(tracked, drift, self._least_information(sweep))
+        self._world_from_robot = correction @ self._world_from_robot
+        self._compose()
+        return tracked
+
+    def state_at(self, imu_stamp: int) -> State | None:
+        state = super().state_at(imu_stamp)
+        return state and state_in(self._world_from_robot, state)
+
+    def _compose(self) -> None:
+        """Adds the step to the pose in the world, and makes its end the frame of the next."""
+        self.belief, old_from_new = composed(self.belief)
+        new_from_old = invert(old_from_new)
+        self._earlier = state_in(new_from_old, self._earlier)
+        self._recent.move(new_from_old)
+        self._world_from_robot = self._world_from_robot @ old_from_new
+        self._world_from_robot[:3, :3] = nearest_rotation(self._world_from_robot[:3, :3])
+        if self._aid_in_world:
+            self._aid_in_world.world_from_robot = self._world_from_robot

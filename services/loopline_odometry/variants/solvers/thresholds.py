@@ -4,6 +4,20 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
+class RobotCentredThresholds:
+    """What the robot-centred filter matches against, and how far its mapping stage may correct it."""
+
+    least_points: int = 4500  # in the filter's map: one full sweep, or three of NCLT's, on one of which it slides
+    most_scans: int = 4  # in that map, however sparse they are
+    nearly_due: float = 0.97  # of the way to the next keyframe, from which a scan is registered to the submap
+    rotation_bias: float = 0.003  # radians from keyframe to keyframe, which the filter's covariance does not show
+    translation_bias: float = 0.02  # metres, the same: scan lines on the ground travel with the sensor
+
+
+ROBOT_CENTRED = RobotCentredThresholds()
+
+
+@dataclass(frozen=True)
 class WindowThresholds:
     """The sliding window's size and noise (Chen et al.)."""
 

@@ -31,6 +31,40 @@ def curvature(points: Array, intensity: Array) -> tuple[Array, Array]:
 
 
 @kernel
+def incidence(points: Array) -> Array:
+    """Gives the cosine of each point's incidence, as far as its scan line shows: the sine between ray and line."""
+    reach = FEATURES.neighbours
+    cosines = np.ones(len(points), np.float32)
+    for index in range(reach, len(points) - reach):
+        along = line = ray = 0.0
+        for axis in range(3):
+            step = points[index + reach, axis] - points[index - reach, axis]
+            along += step * points[index, axis]
+            line += step * step
+            ray += points[index, axis] ** 2
+        if along * along < line * ray:
+            cosines[index] = math.sqrt(1 - along * along / (line * ray))
+    return cosines
+
+
+@kernel
+def reflectance_steps(intensity: Array, usual: Array, step: float, least_intensity_step: float) -> Array:
+    """Gives the step in intensity over `usual` across each of N points, as a share of the least that counts.
+
+    That least is `step` of the sum of both sides, and more where the returns are so faint that noise would pass.
+    """
+    reach = FEATURES.neighbours
+    reflectance, steps = intensity / usual, np.zeros(len(intensity), np.float32)
+    for index in range(reach, len(intensity) - reach):
+        before = after = 0.0
+        for offset in range(reach):
+            before += reflectance[index - offset - 1]
+            after += reflectance[index + offset]
+        steps[index] = abs(after - before) / (step * (after + before) + reach * least_intensity_step / usual[index])
+    return steps
+
+
+@kernel
 def peaks(scores: Array, ranges: Array) -> Array:
     """Gives the indices of local maxima above 1. One just behind something nearer is only its shadow, and left out."""
     reach = FEATURES.neighbours
