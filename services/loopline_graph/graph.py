@@ -6,7 +6,8 @@ from collections.abc import Collection, Iterable, Sequence
 import numpy as np
 
 from loopline_graph.georeferencing import Georeferencer
-from loopline_graph.keyframes import add_ground, add_keyframe, connect_keyframes
+from loopline_graph.ground import add_ground
+from loopline_graph.keyframes import add_keyframe, connect_keyframes
 from loopline_graph.loop_consistency import LoopConsistencyCheck
 from loopline_graph.solving.regions import RegionSolver
 from loopline_graph.solving.thresholds import ANCHOR

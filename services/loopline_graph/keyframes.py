@@ -1,6 +1,4 @@
-"""Adds keyframes to the graph of submaps, with what they measure by themselves: odometry, gravity and the ground."""
-
-import math
+"""Adds keyframes to the graph of submaps, with what they measure by themselves: odometry and gravity."""
 
 import numpy as np
 
@@ -9,9 +7,9 @@ from loopline_graph.submaps.records import RigidSubmap, RunState
 from loopline_graph.submaps.structure import SubmapGraph
 from loopline_graph.submaps.thresholds import SUBMAPS
 from loopline_shared.arrays import Array
-from loopline_shared.geometry.se3 import invert, make_pose, rotation_between
+from loopline_shared.geometry.se3 import invert
 from loopline_shared.geometry.uncertain_pose import UncertainPose
-from loopline_shared.messages import Keyframe, Loop
+from loopline_shared.messages import Loop
 from loopline_shared.relocalization.drift import drift_covariance
 
 
@@ -46,14 +44,6 @@ def connect_keyframes(
     measured = UncertainPose(a_from_b.pose, a_from_b.covariance + drift_covariance(travel))  # submaps are not rigid
     between = UncertainPose.exact(graph.offset(a)).then(measured).then(UncertainPose.exact(invert(graph.offset(b))))
     graph.connect(first.id, second.id, between, kind, travel, loop)
-
-
-def add_ground(graph: SubmapGraph, node: int) -> None:
-    """Ties a node to an earlier one of its run by the ground that they share, if they do."""
-    for earlier in graph.log.neighbours(node, [-FACTORS.ground_span]):
-        shared = _shared_ground(graph.log[earlier], graph.log[node])
-        if shared and graph.submap_of(earlier) is not graph.submap_of(node):
-            connect_keyframes(graph, earlier, node, shared, "ground")
 
 
 def _begin_run(graph: SubmapGraph, node: int) -> RigidSubmap:
@@ -115,24 +105,3 @@ def _is_rigid(motion: UncertainPose) -> bool:
     return bool(
         variances[:3].sum() < SUBMAPS.most_rotation_sigma**2 and variances[3:].sum() < SUBMAPS.most_translation_sigma**2
     )
-
-
-def _shared_ground(earlier: Keyframe, later: Keyframe) -> UncertainPose | None:
-    """Returns the pose that makes two keyframes' ground planes coincide: equation G6 of docs/estimator.md.
-
-    Returns None if either has no ground plane, or if odometry says that they are different surfaces.
-    """
-    if earlier.ground is None or later.ground is None:
-        return None
-    a_from_b = invert(earlier.odom_from_lidar) @ later.odom_from_lidar
-    earlier_plane = earlier.ground @ a_from_b  # in b's frame
-    earlier_normal, normal = earlier_plane[:3], later.ground[:3]
-    rise = later.ground[3] - earlier_plane[3]
-    if earlier_normal @ normal < math.cos(FACTORS.same_ground_angle) or abs(rise) > FACTORS.same_ground_height:
-        return None
-    along_normal = np.outer(normal, normal)
-    information = FACTORS.ground_free_information * np.eye(6)
-    information[:3, :3] += (np.eye(3) - along_normal) / FACTORS.ground_tilt_sigma**2
-    information[3:, 3:] += along_normal / FACTORS.ground_height_sigma**2
-    correction = make_pose(rotation_between(normal, earlier_normal), earlier_normal * rise)
-    return UncertainPose(a_from_b @ correction, np.linalg.inv(information))

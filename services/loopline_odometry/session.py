@@ -100,7 +100,9 @@ class Session:
         # The random part keeps runs apart on a robot whose clock starts at the same time after every boot.
         name = f"{time.strftime('%Y%m%dT%H%M%S', time.gmtime())}-{secrets.token_hex(3)}"
         self._run = FromRun(map=self._settings.map.name, robot=self._settings.robot, run=name)
-        self._keyframes = KeyframeMaker(self._settings.odometry, self._run, self._fixes)
+        self._keyframes = KeyframeMaker(
+            self._settings.odometry, self._run, self._fixes, exact_ground=self._settings.graph.ground
+        )
         self._scans = 0
         self._cpu_seconds = self._cpu_reported = 0.0
 

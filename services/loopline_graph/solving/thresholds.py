@@ -15,12 +15,22 @@ class FactorThresholds:
     gnss_cauchy: float = 3.0  # sigmas: a fix farther off than this loses most of its weight
     height_sigma: float = 0.01  # m: any looser, and the solver finds the system singular
     height_free_sigma: float = 1e6  # m: leaves east and north to the fixes
-    ground_span: int = 5  # keyframes: between the two ends of a ground factor
-    ground_tilt_sigma: float = 0.008  # rad: as on rolling ground; any tighter, and hills bend the map
-    ground_height_sigma: float = 0.04  # m: as on rolling ground too
-    ground_free_information: float = 1e-6  # 1/rad² and 1/m²: keeps the information matrix positive definite
-    same_ground_angle: float = math.radians(1.5)  # rad: planes that differ by more are two surfaces
-    same_ground_height: float = 0.1  # m: planes that differ by more are two surfaces
+
+
+@dataclass(frozen=True)
+class GroundThresholds:
+    """Holds which keyframes share their ground, and how much that counts."""
+
+    shortest_span: int = 20  # keyframes: fewer cannot show how uneven the ground is
+    longest_span: int = 80  # keyframes: over far fewer, odometry is surer than two planes are
+    tilt_sigma: float = 0.0015  # rad: between two planes of one flat floor
+    height_sigma: float = 0.015  # m: the same
+    flat_scatter: float = 0.004  # rad: of the slope over the longest span; the filter's vertical wanders as much
+    steepest_floor: float = 0.008  # rad: about the error of that vertical; on steeper ground all scatter is relief
+    relief_factor: float = 3.5  # ratio: of an even bend's whole angle to its scatter
+    gate: float = 3.0  # sigmas: a rise beyond it from one keyframe to the next is a real step
+    highest_slip: float = 0.5  # m: a higher rise is real however unsure odometry is, as in a lift
+    free_information: float = 1e-6  # 1/rad² and 1/m²: keeps the information matrix positive definite
 
 
 @dataclass(frozen=True)
@@ -85,6 +95,7 @@ class WindowThresholds:
 
 
 FACTORS = FactorThresholds()
+GROUND = GroundThresholds()
 ANCHOR = AnchorThresholds()
 SOLVER = SolverThresholds()
 REFINEMENT = RefinementThresholds()

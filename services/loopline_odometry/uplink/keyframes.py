@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from loopline_odometry.estimate import Estimate, Motion
+from loopline_odometry.uplink.submap_ground import SubmapGround
 from loopline_odometry.uplink.thresholds import KEYFRAMES
 from loopline_shared.arrays import Array
 from loopline_shared.config.settings import OdometrySettings
@@ -21,7 +22,11 @@ from loopline_shared.relocalization.drift import drift_covariance
 class KeyframeMaker:
     """Makes the keyframes of one run. Each takes the GNSS fixes up to its stamp out of `fixes`."""
 
-    def __init__(self, settings: OdometrySettings, run: FromRun, fixes: deque[Fix]) -> None:
+    def __init__(
+        self, settings: OdometrySettings, run: FromRun, fixes: deque[Fix], *, exact_ground: bool = False
+    ) -> None:
+        """With `exact_ground`, the ground comes from a submap, as the graph's ground factors need."""
+        self._ground = SubmapGround() if exact_ground else None
         self._settings, self._run, self._fixes = settings, run, fixes
         self._index = 0
         self._last: Estimate | None = None  # the newest keyframe's
@@ -41,12 +46,13 @@ class KeyframeMaker:
         fixes = []
         while self._fixes and self._fixes[0].stamp <= estimate.motion.stamp:
             fixes.append(self._fixes.popleft())
+        covariance = self._motion_covariance(estimate.motion, was_constrained=set(tracking) == {"good"})
         keyframe = Keyframe(
             **self._run.ids,
             index=self._index,
             stamp=estimate.motion.stamp,
             odom_from_lidar=estimate.motion.odom_from_lidar,
-            motion_covariance=self._motion_covariance(estimate.motion, was_constrained=set(tracking) == {"good"}),
+            motion_covariance=covariance,
             up=estimate.up,
             up_sigma=estimate.up_sigma,
             up_epoch=estimate.up_epoch,
@@ -55,7 +61,7 @@ class KeyframeMaker:
             fixes=fixes,
             scan_stamps=np.array(stamps),
             scan_poses=np.array(poses),
-            **(_seen_from(estimate) if with_cloud else {"cloud": None}),
+            **(_seen_from(estimate, self._ground, covariance) if with_cloud else {"cloud": None}),
         )
         self._index, self._last, self._scans = self._index + 1, estimate, []
         return keyframe
@@ -86,9 +92,11 @@ def keyframe_progress(settings: OdometrySettings, last: Array, pose: Array, nano
     )
 
 
-def _seen_from(estimate: Estimate) -> dict[str, Any]:
+def _seen_from(estimate: Estimate, submap: SubmapGround | None, step_covariance: Array) -> dict[str, Any]:
     """Gives the fields of a keyframe that come from its points."""
     points = transform(invert(estimate.world_from_lidar), estimate.points).astype(np.float32)
     up = estimate.motion.odom_from_lidar[2, :3] if estimate.up is None else estimate.up
     cloud = None if estimate.motion.tracking == "coasting" else PackedCloud.of(points, estimate.intensity)
-    return {"ground": find_ground(points, up), "reach": reach_of(points), "cloud": cloud}
+    pose = estimate.motion.odom_from_lidar
+    ground = submap.add(points, up, pose, step_covariance) if submap else find_ground(points, up)
+    return {"ground": ground, "reach": reach_of(points), "cloud": cloud}

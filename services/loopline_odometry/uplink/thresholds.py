@@ -10,6 +10,9 @@ class KeyframeThresholds:
     least_travel: float = 0.1  # metres added to each step, so that a parked rig's is not infinitely certain
     uncalibrated_drift: int = 4  # times the drift, where errors of beam intrinsics and extrinsics stay in
     jitter_share: float = 0.1  # of the filter's covariance; while the map constrains the pose, the rest is taken back
+    ground_keyframes: int = 8  # in the submap whose ground is fitted: one sparse scan draws only a few arcs on it
+    ground_points: int = 600  # at most, from each of them
+    ground_step_sigma: float = 0.02  # metres of height in one step, beyond which earlier keyframes would blur it
 
 
 @dataclass(frozen=True)

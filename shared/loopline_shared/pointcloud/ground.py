@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 
 from loopline_shared.arrays import Array
+from loopline_shared.geometry.se3 import UP, rotation_between
 from loopline_shared.pointcloud.thresholds import GROUND_PLANE, RANSAC
 
 
@@ -63,6 +64,34 @@ def find_ground(
     plane, share = found
     sensor_height = plane[3]
     return plane if share > GROUND_PLANE.least_share and sensor_height > 0 else None
+
+
+def open_ground(points: Array, up: Array) -> Array:
+    """Returns the near and low points, (M, 3), that have nothing just above them. The feet of walls tilt a plane.
+
+    The arguments are those of find_ground.
+    """
+    near = points[np.einsum("ij,ij->i", points, points) < GROUND_PLANE.radius**2]
+    level = near @ rotation_between(up, UP).T
+    is_below = level[:, 2] < GROUND_PLANE.headroom
+    near, level = near[is_below], level[is_below]
+    side = int(2 * GROUND_PLANE.radius / GROUND_PLANE.column) + 4  # with a margin for the neighbours
+    rows, columns = ((level[:, :2] + GROUND_PLANE.radius) / GROUND_PLANE.column).astype(int).T + 1
+    cells, tops = rows * side + columns, np.full(side * side, -np.inf)
+    np.maximum.at(tops, cells, level[:, 2])
+    around = (np.arange(-1, 2)[:, None] * side + np.arange(-1, 2)).reshape(-1, 1)
+    is_open = tops[cells + around].max(axis=0) < level[:, 2] + GROUND_PLANE.least_obstacle
+    return near[is_open & (level[:, 2] < -GROUND_PLANE.least_depth)]
+
+
+def refined_plane(plane: Array, points: Array) -> Array:
+    """Fits a plane again to those of `points`, (N, 3), that lie ever closer to it."""
+    for tolerance in GROUND_PLANE.refining_tolerances:
+        inliers = points[np.abs(points @ plane[:3] + plane[3]) < tolerance]
+        if len(inliers) >= RANSAC.fewest_points:
+            fitted = fit_plane(inliers)
+            plane = fitted if fitted[:3] @ plane[:3] > 0 else -fitted
+    return plane
 
 
 @cache

@@ -63,6 +63,10 @@ class GroundThresholds:
     least_cosine: float = 0.9  # cosine of the normal to the vertical: a steeper plane is not ground
     tolerance: float = 0.08  # metres: an inlier's distance, for range noise and roughness
     least_share: float = 0.2  # of the near and low points: a plane with fewer is some other surface
+    column: float = 0.2  # metres: open ground has nothing above it in its own column or the eight around it
+    headroom: float = 0.5  # metres above the sensor: higher points are a ceiling or a crown, and cover no ground
+    least_obstacle: float = 0.1  # metres above a point: more than the steepest ramp rises between two columns
+    refining_tolerances: tuple[float, ...] = (0.08, 0.04, 0.025)  # metres: down to about the range noise
 
 
 GROUND_PLANE = GroundThresholds()

@@ -14,7 +14,15 @@ class RobotCentredThresholds:
     translation_bias: float = 0.02  # metres, the same: scan lines on the ground travel with the sensor
 
 
+@dataclass(frozen=True)
+class TwoStepThresholds:
+    """How the two-step front end finds the motion without an IMU."""
+
+    unsteadiness: float = 0.5  # sweeps of the rate's sigma; a half makes the rate the step between two rigid fits
+
+
 ROBOT_CENTRED = RobotCentredThresholds()
+TWO_STEP = TwoStepThresholds()
 
 
 @dataclass(frozen=True)
