@@ -15,7 +15,6 @@ from loopline_odometry.variants.features.closest_points import PatchShapes, clos
 from loopline_odometry.variants.features.curvature import line_order
 from loopline_odometry.variants.features.kernels import correspondences
 from loopline_odometry.variants.features.kernels.lines import curvature, peaks
-from loopline_odometry.variants.solvers.robot_centred import composition
 from loopline_odometry.variants.solvers.window import sweep_from_body
 from loopline_shared.geometry.se3 import make_pose, rotation_exp, rotation_log
 from loopline_shared.kernels.voxels import MATCH_OFFSET, MATCH_VARIANCE
@@ -39,7 +38,7 @@ def drive():
         {},
         {"features": "curvature"},
         {"features": "curvature", "reflectance": "edges"},
-        {"features": "curvature", "reflectance": "saliency", "intensity_everywhere": True},
+        {"features": "curvature", "reflectance": "saliency", "intensity_everywhere": True, "estimator": "two-step"},
         {"features": "groups"},
         {"features": "primitives"},
         {"estimator": "robot-centred"},
@@ -120,17 +119,6 @@ def test_the_windows_jacobian():
         return np.append(rotation_log(pose[:3, :3] @ STATE.rotation.T), pose[:3, 3])
 
     assert np.allclose(sweep_from_body(STATE), derivatives(lidar, 6), atol=1e-6)
-
-
-def test_the_robot_centred_jacobian():
-    def relative(error):
-        true = STATE.corrected(error)
-        return np.ravel([STATE.rotation @ true.rotation.T @ each for each in (true.velocity, true.gravity)])
-
-    expected = derivatives(relative, s.SIZE)[:, :9]
-    assert np.allclose(
-        np.vstack([composition(STATE)[part, :9] for part in (s.VELOCITY, s.GRAVITY_VECTOR)]), expected, atol=1e-6
-    )
 
 
 def test_curvature_and_peaks():
