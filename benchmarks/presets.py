@@ -26,6 +26,11 @@ class Claim(NamedTuple):
 CLAIMS = {
     "intensity": Claim("intensity", "tunnel", ("odometry.use_intensity=false", "odometry.reflectance=none")),
     "ground": Claim("degraded-scenes", "campus", ("graph.ground=false",), both=("loops.enabled=false",)),
+    "floor": Claim("degraded-scenes", "corridor", ("graph.ground=false",), both=("loops.enabled=false",)),
+    "robot-centred": Claim("degraded-scenes", "corridor", ("odometry.estimator=iekf",), both=("loops.enabled=false",)),
+    "mapping": Claim("degraded-scenes", "corridor", ("odometry.keyframe_mapping=false",), ("loops.enabled=false",)),
+    "saliency": Claim("intensity", "tunnel", ("odometry.reflectance=edges",)),
+    "two-step": Claim("intensity", "kitti", ("odometry.estimator=iekf",)),
     "groups": Claim("feature-groups", "campus", ("odometry.group_features=false",)),
     "planes": Claim("hybrid-primitives", "campus", ("odometry.plane_factors=false",)),
     "gate": Claim("iekf-hisc", "campus", ("loops.gate=none",)),

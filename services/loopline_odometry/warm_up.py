@@ -25,7 +25,14 @@ def warm_up(settings: OdometrySettings | None = None) -> None:
         for stamp in stamps.tolist():
             odometry.add_scan(Scan(stamp=stamp, points=floor, intensity=stripes))
         odometry.finish()
+        if settings and settings.features in ("curvature", "primitives"):
+            odometry.preprocess(_scan_line())  # the floor has none
         _calibrate_beams(Sweep.of(Scan(stamp=0, points=floor), np.arange(len(floor))))  # whatever the range limits
+
+
+def _scan_line() -> Scan:
+    angles = np.linspace(0, 6, 600)
+    return Scan(stamp=0, points=np.column_stack([np.cos(angles), np.sin(angles), 0 * angles]) * 5, intensity=angles / 6)
 
 
 def _calibrate_beams(sweep: Sweep) -> None:
