@@ -1,6 +1,5 @@
 """The thresholds of the graph's factors, of its solver and of refinement."""
 
-import math
 from dataclasses import dataclass
 
 

@@ -47,8 +47,8 @@ def line_order(points: Array, ranges: Array) -> Array:
 def classify_points(scan: Scan, reflectance: str, calibration: IntensityCalibration | None = None) -> PointClasses:
     """Finds the flat points and the edges.
 
-    With `reflectance` "edges" a step in intensity is an edge too; with "saliency" a step in calibrated intensity adds to
-    the curvature. A `calibration` carries the sensor's law from scan to scan.
+    With `reflectance` "edges" a step in intensity is an edge too; with "saliency" a step in calibrated intensity adds
+    to the curvature. A `calibration` carries the sensor's law from scan to scan.
     """
     ranges = np.sqrt(np.einsum("ij,ij->i", scan.points, scan.points))
     order = line_order(scan.points, ranges)

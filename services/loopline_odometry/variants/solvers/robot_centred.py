@@ -4,10 +4,11 @@ from collections import deque
 
 import numpy as np
 
+from loopline_odometry.filter.iekf import Update
 from loopline_odometry.filter.prediction import Prediction
 from loopline_odometry.filter.state import Belief, State
 from loopline_odometry.filter.tracker import Aid, Aided, TrackedScan, Tracker
-from loopline_odometry.imu.buffer import ImuBuffer
+from loopline_odometry.imu.buffer import NO_IMU, ImuBuffer, ImuInterval
 from loopline_odometry.initialization.start import TrackedStretch
 from loopline_odometry.local_map.interface import LinearSystem, LocalMap, SearchWidth
 from loopline_odometry.preprocessing.sweep import PlacedSweep, Sweep
@@ -41,7 +42,7 @@ class RecentScans:
         self._features.set_sweep(sweep)
 
     def linearise(self, poses: Array, search: SearchWidth) -> LinearSystem:
-        return self._features.linearise(poses, search)
+        return self._features.linearise(poses, search)._replace(score_variability=ROBOT_CENTRED.score_variability)
 
     def find_moving_surfaces(self, placed: PlacedSweep, up: Array | None) -> float:
         return 0.0  # slow traffic shows only against an older map
@@ -107,7 +108,8 @@ class RobotCentredTracker(Tracker):
     def step(self, sweep: Sweep) -> TrackedScan:
         tracked = tracked_in(self._world_from_robot, super().step(sweep))
         drift = self._aid_in_world.drift if self._aid_in_world else None
-        tracked, correction = self._mapping.add(tracked, drift, self._least_information(sweep))
+        faint = self._faint_information(tracked.imu if self.trusts_imu else NO_IMU, sweep)
+        tracked, correction = self._mapping.add(tracked, drift, faint)
         self._world_from_robot = correction @ self._world_from_robot
         self._compose()
         return tracked
@@ -115,6 +117,13 @@ class RobotCentredTracker(Tracker):
     def state_at(self, imu_stamp: int) -> State | None:
         state = super().state_at(imu_stamp)
         return state and state_in(self._world_from_robot, state)
+
+    def _update(self, prediction: Prediction, sweep: Sweep) -> Update:
+        return self.estimator.update(prediction, self._map, self._faint_information(prediction.imu, sweep))
+
+    def _faint_information(self, imu: ImuInterval, sweep: Sweep) -> float:
+        """Gives the 1/m2 below which a free direction is left to the IMU. Two bare scans fit best standing still."""
+        return max(self._least_information(sweep), ROBOT_CENTRED.faint_information if imu.is_complete else 0.0)
 
     def _compose(self) -> None:
         """Adds the step to the pose in the world, and makes its end the frame of the next."""
