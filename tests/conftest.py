@@ -38,6 +38,7 @@ SLOW = (
     "loops/test_variants.py",
     "maps/test_cleaning.py",
     "odometry/test_faults.py",
+    "odometry/test_front_ends.py",
     "odometry/test_imu_models.py",
     "odometry/test_starts.py",
     "odometry/test_tracking.py",

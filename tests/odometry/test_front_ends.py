@@ -78,10 +78,12 @@ def test_only_the_mapping_stage_takes_back_a_slip_that_the_last_scan_shares():
 
 
 def test_matching_the_last_scan_does_not_brake_a_rig_in_a_bare_tunnel():
-    drive = Drive(scenes.tunnel(paint=False).world, along([(10, 0), (90, 0)], 8.0, 0.005), 1, beams=16, columns=400)
-    track = Track(drive, drive.messages(6.0), features="curvature", points=3000, **CENTRED)
+    drive = scenes.tunnel(paint=False)
+    drive.beams = 16
+    settings = CENTRED | {"features": "curvature", "reflectance": "edges", "self_calibrate": True}
+    track = Track(drive, drive.messages(14.0), **settings)
     assert track.tracking[-1] == "degenerate"
-    assert track.motions[-1].velocity[0] == pytest.approx(8.0, abs=0.1)
+    assert track.motions[-1].velocity[0] == pytest.approx(5.0, abs=0.1)
     along_tunnel, across = np.sqrt(track.motions[-1].covariance.diagonal()[3:5])
     assert along_tunnel > 20 * across
 

@@ -42,7 +42,7 @@ class RecentScans:
         self._features.set_sweep(sweep)
 
     def linearise(self, poses: Array, search: SearchWidth) -> LinearSystem:
-        return self._features.linearise(poses, search)._replace(score_variability=ROBOT_CENTRED.score_variability)
+        return self._features.linearise(poses, search)
 
     def find_moving_surfaces(self, placed: PlacedSweep, up: Array | None) -> float:
         return 0.0  # slow traffic shows only against an older map
@@ -119,7 +119,9 @@ class RobotCentredTracker(Tracker):
         return state and state_in(self._world_from_robot, state)
 
     def _update(self, prediction: Prediction, sweep: Sweep) -> Update:
-        return self.estimator.update(prediction, self._map, self._faint_information(prediction.imu, sweep))
+        update = self.estimator.update(prediction, self._map, self._faint_information(prediction.imu, sweep))
+        variability = ROBOT_CENTRED.score_variability if prediction.imu.is_complete else update.system.score_variability
+        return update._replace(system=update.system._replace(score_variability=variability))
 
     def _faint_information(self, imu: ImuInterval, sweep: Sweep) -> float:
         """Gives the 1/m2 below which a free direction is left to the IMU. Two bare scans fit best standing still."""

@@ -9,7 +9,7 @@ class RobotCentredThresholds:
 
     least_points: int = 4500  # in the filter's map: one full sweep, or three of NCLT's, on one of which it slides
     most_scans: int = 4  # in that map, however sparse they are
-    score_variability: float = 0.25  # of the score against one scan; less makes KITTI try recovery in vain
+    score_variability: float = 0.25  # of the score against one scan, with an IMU; less tries recovery in vain
     faint_information: float = 100.0  # 1/m2 along a free direction; less comes from what travels with the sensor
     nearly_due: float = 0.97  # of the way to the next keyframe, from which a scan is registered to the submap
     rotation_bias: float = 0.003  # radians from keyframe to keyframe, which the filter's covariance does not show
