@@ -79,7 +79,7 @@ class KeyframeMapping:
         before, added = carried @ self._covariance @ carried.T, axes @ tracked.pose_covariance @ axes.T
         self._covariance = before + added
         for direction in [] if is_aided else _free_directions(tracked):
-            variances = [direction @ each[s.POSITION, s.POSITION] @ direction for each in (before, added)]
+            variances = [float(direction @ each[s.POSITION, s.POSITION] @ direction) for each in (before, added)]
             shared = 2 * math.sqrt(abs(math.prod(variances)))
             self._covariance[s.POSITION, s.POSITION] += shared * np.outer(direction, direction)
 

@@ -96,7 +96,8 @@ class RobotCentredTracker(Tracker):
         start = stretch.tracker
         self._recent, self._mapping = RecentScans(features), mapping
         super().__init__(self._recent, imu, start.belief, start.stamp, trusts_imu=start.trusts_imu)
-        self._aid_in_world = self.aid = start.aid and _AidInWorld(start.aid)
+        self._aid_in_world = _AidInWorld(start.aid) if start.aid else None
+        self.aid = self._aid_in_world
         for each in stretch.tracked:
             if each.tracking != "coasting":
                 self._recent.remember(each.sweep, each.placed)
