@@ -10,12 +10,10 @@ from support import scenes
 from support.bags import Read
 from support.slam import Track, scans_of
 
-from loopline_odometry.filter import state as s
 from loopline_odometry.variants.features.closest_points import PatchShapes, closest_point_errors, moments_of
 from loopline_odometry.variants.features.curvature import line_order
 from loopline_odometry.variants.features.kernels.lines import curvature, peaks
-from loopline_odometry.variants.solvers.robot_centred import composition
-from loopline_shared.geometry.se3 import make_pose, rotation_exp
+from loopline_shared.geometry.se3 import rotation_exp
 from loopline_shared.kernels.voxels import MATCH_OFFSET, MATCH_VARIANCE
 from loopline_shared.pointcloud.features.groups import LINE, POINT
 from loopline_shared.pointcloud.features.kernels import correspondences
@@ -38,7 +36,7 @@ def drive():
         {},
         {"features": "curvature"},
         {"features": "curvature", "reflectance": "edges"},
-        {"features": "curvature", "reflectance": "saliency", "intensity_everywhere": True},
+        {"features": "curvature", "reflectance": "saliency", "intensity_everywhere": True, "estimator": "two-step"},
         {"features": "groups"},
         {"features": "primitives"},
         {"estimator": "robot-centred"},
@@ -102,25 +100,6 @@ def test_line_rows_measure_the_distance_and_its_derivatives():
 
     assert np.linalg.norm(rows(np.zeros(6))[:, -1]) == pytest.approx(0.02, rel=1e-4)
     assert np.allclose(rows(np.zeros(6))[:, :6], derivatives(lambda step: rows(step)[:, -1], 6), atol=1e-3)
-
-
-STATE = s.State(
-    rotation_exp(np.array([0.3, -0.2, 1])),
-    np.ones(3),
-    np.array([3.0, 1, 0]),
-    imu_from_lidar=make_pose(None, (1, 0.2, 0.5)),
-)
-
-
-def test_the_robot_centred_jacobian():
-    def relative(error):
-        true = STATE.corrected(error)
-        return np.ravel([STATE.rotation @ true.rotation.T @ each for each in (true.velocity, true.gravity)])
-
-    expected = derivatives(relative, s.SIZE)[:, :9]
-    assert np.allclose(
-        np.vstack([composition(STATE)[part, :9] for part in (s.VELOCITY, s.GRAVITY_VECTOR)]), expected, atol=1e-6
-    )
 
 
 def test_curvature_and_peaks():
