@@ -13,6 +13,7 @@ class NoRecogniser:
     """Matches no place, which leaves only the search by radius."""
 
     name = "none"
+    revision = 0
     most_distance = 0.0
 
     def describe(self, submap: Submap) -> Array:

@@ -87,6 +87,7 @@ class GroupPairs:
     """Recognises places by the pairs of their feature groups. An image has a row for each pair."""
 
     name = "group-pairs"
+    revision = 0
     most_distance = GROUP_PAIRS.most_distance
 
     def describe(self, submap: Submap) -> Array:

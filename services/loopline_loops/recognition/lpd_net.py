@@ -89,6 +89,7 @@ def read_weights(path: Path) -> dict[str, Array]:
 class LpdNet:
     """Recognises places by LPD-Net's vector, which is stored as an image of one row of bytes."""
 
+    revision = 0
     most_distance = LPD_NET.most_distance
 
     def __init__(self, weights: str | None = None) -> None:

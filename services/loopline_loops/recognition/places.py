@@ -14,7 +14,7 @@ from loopline_loops.recognition.prefix_index import PrefixIndex
 from loopline_loops.recognition.thresholds import PLACE_SEARCH
 from loopline_loops.submaps import Submap, Submaps
 from loopline_shared.arrays import Array
-from loopline_shared.messages import Descriptor
+from loopline_shared.messages import Descriptor, LoopSearch
 from loopline_shared.store.keyframe_log import KeyframeLog
 
 
@@ -22,6 +22,7 @@ class Recogniser(Protocol):
     """Describes a place by one image of bytes (rows, columns) for each viewpoint, and compares such images."""
 
     name: str
+    revision: int  # changes whenever `describe` does, so that stored descriptors are computed again
     most_distance: float  # the largest that is worth an alignment
 
     def describe(self, submap: Submap) -> Array:
@@ -39,6 +40,7 @@ class DescriptorCache(Protocol):
 
     def descriptors(self, nodes: Sequence[int]) -> list[Descriptor | None]: ...
     def put_descriptor(self, descriptor: Descriptor) -> None: ...
+    def searches(self, nodes: Sequence[int]) -> list[LoopSearch | None]: ...
 
 
 class PlaceMatch(NamedTuple):
@@ -72,7 +74,8 @@ class PlaceSearch:
 
     def describe(self, node: int, submap: Submap) -> Array:
         """Returns a keyframe's descriptor, and stores it if the keyframe is part of the map."""
-        descriptor = Descriptor(**self._log[node].ids, node=node, values=self.recogniser.describe(submap))
+        values, revision = self.recogniser.describe(submap), self.recogniser.revision
+        descriptor = Descriptor(**self._log[node].ids, node=node, values=values, revision=revision)
         if not self._log[node].is_guest:
             self._cache.put_descriptor(descriptor)
         return descriptor.values
@@ -156,9 +159,15 @@ class PlaceSearch:
             self._indexed_to = batch[-1] + 1
 
     def _fetch(self, nodes: set[int]) -> dict[int, Array]:
-        """Returns descriptors by node, and computes any that another replica has not written yet."""
+        """Returns descriptors by node, and computes those that are not written yet or are of another revision."""
         ordered = sorted(nodes)
-        stored = zip(ordered, self._cache.descriptors(ordered), strict=True)
         return {
-            node: found.values if found else self.describe(node, self._submaps.behind(node)) for node, found in stored
+            node: found.values if found and found.revision == self.recogniser.revision else self._renew(node, found)
+            for node, found in zip(ordered, self._cache.descriptors(ordered), strict=True)
         }
+
+    def _renew(self, node: int, outdated: Descriptor | None) -> Array:
+        """Computes a descriptor. That of a keyframe which was set aside stays blank, as its cloud would fail again."""
+        search = self._cache.searches([node])[0] if outdated else None
+        is_set_aside = search is not None and search.set_aside
+        return self.describe(node, Submap.of_cloud(np.zeros((1, 3))) if is_set_aside else self._submaps.behind(node))

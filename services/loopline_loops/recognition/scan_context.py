@@ -18,6 +18,7 @@ class HeightIntensityContext:
     """Recognises places by the greatest sum of height and intensity in each polar bin (Pan et al.)."""
 
     name = "hisc"
+    revision = 0
     most_distance = SCAN_CONTEXT.hisc_most_distance
 
     def describe(self, submap: Submap) -> Array:

@@ -1,6 +1,6 @@
 """The thresholds and tuning values of place recognition.
 
-Maps store descriptors, so a change to how one is computed makes new descriptors differ from those in saved maps.
+Maps store descriptors, so a change to how one is computed needs a new `revision` of its recogniser.
 """
 
 from dataclasses import dataclass

@@ -21,6 +21,7 @@ class Descriptor(FromRun):
 
     node: int
     values: Annotated[Array, shaped(np.uint8, -1, -1, -1, finite=False)]  # one image for each viewpoint
+    revision: int = 0  # of the recogniser that computed it
 
 
 MOVING = 255  # the label of a point on a moving object
