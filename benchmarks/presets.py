@@ -27,6 +27,8 @@ CLAIMS = {
     "intensity": Claim("intensity", "tunnel", ("odometry.use_intensity=false", "odometry.reflectance=none")),
     "ground": Claim("degraded-scenes", "campus", ("graph.ground=false",), both=("loops.enabled=false",)),
     "groups": Claim("feature-groups", "campus", ("odometry.group_features=false",)),
+    "lpd-net": Claim("hybrid-primitives", "ring", ("loops.descriptor=none",)),
+    "sequences": Claim("hybrid-primitives", "ring", ("loops.sequence=false",)),
     "planes": Claim("hybrid-primitives", "campus", ("odometry.plane_factors=false",)),
     "gate": Claim("iekf-hisc", "campus", ("loops.gate=none",)),
 }

@@ -281,7 +281,7 @@ def train(
     output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE.npz")],
     results: Annotated[list[Path] | None, typer.Argument(metavar="[DIR]...", help="Saved maps to learn from.")] = None,
     worlds: Annotated[int | None, typer.Option(min=0, help="Simulated ones.", show_default="60 if no DIR")] = None,
-    steps: Annotated[int, typer.Option(min=1)] = 600,
+    steps: Annotated[int, typer.Option(min=1)] = 200,
 ) -> None:
     """Train the place recogniser lpd-net. Needs the train extra."""
     from loopline.commands.train import train

@@ -38,7 +38,8 @@ def train(results: Sequence[Path], output: Path, worlds: int | None, steps: int)
 
         if not any(places):
             raise InputError("there is nothing to learn from; name a result folder, or give --worlds")
-        weights = fit(places, read_weights(SHIPPED) if results else first_weights(0), steps, on_step)
+        start = read_weights(SHIPPED) if results else first_weights(0, [place for each in places for place in each])
+        weights = fit(places, start, steps, on_step)
     with replacing(output) as partial, partial.open("wb") as file:
         np.savez_compressed(
             file, allow_pickle=False, **{name: each.astype(np.float16) for name, each in weights.items()}

@@ -12,7 +12,7 @@ import numpy as np
 
 from loopline_loops.recognition.corrected_poses import CorrectedPose, CorrectedPoses
 from loopline_loops.recognition.odometry_prior import ExpectedPose, OdometryPrior
-from loopline_loops.recognition.places import PlaceSearch
+from loopline_loops.recognition.places import PlaceMatch, PlaceSearch
 from loopline_loops.thresholds import CANDIDATES, CORRECTION
 from loopline_shared.arrays import Array
 from loopline_shared.config.settings import LoopSettings
@@ -33,6 +33,7 @@ class Candidate(NamedTuple):
     expected: ExpectedPose | None = None  # the pose prior, where odometry or earlier loops link the two
     rivals: Sequence["Candidate"] = ()  # other places that look alike, none of which may fit too
     guess: Array | None = None  # a_from_b (4, 4) to align from, where nothing says how wrong it may be
+    is_ambiguous: bool = False  # its sequence failed the uniqueness test, so it is refused without an alignment
 
     @classmethod
     def by_appearance(cls, places: Sequence[int], node: int, found_by: str, before: int | None = None) -> "Candidate":
@@ -96,7 +97,7 @@ class LoopProposer:
         if matches and (
             matches[0].distance < most_distance or self._metres(matches[0].node, node) < CANDIDATES.gate_radius
         ):
-            best = Candidate.by_appearance([each.node for each in matches], node, self._places.recogniser.name, before)
+            best = self._best_of(matches, node, before)
             yield best._replace(expected=self._odometry.relative(best.a, node))
 
     def _in_frame(self, node: int, descriptor: Array, place: CorrectedPose) -> Iterator[Candidate]:
@@ -129,7 +130,11 @@ class LoopProposer:
         is_crowded = any(nodes[0] < before and not log.is_guest(nodes[0]) for nodes in others)
         spare = CANDIDATES.spare_proposals if is_crowded else 0
         if matches := self._places.best_matches(node, descriptor, before, lambda old: log.run_id(old) in runs, spare):
-            yield Candidate.by_appearance([match.node for match in matches], node, self._places.recogniser.name)
+            yield self._best_of(matches, node, node)
+
+    def _best_of(self, matches: Sequence[PlaceMatch], node: int, before: int) -> Candidate:
+        best = Candidate.by_appearance([match.node for match in matches], node, self._places.recogniser.name, before)
+        return best._replace(is_ambiguous=matches[0].is_ambiguous)
 
     def _by_corrected_pose(
         self, node: int, place: CorrectedPose, before: int, is_allowed: Callable[[int], bool]

@@ -105,6 +105,8 @@ class Detector:
         return self._proposer.propose(node, descriptor, place) if place else []
 
     def _align_and_verify(self, candidate: Candidate, new: Submap) -> Loop | _BeyondDrift | Refusal:
+        if candidate.is_ambiguous:
+            return candidate.refusal("ambiguous: the sequence matches another place as well")
         old = self._submaps.around(candidate.a, candidate.before, candidate.b)
         aligned = align(self._settings.aligner, candidate, old, new)
         if aligned is None:

@@ -15,29 +15,54 @@ from loopline_shared.pointcloud.features.groups import tree_of
 from loopline_shared.pointcloud.features.kernels.pca import NORMAL, SPREAD, local_shapes
 
 NEIGHBOURS = 8  # of each point, in the network's graph layers
-INPUTS = 12  # for each point
+INPUTS = 26  # for each point
+FIRST_INPUTS = 12  # the same, in the first architecture
 _LARGEST_NEIGHBOURHOOD = LPD_NET.neighbourhoods[-1]
 
 
 class NetworkInput(NamedTuple):
-    """Holds the N points of a place as LPD-Net takes them. No value depends on the sensor's yaw."""
+    """Holds the N points of a place as LPD-Net takes them. Only the bearings depend on the sensor's yaw."""
 
     inputs: Array  # (N, INPUTS) normalised: horizontal range, height, and the local features
     neighbours: Array  # (N, NEIGHBOURS) indices of points
     edges: Array  # (N, NEIGHBOURS, 3) normalised: each one's horizontal distance, and its extra height and range
+    bearings: Array  # (N,) radians
 
 
 def network_input(submap: Submap) -> NetworkInput:
-    """Samples a submap's upright points, and computes their features."""
-    cloud = _normalised_cloud(submap)
-    points = cloud[np.resize(np.random.default_rng(0).permutation(len(cloud)), LPD_NET.points)]
+    """Samples a submap's upright points evenly, and computes their features."""
+    near = submap.points[np.abs(submap.points[:, :2]).max(axis=1) < LPD_NET.floor_radius * submap.range_scale, 2]
+    floor = np.percentile(near, LPD_NET.ground_percentile) if len(near) else 0.0
+    cloud = _downsampled((submap.upright - (0, 0, floor)) / submap.range_scale, LPD_NET.radius)
+    points = _even_sample(cloud)
+    plain = _plain_input(cloud, points)
+    steps = points[plain.neighbours] - points[:, None]
+    outwards = (steps[..., 0] + 1j * steps[..., 1]) * np.exp(-1j * plain.bearings)[:, None]
+    facing = 2 * (outwards**2).sum(axis=1) / ((np.abs(outwards) ** 2).sum(axis=1) + 1e-3)  # a wall's angle to the ray
+    # Overlapping bands of range and of height spare the narrow network from having to learn them.
+    rings = _bands(np.sqrt(np.hypot(points[:, 0], points[:, 1])), np.linspace(1.5, 6.2, 8))
+    layers = _bands(np.sqrt(points[:, 2].clip(0)), np.linspace(0.8, 3.5, 4))
+    inputs = np.column_stack([plain.inputs.clip(-4, 4), facing.real, facing.imag, rings, layers])
+    return plain._replace(inputs=inputs.astype(np.float32))
+
+
+def first_network_input(submap: Submap) -> NetworkInput:
+    """Returns the input for weights of the first architecture: random points, with 12 values each."""
+    scale = 1.0 if submap.is_open else LPD_NET.indoor_scale
+    cloud = _downsampled(submap.upright * np.float32(scale), LPD_NET.radius * submap.range_scale)
+    cloud[:, 2] -= np.percentile(cloud[:, 2], LPD_NET.floor_percentile)
+    return _plain_input(cloud, cloud[np.resize(np.random.default_rng(0).permutation(len(cloud)), LPD_NET.points)])
+
+
+def _plain_input(cloud: Array, points: Array) -> NetworkInput:
     ranges = np.hypot(points[:, 0], points[:, 1])
     neighbours = tree_of(points).query(points, 2 * NEIGHBOURS + 1)[1][:, 2::2]  # every other one, to reach farther
     steps = points[neighbours] - points[:, None]
     distances = np.hypot(steps[..., 0], steps[..., 1])
     edges = np.stack([distances, steps[..., 2], ranges[neighbours] - ranges[:, None]], axis=-1) / 4
     inputs = np.column_stack([ranges / 12 - 1.5, points[:, 2] / 4 - 1, local_features(cloud, points)])
-    return NetworkInput(inputs.astype(np.float32), neighbours, edges.astype(np.float32))
+    bearings = np.arctan2(points[:, 1], points[:, 0])
+    return NetworkInput(inputs.astype(np.float32), neighbours, edges.astype(np.float32), bearings.astype(np.float32))
 
 
 def local_features(cloud: Array, points: Array) -> Array:
@@ -65,15 +90,28 @@ def local_features(cloud: Array, points: Array) -> Array:
     return np.clip(np.transpose(features), -4, 4)
 
 
-def _normalised_cloud(submap: Submap) -> Array:
-    """Returns the downsampled upright points (M, 3) at a street's scale, with z counting from the lowest ones."""
-    scale = 1.0 if submap.is_open else LPD_NET.indoor_scale
-    cloud: Array = submap.upright * np.float32(scale)
-    cloud = cloud[downsample(cloud, LPD_NET.spacing, 0.0, LPD_NET.radius * submap.range_scale)].astype(np.float64)
-    if len(cloud) < _LARGEST_NEIGHBOURHOOD:
-        cloud = np.zeros((_LARGEST_NEIGHBOURHOOD, 3))
-    cloud[:, 2] -= np.percentile(cloud[:, 2], LPD_NET.floor_percentile)
-    return cloud
+def _downsampled(points: Array, radius: float) -> Array:
+    """Returns (M, 3) of the `points` within `radius` metres, or zeros if they are too few for a neighbourhood."""
+    points = np.ascontiguousarray(points, np.float32)
+    cloud = points[downsample(points, LPD_NET.spacing, 0.0, radius)].astype(np.float64)
+    return cloud if len(cloud) >= _LARGEST_NEIGHBOURHOOD else np.zeros((_LARGEST_NEIGHBOURHOOD, 3))
+
+
+def _even_sample(cloud: Array) -> Array:
+    """Returns points (N, 3) at equal steps through the cloud's cells, which varies far less than a random sample.
+
+    A cell counts by the root of its number of points, so that what is near and dense does not take them all.
+    """
+    cells = np.floor(cloud / LPD_NET.sampling_cell).astype(np.int64)
+    order = np.lexsort((*cells.T[::-1], *(cells[:, :2] // 3).T))  # neighbouring columns of cells stay together
+    _, cell_of, counts = np.unique(cells[order] @ (1 << 20, 1 << 10, 1), return_inverse=True, return_counts=True)
+    summed = np.cumsum(counts[cell_of] ** -0.5)
+    return cloud[order[np.searchsorted(summed, (np.arange(LPD_NET.points) + 0.5) / LPD_NET.points * summed[-1])]]
+
+
+def _bands(values: Array, centres: Array) -> Array:
+    """Returns (N, C): how near each of `values` (N,) is to each of the evenly spaced `centres` (C,)."""
+    return 3 * np.exp(-(((values[:, None] - centres) / (centres[1] - centres[0])) ** 2)) - 0.6
 
 
 def _clearest_shapes(cloud: Array, neighbours: Array) -> tuple[Array, Array]:

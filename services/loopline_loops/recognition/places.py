@@ -6,12 +6,13 @@ A descriptor is an array of bytes of shape (viewpoints, rows, columns).
 import bisect
 from collections.abc import Callable, Sequence
 from statistics import fmean
-from typing import NamedTuple, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 
 from loopline_loops.recognition.prefix_index import PrefixIndex
-from loopline_loops.recognition.thresholds import PLACE_SEARCH
+from loopline_loops.recognition.sequences import Cell, QuerySequence, is_unique
+from loopline_loops.recognition.thresholds import PLACE_SEARCH, SEQUENCE
 from loopline_loops.submaps import Submap, Submaps
 from loopline_shared.arrays import Array
 from loopline_shared.messages import Descriptor, LoopSearch
@@ -49,13 +50,19 @@ class PlaceMatch(NamedTuple):
     distance: float
     node: int
     viewpoint: int
+    is_ambiguous: bool = False  # the best sequence failed the uniqueness test
 
 
 class PlaceSearch:
     """Describes one map's keyframes, and finds the earlier ones that look like a given one."""
 
     def __init__(
-        self, recogniser: Recogniser, log: KeyframeLog, submaps: Submaps, cache: DescriptorCache, use_sequence: bool
+        self,
+        recogniser: Recogniser,
+        log: KeyframeLog,
+        submaps: Submaps,
+        cache: DescriptorCache,
+        use_sequence: bool | Literal["search"],
     ) -> None:
         self.recogniser = recogniser
         self._log = log
@@ -93,28 +100,73 @@ class PlaceSearch:
 
         `spare` more proposals make up for those that are not allowed. `slack` adds to the largest accepted distance.
         """
-        proposals = self._propose(descriptor, before, is_allowed, spare)
-        stored = self._fetch({old for old, _ in proposals})
-        matches = sorted(
-            PlaceMatch(self.recogniser.distance(stored[old][0], descriptor[viewpoint]), old, viewpoint)
-            for old, viewpoint in proposals
-        )
-        finalists = self._distinct([each for each in matches if each.distance < self.recogniser.most_distance + slack])
-        # A localization-only run makes keyframes by time and not by distance, so its sequences do not match the map's.
-        if self._use_sequence and not self._log[node].is_guest and len(finalists) > 1:
+        most_distance = self.recogniser.most_distance + slack
+        # A localization-only run's descriptors are not stored, and its keyframes are made by time and not by distance.
+        use_sequence = not self._log[node].is_guest and self._use_sequence
+        if use_sequence == "search":
+            return self._best_sequences(node, descriptor, before, is_allowed, spare, most_distance)
+        matches = self._similar(descriptor, before, is_allowed, PLACE_SEARCH.proposals, spare)
+        finalists = self._distinct([each for each in matches if each.distance < most_distance])
+        if use_sequence and len(finalists) > 1:
             return sorted(self._with_sequence(node, match) for match in finalists)
         return finalists
 
+    def _best_sequences(
+        self,
+        node: int,
+        descriptor: Array,
+        before: int,
+        is_allowed: Callable[[int], bool],
+        spare: int,
+        most_distance: float,
+    ) -> list[PlaceMatch]:
+        """Returns the ends of the best trajectories.
+
+        Only those through a place that the index gives for some keyframe of the query are scored, so the work beside
+        the index does not grow with the map. Nothing is kept from one search to the next, so replicas agree.
+        """
+        query = QuerySequence(self._log, node, before)
+        images = self._fetch(set(query.nodes[1:])) | {node: descriptor}
+        trajectories = {
+            cells
+            for new in query.nodes[:: SEQUENCE.proposing_stride]
+            for match in self._distinct(self._similar(images[new], before, is_allowed, SEQUENCE.proposals, spare))
+            for cells in query.trajectories_through(Cell(match.node, new, match.viewpoint))
+            if is_allowed(cells[0].old)
+        }
+        cells = {cell for each in trajectories for cell in each}
+        images |= self._fetch({cell.old for cell in cells})
+        distances = {
+            cell: self.recogniser.distance(images[cell.old][0], images[cell.new][cell.viewpoint]) for cell in cells
+        }
+        ranked = query.ranked(trajectories, distances, SEQUENCE.most_penalty * self.recogniser.most_distance)
+        is_ambiguous = bool(ranked) and not is_unique(ranked, self._log)
+        matches = (
+            PlaceMatch(min(score, distances[end]), end.old, end.viewpoint, is_ambiguous) for score, end in ranked
+        )
+        return self._distinct([each for each in matches if each.distance < most_distance])
+
+    def _similar(
+        self, descriptor: Array, before: int, is_allowed: Callable[[int], bool], most: int, spare: int
+    ) -> list[PlaceMatch]:
+        """Returns up to `most` old keyframes for each viewpoint, the most similar first."""
+        proposals = self._propose(descriptor, before, is_allowed, most, spare)
+        stored = self._fetch({old for old, _ in proposals})
+        return sorted(
+            PlaceMatch(self.recogniser.distance(stored[old][0], descriptor[viewpoint]), old, viewpoint)
+            for old, viewpoint in proposals
+        )
+
     def _propose(
-        self, descriptor: Array, before: int, is_allowed: Callable[[int], bool], spare: int
+        self, descriptor: Array, before: int, is_allowed: Callable[[int], bool], most: int, spare: int
     ) -> list[tuple[int, int]]:
         """Returns pairs of an old node and a viewpoint whose keys are near."""
         self._index_up_to(before)
         proposals, count = [], bisect.bisect_left(self._indexed, before)
         for viewpoint, image in enumerate(descriptor):
-            nearest = self._index.nearest(self.recogniser.key(image), PLACE_SEARCH.proposals + spare, count)
+            nearest = self._index.nearest(self.recogniser.key(image), most + spare, count)
             allowed = [self._indexed[position] for position in nearest if is_allowed(self._indexed[position])]
-            proposals += [(old, viewpoint) for old in allowed[: PLACE_SEARCH.proposals]]
+            proposals += [(old, viewpoint) for old in allowed[:most]]
         return proposals
 
     def _distinct(self, matches: list[PlaceMatch]) -> list[PlaceMatch]:
@@ -132,7 +184,7 @@ class PlaceSearch:
         return log.run_id(a) == log.run_id(b) and abs(log.travel(a) - log.travel(b)) < PLACE_SEARCH.same_visit
 
     def _with_sequence(self, node: int, match: PlaceMatch) -> PlaceMatch:
-        """Rescores a match by the mean along the best straight line through the distance matrix (Chen et al.)."""
+        """Rescores a match by the mean along the best straight line through the distance matrix."""
         lines = [
             [self._step_back(node, match.node, step, speed) for step in PLACE_SEARCH.sequence_steps]
             for speed in PLACE_SEARCH.sequence_speeds

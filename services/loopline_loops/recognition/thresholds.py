@@ -23,6 +23,22 @@ class PlaceSearchThresholds:
 
 
 @dataclass(frozen=True)
+class SequenceThresholds:
+    """Holds the limits of the search for sequences, which `loops.sequence: search` selects."""
+
+    length: int = 5  # keyframes: in the query sequence, which is K in Chen et al.
+    stride: int = 2  # keyframes: between those, as neighbouring submaps are mostly the same points
+    velocities: tuple[float, ...] = (1.0, -1.0, 0.75, -0.75, 1.3, -1.3)  # ratio: old travel to new; negative is back
+    proposing_stride: int = 2  # every so many keyframes of the query ask the index, since each costs a search
+    proposals: int = 24  # keyframes: from the index; enough to reach beyond the best place, for the uniqueness test
+    reach: int = 40  # keyframes: on each side of a proposed one, among which a trajectory runs
+    most_gap: float = 2.0  # m: of travel between a trajectory and the old keyframe that stands for it
+    most_penalty: float = 0.2  # of the recogniser's largest distance: by which a cell can be worse than the end
+    window: float = 15.0  # m: round the best match, within which a good score is no rival
+    most_score_ratio: float = 0.95  # ratio: of the best score to the rival's, from which the match is refused
+
+
+@dataclass(frozen=True)
 class ScanContextThresholds:
     """Holds the geometry of the scan contexts, and the distances that are worth an alignment."""
 
@@ -73,12 +89,16 @@ class LpdNetThresholds:
     points: int = 384  # points: of a place, which bounds the cost of the network
     radius: float = 40.0  # m: for a ground vehicle; multiplied by the range scale
     spacing: float = 0.6  # m: to which the points are downsampled
-    indoor_scale: float = 3.0  # ratio: enlarges a room to the size of a street
-    floor_percentile: float = 2.0  # percent: heights count from here
+    sampling_cell: float = 1.8  # m: over such cells the network's points are spread evenly
+    floor_radius: float = 12.0  # m: the half side of the square in which the ground is found
+    ground_percentile: float = 10.0  # percent: of the points in that square lie below the height that counts as 0
+    indoor_scale: float = 3.0  # ratio: for the first architecture, enlarges a room to the size of a street
+    floor_percentile: float = 2.0  # percent: for the first architecture, of the upright points lie below height 0
     neighbourhoods: tuple[int, ...] = (8, 14, 22)  # points: each point takes the size whose shape has least entropy
 
 
 PLACE_SEARCH = PlaceSearchThresholds()
+SEQUENCE = SequenceThresholds()
 SCAN_CONTEXT = ScanContextThresholds()
 GROUP_PAIRS = GroupPairThresholds()
 LPD_NET = LpdNetThresholds()

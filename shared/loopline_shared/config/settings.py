@@ -180,7 +180,9 @@ class LoopSettings(Section):
     gate: Literal["drift", "adaptive", "none"] = Field(
         default="drift", description="How far off a recognised place may be: drift, adaptive (60 + k/100 m) or none."
     )
-    sequence: bool = Field(default=True, description="Rank places by the keyframes that lead up to them too.")
+    sequence: bool | Literal["search"] = Field(
+        default=True, description="True ranks places by the keyframes before them too; search matches whole sequences."
+    )
     search_radius: float = Field(default=8.0, ge=0, description="Metres, by odometry, within which a place is tried.")
     min_travel: PositiveFloat = Field(default=25.0, description="Metres of travel between the two ends of a loop.")
     min_overlap: float = Field(default=0.4, gt=0, le=1, description="Share of upright surface that must coincide.")
