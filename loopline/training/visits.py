@@ -70,10 +70,10 @@ def visit_twice(seed: int) -> Iterator[tuple[Submap, Array]]:
         recent: list[Array] = []
         for number, index in enumerate(range(rng.integers(4), len(route) - 1, 4)[: len(route) // 4 - 1]):  # 2 m apart
             origin, (dx, dy) = np.append(route[index], lidar.height), route[index + 1] - route[index]
-            recent = [on_terrain(lidar.sweep(present, origin, np.arctan2(dy, dx))), *recent[: SUBMAP.keyframes_behind]]
+            recent = [on_terrain(lidar.sweep(present, origin, np.arctan2(dy, dx))), *recent[:1]]
             if number >= 2 and number % 2 == 0:
                 position = on_terrain(origin)
-                levelling = rotation_exp(np.append(rng.normal(0, 0.01, 2), rng.uniform(-np.pi, np.pi)))
+                levelling = rotation_exp(np.append(rng.normal(0, 0.025, 2), rng.uniform(-np.pi, np.pi)))
                 points = ((np.concatenate(recent) - position) @ levelling).astype(np.float32)
                 spacing = SUBMAP.least_spacing * 2 if site.is_indoors else SUBMAP.most_spacing
                 yield Submap.of_cloud(points[downsample(points, spacing, 0.0, SUBMAP.radius)]), position

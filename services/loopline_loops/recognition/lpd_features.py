@@ -3,6 +3,7 @@
 The scales and offsets here bring each input to about zero mean and unit spread. They belong to the trained weights.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -30,7 +31,12 @@ class NetworkInput(NamedTuple):
 
 
 def network_input(submap: Submap) -> NetworkInput:
-    """Samples a submap's upright points evenly, and computes their features."""
+    """Samples the upright points of a submap's two newest keyframes evenly, and computes their features.
+
+    More keyframes would trail behind the sensor, and make the way back look like another place.
+    """
+    newest = np.concatenate([submap.own_points, *(points for _, points in submap.neighbours[-1:])], dtype=np.float32)
+    submap = replace(submap, points=np.ascontiguousarray(newest))
     near = submap.points[np.abs(submap.points[:, :2]).max(axis=1) < LPD_NET.floor_radius * submap.range_scale, 2]
     floor = np.percentile(near, LPD_NET.ground_percentile) if len(near) else 0.0
     cloud = _downsampled((submap.upright - (0, 0, floor)) / submap.range_scale, LPD_NET.radius)
