@@ -30,6 +30,14 @@ def test_it_tells_the_same_walls_in_another_layout_but_ignores_the_heading():
     assert rearranged > max(3 * turned, 0.35)
 
 
+def test_keyframes_that_trail_behind_the_sensor_are_left_out():
+    submap = next(visit_twice(1001))[0]
+    trailing = submap.points + np.float32([8, 0, 0])
+    neighbours = [(np.zeros(3), trailing), (np.zeros(3), submap.points)]
+    joined = replace(submap, points=np.concatenate([submap.points, trailing]), neighbours=neighbours)
+    assert np.array_equal(NET.describe(replace(submap, neighbours=neighbours[1:])), NET.describe(joined))
+
+
 def test_a_place_keeps_its_descriptor_where_a_street_narrows_to_a_passage():
     submap = next(visit_twice(1001))[0]
     narrow, wide = (replace(submap, scale=scale) for scale in (5.9, 6.1))
