@@ -15,7 +15,7 @@ class WorkerThresholds:
     """How much work is under way at once."""
 
     most_threads: int = 8  # each holds up to 200 MB, and one reader and one writer keep no more busy
-    waiting_results: int = 2  # beyond one for each thread, so that none idles behind a large tile
+    waiting_results: int = 8  # beyond one for each thread, so that none idles behind a large tile; each is about 10 MB
 
 
 TRAJECTORY, WORKERS = TrajectoryThresholds(), WorkerThresholds()
