@@ -12,6 +12,7 @@ from loopline.dense.formats import dense_format, write_dense
 from loopline.dense.fusion.thresholds import TILING
 from loopline.dense.reading.source import DenseSource, open_source
 from loopline.dense.refinement.refine import Refinement, refine
+from loopline.dense.workers import switching_often
 from loopline.launch.console import console, progress_bars
 from loopline.results.files import replacing
 from loopline.results.folder import dense_files
@@ -51,7 +52,7 @@ def export_dense(result: Path, output: Path, options: DenseOptions, *, force: bo
 
 def write_dense_map(source: DenseSource, output: Path, options: DenseOptions) -> None:
     """Refines, fuses and writes. Temporary files go beside `output`, since the system's folder may be in memory."""
-    with _progress() as progress:
+    with _progress() as progress, switching_often():
         refinement = _refine(source, output.parent, progress) if options.refine else None
         best = refinement or source
         placement = Placement(source.stamps, best.trajectory, best.beams)

@@ -16,6 +16,7 @@ class WorkerThresholds:
 
     most_threads: int = 8  # each holds up to 200 MB, and one reader and one writer keep no more busy
     waiting_results: int = 8  # beyond one for each thread, so that none idles behind a large tile; each is about 10 MB
+    switch_seconds: float = 2e-4  # that a thread waits for the interpreter's lock; the usual 5 ms outlast most kernels
 
 
 TRAJECTORY, WORKERS = TrajectoryThresholds(), WorkerThresholds()

@@ -1,9 +1,11 @@
 """Spreads work over the cores, and holds only a few results at a time."""
 
 import os
+import sys
 from collections import deque
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import TypeVar
 
 from loopline.dense.thresholds import WORKERS
@@ -34,3 +36,14 @@ def on_all_cores(
             yield pending.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def switching_often() -> Iterator[None]:
+    """Lets a thread that returns from a kernel take the interpreter's lock soon, and not leave its core idle."""
+    usual = sys.getswitchinterval()
+    sys.setswitchinterval(WORKERS.switch_seconds)
+    try:
+        yield
+    finally:
+        sys.setswitchinterval(usual)

@@ -89,7 +89,9 @@ def bin_sweeps(
 
 def _view(points: Array, map_from_lidar: Array) -> View:
     """Draws the range image of (N, 3) points in the map frame."""
-    rays = np.ascontiguousarray((points - map_from_lidar[:3, 3]).T, np.float32)
+    rays = np.empty((3, len(points)), np.float32)
+    for axis in range(3):  # several times faster than along rows of three
+        np.subtract(points[:, axis], map_from_lidar[axis, 3], out=rays[axis])
     lidar_from_rays = invert(map_from_lidar).astype(np.float32)
     lidar_from_rays[:3, 3] = 0
     nearest = nearest_returns(rays, lidar_from_rays)
