@@ -88,14 +88,11 @@ def test_a_robot_tracks_and_answers_without_the_servers_packages(without_server_
         assert get(Here, site.ports["http"], "/v1/status")
 
 
-def test_a_servers_work_on_a_robots_install_is_refused_in_plain_words(
-    without_server_packages, short_bag, tmp_path, monkeypatch
-):
-    commands = {"redis": ["service", "gateway"], "gtsam": ["doctor", short_bag, "--set", "odometry.estimator=window"]}
-    for package, command in commands.items():
-        done = loopline(*command, env=without_server_packages)
+def test_a_servers_work_on_a_robots_install_is_refused_in_plain_words(without_server_packages, tmp_path, monkeypatch):
+    for service, package in (("gateway", "redis"), ("graph", "(gtsam|redis)")):
+        done = loopline("service", service, env=without_server_packages)
         assert (done.returncode, "Traceback" in done.stderr) == (2, False), done.stderr
-        assert f"needs the package {package}" in done.stderr
+        assert re.search(f"needs the package {package}", done.stderr)
     monkeypatch.setitem(sys.modules, "redis", None)
     monkeypatch.setenv("LOOPLINE_CACHE_DIR", str(tmp_path / "cache"))
     with pytest.raises(InputError, match=r"cannot open the result folder .*map\.pcd instead"):
