@@ -49,10 +49,11 @@ def test_curvature_edges_track_among_stakes(field, monkeypatch):
     assert missed_share(*field) > 0.5
 
 
-def test_a_scan_without_lines_has_its_edges_on_the_stakes(field):
+@pytest.mark.parametrize("features", ["curvature", "primitives"])
+def test_a_scan_without_lines_has_its_edges_on_the_stakes(field, features):
     drive, scans = field
     points = np.random.default_rng(0).permutation(deskewed(scans[0], drive)).astype(np.float32)
-    sweep = make_local_map(OdometrySettings(**EDGES_ALONE)).prepare(
+    sweep = make_local_map(OdometrySettings(**EDGES_ALONE | {"features": features})).prepare(
         Scan(stamp=0, points=points), np.arange(len(points))
     )
     pose = drive.truth([scans[0].stamp])[0]

@@ -20,7 +20,7 @@ def make_local_map(settings: OdometrySettings) -> LocalMap:
     if settings.features == "curvature":
         from loopline_odometry.variants.features.edges import EdgePlaneMap
 
-        planes = EdgePlaneMap(settings.points, settings.reflectance, finds_poles=True)
+        planes = EdgePlaneMap(settings.points, settings.reflectance)
     elif settings.features == "primitives":
         from loopline_odometry.variants.features.primitives import PrimitiveMap
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
+from loopline_odometry.preprocessing.thresholds import SWEEP
 from loopline_odometry.variants.features.kernels.lines import curvature, peaks
 from loopline_odometry.variants.features.saliency import intensity_saliency
 from loopline_odometry.variants.features.thresholds import CURVATURE
@@ -26,6 +27,12 @@ class PointClasses(NamedTuple):
     def has_lines(self) -> bool:
         """Whether curvature told any point from the others."""
         return bool(len(self.edges)) or not self.is_flat.all()
+
+    def edges_or_poles(self, scan: Scan, kept: Array) -> Array:
+        """Gives the edges' indices. In a scan without scan lines, upright lines among the `kept` points stand in."""
+        if self.has_lines or len(kept) < SWEEP.fewest_points:
+            return self.edges
+        return kept[upright_edges(scan.points[kept])]
 
 
 def line_order(points: Array, ranges: Array) -> Array:

@@ -8,7 +8,7 @@ from loopline_odometry.local_map.interface import Residuals, SearchWidth
 from loopline_odometry.local_map.planes import PlaneMap
 from loopline_odometry.preprocessing.sweep import PlacedSweep, Sweep
 from loopline_odometry.preprocessing.thresholds import SWEEP
-from loopline_odometry.variants.features.curvature import classify_points, upright_edges
+from loopline_odometry.variants.features.curvature import classify_points
 from loopline_odometry.variants.features.thresholds import LINES
 from loopline_shared.arrays import Array
 from loopline_shared.kernels.downsampling import downsample
@@ -47,10 +47,9 @@ class LineMap:
 class EdgePlaneMap(PlaneMap):
     """A local map of planes and lines. A sweep's features are the indices of its flat points, and of its edges."""
 
-    def __init__(self, budget: int, reflectance: str, *, finds_poles: bool = False) -> None:
-        """With `finds_poles`, upright lines stand in for the edges of a scan that has no scan lines."""
+    def __init__(self, budget: int, reflectance: str) -> None:
         super().__init__(budget)
-        self._reflectance, self._finds_poles = reflectance, finds_poles
+        self._reflectance = reflectance
         self._calibration = IntensityCalibration()
 
     def clear(self) -> None:
@@ -58,10 +57,8 @@ class EdgePlaneMap(PlaneMap):
         self._lines = LineMap()
 
     def prepare(self, scan: Scan, kept: Array) -> Sweep:
-        is_flat, edges = classes = classify_points(scan, self._reflectance, self._calibration)
-        if self._finds_poles and not classes.has_lines and len(kept) >= SWEEP.fewest_points:
-            edges = kept[upright_edges(scan.points[kept])]
-        flat = np.flatnonzero(is_flat[kept])
+        classes = classify_points(scan, self._reflectance, self._calibration)
+        flat, edges = np.flatnonzero(classes.is_flat[kept]), classes.edges_or_poles(scan, kept)
         if len(flat) < SWEEP.fewest_points:
             flat = np.arange(len(kept))
         features = flat, len(kept) + np.arange(len(edges))

@@ -76,7 +76,7 @@ class PrimitiveMap(PlaneMap):
 
     def prepare(self, scan: Scan, kept: Array) -> Sweep:
         classes = classify_points(scan, self._settings.reflectance)
-        edges = classes.edges
+        edges = classes.edges_or_poles(scan, kept)
         sweep = Sweep.of(scan, np.concatenate([kept, edges]))
         flat = np.flatnonzero(classes.is_flat[kept])
         if len(flat) < SWEEP.fewest_points:
@@ -86,8 +86,8 @@ class PrimitiveMap(PlaneMap):
             self._up = plane[:3]
         upright, none = flat[~is_ground], flat[:0]
         patches = self._find_patches(sweep.points, upright) if self._settings.plane_factors else (none, none)
-        # A scan without lines has no edges, and patches alone do not constrain it.
-        is_enough = is_ground.sum() >= SWEEP.fewest_points and len(edges) > 0
+        # A scan without lines has few edges, and patches alone do not constrain it.
+        is_enough = is_ground.sum() >= SWEEP.fewest_points and len(classes.edges) > 0
         edges = len(kept) + np.arange(len(edges)) if self._settings.edge_factors else none
         return sweep._replace(features=(flat[is_ground] if is_enough else flat, edges, *patches))
 
