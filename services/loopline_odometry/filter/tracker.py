@@ -198,7 +198,7 @@ class Tracker:
         )
         if _is_confident(first.prediction) and not best.system.fitness.worst_fit > TRACKING.overruling_fit:
             return first
-        if self._least_information(sweep) and _has_slid(first, best):
+        if self._least_information(sweep) and has_slid(first, best):
             return first  # in a bare tunnel standing still fits best, and the aid knows better
         if self._imu.newest is None and sweep.span > seconds / 2:
             return self._allowing_for_missing_scans(best, sweep, seconds)
@@ -273,7 +273,7 @@ def _is_confident(prediction: Prediction) -> bool:
     return prediction.imu.is_complete and bool(variance < TRACKING.confident_velocity**2)
 
 
-def _has_slid(first: Update, other: Update) -> bool:
+def has_slid(first: Update, other: Update) -> bool:
     """Says whether another update ended elsewhere along a direction that the first left free."""
     step = other.belief.state.position - first.belief.state.position
     return any(abs(step @ direction) > RECOVERY.same_translation for direction in first.system.free_directions)

@@ -7,7 +7,7 @@ import numpy as np
 from loopline_odometry.filter.iekf import Update
 from loopline_odometry.filter.prediction import Prediction
 from loopline_odometry.filter.state import Belief, State
-from loopline_odometry.filter.tracker import Aid, Aided, TrackedScan, Tracker
+from loopline_odometry.filter.tracker import Aid, Aided, TrackedScan, Tracker, has_slid
 from loopline_odometry.imu.buffer import NO_IMU, ImuBuffer, ImuInterval
 from loopline_odometry.initialization.start import TrackedStretch
 from loopline_odometry.local_map.interface import LinearSystem, LocalMap, SearchWidth
@@ -123,6 +123,11 @@ class RobotCentredTracker(Tracker):
         update = self.estimator.update(prediction, self._map, self._faint_information(prediction.imu, sweep))
         variability = ROBOT_CENTRED.score_variability if prediction.imu.is_complete else update.system.score_variability
         return update._replace(system=update.system._replace(score_variability=variability))
+
+    def _recover(self, first: Update, sweep: Sweep, seconds: float) -> Update:
+        """Keeps the IMU's motion along a free direction, where one scan's paint also fits the next dash."""
+        best = super()._recover(first, sweep, seconds)
+        return first if first.prediction.imu.is_complete and has_slid(first, best) else best
 
     def _faint_information(self, imu: ImuInterval, sweep: Sweep) -> float:
         """Gives the 1/m2 below which a free direction is left to the IMU. Two bare scans fit best standing still."""
