@@ -8,8 +8,9 @@ from support.slam import Track, scans_of
 from loopline.simulator.drive import Drive
 from loopline.simulator.drives import along
 from loopline_odometry.filter import state as s
+from loopline_odometry.filter.tracker import Tracker
 from loopline_odometry.local_map.planes import PlaneMap
-from loopline_odometry.variants.solvers.robot_centred import RecentScans
+from loopline_odometry.variants.solvers.robot_centred import RecentScans, RobotCentredTracker
 from loopline_odometry.variants.solvers.robot_frame import composed
 from loopline_shared.geometry.se3 import invert, make_pose, rotation_exp, rotation_log, transform
 from loopline_shared.geometry.time import SECOND
@@ -118,3 +119,24 @@ def test_two_steps_register_a_rigid_sweep_and_then_deskew_it_again(monkeypatch):
     first, second = np.mean(errors, axis=0)
     assert second < 0.7 * first
     assert track.ate < 0.05
+
+
+def test_recovery_does_not_move_the_robot_centred_filter_along_a_bare_tunnel(monkeypatch):
+    """Every scan is offered a perfect fit 3 m further on, as repeating paint can give."""
+
+    def on_the_next_dash(self, first, sweep, seconds):
+        if not first.system.free_directions:
+            return first
+        offered.append(sweep.stamp)
+        state = first.belief.state
+        moved = state._replace(position=state.position + 3 * first.system.free_directions[0])
+        return first._replace(belief=first.belief._replace(state=moved))
+
+    offered = []
+    drive = Drive(scenes.tunnel().world, along([(100, 0), (130, 0)], 2.0, 0.002, ramp_up=2.0), 1, beams=16)
+    messages, parts = list(drive.messages(3.0)), {"estimator": "robot-centred", "use_intensity": False}
+    undisturbed = Track(drive, messages, **parts).ate  # not small, as nothing shows the distance here
+    monkeypatch.setattr(Tracker, "_recover", on_the_next_dash)
+    monkeypatch.setattr(RobotCentredTracker, "_needs_recovery", lambda *_: True)
+    assert abs(Track(drive, messages, **parts).ate - undisturbed) < 0.01
+    assert len(offered) > 5
