@@ -52,10 +52,8 @@ class DenseSource(NamedTuple):
 
     def _report_missing_scans(self, found: int) -> None:
         """Warns of a known recording, which a full disk may have cut short. Any other is likely the wrong one."""
-        path, shortfall = (
-            self.settings.input.path,
-            f"has scans for only {found} of the result's {len(self.stamps)} poses",
-        )
+        path = self.settings.input.path
+        shortfall = f"has scans for only {found} of the result's {len(self.stamps)} poses"
         if not self.is_known_recording:
             raise InputError(f"{path} is not the recording that was mapped, or it has changed: it {shortfall}")
         if (warning := f"{path} {shortfall}, so the dense map has gaps") not in self.warnings:

@@ -28,6 +28,11 @@ class PointClasses(NamedTuple):
         """Whether curvature told any point from the others."""
         return bool(len(self.edges)) or not self.is_flat.all()
 
+    def flat_among(self, kept: Array) -> Array:
+        """Gives the places in `kept` of the flat points, or all its places if those are too few to register."""
+        flat = np.flatnonzero(self.is_flat[kept])
+        return flat if len(flat) >= SWEEP.fewest_points else np.arange(len(kept))
+
     def edges_or_poles(self, scan: Scan, kept: Array) -> Array:
         """Gives the edges' indices. In a scan without scan lines, upright lines among the `kept` points stand in."""
         if self.has_lines or len(kept) < SWEEP.fewest_points:

@@ -7,7 +7,6 @@ import numpy as np
 from loopline_odometry.local_map.interface import Residuals, SearchWidth
 from loopline_odometry.local_map.planes import PlaneMap
 from loopline_odometry.preprocessing.sweep import PlacedSweep, Sweep
-from loopline_odometry.preprocessing.thresholds import SWEEP
 from loopline_odometry.variants.features.curvature import classify_points
 from loopline_odometry.variants.features.thresholds import LINES
 from loopline_shared.arrays import Array
@@ -58,9 +57,7 @@ class EdgePlaneMap(PlaneMap):
 
     def prepare(self, scan: Scan, kept: Array) -> Sweep:
         classes = classify_points(scan, self._reflectance, self._calibration)
-        flat, edges = np.flatnonzero(classes.is_flat[kept]), classes.edges_or_poles(scan, kept)
-        if len(flat) < SWEEP.fewest_points:
-            flat = np.arange(len(kept))
+        flat, edges = classes.flat_among(kept), classes.edges_or_poles(scan, kept)
         features = flat, len(kept) + np.arange(len(edges))
         return Sweep.of(scan, np.concatenate([kept, edges]))._replace(features=features)
 

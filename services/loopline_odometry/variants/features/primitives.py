@@ -78,9 +78,7 @@ class PrimitiveMap(PlaneMap):
         classes = classify_points(scan, self._settings.reflectance)
         edges = classes.edges_or_poles(scan, kept)
         sweep = Sweep.of(scan, np.concatenate([kept, edges]))
-        flat = np.flatnonzero(classes.is_flat[kept])
-        if len(flat) < SWEEP.fewest_points:
-            flat = np.arange(len(kept))
+        flat = classes.flat_among(kept)
         is_ground, plane = on_ground(sweep.points[flat], self._up)
         if plane is not None:
             self._up = plane[:3]
