@@ -5,9 +5,10 @@ import numpy as np
 from loopline_odometry.estimate import Motion
 from loopline_odometry.filter.state import State
 from loopline_odometry.filter.tracker import TrackedScan
+from loopline_odometry.kernels.state import lidar_velocity
 from loopline_odometry.thresholds import PIPELINE
 from loopline_shared.arrays import Array
-from loopline_shared.geometry.se3 import UP, invert, make_pose, rotation_between, rotation_exp, rotation_log, skew
+from loopline_shared.geometry.se3 import UP, invert, make_pose, rotation_between, rotation_exp, rotation_log
 from loopline_shared.geometry.time import to_nanoseconds, to_seconds
 
 
@@ -50,13 +51,14 @@ class OdomFrame:
 
     def add(self, tracked: TrackedScan) -> Motion:
         """Makes a scan's motion the latest."""
+        angular_velocity = tracked.angular_velocity
         self.latest = Motion(
             stamp=tracked.sweep.stamp,
             odom_from_lidar=self._odom_from_world @ tracked.world_from_lidar,
-            velocity=self._lidar_velocity(tracked.belief.state, tracked.angular_velocity),
+            velocity=self._lidar_velocity(tracked.belief.state, angular_velocity),
             covariance=tracked.pose_covariance,
             tracking=tracked.tracking,
-            angular_velocity=tracked.angular_velocity,
+            angular_velocity=angular_velocity,
         )
         return self.latest
 
@@ -89,6 +91,4 @@ class OdomFrame:
 
     def _lidar_velocity(self, state: State, angular_velocity: Array) -> Array:
         """Gives 3, m/s in the odom frame. The state's is the IMU's, about which the LiDAR turns at 3, rad/s."""
-        rotation, lever_arm = state.imu_from_lidar[:3, :3], state.imu_from_lidar[:3, 3]
-        about_imu = skew(rotation @ angular_velocity) @ lever_arm
-        return self._odom_from_world[:3, :3] @ (state.velocity + state.rotation @ about_imu)
+        return lidar_velocity(state.vector, angular_velocity, self._odom_from_world)

@@ -241,7 +241,7 @@ class OdometryPipeline:
             motion=self.frame.add(tracked),
             starts_run=starts_run,
             up=state.gravity @ pose[:3, :3] / -GRAVITY if self._measures_gravity(tracked, tracker) else None,
-            up_sigma=math.sqrt(abs(covariance[s.GRAVITY_VECTOR, s.GRAVITY_VECTOR].trace()) / 2) / GRAVITY,
+            up_sigma=math.sqrt(abs(s.variance_of(covariance, s.GRAVITY_VECTOR)) / 2) / GRAVITY,
             up_epoch=self.supervisor.up_epoch,
             points=tracked.placed.points,
             world_from_lidar=pose,

@@ -94,7 +94,8 @@ class Session:
 
     def _live_pose(self, motion: Motion) -> LivePose:
         localization = self.localizer.localization(motion) if self.localizer else None
-        return LivePose(**self._run.ids, **motion._asdict(), localization=localization)
+        # Whoever receives it checks it, so it need not be checked here too.
+        return LivePose.model_construct(**self._run.ids, **motion._asdict(), localization=localization, received=0)
 
     def _begin_run(self) -> None:
         # The random part keeps runs apart on a robot whose clock starts at the same time after every boot.

@@ -61,17 +61,14 @@ class ImuSupervisor:
     def advise(self, tracker: Tracker, tracked: TrackedScan) -> bool:
         """Corrects the tracker's IMU, sets it aside or takes it up again. Says whether the model was corrected."""
         state = tracker.belief.state
-        present = self.model._replace(
-            rotation=state.imu_from_lidar[:3, :3], time_offset=state.time_offset, gyro_bias=state.gyro_bias
-        )
-        better = self._check(present, state, tracker.trusts_imu) if self._is_check_due(tracked.sweep.stamp) else None
-        is_corrected = better is not None and self._count_correction(present, better)
+        better = self._check(state, tracker.trusts_imu) if self._is_check_due(tracked.sweep.stamp) else None
+        is_corrected = better is not None and self._count_correction(self._model_in(state), better)
         if better:
             self._restart(tracker, tracked, better)
         elif self._gyro_misleads(did_before=not tracker.trusts_imu):
             tracker.trusts_imu = False
         elif not tracker.trusts_imu and tracked.imu.rates is not None:
-            self._restart(tracker, tracked, present)
+            self._restart(tracker, tracked, self._model_in(state))
         self.scans += 1
         if not tracker.trusts_imu and tracked.imu.rates is not None:
             self.scans_without_gyro += 1
@@ -82,11 +79,17 @@ class ImuSupervisor:
         self._checked_stamp = 0
         self.advise(tracker, tracked)
 
+    def _model_in(self, state: State) -> ImuModel:
+        """Gives the model with the filter's fine corrections."""
+        return self.model._replace(
+            rotation=state.imu_from_lidar[:3, :3], time_offset=state.time_offset, gyro_bias=state.gyro_bias
+        )
+
     def _update_errors(self, step: Step, state: State) -> None:
-        stamps = np.array([step.start, step.end]) + to_nanoseconds(state.time_offset)
-        gyro_rate = self._imu.mean_rate(stamps) - state.gyro_bias
-        gyro_error = math.dist(gyro_rate, state.imu_from_lidar[:3, :3] @ step.rate) ** 2
-        steady_error = math.dist((self._last_step or step).rate, step.rate) ** 2
+        offset = to_nanoseconds(state.time_offset)
+        expected = state.imu_from_lidar[:3, :3] @ step.rate + state.gyro_bias
+        gyro_error = math.dist(self._imu.mean_rate(step.start + offset, step.end + offset), expected.tolist()) ** 2
+        steady_error = math.dist((self._last_step or step).rate.tolist(), step.rate.tolist()) ** 2
         self._gyro_error += SUPERVISION.smoothing * (gyro_error - self._gyro_error)
         self._steady_error += SUPERVISION.smoothing * (steady_error - self._steady_error)
         self._last_step = step
@@ -104,9 +107,9 @@ class ImuSupervisor:
         self._checked_stamp = stamp
         return True
 
-    def _check(self, present: ImuModel, state: State, trusts_imu: bool) -> ImuModel | None:
+    def _check(self, state: State, trusts_imu: bool) -> ImuModel | None:
         """Gives a better model, if there is one. Else it notes where the accelerometer and the LiDAR disagree."""
-        steps = self._motion.steps()
+        present, steps = self._model_in(state), self._motion.steps()
 
         def check_at(time_offset: float) -> AccelerationCheck | None:
             return self._accelerations(steps, state, time_offset)
@@ -157,8 +160,8 @@ class ImuSupervisor:
         forces = self._imu.between(end - to_nanoseconds(tracked.seconds), end).forces
         force = np.zeros(3) if forces is None else world_from_imu[:3, :3] @ forces.mean(axis=0)
         state = State(
-            rotation=world_from_imu[:3, :3].copy(),
-            position=world_from_imu[:3, 3].copy(),
+            rotation=world_from_imu[:3, :3],
+            position=world_from_imu[:3, 3],
             velocity=old.velocity,
             gyro_bias=model.gyro_bias,
             gravity=-GRAVITY * force / np.linalg.norm(force) if force.any() else old.gravity,

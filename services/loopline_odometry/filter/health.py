@@ -5,9 +5,10 @@ from collections import defaultdict
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from loopline_odometry.filter.thresholds import HEALTH
 from loopline_odometry.filter.tracker import TrackedScan
-from loopline_shared.arrays import Array
 from loopline_shared.geometry.stretches import Stretch, extended
 from loopline_shared.geometry.time import to_seconds
 from loopline_shared.messages import Problem
@@ -48,8 +49,8 @@ class _LastScan(NamedTuple):
     """The motion that the next step is compared with."""
 
     stamp: int
-    position: Array  # 3, metres in the world
-    velocity: Array | None  # 3, m/s over the step that led there
+    position: list[float]  # 3, metres in the world
+    velocity: list[float] | None  # 3, m/s over the step that led there
 
 
 @dataclass
@@ -128,13 +129,12 @@ class TrackingHealth:
 
     def _check_step(self, tracked: TrackedScan) -> float:
         """Looks for a jump, and gives the step's length in metres."""
-        stamp, position, last = tracked.sweep.stamp, tracked.world_from_lidar[:3, 3], self._last
+        stamp, position, last = tracked.sweep.stamp, tracked.world_from_lidar[:3, 3].tolist(), self._last
         if last is None or stamp <= last.stamp:
             self._last = _LastScan(stamp, position, None)
             return 0.0
-        step = position - last.position
         seconds = to_seconds(stamp - last.stamp)
-        velocity = step / seconds
+        velocity = [(new - old) / seconds for new, old in zip(position, last.position, strict=True)]
         # The first fits after coasting take back what coasting got wrong, which the sigma has accounted for.
         if last.velocity is not None and self._fits_in_a_row > HEALTH.settling_scans:
             self._checked_steps += 1
@@ -146,7 +146,7 @@ class TrackingHealth:
                     self._jumps += 1
                     self._note("implausible_motion", Stretch(last.stamp, stamp, jump))
         self._last = _LastScan(stamp, position, velocity)
-        return math.hypot(*step)
+        return math.dist(position, last.position)
 
     def _check_sigma(self, tracked: TrackedScan, metres: float) -> None:
         sigma = tracked.position_sigma
@@ -203,8 +203,8 @@ class TrackingHealth:
         self._stretches[code] = extended(self._stretches[code], stretch)
 
 
-def _skips_scans(velocity: Array, last_velocity: Array) -> bool:
+def _skips_scans(velocity: list[float], last_velocity: list[float]) -> bool:
     """Says whether a step only goes farther the same way, as when scans are missing and the times were made up."""
     speed, last_speed = math.hypot(*velocity), math.hypot(*last_velocity)
-    is_same_way = velocity @ last_velocity > HEALTH.same_direction * speed * last_speed
+    is_same_way = np.dot(velocity, last_velocity) > HEALTH.same_direction * speed * last_speed
     return bool(is_same_way and last_speed < speed < HEALTH.most_missing * last_speed)

@@ -5,18 +5,18 @@ from typing import NamedTuple
 import numpy as np
 
 from loopline_odometry.filter import state as s
-from loopline_odometry.filter.process_noise import AdaptiveNoise, add_noise_after, with_noise_before
+from loopline_odometry.filter.process_noise import AdaptiveNoise
 from loopline_odometry.filter.state import Belief, State
 from loopline_odometry.imu.buffer import ImuInterval
 from loopline_odometry.kernels.deskew import sweep_poses
-from loopline_odometry.kernels.strapdown import integrate, relative_path
+from loopline_odometry.kernels.kalman import projected
+from loopline_odometry.kernels.propagation import add_noise_after, add_noise_before, integrate, transition_matrix
+from loopline_odometry.kernels.strapdown import relative_path
 from loopline_shared.arrays import Array
-from loopline_shared.geometry.se3 import rotation_exp, skew
 
 _KNOTS = np.linspace(-1, 0, 25)  # where in a sweep its poses are computed; points between them are interpolated
 _ZERO = np.zeros(3)
-_IDENTITY = np.eye(3)
-_STATE_IDENTITY = np.eye(s.SIZE)
+_NO_SAMPLES = np.zeros((0, 3))
 
 
 class Propagation(NamedTuple):
@@ -41,23 +41,15 @@ class Prediction(NamedTuple):
 
     def poses(self, state: State) -> Array:
         """Gives K x 3 x 4 world_from_lidar at the knots, if `state` is the one at the sweep's end (equation 8)."""
-        rate_change = state.rate_correction - self.state.rate_correction
-        if self.imu.rates is not None:
-            rate_change -= state.gyro_bias - self.state.gyro_bias
-        offset_change = state.time_offset - self.state.time_offset
-        rotation = state.rotation @ rotation_exp(self.end_rate * offset_change)
-        position = state.position + state.velocity * offset_change
-        return sweep_poses(
-            self.knots, self.relative, rotation, position, state.velocity, rate_change, state.imu_from_lidar
-        )
+        has_rates = self.imu.rates is not None
+        return sweep_poses(self.knots, self.relative, self.state.vector, state.vector, self.end_rate, has_rates)
 
 
 def predict(belief: Belief, imu: ImuInterval, seconds: float, span: float, adaptive: AdaptiveNoise) -> Prediction:
-    """Predicts `seconds` ahead, to the end of a sweep that lasts `span` seconds (equation 5)."""
+    """Predicts `seconds` ahead, to the end of a sweep that lasts `span` seconds."""
     propagation = propagate(belief.state, imu, seconds)
     jacobian = s.padded(transition(imu, propagation, seconds), len(belief.covariance))
-    covariance = jacobian @ with_noise_before(belief.covariance, imu, seconds, adaptive) @ jacobian.T
-    add_noise_after(covariance, propagation.state, imu, seconds, adaptive)
+    covariance = carried(belief.covariance, jacobian, propagation.state, imu, seconds, adaptive)
     gravity = _ZERO if imu.forces is None else belief.state.gravity
     knots = _KNOTS * span
     relative = relative_path(propagation.times, propagation.path, propagation.velocity_change, gravity, knots)
@@ -65,20 +57,9 @@ def predict(belief: Belief, imu: ImuInterval, seconds: float, span: float, adapt
 
 
 def propagate(state: State, imu: ImuInterval, seconds: float) -> Propagation:
-    """Integrates the IMU (equation 3). Without a gyro the rate stays; without an accelerometer, the velocity."""
-    zeros = np.zeros((len(imu.times), 3))
-    rates = zeros + state.rate_correction if imu.rates is None else imu.rates - state.gyro_bias
-    forces = zeros if imu.forces is None else imu.forces - state.accel_bias
-    gravity = _ZERO if imu.forces is None else state.gravity
-    times, path, velocity_change = integrate(state.rotation, imu.times, forces, rates, seconds)
-    propagated = state._replace(
-        rotation=path[-1, :, :3].copy(),
-        position=state.position + (state.velocity + gravity * (seconds / 2)) * seconds + path[-1, :, 3],
-        velocity=state.velocity + gravity * seconds + velocity_change,
-        rate_correction=state.rate_correction if imu.rates is None else _ZERO,
-    )
-    last_sample = min(int(imu.times.searchsorted(seconds)), len(imu.times) - 1)
-    return Propagation(propagated, times, path, velocity_change, rates[last_sample])
+    """Integrates the IMU (equation 3)."""
+    end, times, path, velocity_change, end_rate = integrate(state.vector, *_samples(imu), seconds)
+    return Propagation(State(end), times, path, velocity_change, end_rate)
 
 
 def transition(imu: ImuInterval, propagation: Propagation, seconds: float) -> Array:
@@ -86,18 +67,21 @@ def transition(imu: ImuInterval, propagation: Propagation, seconds: float) -> Ar
 
     One step covers all the IMU samples in between.
     """
-    rotation_integral = propagation.path[:, :, :3].sum(axis=0) * (seconds / len(propagation.path))
-    jacobian = _STATE_IDENTITY.copy()
-    jacobian[s.POSITION, s.VELOCITY] = seconds * _IDENTITY
-    jacobian[s.ATTITUDE, s.RATE_CORRECTION] = rotation_integral
-    if imu.forces is not None:
-        velocity_by_attitude = skew(-propagation.velocity_change)
-        jacobian[s.VELOCITY, s.ATTITUDE] = velocity_by_attitude
-        jacobian[s.POSITION, s.ATTITUDE] = skew(-propagation.path[-1, :, 3])
-        jacobian[s.VELOCITY, s.RATE_CORRECTION] = velocity_by_attitude @ rotation_integral / 2
-        jacobian[s.VELOCITY, s.ACCEL_BIAS] = -rotation_integral
-        jacobian[s.VELOCITY, s.GRAVITY_VECTOR] = seconds * _IDENTITY
-        jacobian[s.POSITION, s.ACCEL_BIAS.start :] = jacobian[s.VELOCITY, s.ACCEL_BIAS.start :] * (seconds / 2)
-    if imu.rates is not None:
-        jacobian[: s.VELOCITY.stop, s.GYRO_BIAS] = -jacobian[: s.VELOCITY.stop, s.RATE_CORRECTION]
-    return jacobian
+    has_forces, has_rates = imu.forces is not None, imu.rates is not None
+    return transition_matrix(propagation.path, propagation.velocity_change, seconds, has_forces, has_rates)
+
+
+def carried(
+    covariance: Array, jacobian: Array, end: State, imu: ImuInterval, seconds: float, adaptive: AdaptiveNoise
+) -> Array:
+    """Carries a covariance through a transition to the state `end`, and adds the process noise (equation 5)."""
+    (times, forces, rates), learnt = _samples(imu), adaptive.variances(imu)
+    covariance = covariance.copy()
+    add_noise_before(covariance, times, forces, rates, seconds, learnt)
+    covariance = projected(jacobian, covariance)[1]
+    add_noise_after(covariance, end.vector, times, forces, rates, seconds, learnt)
+    return covariance
+
+
+def _samples(imu: ImuInterval) -> tuple[Array, Array, Array]:
+    return imu.times, _NO_SAMPLES if imu.forces is None else imu.forces, _NO_SAMPLES if imu.rates is None else imu.rates

@@ -21,22 +21,12 @@ class UpdateThresholds:
 
 
 @dataclass(frozen=True)
-class ProcessNoise:
-    """Floors of the process noise. What the samples themselves show is added, so no data sheet is needed."""
+class AdaptiveNoiseThresholds:
+    """How process noise is learnt from the updates. Its floors are compiled in, from kernels/thresholds.py."""
 
-    gyro: float = 2e-4  # rad/s per root Hz, of a good MEMS gyro
-    accelerometer: float = 5e-3  # m/s2 per root Hz, of a good MEMS accelerometer
-    gyro_bias_walk: float = 5e-5  # rad/s per root second
-    accelerometer_bias_walk: float = 1e-3  # m/s2 per root second
-    time_offset_walk: float = 1e-4  # seconds per root second; free clocks part by tens of microseconds a second
-    gyro_scale_error: float = 0.003  # of the rate, which the state does not model
-    map_tilt_walk: float = 5e-5  # radians per root metre; gravity is held in the map's frame, whose tilt drifts
-    unsteadiness: float = 0.1  # of a change in velocity or rate, that happens within one scan without an IMU
     least_rate_change: float = 0.03  # rad/s from one scan to the next, without an IMU
     least_velocity_change: float = 0.1  # m/s, the same
     first_change: float = 0.3  # rad/s and m/s from one scan to the next, before any correction has been seen
-    sample_error_share: float = 0.3  # of the squared difference between neighbouring samples; the rest is motion
-    single_sample_variance: float = 0.01  # squared units of a reading, where one sample cannot show its own noise
     adaptive_share: float = 0.3  # of the corrections with an IMU; well below 1, so that noise cannot feed on itself
     rise: float = 0.3  # weight of a larger correction, so that the noise follows a jolt at once
     fall: float = 0.1  # weight of a smaller one
@@ -107,7 +97,7 @@ class HealthThresholds:
 
 
 UPDATE = UpdateThresholds()
-NOISE = ProcessNoise()
+ADAPTIVE = AdaptiveNoiseThresholds()
 TRACKING = TrackingThresholds()
 RECOVERY = RecoveryThresholds()
 HEALTH = HealthThresholds()

@@ -6,13 +6,14 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from loopline_odometry.filter import state as s
-from loopline_odometry.filter.iekf import Filter, Update, pose_covariance, sweep_jacobian
+from loopline_odometry.filter.iekf import Filter, Update, sweep_jacobian
 from loopline_odometry.filter.prediction import Prediction, predict, propagate
 from loopline_odometry.filter.process_noise import AdaptiveNoise
 from loopline_odometry.filter.recovery import motion_over_missing_scans, recover
 from loopline_odometry.filter.state import Belief, State
 from loopline_odometry.filter.thresholds import RECOVERY, TRACKING
 from loopline_odometry.imu.buffer import NO_IMU, ImuBuffer, ImuInterval
+from loopline_odometry.kernels.kalman import pose_covariance
 from loopline_odometry.local_map.interface import LinearSystem, LocalMap, turned
 from loopline_odometry.preprocessing.sweep import PlacedSweep, Sweep
 from loopline_shared.arrays import Array
@@ -49,7 +50,7 @@ class TrackedScan(NamedTuple):
     @property
     def position_sigma(self) -> float:
         """The position's sigma in metres, against the local map."""
-        return math.sqrt(max(self.pose_covariance[3:, 3:].trace(), 0.0))
+        return math.sqrt(max(s.variance_of(self.pose_covariance, s.POSITION), 0.0))
 
 
 class Aided(NamedTuple):
@@ -89,7 +90,6 @@ class Tracker:
         self._imu_stamp = stamp + to_nanoseconds(belief.state.time_offset)  # the state lives on the IMU's clock
         self._earlier = belief.state  # one scan before the belief's
         self._usual_score = 0.0
-        self._worst_fit = 0.0  # of the last accepted update, kept because it takes an eigendecomposition
         self._odometer = 0.0
         self._has_map = False
         local_map.clear()
@@ -125,7 +125,7 @@ class Tracker:
             imu=imu,
             seconds=seconds,
             system=update.system if update else None,
-            worst_fit=self._worst_fit if update else 0.0,
+            worst_fit=update.system.fitness.worst_fit if update else 0.0,
             background_offset=background_offset,
             is_aided=aided.is_sound,
         )
@@ -161,19 +161,17 @@ class Tracker:
         """Gives None for the first sweep, an empty one, and one that fits nowhere."""
         if sweep.is_empty:
             return None
-        self._map.set_sweep(sweep._replace(lacks_gyro=prediction.imu.rates is None))
+        self._map.set_sweep(sweep._replace(lacks_gyro=True) if prediction.imu.rates is None else sweep)
         if not self._has_map:
             return None
         update = self._update(prediction, sweep)
-        score, worst_fit = update.system.fitness.score, update.system.fitness.worst_fit
-        if self._needs_recovery(update, score, worst_fit):
+        if self._needs_recovery(update):
             update = self._recover(update, sweep, seconds)
-            score, worst_fit = update.system.fitness.score, update.system.fitness.worst_fit
-        fits = not (update.system.fitness.share < TRACKING.least_share or worst_fit < TRACKING.least_fit)
-        if not (fits and np.isfinite(update.belief.covariance.sum())):
+        fitness = update.system.fitness
+        fits = fitness.share >= TRACKING.least_share and fitness.worst_fit >= TRACKING.least_fit
+        if not (fits and math.isfinite(update.belief.covariance.sum())):
             return None
-        self._usual_score += TRACKING.score_smoothing * (score - self._usual_score)
-        self._worst_fit = worst_fit
+        self._usual_score += TRACKING.score_smoothing * (fitness.score - self._usual_score)
         return update
 
     def _update(self, prediction: Prediction, sweep: Sweep) -> Update:
@@ -182,7 +180,8 @@ class Tracker:
     def _least_information(self, sweep: Sweep) -> float:
         return self.aid.least_information(sweep.stamp) if self.aid else 0.0
 
-    def _needs_recovery(self, update: Update, score: float, worst_fit: float) -> bool:
+    def _needs_recovery(self, update: Update) -> bool:
+        score, worst_fit = update.system.fitness.score, update.system.fitness.worst_fit
         least_score = (TRACKING.suspect_score - update.system.score_variability) * self._usual_score
         # With a confident IMU, a drop in the score is only the view changing.
         has_dropped = score < least_score and not _is_confident(update.prediction)
@@ -224,7 +223,7 @@ class Tracker:
             # The first sweep defines the map, so its pose is as certain as the start was.
             self.belief = Belief(prediction.state, prediction.covariance if self._has_map else before.covariance)
         self._earlier = before.state
-        self._odometer += math.dist(before.state.position, self.belief.state.position)
+        self._odometer += math.dist(before.state.position.tolist(), self.belief.state.position.tolist())
 
     def _take_aid(self, update: Update | None, prediction: Prediction, stamp: int, seconds: float) -> Aided:
         """Lets the aid update the belief, along the directions that the scan's update left free."""
@@ -238,8 +237,8 @@ class Tracker:
         return aided
 
     def _find_moving_surfaces(self, placed: PlacedSweep, prediction: Prediction) -> float:
-        is_slow = math.hypot(*prediction.state.velocity) < TRACKING.queue_speed
-        is_straight = math.hypot(*prediction.end_rate) < TRACKING.steady_rate
+        is_slow = math.hypot(*prediction.state.velocity.tolist()) < TRACKING.queue_speed
+        is_straight = math.hypot(*prediction.end_rate.tolist()) < TRACKING.steady_rate
         can_tell = is_slow and is_straight and _is_confident(prediction)
         return self._map.find_moving_surfaces(placed, prediction.state.gravity / -GRAVITY if can_tell else None)
 
@@ -255,22 +254,22 @@ class Tracker:
     def _remember_rate(self, prediction: Prediction) -> None:
         """Keeps the gyro's last rate, which is the best guess should it fail next."""
         if prediction.imu.rates is not None:
-            self.belief = self.belief._replace(state=self.belief.state._replace(rate_correction=prediction.end_rate))
+            self.belief = Belief(self.belief.state._replace(rate_correction=prediction.end_rate), self.belief.covariance)
 
     def _pose_covariance(
         self, update: Update | None, prediction: Prediction, world_from_lidar: Array, aided: Aided
     ) -> Array:
         jacobian = update.jacobian if update else sweep_jacobian(prediction)
-        if aided.drift is None:
-            return pose_covariance(jacobian, (update or self).belief.covariance, world_from_lidar)
-        covariance = self.belief.covariance.copy()
-        covariance[s.POSITION, s.POSITION] += aided.drift
-        return pose_covariance(jacobian, covariance, world_from_lidar)
+        covariance = (update or self).belief.covariance
+        if aided.drift is not None:
+            covariance = self.belief.covariance.copy()
+            covariance[s.POSITION, s.POSITION] += aided.drift
+        return pose_covariance(jacobian, np.ascontiguousarray(covariance), world_from_lidar)
 
 
 def _is_confident(prediction: Prediction) -> bool:
-    variance = prediction.covariance[s.VELOCITY, s.VELOCITY].trace()
-    return prediction.imu.is_complete and bool(variance < TRACKING.confident_velocity**2)
+    variance = s.variance_of(prediction.covariance, s.VELOCITY)
+    return prediction.imu.is_complete and variance < TRACKING.confident_velocity**2
 
 
 def has_slid(first: Update, other: Update) -> bool:
@@ -280,4 +279,4 @@ def has_slid(first: Update, other: Update) -> bool:
 
 
 def _has_uncertain_attitude(prediction: Prediction) -> bool:
-    return bool(prediction.covariance[s.ATTITUDE, s.ATTITUDE].trace() > 3 * TRACKING.uncertain_attitude**2)
+    return s.variance_of(prediction.covariance, s.ATTITUDE) > 3 * TRACKING.uncertain_attitude**2

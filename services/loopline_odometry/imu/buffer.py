@@ -5,15 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from loopline_odometry.imu.thresholds import SAMPLES
-from loopline_odometry.kernels.strapdown import mean_between, stuck_channels
+from loopline_odometry.kernels.strapdown import append_samples, mean_until, samples_between, stuck_channels
 from loopline_odometry.kernels.thresholds import STRAPDOWN
 from loopline_shared.arrays import Array
 from loopline_shared.geometry.time import SECOND, to_nanoseconds
+from loopline_shared.kernels.eigen import Triple
 from loopline_shared.messages import Imu
 
 _NARROWEST_RANGES = np.repeat([STRAPDOWN.smallest_force_range, STRAPDOWN.smallest_rate_range], 3)
 _ACCELEROMETER_BITS, _GYRO_BITS = 0b000111, 0b111000  # of the six channels
-_NEVER = 2**62
 
 
 class ImuInterval(NamedTuple):
@@ -46,50 +46,49 @@ class ImuBuffer:
     def __init__(self) -> None:
         self.force_scale = 1.0  # corrects the forces; with 0 there are none
         self.rate_scale = 1.0  # corrects the rates
-        self._stamps = np.zeros(0, np.int64)
-        self._values = np.zeros((0, 6))
-        self._unmerged: list[Imu] = []
-        self._first_stamp = _NEVER
+        self.newest: int | None = None  # stamp
+        self._all_stamps, self._all_values = np.zeros(0, np.int64), np.zeros((0, 6))  # with room for more
+        self._first = self._end = 0  # of the rows that are kept
+        self._first_stamp: int | None = None
         self._is_noisy = False
 
     def add(self, imu: Imu) -> None:
         """Takes samples in. One that is not later than all before it is dropped."""
-        self._unmerged.append(imu)
-        if len(self._unmerged) > SAMPLES.most_unmerged:
-            self._merge()
-
-    @property
-    def newest(self) -> int | None:
-        self._merge()
-        return int(self._stamps[-1]) if len(self._stamps) else None
+        if not len(imu.stamps):
+            return
+        if self._end + len(imu.stamps) > len(self._all_stamps):
+            self._make_room(len(imu.stamps))
+        self._end = append_samples(
+            self._all_stamps, self._all_values, self._end, imu.stamps, imu.acceleration, imu.angular_velocity
+        )
+        self._first = max(self._first, self._end - SAMPLES.most_samples)
+        self.newest = self._all_stamps.item(self._end - 1)
+        if self._first_stamp is None:
+            self._first_stamp = imu.stamps.item(0)
 
     def between(self, start: int, end: int) -> ImuInterval:
         """Gives the corrected samples between two stamps, without a sensor that is frozen or saturated."""
-        if self.newest is None:
+        if self.newest is None or self._first_stamp is None:
             return NO_IMU
-        first = max(int(self._stamps.searchsorted(start, "right")) - 1, 0)
-        last = int(self._stamps.searchsorted(end)) + 1
-        times = (self._stamps[first:last] - start) / SECOND
-        longest_gap = max(times[0], (end - start) / SECOND - times[-1], (times[1:] - times[:-1]).max(initial=0))
+        first, times, forces, rates, longest_gap = self._samples_between(start, end)
         if longest_gap > SAMPLES.longest_gap:
-            is_at_an_end = start < self._first_stamp or 0 < end - self._stamps[-1] < to_nanoseconds(SAMPLES.ragged_end)
+            is_at_an_end = start < self._first_stamp or 0 < end - self.newest < to_nanoseconds(SAMPLES.ragged_end)
             return NO_IMU if is_at_an_end else NO_IMU._replace(fault="the IMU had a gap")
-        values, stuck = self._values[first:last], self._stuck_channels(first, last)
-        forces = None if stuck & _ACCELEROMETER_BITS or not self.force_scale else values[:, :3] * self.force_scale
-        rates = None if stuck & _GYRO_BITS else values[:, 3:] * self.rate_scale
-        return ImuInterval(times, forces, rates, _describe(stuck) if stuck else None)
+        stuck = self._stuck_channels(first, first + len(times))
+        return ImuInterval(
+            times,
+            None if stuck & _ACCELEROMETER_BITS or not self.force_scale else forces,
+            None if stuck & _GYRO_BITS else rates,
+            _describe(stuck) if stuck else None,
+        )
 
-    def mean_rate(self, span: Array) -> Array:
-        """Gives the gyro's corrected mean, in rad/s, between the two stamps of `span`."""
-        self._merge()
-        first, last = self._stamps.searchsorted(span).tolist()
-        near = slice(max(first - 1, 0), last + 1)
-        times = (self._stamps[near] - span[0]) / SECOND
-        return mean_between(times, self._values[near, 3:] * self.rate_scale, (span[None] - span[0]) / SECOND)[0]
+    def mean_rate(self, start: int, end: int) -> Triple:
+        """Gives the gyro's corrected mean, in rad/s, between two stamps."""
+        _, times, _, rates, _ = self._samples_between(start, end)
+        return mean_until(times, rates, (end - start) / SECOND)
 
     def means(self, stamps: Array) -> Array:
         """Gives the six channels' raw means between neighbouring stamps on the last axis, or NaN beyond them."""
-        self._merge()
         times = (self._stamps - self._stamps[0]) / SECOND
         wanted = (stamps - self._stamps[0]) / SECOND
         areas = np.diff(times)[:, None] * (self._values[1:] + self._values[:-1]) / 2
@@ -98,9 +97,25 @@ class ImuBuffer:
         return np.diff(at_stamps, axis=-2) / np.diff(wanted)[..., None]
 
     def forget_before(self, stamp: int) -> None:
-        self._merge()
-        first = max(int(self._stamps.searchsorted(stamp)) - SAMPLES.context, 0)
-        self._stamps, self._values = self._stamps[first:], self._values[first:]
+        self._first += max(int(self._stamps.searchsorted(stamp)) - SAMPLES.context, 0)
+
+    @property
+    def _stamps(self) -> Array:
+        return self._all_stamps[self._first : self._end]
+
+    @property
+    def _values(self) -> Array:
+        return self._all_values[self._first : self._end]
+
+    def _samples_between(self, start: int, end: int) -> tuple[int, Array, Array, Array, float]:
+        return samples_between(self._stamps, self._values, start, end, float(self.force_scale), float(self.rate_scale))
+
+    def _make_room(self, more: int) -> None:
+        """Moves the kept rows to arrays with as many again to spare, so that each is seldom copied."""
+        kept = self._end - self._first
+        self._all_stamps = np.concatenate([self._stamps, np.zeros(kept + more, np.int64)])
+        self._all_values = np.concatenate([self._values, np.zeros((kept + more, 6))])
+        self._first, self._end = 0, kept
 
     def _stuck_channels(self, first: int, last: int) -> int:
         """Gives a bit for each channel that is frozen or saturated in these rows.
@@ -119,19 +134,6 @@ class ImuBuffer:
             return repeating
         is_extreme = np.abs(self._values[first:last]).max(axis=0) > _NARROWEST_RANGES
         return repeating & int(is_extreme @ (1 << np.arange(6)))
-
-    def _merge(self) -> None:
-        if not self._unmerged:
-            return
-        rows = [np.concatenate([imu.acceleration, imu.angular_velocity], axis=1) for imu in self._unmerged]
-        stamps = np.concatenate([self._stamps, *(imu.stamps for imu in self._unmerged)])
-        values = np.concatenate([self._values, *rows])
-        if (stamps[1:] <= stamps[:-1]).any():
-            is_later = np.append(True, stamps[1:] > np.maximum.accumulate(stamps)[:-1])
-            stamps, values = stamps[is_later], values[is_later]
-        self._first_stamp = min(self._first_stamp, int(stamps.min(initial=_NEVER)))
-        self._stamps, self._values = stamps[-SAMPLES.most_samples :], values[-SAMPLES.most_samples :]
-        self._unmerged = []
 
 
 def _describe(stuck: int) -> str:

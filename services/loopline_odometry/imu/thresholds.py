@@ -10,7 +10,6 @@ class SampleThresholds:
     longest_gap: float = 0.16  # seconds; a 10 Hz IMU still counts as present
     ragged_end: float = 0.5  # seconds by which a recorder may stop one sensor before another
     most_samples: int = 1 << 20  # kept, which bounds the memory while no scan comes
-    most_unmerged: int = 1000  # messages, for the same
     context: int = 12  # earlier samples that are needed to tell a frozen channel
     history: int = 400  # earlier samples that show how a channel usually behaves
     noisy_share: float = 0.2  # of samples at which a noisy channel changes direction; white noise gives two thirds

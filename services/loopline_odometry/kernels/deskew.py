@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from loopline_odometry.kernels import state as s
 from loopline_odometry.kernels.rotations import compose, load, rotate, rotation_over, step, store
+from loopline_odometry.kernels.state import part
 from loopline_shared.arrays import Array
 from loopline_shared.kernels.eigen import Triple
 from loopline_shared.kernels.jit import kernel, leaf
@@ -12,34 +14,25 @@ Row = tuple[float, float, float, float]  # of a pose
 
 
 @kernel
-def sweep_poses(
-    times: Array,
-    relative: Array,
-    rotation: Array,
-    position: Array,
-    velocity: Array,
-    rate_correction: Array,
-    imu_from_lidar: Array,
-) -> Array:
+def sweep_poses(times: Array, relative: Array, predicted: Array, state: Array, end_rate: Array, has_rates: bool) -> Array:
     """Gives the K x 3 x 4 world_from_lidar poses at K `times` (equation 8 of docs/estimator.md).
 
-    Times are seconds from the sweep's end, `relative` is from relative_path, and the rest is the State at that end.
+    Times are seconds from the sweep's end. `relative` and `end_rate` are what was predicted with the state's vector
+    `predicted`, and `state` is the one to be used at that end.
     """
+    rate_change = step(part(state, s.RATE_CORRECTION), part(predicted, s.RATE_CORRECTION), -1.0)
+    if has_rates:
+        rate_change = step(rate_change, step(part(state, s.GYRO_BIAS), part(predicted, s.GYRO_BIAS), -1.0), -1.0)
+    offset_change, velocity = state[s.TIME_OFFSET] - predicted[s.TIME_OFFSET], part(state, s.VELOCITY)
+    attitude = compose(s.rotation_of(state), rotation_over(part(end_rate, 0), offset_change))
     poses = np.empty((len(times), 3, 4))
-    attitude, lever_arm = load(rotation), (imu_from_lidar[0, 3], imu_from_lidar[1, 3], imu_from_lidar[2, 3])
-    for index, time in enumerate(times):
-        knot = relative[index]
-        attitude_then = compose(
-            compose(attitude, load(knot)),
-            rotation_over((rate_correction[0], rate_correction[1], rate_correction[2]), time),
-        )
-        place = step((position[0], position[1], position[2]), (velocity[0], velocity[1], velocity[2]), time)
+    for index in range(len(times)):
+        time, knot = times[index], relative[index]
+        attitude_then = compose(compose(attitude, load(knot)), rotation_over(rate_change, time))
+        place = step(part(state, s.POSITION), velocity, offset_change + time)
         place = step(place, rotate(attitude, (knot[0, 3], knot[1, 3], knot[2, 3])), 1.0)
-        store(
-            poses[index],
-            compose(attitude_then, load(imu_from_lidar)),
-            step(place, rotate(attitude_then, lever_arm), 1.0),
-        )
+        place = step(place, rotate(attitude_then, s.lever_arm_of(state)), 1.0)
+        store(poses[index], compose(attitude_then, s.extrinsic_rotation_of(state)), place)
     return poses
 
 

@@ -4,12 +4,13 @@ import math
 
 import numpy as np
 
-from loopline_odometry.kernels.rotations import step
+from loopline_odometry.kernels.rotations import rotate, step, transposed
 from loopline_odometry.kernels.thresholds import PATCH
 from loopline_shared.arrays import Array
 from loopline_shared.kernels.cells import bucket_of, cell_key
-from loopline_shared.kernels.eigen import dot
-from loopline_shared.kernels.jit import kernel
+from loopline_shared.kernels.eigen import Symmetric, Triple, dot, eigenvalues
+from loopline_shared.kernels.jit import kernel, leaf
+from loopline_shared.kernels.normal_equations import whitening
 from loopline_shared.kernels.voxels import MATCH_OFFSET, MATCH_VARIANCE, triple
 
 # A patch's row: its centre, its normal, and the scans since it was seen to move.
@@ -20,40 +21,46 @@ _SIGMAS, _COUNT = 6, 7
 _SUM_ROW = 8
 
 
-@kernel
-def sigmas_off_planes(points: Array, matches: Array) -> Array:
-    """Gives each of N x 3 world points' residual against its row of `matches`, in clipped sigmas; NaN without one."""
-    sigmas = np.full(len(points), np.nan)
-    for index in range(len(points)):
-        if matches[index, MATCH_VARIANCE] < np.inf:
-            metres = dot(triple(matches, index, 0), triple(points, index, 0)) - matches[index, MATCH_OFFSET]
-            unclipped = metres / math.sqrt(matches[index, MATCH_VARIANCE])
-            sigmas[index] = min(max(unclipped, -PATCH.largest_residual), PATCH.largest_residual)
-    return sigmas
+@leaf
+def _sigmas_off_plane(points: Array, matches: Array, index: int) -> float:
+    """Gives a world point's residual against its row of `matches`, in clipped sigmas."""
+    metres = dot(triple(matches, index, 0), triple(points, index, 0)) - matches[index, MATCH_OFFSET]
+    sigmas = metres / math.sqrt(matches[index, MATCH_VARIANCE])
+    return min(max(sigmas, -PATCH.largest_residual), PATCH.largest_residual)
+
+
+@leaf
+def _plus_square(s: Symmetric, v: Triple) -> Symmetric:
+    x, y, z = v
+    return s[0] + x * x, s[1] + x * y, s[2] + x * z, s[3] + y * y, s[4] + y * z, s[5] + z * z
 
 
 @kernel
 def background(
-    points: Array, matches: Array, sigmas: Array, origin: Array, nearest: float
-) -> tuple[Array, Array, Array]:
-    """Sums over the matched points more than `nearest` metres from `origin`, in world axes.
+    points: Array, matches: Array, origin: Array, nearest: float, prior: float
+) -> tuple[Symmetric, float, float]:
+    """Measures the matched ones of N x 3 world points that are more than `nearest` metres from `origin`.
 
-    Gives the 3 x 3 scatter of their normals, the normals' sum weighted by `sigmas`, and the scatter of their rays.
+    Gives the scatter of their normals; their spread in metres across their main direction; and the sigmas by which
+    they miss their planes in one direction, against `prior` points that face each way and miss nothing.
     """
-    scatter, pull, spread = np.zeros((3, 3)), np.zeros(3), np.zeros((3, 3))
+    scatter = spread = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+    pull = (0.0, 0.0, 0.0)
     for index in range(len(points)):
         ray = step(triple(points, index, 0), (origin[0], origin[1], origin[2]), -1.0)
-        if matches[index, MATCH_VARIANCE] < np.inf and dot(ray, ray) > nearest * nearest:
-            for row in range(3):
-                pull[row] += matches[index, row] * sigmas[index]
-                for column in range(3):
-                    scatter[row, column] += matches[index, row] * matches[index, column]
-                    spread[row, column] += ray[row] * ray[column]
-    return scatter, pull, spread
+        if (matches[index, MATCH_VARIANCE] < np.inf) & (dot(ray, ray) > nearest * nearest):
+            normal = triple(matches, index, 0)
+            scatter, spread = _plus_square(scatter, normal), _plus_square(spread, ray)
+            pull = step(pull, normal, _sigmas_off_plane(points, matches, index))
+    xx, xy, xz, yy, yz, zz = scatter
+    root = whitening((xx + prior, xy, xz, yy + prior, yz, zz + prior))
+    offset = rotate(transposed(root), rotate(root, pull))
+    width = math.sqrt(max(eigenvalues(spread)[1], 0.0) / (xx + yy + zz + 1e-12))
+    return scatter, width, math.sqrt(dot(offset, offset))
 
 
 @kernel
-def moved_patches(points: Array, matches: Array, sigmas: Array, origin: Array, size: float, reach: float) -> Array:
+def moved_patches(points: Array, matches: Array, origin: Array, size: float, reach: float) -> Array:
     """Gives a PATCH_ROW for each patch whose points miss their planes to one side.
 
     A patch is the points of one cell of `size` metres, within `reach` of `origin`, whose normals share a main axis.
@@ -81,7 +88,7 @@ def moved_patches(points: Array, matches: Array, sigmas: Array, origin: Array, s
         for k in range(3):
             sums[row, PATCH_CENTRE + k] += point[k]
             sums[row, PATCH_NORMAL + k] += side * normal[k]
-        sums[row, _SIGMAS] += side * sigmas[index]
+        sums[row, _SIGMAS] += side * _sigmas_off_plane(points, matches, index)
         sums[row, _COUNT] += 1
     patches, moved = np.zeros((count, PATCH_ROW)), 0
     for row in range(count):
@@ -99,10 +106,10 @@ def moved_patches(points: Array, matches: Array, sigmas: Array, origin: Array, s
 def near_patches(points: Array, matches: Array, patches: Array, reach: float) -> Array:
     """Tells which of N x 3 points lie within `reach` metres of a patch, on a plane that faces its way."""
     is_near = np.zeros(len(points), np.bool_)
-    for index in range(len(points)):
-        point = triple(points, index, 0)
-        for patch in range(len(patches)):
-            away = step(point, triple(patches, patch, PATCH_CENTRE), -1.0)
+    for patch in range(len(patches)):
+        centre = triple(patches, patch, PATCH_CENTRE)
+        for index in range(len(points)):
+            away = step(triple(points, index, 0), centre, -1.0)
             if dot(away, away) < reach * reach and matches[index, MATCH_VARIANCE] < np.inf:
                 cosine = dot(triple(matches, index, 0), triple(patches, patch, PATCH_NORMAL))
                 is_near[index] |= abs(cosine) > PATCH.same_face

@@ -5,7 +5,7 @@ import math
 from loopline_shared.arrays import Array
 from loopline_shared.kernels.eigen import Triple, dot
 from loopline_shared.kernels.jit import leaf
-from loopline_shared.kernels.voxels import triple
+from loopline_shared.kernels.voxels import put, triple
 
 Matrix = tuple[Triple, Triple, Triple]  # rows
 
@@ -21,6 +21,18 @@ def store(target: Array, rotation: Matrix, translation: Triple) -> None:
     for row in range(3):
         target[row, 0], target[row, 1], target[row, 2] = rotation[row]
         target[row, 3] = translation[row]
+
+
+@leaf
+def put_block(target: Array, row: int, column: int, block: Matrix, scale: float) -> None:
+    """Writes a 3 x 3 block that begins at this row and column, multiplied by `scale`."""
+    for k in range(3):
+        put(target, row + k, column, block[k], scale)
+
+
+@leaf
+def skew(v: Triple) -> Matrix:
+    return (0.0, -v[2], v[1]), (v[2], 0.0, -v[0]), (-v[1], v[0], 0.0)
 
 
 @leaf

@@ -1,17 +1,17 @@
-"""Integrates IMU samples, and samples the path that results."""
+"""Reads IMU samples between two times, and samples the path that they integrate to."""
 
 import numpy as np
 
-from loopline_odometry.kernels.rotations import compose, load, rotate, rotation_over, step, store, transposed
+from loopline_odometry.kernels.rotations import compose, load, rotate, step, store, transposed
 from loopline_odometry.kernels.thresholds import STRAPDOWN
 from loopline_shared.arrays import Array
 from loopline_shared.kernels.eigen import Triple
 from loopline_shared.kernels.jit import kernel, leaf
-from loopline_shared.kernels.voxels import triple
+from loopline_shared.kernels.voxels import put, triple
 
 
 @leaf
-def _reading(times: Array, values: Array, after: int, time: float) -> Triple:
+def reading_at(times: Array, values: Array, after: int, time: float) -> Triple:
     """Interpolates between the samples around `time`, and holds the first and the last beyond them."""
     low, high = max(after - 1, 0), min(after, len(times) - 1)
     share = (time - times[low]) / (times[high] - times[low]) if high > low else 0.0
@@ -20,47 +20,18 @@ def _reading(times: Array, values: Array, after: int, time: float) -> Triple:
 
 
 @kernel
-def integrate(rotation: Array, times: Array, forces: Array, rates: Array, seconds: float) -> tuple[Array, Array, Array]:
-    """Integrates N samples from time 0 to `seconds`, from rest and without gravity (equation 3 of docs/estimator.md).
-
-    `rotation` is the 3 x 3 world_from_imu at time 0. `forces` (m/s2) and `rates` (rad/s) are N x 3, in the IMU frame.
-    Gives the time of each of K steps, the K x 3 x 4 poses there, and the final velocity in world axes.
-    """
-    longest = max(STRAPDOWN.longest_step, seconds / STRAPDOWN.most_steps)
-    most = len(times) + int(seconds / longest) + 3
-    clock, path = np.zeros(most), np.empty((most, 3, 4))
-    attitude, position, velocity = load(rotation), (0.0, 0.0, 0.0), (0.0, 0.0, 0.0)
-    store(path[0], attitude, position)
-    count, after, now = 1, 0, 0.0
-    while now < seconds and count < most:
-        while after < len(times) and times[after] <= now:
-            after += 1
-        until = min(seconds, now + longest, times[after] if after < len(times) else seconds)
-        span, middle = until - now, (until + now) / 2
-        half_step = rotation_over(_reading(times, rates, after, middle), span / 2)
-        attitude = compose(attitude, half_step)
-        acceleration = rotate(attitude, _reading(times, forces, after, middle))
-        attitude = compose(attitude, half_step)
-        position = step(step(position, velocity, span), acceleration, span * span / 2)
-        velocity = step(velocity, acceleration, span)
-        now = clock[count] = until
-        store(path[count], attitude, position)
-        count += 1
-    return clock[:count], path[:count], np.array(velocity)
-
-
-@kernel
 def relative_path(clock: Array, path: Array, end_velocity: Array, gravity: Array, times: Array) -> Array:
-    """Samples the result of `integrate` at K `times`, in seconds from its end, as K x 3 x 4 poses in the end's frame.
+    """Samples the result of `integrate` at K rising `times`, in seconds from its end, as K x 3 x 4 poses in the end's frame.
 
     The part that the end's own velocity accounts for is left out (equation 8).
     What is left does not depend on the state being estimated, so it is computed once for each scan.
     """
     result = np.empty((len(times), 3, 4))
     back, end = transposed(load(path[-1])), path[-1]
-    between = np.empty((3, 4))
+    between, high = np.empty((3, 4)), 1
     for index, time in enumerate(times):
-        high = min(max(np.searchsorted(clock, clock[-1] + time), 1), len(clock) - 1)
+        while high < len(clock) - 1 and clock[high] < clock[-1] + time:
+            high += 1
         share = (clock[-1] + time - clock[high - 1]) / (clock[high] - clock[high - 1])
         for row in range(3):
             for column in range(4):
@@ -70,20 +41,63 @@ def relative_path(clock: Array, path: Array, end_velocity: Array, gravity: Array
     return result
 
 
+@leaf
+def _count_before(stamps: Array, stamp: int) -> int:
+    """Counts the rising stamps that are earlier than `stamp`."""
+    low, high = 0, len(stamps)
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if stamps[middle] < stamp else (low, middle)
+    return low
+
+
 @kernel
-def mean_between(times: Array, values: Array, spans: Array) -> Array:
-    """Averages N x 3 interpolated `values` over each row of `spans`, a start and an end. Gives K x 3."""
-    means = np.zeros((len(spans), 3))
-    for row in range(len(spans)):
-        now, end = spans[row, 0], spans[row, 1]
-        after = np.searchsorted(times, now, side="right")
-        while now < end:
-            until = min(end, times[after]) if after < len(times) else end
-            value = _reading(times, values, after, (now + until) / 2)
-            for axis in range(3):
-                means[row, axis] += value[axis] * (until - now) / (end - spans[row, 0])
-            now, after = until, after + 1
-    return means
+def append_samples(stamps: Array, values: Array, count: int, new_stamps: Array, forces: Array, rates: Array) -> int:
+    """Writes N samples after the first `count` rows of `stamps` and of `values`, ... x 6, and gives the new count.
+
+    One that is not later than all before it is dropped.
+    """
+    for index in range(len(new_stamps)):
+        if not count or new_stamps[index] > stamps[count - 1]:
+            stamps[count] = new_stamps[index]
+            put(values, count, 0, triple(forces, index, 0), 1.0)
+            put(values, count, 3, triple(rates, index, 0), 1.0)
+            count += 1
+    return count
+
+
+@kernel
+def samples_between(
+    stamps: Array, values: Array, start: int, end: int, force_scale: float, rate_scale: float
+) -> tuple[int, Array, Array, Array, float]:
+    """Takes the rows from one stamp to another, with one more beyond each end where there is one.
+
+    Gives the first row's index, the N times in seconds from `start`, the scaled N x 3 forces and rates, and the longest
+    gap in seconds.
+    """
+    first = max(_count_before(stamps, start + 1) - 1, 0)
+    count = max(min(_count_before(stamps, end) + 1, len(stamps)) - first, 1)
+    times, forces, rates = np.empty(count), np.empty((count, 3)), np.empty((count, 3))
+    longest_gap = max(stamps[first] - start, end - stamps[first + count - 1])
+    for index in range(count):
+        times[index] = (stamps[first + index] - start) / 1e9
+        put(forces, index, 0, triple(values, first + index, 0), force_scale)
+        put(rates, index, 0, triple(values, first + index, 3), rate_scale)
+        longest_gap = max(longest_gap, stamps[first + index] - stamps[first + max(index - 1, 0)])
+    return first, times, forces, rates, longest_gap / 1e9
+
+
+@kernel
+def mean_until(times: Array, values: Array, seconds: float) -> Triple:
+    """Averages N x 3 interpolated `values` from time 0 to `seconds`."""
+    mean, now, after = (0.0, 0.0, 0.0), 0.0, 0
+    while now < seconds:
+        while after < len(times) and times[after] <= now:
+            after += 1
+        until = min(seconds, times[after]) if after < len(times) else seconds
+        mean = step(mean, reading_at(times, values, after, (now + until) / 2), (until - now) / seconds)
+        now = until
+    return mean
 
 
 @kernel
@@ -95,7 +109,9 @@ def stuck_channels(values: Array, first: int) -> int:
     """
     stuck = 0
     for channel in range(6):
-        peak, repeats = np.abs(values[:, channel]).max(), 1
+        peak, repeats = 0.0, 1
+        for row in range(len(values)):
+            peak = max(peak, abs(values[row, channel]))
         is_large = peak > (STRAPDOWN.smallest_force_range if channel < 3 else STRAPDOWN.smallest_rate_range)
         for row in range(1, len(values)):
             value = values[row, channel]

@@ -14,6 +14,21 @@ class StrapdownThresholds(NamedTuple):
     frozen_repeats: int = 12  # of any other value, which noise never gives
 
 
+class ProcessNoise(NamedTuple):
+    """Floors of the process noise. What the samples themselves show is added, so no data sheet is needed."""
+
+    gyro: float = 2e-4  # rad/s per root Hz, of a good MEMS gyro
+    accelerometer: float = 5e-3  # m/s2 per root Hz, of a good MEMS accelerometer
+    gyro_bias_walk: float = 5e-5  # rad/s per root second
+    accelerometer_bias_walk: float = 1e-3  # m/s2 per root second
+    time_offset_walk: float = 1e-4  # seconds per root second; free clocks part by tens of microseconds a second
+    gyro_scale_error: float = 0.003  # of the rate, which the state does not model
+    map_tilt_walk: float = 5e-5  # radians per root metre; gravity is held in the map's frame, whose tilt drifts
+    unsteadiness: float = 0.1  # of a change in velocity or rate, that happens within one scan without an IMU
+    sample_error_share: float = 0.3  # of the squared difference between neighbouring samples; the rest is motion
+    single_sample_variance: float = 0.01  # squared units of a reading, where one sample cannot show its own noise
+
+
 class MovedPatchThresholds(NamedTuple):
     """When a patch of surface has moved."""
 
@@ -42,6 +57,7 @@ class SharedPlaneThresholds(NamedTuple):
 
 
 STRAPDOWN = StrapdownThresholds()
+NOISE = ProcessNoise()
 PATCH = MovedPatchThresholds()
 BEAM_MODEL = BeamModelThresholds()
 SHARED_PLANES = SharedPlaneThresholds()

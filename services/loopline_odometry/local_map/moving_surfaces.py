@@ -13,14 +13,13 @@ from loopline_odometry.kernels.moving_surfaces import (
     background,
     moved_patches,
     near_patches,
-    sigmas_off_planes,
 )
 from loopline_odometry.local_map.thresholds import MOVING
 from loopline_odometry.preprocessing.sweep import PlacedSweep
 from loopline_shared.arrays import Array
 from loopline_shared.kernels.voxels import MATCH_VARIANCE
 
-_OFFSET_PRIOR = MOVING.offset_prior * np.eye(3)
+_FULL_MATRIX = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])  # from the six entries of a symmetric one
 
 
 class MovingSurfaces:
@@ -39,21 +38,21 @@ class MovingSurfaces:
         `placed` holds the matched points at the final pose, with a row of `matches` for each. `voxel` is the finest
         voxel's side in metres. `up` is a unit vector in the world, or None if the pose is too uncertain to tell.
         """
-        self._patches[:, PATCH_AGE] += 1
-        self._patches = self._patches[self._patches[:, PATCH_AGE] < MOVING.memory]
+        if self:
+            self._patches[:, PATCH_AGE] += 1
+            self._patches = self._patches[self._patches[:, PATCH_AGE] < MOVING.memory]
         self._patch_size = min(MOVING.patch_voxels * voxel, MOVING.largest_patch)
-        sigmas = sigmas_off_planes(placed.points, matches)
-        scatter, residual_sum, rays = background(placed.points, matches, sigmas, placed.origin, MOVING.foreground)
-        if np.linalg.eigvalsh(rays)[1] <= MOVING.street_width**2 * scatter.trace():
+        points, origin = placed.points, placed.origin
+        scatter, width, offset = background(points, matches, origin, MOVING.foreground, MOVING.offset_prior)
+        if width <= MOVING.street_width:
             return 0.0
-        if up is not None:
-            moved = moved_patches(placed.points, matches, sigmas, placed.origin, self._patch_size, MOVING.foreground)
+        if up is not None and len(moved := moved_patches(points, matches, origin, self._patch_size, MOVING.foreground)):
             normals = moved[:, PATCH_NORMAL : PATCH_NORMAL + 3]
             # With no background to constrain the pose, a patch is likelier to show a wrong IMU than a moving scene.
-            has_background = ((normals @ scatter) * normals).sum(axis=1) > MOVING.background_points
-            is_upright = np.abs(normals @ up) < MOVING.upright
-            self._patches = np.concatenate([moved[has_background & is_upright], self._patches])[: MOVING.most_patches]
-        return float(np.linalg.norm(np.linalg.solve(scatter + _OFFSET_PRIOR, residual_sum)))
+            facing = ((normals @ np.array(scatter)[_FULL_MATRIX]) * normals).sum(axis=1)
+            is_credible = (facing > MOVING.background_points) & (np.abs(normals @ up) < MOVING.upright)
+            self._patches = np.concatenate([moved[is_credible], self._patches])[: MOVING.most_patches]
+        return offset
 
     def left_out(self, points: Array, matches: Array) -> Array:
         """Gives the matches of N x 3 world points, without those on or beside a surface that has moved."""

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from loopline_odometry.kernels.sweeps import penalise_thick_planes
 from loopline_odometry.local_map.interface import LinearSystem, Residuals, SearchWidth, linear_system_of
 from loopline_odometry.local_map.moving_surfaces import MovingSurfaces
 from loopline_odometry.local_map.thresholds import PLANES
@@ -11,7 +12,6 @@ from loopline_odometry.preprocessing.downsampling import AdaptiveDownsampler
 from loopline_odometry.preprocessing.sweep import PlacedSweep, Sweep
 from loopline_shared.arrays import Array
 from loopline_shared.kernels.residuals import plane_rows
-from loopline_shared.kernels.voxels import MATCH_VARIANCE
 from loopline_shared.messages import Scan
 from loopline_shared.pointcloud.voxel_map import VoxelMap, level_of, size_of
 
@@ -40,8 +40,6 @@ class PlaneMap:
         self._sweep = sweep.subset(self._matched_indices)
         excess = len(self._matched_indices) / (PLANES.matched_share * len(sweep.points))
         self._sparseness = max(excess, 1.0) ** PLANES.sparseness_exponent
-        ranges = np.sqrt(np.einsum("ij,ij->i", self._sweep.points, self._sweep.points))
-        self._solid_variances = solid_variance(ranges)
         self._has_tight_prior: bool | None = None  # which the first search shows
         self._matches = self._static_matches = np.zeros(0)
 
@@ -70,8 +68,8 @@ class PlaneMap:
         """Finds a plane for each of N x 3 world points. Dust counts for little, and moving surfaces for nothing."""
         self._matches = self.voxels.match(points, search.translation)
         if self._has_tight_prior and search.translation < PLANES.narrow_search:
-            variances = self._matches[:, MATCH_VARIANCE]
-            variances[variances > self._solid_variances] *= PLANES.diffuse_penalty
+            sigma, per_metre = PLANES.solid_sigma, PLANES.solid_sigma_per_metre
+            penalise_thick_planes(self._matches, self._sweep.points, sigma, per_metre, PLANES.diffuse_penalty)
         self._static_matches = self.moving_surfaces.left_out(points, self._matches)
 
     def _adapt_voxel_size(self) -> None:

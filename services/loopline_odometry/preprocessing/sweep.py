@@ -5,11 +5,13 @@ from typing import Any, Final, NamedTuple
 import numpy as np
 
 from loopline_odometry.kernels.deskew import place_points
+from loopline_odometry.kernels.sweeps import take_points
 from loopline_odometry.preprocessing.thresholds import SWEEP
 from loopline_shared.arrays import Array
 from loopline_shared.messages import Scan
 
 _AS_COMPILED: Final = ("C", "W")  # contiguous and writeable, since any other array would compile the kernels again
+_NONE = np.zeros(0, np.float32)
 
 
 class PlacedSweep(NamedTuple):
@@ -21,7 +23,7 @@ class PlacedSweep(NamedTuple):
     poses: Array  # K x 3 x 4 world_from_lidar, evenly through the sweep
 
     def subset(self, indices: Array) -> "PlacedSweep":
-        return self._replace(points=self.points.take(indices, axis=0), times=self.times.take(indices))
+        return PlacedSweep(self.points.take(indices, axis=0), self.times.take(indices), self.origin, self.poses)
 
 
 class Sweep(NamedTuple):
@@ -40,10 +42,14 @@ class Sweep(NamedTuple):
     @classmethod
     def of(cls, scan: Scan, kept: Array | None) -> "Sweep":
         """Takes the scan's points that have the `kept` indices, or all of them."""
-        points = np.require(scan.points, requirements=_AS_COMPILED) if kept is None else scan.points.take(kept, axis=0)
-        times, intensity = (_finite_values(values, kept, len(points)) for values in (scan.offsets, scan.intensity))
-        span = max(-float(times.min(initial=0)), SWEEP.shortest_span)
-        return cls(scan.stamp, points, times, intensity, span, scan.stamp_if_deskewed)
+        if kept is None:
+            points = np.require(scan.points, requirements=_AS_COMPILED)
+            times, intensity = (_finite_values(values, len(points)) for values in (scan.offsets, scan.intensity))
+            earliest = float(times.min(initial=0))
+        else:
+            all_times, all_intensity = (_NONE if each is None else each for each in (scan.offsets, scan.intensity))
+            points, times, intensity, earliest = take_points(scan.points, all_times, all_intensity, kept)
+        return cls(scan.stamp, points, times, intensity, max(-earliest, SWEEP.shortest_span), scan.stamp_if_deskewed)
 
     def with_sample(self, scan: Scan, kept: Array) -> "Sweep":
         """Adds the points that follow the `kept` ones in the scan, which lie about as evenly.
@@ -76,8 +82,8 @@ class Sweep(NamedTuple):
         return PlacedSweep(points, self.times, poses[-1, :, 3].copy(), poses)
 
 
-def _finite_values(values: Array | None, kept: Array | None, count: int) -> Array:
+def _finite_values(values: Array | None, count: int) -> Array:
     if values is None:
         return np.zeros(count, np.float32)
-    values = np.require(values, requirements=_AS_COMPILED) if kept is None else values.take(kept)
+    values = np.require(values, requirements=_AS_COMPILED)
     return values if np.isfinite(values.sum()) else np.nan_to_num(values, posinf=0, neginf=0)

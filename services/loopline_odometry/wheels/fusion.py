@@ -91,8 +91,9 @@ class WheelFusion:
         return Aided(belief, self._shortfall(belief, free), is_sound)
 
     def _shortfall(self, belief: Belief, free: list[Array]) -> Array | None:
-        known = belief.covariance[s.POSITION, s.POSITION]
-        return self._drift.shortfall(self._model, np.array(free), known) if self._drift else None
+        if not self._drift:
+            return None
+        return self._drift.shortfall(self._model, np.array(free), belief.covariance[s.POSITION, s.POSITION])
 
     def _with_axis_error(self, belief: Belief) -> Belief:
         """Keeps the error of the forward axis in the covariance, where it is considered but never corrected."""

@@ -130,8 +130,9 @@ def adjoint(a_from_b: Array) -> Array:
 
 def separation(a: Array, b: Array) -> tuple[float, float]:
     """Returns the distance in metres and the angle in radians between two poses."""
-    chord = float(np.linalg.norm(a[:3, :3] - b[:3, :3])) / math.sqrt(8)
-    return math.dist(a[:3, 3], b[:3, 3]), 2 * math.asin(min(chord, 1.0))
+    (xx, xy, xz, x), (yx, yy, yz, y), (zx, zy, zz, z) = (a[:3] - b[:3]).tolist()
+    chord = math.hypot(xx, xy, xz, yx, yy, yz, zx, zy, zz) / math.sqrt(8)
+    return math.hypot(x, y, z), 2 * math.asin(min(chord, 1.0))
 
 
 def to_row(pose: Array) -> Array:

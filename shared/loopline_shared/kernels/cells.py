@@ -10,10 +10,10 @@ import numpy as np
 
 from loopline_shared.arrays import Array
 from loopline_shared.kernels.jit import leaf
+from loopline_shared.kernels.lanes import WAYS, way_of
 from loopline_shared.kernels.prefetch import prefetch
 from loopline_shared.kernels.thresholds import HASHING
 
-WAYS = 8  # keys in a bucket: one cache line
 EMPTY = 0
 _AXIS_MASK = (1 << 20) - 1  # wraps after a million cells, far beyond any local map
 
@@ -43,10 +43,8 @@ def bucket_of(key: int, size: int) -> int:
 def find_slot(keys: Array, key: int) -> int:
     """Returns the slot that holds the key, or -1."""
     first = bucket_of(key, len(keys))
-    found = 0
-    for way in range(WAYS):  # no early exit: a mispredicted branch costs more than the other compares
-        found |= (keys[np.uint64(first + way)] == key) * (first + way + 1)
-    return found - 1
+    way = way_of(keys, first, key)
+    return (first + way) | -(way // WAYS)  # without a branch, which would often be mispredicted
 
 
 @leaf
@@ -54,7 +52,7 @@ def find_slots(keys: Array, wanted: Array, slots: Array) -> None:
     """Fills `slots`, (N,), with the slot of each key in `wanted`, (N,), or with -1."""
     for index in range(len(wanted)):
         ahead = min(index + 2 * HASHING.prefetch_distance, len(wanted) - 1)
-        prefetch(keys, bucket_of(wanted[ahead], len(keys)))
+        prefetch(keys, bucket_of(wanted[np.uint64(ahead)], len(keys)))
         slots[index] = find_slot(keys, wanted[index])
 
 
@@ -62,16 +60,14 @@ def find_slots(keys: Array, wanted: Array, slots: Array) -> None:
 def claim_slot(keys: Array, key: int, rows: Array, last_seen_column: int) -> int:
     """Returns a cleared slot for a new cell: an empty one, or else the one that was seen longest ago."""
     first = bucket_of(key, len(keys))
-    chosen = -1
-    for slot in range(first + WAYS - 1, first - 1, -1):
-        chosen = slot if keys[slot] == EMPTY else chosen
-    if chosen < 0:
+    chosen = first + way_of(keys, first, EMPTY)
+    if chosen == first + WAYS:
         chosen = first
         for slot in range(first + 1, first + WAYS):
             chosen = slot if rows[slot, last_seen_column] < rows[chosen, last_seen_column] else chosen
     keys[chosen] = key
     for column in range(rows.shape[1]):
-        rows[chosen, column] = 0
+        rows[np.uint64(chosen), column] = 0
     return chosen
 
 
@@ -81,9 +77,9 @@ def slot_for_writing(keys: Array, key: int, slot: int, rows: Array, last_seen_co
 
     `slot` is where find_slots saw the key; writes since then may have added or evicted it.
     """
-    if slot < 0 or keys[slot] != key:
+    if slot < 0 or keys[np.uint64(slot)] != key:
         slot = find_slot(keys, key)
-    if slot >= 0 and rows[slot, last_seen_column] < oldest:
+    if slot >= 0 and rows[np.uint64(slot), last_seen_column] < oldest:
         keys[slot] = EMPTY
         slot = -1
     return slot if slot >= 0 else claim_slot(keys, key, rows, last_seen_column)

@@ -48,14 +48,18 @@ def eigenvalues(matrix: Symmetric) -> Triple:
 
 
 @leaf
+def _longer(a: Triple, b: Triple) -> Triple:
+    """Chooses without a branch, so that a loop over matrices can vectorize."""
+    share = 1.0 if dot(b, b) > dot(a, a) else 0.0
+    return a[0] * (1 - share) + b[0] * share, a[1] * (1 - share) + b[1] * share, a[2] * (1 - share) + b[2] * share
+
+
+@leaf
 def eigenvector(matrix: Symmetric, value: float) -> Triple:
     """Returns the unit eigenvector of a simple eigenvalue, or zeros if the value is repeated exactly."""
     xx, xy, xz, yy, yz, zz = matrix
     first, second, third = (xx - value, xy, xz), (xy, yy - value, yz), (xz, yz, zz - value)
     best, other, last = cross(first, second), cross(first, third), cross(second, third)
-    if dot(other, other) > dot(best, best):
-        best = other
-    if dot(last, last) > dot(best, best):
-        best = last
+    best = _longer(_longer(best, other), last)
     scale = 1 / math.sqrt(dot(best, best) + 1e-300)
     return best[0] * scale, best[1] * scale, best[2] * scale

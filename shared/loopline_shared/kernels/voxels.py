@@ -6,14 +6,14 @@ seen before `oldest` counts as empty.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
 from loopline_shared.arrays import Array
 from loopline_shared.kernels.cells import cell_key, find_slots, slot_for_writing
-from loopline_shared.kernels.eigen import Triple, cross, dot, eigenvalues, eigenvector
+from loopline_shared.kernels.eigen import Symmetric, Triple, cross, dot, eigenvalues, eigenvector
 from loopline_shared.kernels.jit import kernel, leaf
+from loopline_shared.kernels.lanes import add_moments_of
 from loopline_shared.kernels.prefetch import prefetch
 from loopline_shared.kernels.thresholds import HASHING, VOXELS
 
@@ -30,6 +30,8 @@ COUNT = 16
 SUM = 17  # 3
 SQUARES = 20  # 6: the sums of xx, xy, xz, yy, yz and zz
 ROW = 32
+_PLANE_COLUMNS, _MOMENTS = ASPECT + 1, 10
+_BATCH = 64  # planes that are fitted together
 
 # The columns of a match's row, in the map's frame. The first three are the plane's normal n.
 MATCH_OFFSET = 3  # metres: the plane is n.p = offset
@@ -69,124 +71,155 @@ def put(rows: Array, row: int, column: int, values: Triple, scale: float) -> Non
 
 
 @leaf
-def put_sum(rows: Array, row: int, column: int, values: Triple) -> None:
-    """Adds to three consecutive columns of a row."""
-    for k in range(3):
-        rows[np.uint64(row), column + k] += np.float32(values[k])
+def plane_of(count: float, sums: Triple, squares: Symmetric, size: float) -> tuple[float, ...]:
+    """Returns a row's columns up to ASPECT (equation 11). VARIANCE is 0 unless the points spread over a surface."""
+    share = 1 / count
+    x, y, z = sums[0] * share, sums[1] * share, sums[2] * share
+    xx, xy, xz, yy, yz, zz = squares
+    scatter = (
+        xx * share - x * x, xy * share - x * y, xz * share - x * z,
+        yy * share - y * y, yz * share - y * z, zz * share - z * z,
+    )  # fmt: skip
+    smallest, middle, largest = eigenvalues(scatter)
+    # Range noise widens a single scan line into a false plane along the ray.
+    least_width = max(VOXELS.least_width, VOXELS.least_width_share * size)
+    is_plane = (middle >= VOXELS.flatness * smallest) & (middle >= least_width**2)
+    normal, major = eigenvector(scatter, smallest), eigenvector(scatter, largest)
+    scale = 1 / math.sqrt(max(largest * count, 1e-12))
+    variance = max(smallest, 0.0) * count / (count - 3) + VOXELS.surface_noise**2
+    variance = variance * (1 + VOXELS.small_sample_points * share) if is_plane else 0.0
+    aspect = largest / max(middle, 1e-12)
+    return x, y, z, normal[0], normal[1], normal[2], variance, major[0] * scale, major[1] * scale, major[2] * scale, aspect
+
+
+@kernel
+def refit_planes(rows: Array, slots: Array, size: float) -> None:
+    """Fits the planes of the voxels in `slots`, (M,), to their moments. `size` is their side in metres.
+
+    A batch at a time is copied into one line for each column, so that the fits run in vector instructions.
+    """
+    moments, planes = np.ones(_MOMENTS * _BATCH, np.float32), np.empty(_PLANE_COLUMNS * _BATCH, np.float32)
+    for first in range(0, len(slots), _BATCH):
+        count = min(len(slots) - first, _BATCH)
+        for index in range(count):
+            slot = np.uint64(slots[first + index])
+            for column in range(_MOMENTS):
+                moments[column * _BATCH + index] = rows[slot, COUNT + column]
+        for index in range(_BATCH):
+            sums = _lines(moments, index, 1)
+            squares = _lines(moments, index, 4) + _lines(moments, index, 7)
+            plane = plane_of(np.float64(moments[index]), sums, squares, size)
+            _put_lines(planes, index, 0, plane[0:3])
+            _put_lines(planes, index, 3, plane[3:6])
+            _put_lines(planes, index, 6, plane[6:9])
+            planes[9 * _BATCH + index], planes[10 * _BATCH + index] = plane[9], plane[10]
+        for index in range(count):
+            slot = np.uint64(slots[first + index])
+            for column in range(_PLANE_COLUMNS):
+                rows[slot, column] = planes[column * _BATCH + index]
+            rows[slot, NEXT_FIT] = rows[slot, COUNT] * VOXELS.refit_growth
+            if rows[slot, COUNT] < VOXELS.fewest_points:  # a newer voxel has taken the slot
+                rows[slot, VARIANCE] = 0
 
 
 @leaf
-def fit_plane(rows: Array, slot: int, size: float) -> None:
-    """Fits a voxel's plane to its moments (equation 11). VARIANCE is 0 unless the points spread over a surface."""
-    count = float(rows[slot, COUNT])
-    x, y, z = rows[slot, SUM] / count, rows[slot, SUM + 1] / count, rows[slot, SUM + 2] / count
-    xx, xy, xz = triple(rows, slot, SQUARES)
-    yy, yz, zz = triple(rows, slot, SQUARES + 3)
-    scatter = (
-        xx / count - x * x, xy / count - x * y, xz / count - x * z,
-        yy / count - y * y, yz / count - y * z, zz / count - z * z,
-    )  # fmt: skip
-    smallest, middle, largest = eigenvalues(scatter)
-    rows[slot, VARIANCE] = 0
-    # Range noise widens a single scan line into a false plane along the ray.
-    least_width = max(VOXELS.least_width, VOXELS.least_width_share * size)
-    if middle < VOXELS.flatness * smallest or middle < least_width**2:
-        return
-    normal, major = eigenvector(scatter, smallest), eigenvector(scatter, largest)
-    put(rows, slot, CENTROID, (x, y, z), 1.0)
-    put(rows, slot, NORMAL, normal, 1.0)
-    put(rows, slot, MAJOR, major, 1 / math.sqrt(largest * count))
-    rows[slot, ASPECT] = largest / middle
-    variance = max(smallest, 0.0) * count / (count - 3) + VOXELS.surface_noise**2
-    rows[slot, VARIANCE] = variance * (1 + VOXELS.small_sample_points / count)
+def _lines(batch: Array, index: int, line: int) -> Triple:
+    at = line * _BATCH + index
+    return np.float64(batch[at]), np.float64(batch[at + _BATCH]), np.float64(batch[at + 2 * _BATCH])
+
+
+@leaf
+def _put_lines(batch: Array, index: int, line: int, values: tuple[float, ...]) -> None:
+    at = line * _BATCH + index
+    batch[at], batch[at + _BATCH], batch[at + 2 * _BATCH] = values[0], values[1], values[2]
 
 
 @kernel
-def look_up(keys: Array, points: Array, chosen: Array, level: int) -> tuple[Array, Array, Array]:
-    """Finds the voxels of the points whose indices are `chosen`, (M,).
-
-    Returns their keys, (M,); their slots or -1, (M,); and the points relative to their voxels' centres, (M, 3).
-    """
-    wanted, slots = np.empty(len(chosen), np.int64), np.empty(len(chosen), np.int64)
-    local_points = np.empty((len(chosen), 3))
-    for index in range(len(chosen)):
-        x, y, z = triple(points, chosen[index], 0)
+def locate_all(points: Array, level: int) -> tuple[Array, Array]:
+    """Returns the keys of the points' voxels, (N,), and the points from those voxels' centres, as (N, 4): x, y, z, 1."""
+    wanted, local_points = np.empty(len(points), np.int64), np.empty((len(points), 4), np.float32)
+    flat, flat_local = points.ravel(), local_points.ravel()
+    for index in range(len(points)):
+        x, y, z = xyz(flat, index)
         wanted[index], local = locate(x, y, z, level)
-        put(local_points, index, 0, local, 1.0)
-    find_slots(keys, wanted, slots)
-    return wanted, slots, local_points
+        flat_local[4 * index], flat_local[4 * index + 1], flat_local[4 * index + 2] = local
+        flat_local[4 * index + 3] = 1
+    return wanted, local_points
 
 
 @kernel
-def insert_points(
-    keys: Array, rows: Array, points: Array, chosen: Array, level: int, now: float, oldest: float
-) -> None:
-    """Adds the points whose indices are `chosen`, (M,), to one level, and refits the planes that have grown."""
-    wanted, slots, local_points = look_up(keys, points, chosen, level)
-    to_refit = np.empty(len(chosen), np.int64)
-    refit_count = 0
-    for index in range(len(chosen)):
+def insert_points(keys: Array, rows: Array, points: Array, level: int, now: float, oldest: float) -> Array:
+    """Adds points to one level, and returns the slots of the voxels that have grown enough for `refit_planes`."""
+    wanted, local_points = locate_all(points, level)
+    slots, grown = np.empty(len(points), np.int64), np.empty(len(points) + 1, np.int64)
+    find_slots(keys, wanted, slots)
+    grown_count = 0
+    for index in range(len(points)):
         for line in range(0, ROW, 16):
-            prefetch(rows, slots[min(index + HASHING.prefetch_distance, len(chosen) - 1)] * ROW + line)
-        slot: Any = np.uint64(slot_for_writing(keys, wanted[index], slots[index], rows, LAST_SEEN, oldest))
-        rows[slot, LAST_SEEN] = now
-        if rows[slot, COUNT] >= VOXELS.most_points:
-            continue
-        x, y, z = triple(local_points, index, 0)
-        put_sum(rows, slot, SUM, (x, y, z))
-        put_sum(rows, slot, SQUARES, (x * x, x * y, x * z))
-        put_sum(rows, slot, SQUARES + 3, (y * y, y * z, z * z))
-        rows[slot, COUNT] += 1
-        if rows[slot, COUNT] >= max(rows[slot, NEXT_FIT], VOXELS.fewest_points):
-            rows[slot, NEXT_FIT] = np.inf
-            to_refit[refit_count] = slot
-            refit_count += 1
-    for slot in to_refit[:refit_count]:
-        if rows[slot, COUNT] >= VOXELS.fewest_points:  # else a newer voxel has taken the slot
-            fit_plane(rows, slot, VOXELS.finest_size * (1 << level))
-            rows[slot, NEXT_FIT] = rows[slot, COUNT] * VOXELS.refit_growth
+            prefetch(rows, slots[np.uint64(min(index + HASHING.prefetch_distance, len(points) - 1))] * ROW + line)
+        slot = slot_for_writing(keys, wanted[index], slots[index], rows, LAST_SEEN, oldest)
+        at = np.uint64(slot)
+        count, next_fit = rows[at, COUNT], rows[at, NEXT_FIT]
+        rows[at, LAST_SEEN] = now
+        # Neither a frozen voxel nor a grown one takes a branch, which would often be mispredicted.
+        is_open = count < VOXELS.most_points
+        add_moments_of(rows, slot * ROW + COUNT, local_points, 4 * index, np.float32(is_open))
+        has_grown = is_open & (count + 1 >= next_fit) & (count + 1 >= VOXELS.fewest_points)
+        rows[at, NEXT_FIT] = next_fit + np.float32(has_grown) * np.float32(VOXELS.most_points)
+        grown[np.uint64(grown_count)] = slot
+        grown_count += has_grown
+    return grown[:grown_count]
 
 
 @kernel
 def match_planes(keys: Array, rows: Array, points: Array, finest: int, coarsest: int, oldest: float) -> Array:
     """Returns, as (N, MATCH_ROW), the plane of least variance among the voxels that hold each point."""
-    matches = np.full((len(points), MATCH_ROW), np.inf)
-    pending = np.arange(len(points))
+    count = len(points)
+    matches = np.empty((count + 1, MATCH_ROW))  # the last row takes the planes that are no better, to save a branch
+    matches.fill(np.inf)
+    pending, slots = np.empty(count, np.int64), np.empty(count, np.int64)
+    for index in range(count):
+        pending[index] = index
     for level in range(coarsest, finest - 1, -1):
-        _, slots, local_points = look_up(keys, points, pending, level)
+        wanted, local_points = locate_all(points, level)
+        for index in range(count):
+            wanted[index] = wanted[np.uint64(pending[index])]
+        find_slots(keys, wanted[:count], slots)
         still_pending = 0
-        for index in range(len(pending)):
-            prefetch(rows, slots[min(index + HASHING.prefetch_distance, len(pending) - 1)] * ROW)
-            slot, point = slots[index], pending[index]
-            if slot >= 0 and rows[slot, VARIANCE] > 0 and rows[slot, LAST_SEEN] >= oldest:
-                local = triple(local_points, index, 0)
-                _keep_if_more_certain(rows, slot, local, triple(points, point, 0), matches, point)
-            # Keeps the point for the next level if its match is still uncertain, without a branch.
-            pending[still_pending] = point
-            still_pending += matches[point, MATCH_VARIANCE] > VOXELS.good_enough_sigma**2
-        pending = pending[:still_pending]
-    return matches
+        for index in range(count):
+            prefetch(rows, slots[np.uint64(min(index + HASHING.prefetch_distance, count - 1))] * ROW)
+            slot, point = max(slots[index], 0), pending[index]
+            normal, height, variance = _plane_at(rows, slot, triple(local_points, point, 0))
+            best = matches[np.uint64(point), MATCH_VARIANCE]
+            is_fresh = (slots[index] >= 0) & (rows[np.uint64(slot), LAST_SEEN] >= oldest)
+            is_better = is_fresh & (variance > 0) & (variance < best)
+            match = np.uint64(len(points) + is_better * (point - len(points)))
+            put(matches, match, 0, normal, 1.0)
+            matches[match, MATCH_OFFSET] = dot(normal, triple(points, point, 0)) - height
+            matches[match, MATCH_VARIANCE] = variance
+            pending[np.uint64(still_pending)] = point
+            good_enough = VOXELS.good_enough_sigma**2
+            still_pending += (best > good_enough) & ~(is_better & (variance <= good_enough))
+        count = still_pending
+    return matches[:-1]
 
 
 @leaf
-def _keep_if_more_certain(rows: Array, slot: int, local: Triple, point: Triple, matches: Array, match: int) -> None:
-    """Makes a voxel's plane the point's match if its variance there is the lowest so far."""
+def _plane_at(rows: Array, slot: int, local: Triple) -> tuple[Triple, float, float]:
+    """Returns a voxel's normal, a point's height above its plane, and that height's variance; 0 without a plane."""
     centroid, normal, major = triple(rows, slot, CENTROID), triple(rows, slot, NORMAL), triple(rows, slot, MAJOR)
     from_centroid = (local[0] - centroid[0], local[1] - centroid[1], local[2] - centroid[2])
     # The plane's tilt is uncertain too, which counts for more away from its points (equation 11).
-    leverage = dot(from_centroid, major) ** 2 + rows[slot, ASPECT] * dot(from_centroid, cross(normal, major)) ** 2
-    variance = rows[slot, VARIANCE] * (1 + leverage)
-    if variance < matches[match, MATCH_VARIANCE]:
-        put(matches, match, 0, normal, 1.0)
-        matches[match, MATCH_OFFSET] = dot(normal, point) - dot(normal, from_centroid)
-        matches[match, MATCH_VARIANCE] = variance
+    across = dot(from_centroid, cross(normal, major))
+    leverage = dot(from_centroid, major) ** 2 + rows[np.uint64(slot), ASPECT] * across**2
+    return normal, dot(normal, from_centroid), rows[np.uint64(slot), VARIANCE] * (1 + leverage)
 
 
 @kernel
 def count_points(keys: Array, rows: Array, points: Array, level: int) -> Array:
     """Returns how many points each point's voxel holds, (N,)."""
-    slots = look_up(keys, points, np.arange(len(points)), level)[1]
-    counts = np.zeros(len(points), np.float32)
+    slots, counts = np.empty(len(points), np.int64), np.zeros(len(points), np.float32)
+    find_slots(keys, locate_all(points, level)[0], slots)
     for index, slot in enumerate(slots):
         if slot >= 0:
             counts[index] = rows[slot, COUNT]

@@ -6,6 +6,7 @@ import numpy as np
 
 from loopline_shared.arrays import Array
 from loopline_shared.geometry.se3 import UP, rotation_between
+from loopline_shared.kernels.ransac import best_inliers
 from loopline_shared.pointcloud.thresholds import GROUND_PLANE, RANSAC
 
 
@@ -29,23 +30,16 @@ def dominant_plane(
     """
     if len(points) < RANSAC.fewest_points:
         return None
-    sample = points[:: max(len(points) // RANSAC.sample_points, 1)].astype(np.float64)
-    a, b, c = sample[(_draws(trials) * len(sample)).astype(int)]
-    normals = np.cross(b - a, c - a)
-    lengths = np.sqrt(np.einsum("ij,ij->i", normals, normals))
-    normals /= lengths[:, None] + 1e-12
-    usable = lengths > tolerance**2
-    if up is not None:
-        usable &= np.abs(normals @ up) >= least_cosine
-    distances = np.abs(normals @ sample.T - np.einsum("ij,ij->i", normals, a)[:, None])
-    inliers = (distances < tolerance) & usable[:, None]
-    best = inliers[inliers.sum(axis=1).argmax()]
-    if best.sum() < RANSAC.fewest_inliers:
+    sample = points[:: max(len(points) // RANSAC.sample_points, 1)].astype(np.float64, order="C")
+    x, y, z = (UP if up is None else up).tolist()
+    best = best_inliers(sample, _draws(trials), float(tolerance), (x, y, z), 0.0 if up is None else float(least_cosine))
+    inliers = sample[best]
+    if len(inliers) < RANSAC.fewest_inliers:
         return None
-    plane = fit_plane(sample[best])
+    plane = fit_plane(inliers)
     if up is not None and plane[:3] @ up < 0:
         plane = -plane
-    return plane, float(best.mean())
+    return plane, len(inliers) / len(sample)
 
 
 def find_ground(

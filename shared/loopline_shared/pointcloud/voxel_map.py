@@ -52,15 +52,15 @@ class VoxelMap:
 
         spread: (M,), the indices of a sparser subset, which is enough for all levels but the finest.
         """
-        everything = np.arange(len(points))
-        for level in self.levels:
-            chosen = everything if spread is None or level == self.levels[0] else spread
-            voxels.insert_points(self._keys, self._rows, points, chosen, level, self.odometer, self._oldest)
+        self.insert_at(self.levels[0], points)
+        sparser = points if spread is None else points.take(spread, axis=0)
+        for level in self.levels[1:]:
+            self.insert_at(level, sparser)
 
     def insert_at(self, level: int, points: Array) -> None:
         """Adds points to one level."""
-        everything = np.arange(len(points))
-        voxels.insert_points(self._keys, self._rows, points, everything, level, self.odometer, self._oldest)
+        grown = voxels.insert_points(self._keys, self._rows, points, level, self.odometer, self._oldest)
+        voxels.refit_planes(self._rows, grown, size_of(level))
 
     def match(self, points: Array, width: float = 0.0) -> Array:
         """Returns each point's plane, as (N, MATCH_ROW); see kernels/voxels.py.

@@ -3,6 +3,7 @@
 import numpy as np
 
 from loopline_shared.arrays import Array
+from loopline_shared.kernels.normal_equations import least_share, sum_of_squares
 from loopline_shared.kernels.residuals import ROTATION, TRANSLATION, drop_glancing
 from loopline_shared.registration.thresholds import DEGENERACY
 
@@ -17,13 +18,13 @@ def normal_equations(rows: Array) -> tuple[Array, list[Array]]:
     Returns a (ROW, ROW) matrix, with H in its first 12 rows and columns and b in its last column, and the degenerate
     directions of translation, as (3,) unit vectors along the map's axes.
     """
-    normal = _sum_rows(rows)
-    information, axes = np.linalg.eigh(np.array([normal[:3, :3], normal[3:6, 3:6]]))
-    strongest = information[:, 2:]
-    weak = np.argwhere(information < DEGENERACY.weak_share * strongest * [[DEGENERACY.rotation_factor], [1]])
-    if not len(weak):
+    normal = sum_of_squares(rows)
+    weak_rotation = DEGENERACY.weak_share * DEGENERACY.rotation_factor
+    if least_share(normal, ROTATION) >= weak_rotation and least_share(normal, TRANSLATION) >= DEGENERACY.weak_share:
         return normal, []
 
+    information, axes = np.linalg.eigh(np.array([normal[:3, :3], normal[3:6, 3:6]]))
+    weak = np.argwhere(information < information[:, 2:] * [[weak_rotation], [DEGENERACY.weak_share]])
     degenerate_directions = []
     for block, index in weak:
         axis = axes[block, :, index].copy()
@@ -33,8 +34,4 @@ def normal_equations(rows: Array) -> tuple[Array, list[Array]]:
             remaining = drop_glancing(rows, TRANSLATION, axis, DEGENERACY.translation_cosine)
             if remaining < DEGENERACY.degenerate_share * information[_TRANSLATION_BLOCK, 2]:
                 degenerate_directions.append(axis)
-    return _sum_rows(rows), degenerate_directions
-
-
-def _sum_rows(rows: Array) -> Array:
-    return (rows.T @ rows).astype(np.float64)
+    return sum_of_squares(rows), degenerate_directions

@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from loopline_shared.arrays import Array
+from loopline_shared.kernels.normal_equations import measure_fitness, sum_of_squares
 from loopline_shared.registration.thresholds import FITNESS
-
-_PRIOR = FITNESS.prior_points * np.eye(3)
 
 
 class Fitness(NamedTuple):
@@ -16,27 +15,16 @@ class Fitness(NamedTuple):
     points: int  # how many were offered, matched or not
     matched: Array  # (3, 3), map axes: the sum of n n^T over the matched planes' normals
     agreeing: Array  # (3, 3): the same sum with robust weights
+    share: float  # of all points, that lie on a plane of the map
+    score: float  # the geometric mean, over three directions, of the points that agree; it ranks candidate poses
+    worst_fit: float  # the share of matched points that agree, in the direction where it is lowest
 
     @classmethod
     def of(cls, points: int, normals: Array) -> "Fitness":
         """Sums `normals`, (M, 6), the second result of plane_rows."""
-        scatter = (normals.T @ normals).astype(np.float64)
-        return cls(points, scatter[:3, :3], scatter[3:, 3:])
-
-    @property
-    def share(self) -> float:
-        """Returns the share of all points that lie on a plane of the map."""
-        return float(self.agreeing.trace()) / max(self.points, 1)
-
-    @property
-    def score(self) -> float:
-        """Returns the geometric mean, over three directions, of the points that agree. It ranks candidate poses."""
-        return float(np.linalg.det(self.agreeing + _PRIOR)) ** (1 / 3)
-
-    @property
-    def worst_fit(self) -> float:
-        """Returns the share of matched points that agree, in the direction where it is lowest."""
-        return float(np.linalg.eigvals(np.linalg.solve(self.matched + _PRIOR, self.agreeing + _PRIOR)).real.min())
+        scatter = sum_of_squares(np.ascontiguousarray(normals, np.float32))
+        agreeing, score, worst_fit = measure_fitness(scatter, FITNESS.prior_points)
+        return cls(points, scatter[:3, :3], scatter[3:, 3:], agreeing / max(points, 1), score, worst_fit)
 
     @property
     def support(self) -> float:

@@ -7,6 +7,7 @@ import numpy as np
 
 from loopline_shared.arrays import Array
 from loopline_shared.geometry.se3 import make_pose, rotation_exp, transform
+from loopline_shared.kernels.normal_equations import sum_of_squares
 from loopline_shared.kernels.residuals import RESIDUAL, plane_rows
 from loopline_shared.pointcloud.voxel_map import VoxelMap
 from loopline_shared.registration.fitness import Fitness
@@ -48,7 +49,7 @@ def register(points: Array, target: VoxelMap, guess: Array, widths: Sequence[flo
 
 def _solve_step(rows: Array, width: float) -> tuple[Array, Array]:
     """Solves the damped normal equations (equation 15 of docs/estimator.md) for a rotation and a translation."""
-    normal = (rows.T @ rows).astype(np.float64)
+    normal = sum_of_squares(rows)
     damping = _DAMPING / max(width, ICP.least_damping_width) ** 2
     step = -np.linalg.solve(normal[:6, :6] + damping, normal[:6, RESIDUAL])
     return step[:3], step[3:]

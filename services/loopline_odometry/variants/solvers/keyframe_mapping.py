@@ -92,7 +92,7 @@ class KeyframeMapping:
         covariance[s.ATTITUDE, s.ATTITUDE] += ROBOT_CENTRED.rotation_bias**2 * np.eye(3)
         covariance[s.POSITION, s.POSITION] += ROBOT_CENTRED.translation_bias**2 * seen
         shape = poses_in(invert(pose), tracked.placed.poses)
-        state = State(pose[:3, :3].copy(), pose[:3, 3].copy())
+        state = State(rotation=pose[:3, :3], position=pose[:3, 3])
         self._submap.set_sweep(tracked.sweep)
         prior = Prediction(state, covariance, NO_IMU, np.zeros(len(shape)), shape, zero)
         update = Filter().update(prior, self._submap, least_information)

@@ -18,8 +18,8 @@ from loopline_shared.kernels.voxels import (
     SQUARES,
     SUM,
     VARIANCE,
-    fit_plane,
     locate,
+    plane_of,
     put,
     triple,
 )
@@ -59,12 +59,13 @@ def fit_planes(keys: Array, rows: Array, level: int) -> tuple[Array, Array]:
         row[0, COUNT] = min(rows[slot, COUNT], MAP_PLANES.most_points)
         for column in range(SUM, SQUARES + 6):
             row[0, column] = rows[slot, column] * row[0, COUNT] / rows[slot, _WEIGHT]
-        fit_plane(row, 0, VOXELS.finest_size * (1 << level))
-        if row[0, VARIANCE] > 0:
+        squares = triple(row, 0, SQUARES) + triple(row, 0, SQUARES + 3)
+        plane = plane_of(row[0, COUNT], triple(row, 0, SUM), squares, VOXELS.finest_size * (1 << level))
+        if plane[VARIANCE] > 0:
             for axis in range(3):
-                centroids[count, axis] = rows[slot, _CENTRE + axis] + row[0, CENTROID + axis]
+                centroids[count, axis] = rows[slot, _CENTRE + axis] + plane[CENTROID + axis]
             for column in range(SHAPE):
-                shapes[count, column] = row[0, NORMAL + column]
+                shapes[count, column] = plane[NORMAL + column]
             count += 1
     return centroids[:count].copy(), shapes[:count].copy()
 

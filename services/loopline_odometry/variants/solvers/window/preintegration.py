@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from loopline_odometry.filter import state as s
-from loopline_odometry.filter.prediction import propagate, transition
-from loopline_odometry.filter.process_noise import AdaptiveNoise, add_noise_after, with_noise_before
+from loopline_odometry.filter.prediction import carried, propagate, transition
+from loopline_odometry.filter.process_noise import AdaptiveNoise
 from loopline_odometry.filter.state import Belief, State
 from loopline_odometry.imu.buffer import ImuInterval
 from loopline_shared.arrays import Array
@@ -41,8 +41,7 @@ class Preintegration(NamedTuple):
         """Adds one scan's samples, with the filter's model of their noise."""
         propagation = propagate(self.end, imu, seconds)
         step = transition(imu, propagation, seconds)
-        noise = step @ with_noise_before(self.noise, imu, seconds, adaptive) @ step.T
-        add_noise_after(noise, propagation.state, imu, seconds, adaptive)
+        noise = carried(self.noise, step, propagation.state, imu, seconds, adaptive)
         step[:, s.RATE_CORRECTION] = 0  # what the gyro missed in one scan says nothing of the next
         return Preintegration(self.start, propagation.state, step @ self.jacobian, noise, self.seconds + seconds)
 
