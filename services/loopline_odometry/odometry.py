@@ -73,12 +73,12 @@ class OdometryPipeline:
         self.wheels.add(wheels)
 
     def add_scan(self, scan: Scan) -> list[Estimate]:
-        return self.add_sweep(self.preprocess(scan))
+        return self.add_sweep(self.preprocess(scan, with_sample=self.beams.wants_sample))
 
-    def preprocess(self, scan: Scan) -> Sweep:
+    def preprocess(self, scan: Scan, *, with_sample: bool = True) -> Sweep:
         kept = self._downsampler.downsample(scan.points, self._settings.points)
         sweep = self._map.prepare(scan, kept)
-        return sweep.with_sample(scan, kept) if self.beams.is_refined else sweep
+        return sweep.with_sample(scan, kept) if with_sample and self.beams.is_refined else sweep
 
     def add_sweep(self, sweep: Sweep) -> list[Estimate]:
         self._waiting.put(sweep)

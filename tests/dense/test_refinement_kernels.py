@@ -112,3 +112,10 @@ def test_octree_keys_agree_exactly_where_the_cells_of_a_level_do(rng, level):
     cells = rng.integers(-9, 9, (COUNT, 3))
     keys, coarse = kernels.octree_keys(cells, 3) >> 3 * level, cells >> level
     np.testing.assert_array_equal(keys[:, None] == keys, (coarse[:, None] == coarse).all(axis=2))
+
+
+def test_products_are_summed_by_group():
+    rng = np.random.default_rng(0)
+    groups, left, right = rng.integers(4, size=50), rng.normal(size=(50, 3)), rng.normal(size=(50, 5))
+    plain = [left[groups == each].T @ right[groups == each] for each in range(5)]
+    assert np.allclose(kernels.sum_products(groups, 5, left, right), plain)

@@ -1,7 +1,6 @@
 """Self-calibration of the beams: its kernels against plain NumPy, and its parts on sweeps with known errors."""
 
 from functools import cache
-from unittest import mock
 
 import numpy as np
 import pytest
@@ -9,15 +8,14 @@ from scipy.spatial.transform import Rotation
 from support import scenes
 from support.slam import Track
 
-from loopline_odometry.calibration.beam_adjustment import Evidence, View, adjust
+from loopline_odometry.calibration.beam_adjustment import Evidence, View, adjust, normal_equations_without_planes
 from loopline_odometry.calibration.beam_model import BeamModel, Beams, find_beams
 from loopline_odometry.calibration.beam_terms import shown_model
-from loopline_odometry.kernels import beams as columns
-from loopline_odometry.kernels.beams import OFFSETS, WAVES, add_plane_couplings, beam_rows, sum_products
-from loopline_odometry.kernels.shared_planes import fit_shared_planes, number_voxels
+from loopline_odometry.calibration.kernels import beams as columns
+from loopline_odometry.calibration.kernels.beams import OFFSETS, WAVES, beam_rows
+from loopline_odometry.calibration.kernels.shared_planes import fit_shared_planes, number_voxels
 from loopline_odometry.odometry import OdometryPipeline
 from loopline_odometry.preprocessing.sweep import Sweep
-from loopline_odometry.warm_up import warm_up
 from loopline_shared.config.settings import OdometrySettings
 from loopline_shared.geometry.se3 import make_pose
 from loopline_shared.kernels.thresholds import VOXELS
@@ -74,25 +72,46 @@ def test_points_are_corrected_by_their_beam_and_their_azimuth():
     assert np.allclose(corrected.points, expected, atol=1e-3)
 
 
-def test_the_rows_match_finite_differences_and_their_sums_match_numpy():
+def test_the_rows_match_finite_differences():
     azimuth, beam, ranges = random_rays(60)
     sweep, axes = sweep_of(points_at(azimuth, ELEVATIONS[beam], ranges)), Rotation.random(60, 1).as_matrix()
     poses = still(make_pose(axes[0], (1, 2, 3)))
     placed, normals, owners = sweep.place(poses).points, axes[:, 0], np.arange(60)
     planes = np.c_[placed - 0.2 * axes[:, 1] - 0.3 * axes[:, 2], normals, axes[:, 1], np.ones(60)]
-    rows, by_plane, row_beams, _ = beam_rows(
-        sweep.points, placed, 0 * owners, poses, sixteen_beams().table, owners, planes
-    )
-    assert np.allclose(by_plane, [1, 0.2, 0.3, 0.04, 0.06, 0.09], atol=1e-3)
+    rows, labels = beam_rows(sweep.points, placed, 0 * owners, poses, sixteen_beams().table, owners, planes)
+    assert np.allclose(rows[:, columns.SURFACE :], [1, 0.2, 0.3, 0.04, 0.06, 0.09], atol=1e-3)
 
     steps = [BeamModel(sixteen_beams(), 1e-3 * step).corrected(sweep) for step in np.eye(OFFSETS + 48)]
     numeric = np.array([((each.place(poses).points - placed) * normals).sum(axis=1) / 1e-3 for each in steps]).T
     whole = np.c_[numeric, np.cross(placed - [1, 2, 3], normals), normals, np.zeros(60)]
-    couplings = np.zeros((60, columns.SURFACE_PARAMETERS, whole.shape[1]))
-    add_plane_couplings(couplings, by_plane, rows, row_beams, owners, OFFSETS + 48)
-    assert np.allclose(couplings, by_plane[:, :, None] * whole[:, None], atol=0.01)
-    plain = [by_plane[beam == each].T @ rows[beam == each] for each in range(16)]
-    assert np.allclose(sum_products(row_beams, 16, by_plane, rows), plain)
+    assert np.allclose(written_out(rows, labels, 16, 1), whole, atol=0.01)
+
+
+def written_out(rows, labels, beams, views):
+    waves = columns.SECTOR_WAVES[labels[:, columns.SECTOR]]
+    own_beam = np.eye(beams)[labels[:, columns.BEAM], :, None] * rows[:, None, : columns.POSE]
+    own_pose = np.eye(views)[labels[:, columns.VIEW], :, None] * rows[:, None, columns.POSE : columns.RESIDUAL]
+    harmonics = rows[:, [columns.AZIMUTH]] * waves, rows[:, [columns.ELEVATION]] * waves[:, 2:]
+    return np.c_[
+        *harmonics, own_beam.reshape(len(rows), -1), own_pose.reshape(len(rows), -1), rows[:, columns.RESIDUAL]
+    ]
+
+
+@pytest.mark.parametrize(("beams", "views", "count"), [(1, 2, 3000), (16, 3, 3000), (3, 8, 3000), (16, 8, 0)])
+def test_eliminating_the_planes_gives_the_schur_complement(beams, views, count):
+    rng = np.random.default_rng(0)
+    rows, labels = (
+        rng.normal(size=(count, columns.ROW)),
+        rng.integers(0, [1024, beams, views, 160], (count, 4), np.int32),
+    )
+    labels[labels[:, columns.PLANE] == 7, columns.PLANE] = 8
+    whole, surfaces = written_out(rows, labels, beams, views) if count else np.zeros((0, 1)), rows[:, columns.SURFACE :]
+    plain = whole.T @ whole
+    for plane in np.unique(labels[:, columns.PLANE]):
+        own = labels[:, columns.PLANE] == plane
+        coupling, block = surfaces[own].T @ whole[own], surfaces[own].T @ surfaces[own] + np.diag([1e-6] * 3 + [1] * 3)
+        plain -= coupling.T @ np.linalg.solve(block, coupling)
+    assert np.allclose(result_of(normal_equations_without_planes(rows, labels, OFFSETS + 3 * beams, views)), plain)
 
 
 def test_a_plane_is_a_thin_voxel_that_several_sweeps_see():
@@ -159,7 +178,10 @@ def adjusted(ranges_of, voxel, time=-0.05):
         sweep = sweep_of((rays * ranges[:, None])[(ranges > 0) & (ranges < 40)])
         sweep.times[:] = time
         views.append(View(sweep, sweep.place(still(make_pose(None, (1.7 * index, 0, 0))))))
-    work = adjust(views, model, voxel)
+    return result_of(adjust(views, model, voxel))
+
+
+def result_of(work):
     while True:
         try:
             next(work)
@@ -182,9 +204,8 @@ def test_the_derivatives_do_not_depend_on_range_noise():
     ray = points_at(np.zeros(2), np.full(2, ELEVATIONS[4]))
     points = (ray * (-1 / ray[:, 2] + [-0.1, 0.1])[:, None]).astype(np.float32)
     floor, first = np.array([[8.0, 0, -1, 0, 0, 1, 1, 0, 0, 1]]), np.zeros(2, np.int64)
-    rows, by_plane, _, _ = beam_rows(points, points.astype(float), first, still(np.eye(4)), first[:1], first, floor)
-    assert np.allclose(rows[0, :-1], rows[1, :-1], atol=0.01)
-    assert np.allclose(by_plane[0], by_plane[1], atol=0.01)
+    rows, _ = beam_rows(points, points.astype(float), first, still(np.eye(4)), first[:1], first, floor)
+    assert np.allclose(*np.delete(rows, columns.RESIDUAL, axis=1), atol=0.01)
 
 
 def test_the_sample_is_free_of_the_bias_of_downsampling():
@@ -203,8 +224,10 @@ def test_the_sample_is_free_of_the_bias_of_downsampling():
 def test_odometry_learns_each_beam_and_a_second_harmonic_from_unordered_scans():
     rng = np.random.default_rng(0)
     errors = np.radians(np.tile([0.2, -0.2, -0.2, 0.2], 4) - 0.1)
-    drive = scenes.street(speed=10.0, beams=16, elevations=(-15, 15), elevation_error=errors, azimuth_errors=(0, 0.004))
-    messages = list(drive.messages(9.0))
+    drive = scenes.street(
+        speed=10.0, length=170, beams=16, elevations=(-15, 15), elevation_error=errors, azimuth_errors=(0, 0.004)
+    )
+    messages = list(drive.messages(16.0))  # four windows, as the beam at -1 degree meets little ground
     for index, scan in enumerate(messages):
         if isinstance(scan, Scan):
             order = rng.permutation(len(scan.points))
@@ -222,14 +245,3 @@ def test_without_calibration_only_the_known_correction_is_applied(lidars, self_c
     rig = Rig(imu_from_lidar=drive.imu_from_lidar, lidars=lidars, elevation_correction=1e-3)
     model = Track(drive, drive.messages(4.0), rig, self_calibrate=self_calibrate).odometry.beams.model
     assert model.intrinsics[model.intrinsics != 0].tolist() == [1e-3]
-
-
-def test_the_kernels_of_calibration_are_compiled_before_the_first_scan():
-    kernels = (columns.correct_points, beam_rows, add_plane_couplings, sum_products, number_voxels, fit_shared_planes)
-    with mock.patch("loopline_odometry.warm_up.adjust", wraps=adjust) as adjusting:
-        warm_up()
-    compiled = [len(kernel.signatures) for kernel in kernels]
-    drive = scenes.street(speed=10.0, beams=8, columns=300, azimuth_errors=(0.005,))
-    assert Track(drive, drive.messages(4.0)).odometry.beams.model.intrinsics.any()
-    assert adjusting.called
-    assert [len(kernel.signatures) for kernel in kernels] == compiled

@@ -21,7 +21,7 @@ CENTRED = {"estimator": "robot-centred", "use_intensity": False, "self_calibrate
 
 def test_composition_carries_every_error_into_the_frame_of_the_scan():
     rate, extrinsics = np.array([0.2, -0.1, 0.5]), make_pose(rotation_exp(np.ones(3)), (1, 0.2, 0.5))
-    state = s.State(rotation_exp(np.array([0.3, -0.2, 1])), np.ones(3), np.array([3.0, 1, 0]))
+    state = s.State(rotation=rotation_exp(np.array([0.3, -0.2, 1])), position=np.ones(3), velocity=[3.0, 1, 0])
     state = state._replace(rate_correction=rate, imu_from_lidar=extrinsics)
 
     def in_new_frame(error):

@@ -117,20 +117,19 @@ def test_the_kernels_for_movers_against_numpy():
     matches = np.column_stack([normals, (normals * points).sum(axis=1) - misses, variances])
     is_matched, ranges = variances < np.inf, np.linalg.norm(points - origin, axis=1)
 
-    sigmas = moving_surfaces.sigmas_off_planes(points, matches)
-    assert np.allclose(sigmas, np.where(is_matched, np.clip(misses / 0.02, -3, 3), np.nan), equal_nan=True)
-    far = is_matched & (ranges > 11)
-    scatter, pull, spread = moving_surfaces.background(points, matches, sigmas, origin, 11.0)
-    assert np.allclose(scatter, normals[far].T @ normals[far])
-    assert np.allclose(spread, (points - origin)[far].T @ (points - origin)[far])
-    assert np.allclose(pull, sigmas[far] @ normals[far])
+    sigmas, far = np.clip(misses / 0.02, -3, 3), is_matched & (ranges > 11)
+    scatter, width, offset = moving_surfaces.background(points, matches, origin, 11.0, 5.0)
+    plain, rays = normals[far].T @ normals[far], (points - origin)[far]
+    assert np.allclose(scatter, plain[np.triu_indices(3)])
+    assert width**2 == pytest.approx(np.linalg.eigvalsh(rays.T @ rays)[1] / far.sum())
+    assert offset == pytest.approx(np.linalg.norm(np.linalg.solve(plain + 5 * np.eye(3), sigmas[far] @ normals[far])))
 
     near = is_matched & (ranges <= 11)
     keys = np.column_stack([np.floor(points / 3), normals.argmax(axis=1)])[near]
     groups, sides = np.unique(keys, axis=0, return_inverse=True)[1], np.sign((normals * (origin - points)).sum(axis=1))
     counts, sums = np.bincount(groups), np.bincount(groups, (sides * sigmas)[near])
     moved = np.flatnonzero((counts >= PATCH.fewest_points) & (np.abs(sums) > PATCH.moved * counts))
-    patches = moving_surfaces.moved_patches(points, matches, sigmas, origin, 3.0, 11.0)
+    patches = moving_surfaces.moved_patches(points, matches, origin, 3.0, 11.0)
     assert len(moved) > 3
     assert np.allclose(np.sort(patches[:, 0]), np.sort([points[near][groups == group, 0].mean() for group in moved]))
 

@@ -103,11 +103,11 @@ def test_without_an_imu_the_wheels_hold_the_distance_but_the_verdict_doubts_it(d
 
 
 def test_the_fit_outlasts_a_lost_run(drive, messages):
-    """Every scan for a while is of another place."""
+    """Every scan is of another place until the run is lost, so the next begins in the bare tunnel."""
     rng = np.random.default_rng(1)
 
     def scrambled(message):
-        is_lost = isinstance(message, Scan) and 9 < (message.stamp - EPOCH) / 1e9 < 12
+        is_lost = isinstance(message, Scan) and 9 < (message.stamp - EPOCH) / 1e9 < 10.05
         return message.model_copy(update={"points": rng.uniform(-9, 9, message.points.shape)}) if is_lost else message
 
     readings = Encoder(scale=1.1).among(drive, [scrambled(scan) for scan in scans_of(messages)[:160]])

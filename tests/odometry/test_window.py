@@ -85,8 +85,9 @@ def drift(drive, messages, axis, **settings):
 def test_each_kind_of_factor_holds_a_direction_that_no_other_does(kind, scene, axis):
     drive = drive_past(*scene())
     messages = misread(drive.messages(2.8), axis, 1.1, np.inf, -0.3)
-    assert drift(drive, messages, axis).max() < 0.02  # at keyframes too, whose poses are the window's
-    assert drift(drive, messages, axis, **{f"{kind}_factors": False}).max() > 0.05
+    others = {"edge_factors": scene is poles}  # on a bare wall, noise makes false edges that hold it to about 5 cm
+    assert drift(drive, messages, axis, **others).max() < 0.02  # at keyframes too, whose poses are the window's
+    assert drift(drive, messages, axis, **others | {f"{kind}_factors": False}).max() > 0.05
 
 
 def test_a_long_window_moves_a_gate_that_was_mapped_while_the_pose_drifted():
@@ -185,7 +186,7 @@ def test_preintegration_predicts_as_integrating_again_does():
     times, rng = np.linspace(0, 0.1, 11), np.random.default_rng(0)
     readings = [rng.normal((1, 0, 9.8), 0.3, (11, 3)), rng.normal((0.1, -0.2, 0.5), 0.03, (11, 3))]
     imu = ImuInterval(times=times, forces=readings[0], rates=readings[1])
-    first = s.State(rotation_exp(np.array([0.3, -0.2, 1])), np.ones(3), np.array([3.0, 1, 0]))
+    first = s.State(rotation=rotation_exp(np.array([0.3, -0.2, 1])), position=np.ones(3), velocity=[3.0, 1, 0])
     start = s.Belief.of(first, np.full(s.SIZE, 0.01))
 
     def integrated(belief):

@@ -12,13 +12,16 @@ from loopline_shared.geometry.se3 import UP, invert, make_pose, rotation_exp, tr
 from loopline_shared.kernels import voxels
 from loopline_shared.kernels.downsampling import downsample
 from loopline_shared.kernels.eigen import eigenvalues, eigenvector
+from loopline_shared.kernels.normal_equations import least_share, sum_of_squares
 from loopline_shared.kernels.residuals import ROW
-from loopline_shared.pointcloud.ground import find_ground
+from loopline_shared.kernels.thresholds import VOXELS
+from loopline_shared.pointcloud.ground import dominant_plane, find_ground, fit_plane
 from loopline_shared.pointcloud.intensity_calibration import IntensityCalibration
 from loopline_shared.pointcloud.intensity_grid import CELL, FILL, GRADIENT, VALUE, IntensityGrid
 from loopline_shared.pointcloud.visibility import FreeSpace
 from loopline_shared.pointcloud.voxel_map import VoxelMap, size_of
 from loopline_shared.registration.degeneracy import normal_equations
+from loopline_shared.registration.fitness import Fitness
 from loopline_shared.registration.icp import register
 
 seeds = st.integers(0, 10**6)
@@ -56,6 +59,58 @@ def test_a_voxel_holds_the_plane_of_its_points(seed, far):
     assert abs(match[:3] @ normal) == pytest.approx(1, abs=1e-5)
     assert match[:3] @ points.mean(axis=0) == pytest.approx(match[voxels.MATCH_OFFSET], abs=1e-4)
     assert planes.counts(points[:1], level)[0] == 60
+
+
+@given(seeds)
+def test_a_match_is_the_most_certain_plane_down_to_the_first_that_is_good_enough(seed):
+    rng = np.random.default_rng(seed)
+    floor = rng.uniform(-6, 6, (3000, 3)) * [1, 1, 0]
+    floor[:, 2] = 0.3 * np.sin(floor[:, 0]) + rng.normal(0, 0.01, 3000)
+    planes, queries = VoxelMap(range(2, 5), 1 << 13), floor[:300] * 1.2
+    planes.insert(floor)
+    found, plain = planes.match(queries), np.full((300, voxels.MATCH_ROW), np.inf)
+    for level in (4, 3, 2):
+        planes.levels = range(level, level + 1)
+        own, best = planes.match(queries), plain[:, voxels.MATCH_VARIANCE]
+        is_better = (best > VOXELS.good_enough_sigma**2) & (own[:, voxels.MATCH_VARIANCE] < best)
+        plain[is_better] = own[is_better]
+    assert np.array_equal(found, plain)
+    assert 0.5 < np.isfinite(found).all(axis=1).mean() < 1
+
+
+def test_a_full_voxel_is_frozen():
+    points, planes = np.random.default_rng(0).uniform(0, 0.2, (900, 3)) * [1, 1, 0], VoxelMap(range(2, 3), 64)
+    planes.insert(points)
+    before = planes.match(points)
+    planes.insert(points + np.array([0, 0, 0.05]))
+    assert planes.counts(points, 2)[0] == VOXELS.most_points
+    assert np.isfinite(before).all()
+    assert np.array_equal(planes.match(points), before)
+
+
+@given(seeds, st.sampled_from([0, 1, 255, 256, 700]))
+def test_sums_of_rows_and_their_measures(seed, count):
+    rng = np.random.default_rng(seed)
+    normals = rng.normal(size=(count, 3)) * rng.random(3) @ rotation_exp(rng.normal(size=3))
+    rows = np.c_[normals, normals * rng.random((count, 1))].astype(np.float32)
+    plain, fitness = rows.T.astype(float) @ rows, Fitness.of(1000, rows)
+    assert np.allclose(sum_of_squares(rows), plain, atol=1e-3)
+    values = np.linalg.eigvalsh(plain[3:, 3:])
+    assert least_share(plain, 3) == pytest.approx(values[0] / values[2] if count else 0, abs=1e-6)
+    matched, agreeing = plain[:3, :3] + 3 * np.eye(3), plain[3:, 3:] + 3 * np.eye(3)
+    worst_fit = np.linalg.eigvals(np.linalg.solve(matched, agreeing)).real.min()
+    assert fitness[3:] == pytest.approx((values.sum() / 1000, np.cbrt(np.linalg.det(agreeing)), worst_fit), rel=1e-4)
+
+
+def test_the_dominant_plane_is_fitted_to_its_inliers_and_may_be_asked_to_face_up():
+    rng = np.random.default_rng(0)
+    wall = rng.uniform(-5, 5, (220, 3)) * [0.002, 1, 0.5] + [6, 0, 2]
+    floor = rng.uniform(-5, 5, (170, 3)) * [1, 1, 0.002] - [0, 0, 1]
+    for up, expected in ((None, wall), (UP, floor)):
+        plane, share = dominant_plane(np.r_[wall, floor], 0.1, up, 0.9)
+        assert np.abs(plane) == pytest.approx(np.abs(fit_plane(expected)))
+        assert share == len(expected) / 390
+    assert dominant_plane(np.linspace(0, 9, 50)[:, None] * np.ones(3), 0.1) is None
 
 
 def test_one_scan_line_is_no_plane():

@@ -13,7 +13,7 @@ from loopline.dense.refinement.correction import Correction, by_intrinsics
 from loopline.dense.refinement.samples import Knots, SampleFiles, Samples
 from loopline.dense.refinement.surfaces import find_surfaces
 from loopline.dense.refinement.thresholds import ADJUSTMENT
-from loopline_odometry.kernels.beams import SECTOR_WAVES, WAVES, sum_products
+from loopline_odometry.calibration.kernels.beams import SECTOR_WAVES, WAVES
 from loopline_shared.arrays import Array
 
 
@@ -104,7 +104,7 @@ class _System:
         self._add_reduced(rows, rows.values[:, kernels.RESIDUAL].astype(float), self._gradient)
         nearest = rows.indices[:, kernels.KNOT] + (rows.values[:, kernels.SHARE] > 0.5)
         by_pose = np.ascontiguousarray(rows.values[:, : kernels.OFFSETS])
-        self._pose_blocks += sum_products(nearest, len(self._pose_blocks), by_pose, by_pose)
+        self._pose_blocks += kernels.sum_products(nearest, len(self._pose_blocks), by_pose, by_pose)
         for sums, column in ((self._beam_squares, kernels.BEAM), (self._sector_squares, kernels.SECTOR)):
             for offset in range(sums.shape[1]):
                 squares = rows.values[:, kernels.OFFSETS + offset] ** 2

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from loopline_odometry.kernels.beams import AZIMUTH_HARMONICS, ELEVATION_HARMONICS, OFFSETS, SECTOR_WAVES
+from loopline_odometry.calibration.kernels.beams import AZIMUTH_HARMONICS, ELEVATION_HARMONICS, OFFSETS, SECTOR_WAVES
 from loopline_shared.arrays import Array
 
 
@@ -12,7 +12,7 @@ class Correction(NamedTuple):
     """Holds small changes of the LiDAR's pose at K knots, between which they are linear in time, and of B beams."""
 
     poses: Array  # (K, 6): a rotation about the LiDAR in radians, and a translation in metres, both in map axes
-    intrinsics: Array  # (OFFSETS + 3 B,), laid out as in loopline_odometry/kernels/beams.py
+    intrinsics: Array  # (OFFSETS + 3 B,), laid out as in odometry's calibration/kernels/beams.py
 
     @classmethod
     def none(cls, knots: int, beams: int) -> "Correction":

@@ -206,3 +206,15 @@ def add_transposed(
 def _unsigned(indices: Array, index: int) -> tuple[np.uint64, np.uint64, np.uint64]:
     """Gives a sample's knot, beam and sector in a type that spares numba its check for negative indices."""
     return np.uint64(indices[index, KNOT]), np.uint64(indices[index, BEAM]), np.uint64(indices[index, SECTOR])
+
+
+@kernel
+def sum_products(groups: Array, count: int, left: Array, right: Array) -> Array:
+    """Sums the outer products of N x L `left` and N x R `right` in each of `count` groups, as count x L x R."""
+    sums = np.zeros((count, left.shape[1], right.shape[1]))
+    for index in range(len(groups)):
+        for axis in range(left.shape[1]):
+            into, factor = sums[groups[index], axis], left[index, axis]
+            for column in range(right.shape[1]):
+                into[column] += factor * right[index, column]
+    return sums

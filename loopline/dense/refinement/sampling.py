@@ -9,7 +9,7 @@ from loopline.dense.refinement.samples import Knots, SampleFiles, Samples
 from loopline.dense.refinement.thresholds import ADJUSTMENT, SAMPLING
 from loopline.dense.trajectory import ContinuousTrajectory
 from loopline_odometry.calibration.beam_model import BeamModel, Beams
-from loopline_odometry.kernels.beams import SECTOR_WAVES
+from loopline_odometry.calibration.kernels.beams import SECTOR_WAVES
 from loopline_odometry.preprocessing.sweep import Sweep
 from loopline_shared.arrays import Array
 from loopline_shared.geometry.time import SECOND

@@ -10,20 +10,16 @@ from typing import NamedTuple
 import numpy as np
 
 from loopline_odometry.calibration.beam_model import BeamModel
+from loopline_odometry.calibration.kernels import beams
+from loopline_odometry.calibration.kernels.beam_equations import SPARE, add_planes
+from loopline_odometry.calibration.kernels.beams import AZIMUTH, ELEVATION, OFFSETS, SECTOR_WAVES, VARIANCE, beam_rows
+from loopline_odometry.calibration.kernels.shared_planes import fit_shared_planes, number_voxels
 from loopline_odometry.calibration.thresholds import BEAM_CALIBRATION
-from loopline_odometry.kernels import beams
-from loopline_odometry.kernels.beams import (
-    OFFSETS,
-    POSE,
-    SURFACE_PARAMETERS,
-    VARIANCE,
-    add_plane_couplings,
-    beam_rows,
-    sum_products,
-)
-from loopline_odometry.kernels.shared_planes import fit_shared_planes, number_voxels
 from loopline_odometry.preprocessing.sweep import PlacedSweep, Sweep
 from loopline_shared.arrays import Array
+
+# A plane may bend, or a tunnel's lining and a hilly road would pass for errors of elevation.
+_PLANE_PRIOR = np.repeat([1e-6, BEAM_CALIBRATION.curvature_sigma**-2], 3)
 
 
 class View(NamedTuple):
@@ -52,31 +48,10 @@ def adjust(views: Sequence[View], model: BeamModel, voxel: float) -> Generator[N
     It yields between its parts, so that no one scan has to wait for all of them.
     """
     planes, owners = _shared_planes(views, voxel)
+    yield
+    rows, labels = _rows_of(views, model, planes, owners)
     intrinsics = len(model.intrinsics)
-    size = intrinsics + 6 * len(views) + 1
-    normal, couplings = np.zeros((size, size)), np.zeros((len(planes), SURFACE_PARAMETERS, size))
-    # A plane may bend, or a tunnel's lining and a hilly road would pass for errors of elevation.
-    plane_prior = np.diag(np.repeat([1e-6, BEAM_CALIBRATION.curvature_sigma**-2], 3))
-    plane_blocks = np.tile(plane_prior, (len(planes), 1, 1))
-    for rank, view in enumerate(views):
-        yield
-        rows, by_plane, row_beams, row_planes = beam_rows(
-            view.measured.points,
-            view.placed.points,
-            view.knots,
-            view.placed.poses,
-            model.beams.table,
-            owners[rank],
-            planes,
-        )
-        _add_rows(normal, rows, row_beams, len(model.offsets), intrinsics + 6 * rank)
-        add_plane_couplings(couplings, by_plane, rows, row_beams, row_planes, intrinsics + 6 * rank)
-        plane_blocks += sum_products(row_planes, len(planes), by_plane, by_plane)
-    for first in range(0, len(planes), step := BEAM_CALIBRATION.products_at_once // size**2 + 1):
-        yield
-        some = slice(first, first + step)
-        whitened = (np.linalg.inv(np.linalg.cholesky(plane_blocks[some])) @ couplings[some]).reshape(-1, size)
-        normal -= whitened.T @ whitened
+    normal = yield from normal_equations_without_planes(rows, labels, intrinsics, len(views))
     is_raw = views[0].measured.times.any()
     weight = BEAM_CALIBRATION.residual_weight if is_raw else BEAM_CALIBRATION.deskewed_weight
     reduced = _without_poses(weight * normal, intrinsics)
@@ -94,16 +69,43 @@ def _shared_planes(views: Sequence[View], voxel: float) -> tuple[Array, list[Arr
     return np.vstack([planes[is_plane], np.zeros(beams.PLANE_ROW)]), np.split(owners, np.cumsum(counts)[:-1])
 
 
-def _add_rows(normal: Array, rows: Array, row_beams: Array, beam_count: int, pose_column: int) -> None:
-    """Adds one sweep's M x ROW rows to the normal equations, whose columns are those of add_plane_couplings."""
-    common = np.r_[:OFFSETS, POSE : beams.ROW]  # the columns that mean the same in every row
-    columns = np.r_[:OFFSETS, pose_column : pose_column + 6, len(normal) - 1]
-    normal[np.ix_(columns, columns)] += (rows.T @ rows)[np.ix_(common, common)]
-    by_beam = sum_products(row_beams, beam_count, rows[:, OFFSETS:POSE].copy(), rows)
-    own = OFFSETS + np.arange(3 * beam_count).reshape(-1, 3, 1)
-    normal[own, own.transpose(0, 2, 1)] += by_beam[:, :, OFFSETS:POSE]
-    normal[own, columns] += by_beam[:, :, common]
-    normal[columns, own] += by_beam[:, :, common]
+def _rows_of(views: Sequence[View], model: BeamModel, planes: Array, owners: list[Array]) -> tuple[Array, Array]:
+    all_rows, all_labels = [], []
+    for rank, view in enumerate(views):
+        measured, placed = view.measured.points, view.placed
+        rows, labels = beam_rows(
+            measured, placed.points, view.knots, placed.poses, model.beams.table, owners[rank], planes
+        )
+        labels[:, beams.VIEW] = rank
+        all_rows.append(rows)
+        all_labels.append(labels)
+    return np.concatenate(all_rows), np.concatenate(all_labels)
+
+
+def normal_equations_without_planes(
+    rows: Array, labels: Array, intrinsics: int, views: int
+) -> Generator[None, None, Array]:
+    """Gives the D x D equations of kernels/beam_equations.py, from all views' results of beam_rows."""
+    size = intrinsics + 6 * views + 1
+    sums, by_sector = np.zeros((size, size - size % SPARE + 2 * SPARE)), np.zeros((len(SECTOR_WAVES), 2, 2))
+    eliminated = np.zeros((size, size))
+    planes = labels[:, beams.PLANE]
+    order, ends = (
+        np.argsort(planes.astype(np.min_scalar_type(planes.max(initial=0))), kind="stable"),
+        np.bincount(planes).cumsum(),
+    )
+    step = min(BEAM_CALIBRATION.products_at_once // size**2 + 1, BEAM_CALIBRATION.planes_at_once)
+    for some in filter(len, np.split(order, ends[step - 1 :: step])):
+        yield
+        lines = add_planes(sums, by_sector, rows, labels, some, _PLANE_PRIOR, intrinsics)[:, :size]
+        eliminated += lines.T @ lines
+    normal = sums[:, :size].copy()
+    normal[:, -1] = normal[-1]
+    normal[:OFFSETS] = normal[:, :OFFSETS].T.copy()
+    waves = ((AZIMUTH, SECTOR_WAVES), (ELEVATION, SECTOR_WAVES[:, 2:]))
+    blocks = [[(left.T * by_sector[:, row, column]) @ right for column, right in waves] for row, left in waves]
+    normal[:OFFSETS, :OFFSETS] = np.block(blocks)
+    return normal - eliminated
 
 
 def _without_poses(normal: Array, intrinsics: int) -> Array:

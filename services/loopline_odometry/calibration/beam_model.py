@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from loopline_odometry.calibration.thresholds import BEAMS
-from loopline_odometry.kernels.beams import (
+from loopline_odometry.calibration.kernels.beams import (
     AZIMUTH_HARMONICS,
     ELEVATION,
     ELEVATION_HARMONICS,
@@ -16,6 +15,7 @@ from loopline_odometry.kernels.beams import (
     SECTOR_WAVES,
     correct_points,
 )
+from loopline_odometry.calibration.thresholds import BEAMS
 from loopline_odometry.preprocessing.sweep import Sweep
 from loopline_shared.arrays import Array
 from loopline_shared.messages import Calibration

@@ -7,8 +7,15 @@ import numpy as np
 
 from loopline_odometry.calibration.beam_adjustment import Evidence
 from loopline_odometry.calibration.beam_model import BeamModel, Beams
+from loopline_odometry.calibration.kernels.beams import (
+    AZIMUTH,
+    AZIMUTH_HARMONICS,
+    ELEVATION,
+    ELEVATION_HARMONICS,
+    OFFSETS,
+    RANGE,
+)
 from loopline_odometry.calibration.thresholds import BEAM_PRIOR
-from loopline_odometry.kernels.beams import AZIMUTH, AZIMUTH_HARMONICS, ELEVATION, ELEVATION_HARMONICS, OFFSETS, RANGE
 from loopline_shared.arrays import Array
 
 

@@ -130,6 +130,7 @@ class BeamCalibrationThresholds:
     views: int = 8  # sweeps in a window
     parallax: float = 0.15  # of the mean range: the travel from one view to the next
     rotation: float = 0.3  # radians, which make a new view too
+    near_view: float = 0.8  # of the way to the next view, from which scans are sampled; the rig may speed up
     fewest_scans_apart: int = 2  # between views, which bounds the work at speed
     points_per_voxel: float = 10.0  # on average, so that most points lie in voxels with enough for a plane
     smallest_voxel: float = 0.5  # metres; in a smaller one, range noise hides the plane
@@ -140,6 +141,7 @@ class BeamCalibrationThresholds:
     translation_sigma: float = 0.1  # metres, the same
     curvature_sigma: float = 1.0  # per metre, by which a plane may bend; the lining of a road tunnel has 0.1
     products_at_once: int = 6_000_000  # planes times squared unknowns, eliminated in one scan; half a scan's time
+    planes_at_once: int = 150  # the same, at most, so that their lines stay in the cache
     urgent_windows: int = 2  # the first, which are adjusted within one scan, since odometry drifts until they are
     early_fading: float = 3.0  # the power of a window's rank by which it counts at first
     memory: float = 0.95  # share of the evidence that outlasts a window, so that a warming sensor is followed

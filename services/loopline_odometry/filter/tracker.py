@@ -254,7 +254,9 @@ class Tracker:
     def _remember_rate(self, prediction: Prediction) -> None:
         """Keeps the gyro's last rate, which is the best guess should it fail next."""
         if prediction.imu.rates is not None:
-            self.belief = Belief(self.belief.state._replace(rate_correction=prediction.end_rate), self.belief.covariance)
+            self.belief = Belief(
+                self.belief.state._replace(rate_correction=prediction.end_rate), self.belief.covariance
+            )
 
     def _pose_covariance(
         self, update: Update | None, prediction: Prediction, world_from_lidar: Array, aided: Aided

@@ -3,18 +3,19 @@
 import numpy as np
 
 from loopline_odometry.kernels import state as s
-from loopline_odometry.kernels.rotations import compose, load, rotate, rotation_over, step, store
+from loopline_odometry.kernels.rotations import compose, load, rotate, rotation_over, store
 from loopline_odometry.kernels.state import part
 from loopline_shared.arrays import Array
-from loopline_shared.kernels.eigen import Triple
-from loopline_shared.kernels.jit import kernel, leaf
+from loopline_shared.kernels.eigen import step
+from loopline_shared.kernels.jit import kernel
+from loopline_shared.kernels.lanes import put_weighted_sum
 from loopline_shared.kernels.voxels import xyz
-
-Row = tuple[float, float, float, float]  # of a pose
 
 
 @kernel
-def sweep_poses(times: Array, relative: Array, predicted: Array, state: Array, end_rate: Array, has_rates: bool) -> Array:
+def sweep_poses(
+    times: Array, relative: Array, predicted: Array, state: Array, end_rate: Array, has_rates: bool
+) -> Array:
     """Gives the K x 3 x 4 world_from_lidar poses at K `times` (equation 8 of docs/estimator.md).
 
     Times are seconds from the sweep's end. `relative` and `end_rate` are what was predicted with the state's vector
@@ -43,31 +44,19 @@ def place_points(points: Array, times: Array, poses: Array, span: float) -> Arra
     `times` are seconds from the sweep's end, and the K x 3 x 4 world_from_lidar `poses` are evenly spaced from -span
     to 0.
     """
-    placed, flat = np.empty(points.shape), points.ravel()
-    per_second, last = (len(poses) - 1) / span, len(poses) - 2
-    knot, start, end = 0, _rows_of(poses[0]), _rows_of(poses[1])
+    # For each knot, the four columns of its pose and of the change to the next, each in four lanes.
+    table = np.zeros((len(poses) - 1, 8, 4))
+    for knot in range(len(table)):
+        for row in range(3):
+            for column in range(4):
+                table[knot, column, row] = poses[knot, row, column]
+                table[knot, 4 + column, row] = poses[knot + 1, row, column] - poses[knot, row, column]
+    placed, flat = np.empty((len(points) + 1, 3)), points.ravel()  # the fourth lane spills into the next row
+    per_second = len(table) / span
     for index in range(len(points)):
         knots_in = (times[index] + span) * per_second
-        # Points come in runs between two knots, so the poses are seldom loaded.
-        if not knot <= knots_in < knot + 1:
-            knot = min(max(int(knots_in), 0), last)
-            start, end = _rows_of(poses[knot]), _rows_of(poses[knot + 1])
-        point = xyz(flat, index)
-        for axis in range(3):
-            before = _along(start[axis], point)
-            placed[index, axis] = before + (knots_in - knot) * (_along(end[axis], point) - before)
-    return placed
-
-
-@leaf
-def _rows_of(pose: Array) -> tuple[Row, Row, Row]:
-    return (
-        (pose[0, 0], pose[0, 1], pose[0, 2], pose[0, 3]),
-        (pose[1, 0], pose[1, 1], pose[1, 2], pose[1, 3]),
-        (pose[2, 0], pose[2, 1], pose[2, 2], pose[2, 3]),
-    )
-
-
-@leaf
-def _along(row: Row, point: Triple) -> float:
-    return row[0] * point[0] + row[1] * point[1] + row[2] * point[2] + row[3]
+        knot = min(max(int(knots_in), 0), len(table) - 1)
+        share, (x, y, z) = knots_in - knot, xyz(flat, index)
+        weights = (np.float64(x), np.float64(y), np.float64(z), 1.0, share * x, share * y, share * z, share)
+        put_weighted_sum(placed, 3 * index, table, 32 * knot, weights)
+    return placed[:-1]

@@ -6,16 +6,17 @@ At these sizes a call of NumPy costs more than the arithmetic.
 import numpy as np
 
 from loopline_odometry.kernels import state as s
-from loopline_odometry.kernels.rotations import compose, load, put_block, rotate, skew, step, transposed
+from loopline_odometry.kernels.rotations import compose, load, put_block, rotate, skew, transposed
 from loopline_odometry.kernels.state import part
 from loopline_shared.arrays import Array
+from loopline_shared.kernels.eigen import step
 from loopline_shared.kernels.jit import kernel, leaf
 from loopline_shared.kernels.residuals import ANGULAR_VELOCITY, PARAMETERS, RESIDUAL, ROTATION, TRANSLATION, VELOCITY
 
 
 @kernel
 def product(left: Array, right: Array) -> Array:
-    """Multiplies A x B `left` by the first B rows of `right`. It skips the zeros of `left`, which Jacobians are full of."""
+    """Multiplies A x B `left` by the first B rows of `right`. It skips `left`'s zeros, as Jacobians have many."""
     result = np.zeros((len(left), right.shape[1]))
     for row in range(len(left)):
         for inner in range(left.shape[1]):
@@ -83,7 +84,9 @@ def _eliminate(system: Array) -> None:
 
 
 @kernel
-def kalman_step(augmented: Array, prior: Array, cross_covariance: Array, parameters: Array) -> tuple[Array, Array, Array]:
+def kalman_step(
+    augmented: Array, prior: Array, cross_covariance: Array, parameters: Array
+) -> tuple[Array, Array, Array]:
     """Solves equation 20, and moves `parameters` to the solution. The prior is never inverted, so parts may be fixed.
 
     `augmented` is a LinearSystem's at `parameters`, and the two covariances are from `projected`.

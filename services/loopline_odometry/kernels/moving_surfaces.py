@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from loopline_odometry.kernels.rotations import rotate, step, transposed
+from loopline_odometry.kernels.rotations import rotate, transposed
 from loopline_odometry.kernels.thresholds import PATCH
 from loopline_shared.arrays import Array
 from loopline_shared.kernels.cells import bucket_of, cell_key
-from loopline_shared.kernels.eigen import Symmetric, Triple, dot, eigenvalues
+from loopline_shared.kernels.eigen import Symmetric, dot, eigenvalues, plus_square, step
 from loopline_shared.kernels.jit import kernel, leaf
 from loopline_shared.kernels.normal_equations import whitening
 from loopline_shared.kernels.voxels import MATCH_OFFSET, MATCH_VARIANCE, triple
@@ -29,12 +29,6 @@ def _sigmas_off_plane(points: Array, matches: Array, index: int) -> float:
     return min(max(sigmas, -PATCH.largest_residual), PATCH.largest_residual)
 
 
-@leaf
-def _plus_square(s: Symmetric, v: Triple) -> Symmetric:
-    x, y, z = v
-    return s[0] + x * x, s[1] + x * y, s[2] + x * z, s[3] + y * y, s[4] + y * z, s[5] + z * z
-
-
 @kernel
 def background(
     points: Array, matches: Array, origin: Array, nearest: float, prior: float
@@ -50,7 +44,7 @@ def background(
         ray = step(triple(points, index, 0), (origin[0], origin[1], origin[2]), -1.0)
         if (matches[index, MATCH_VARIANCE] < np.inf) & (dot(ray, ray) > nearest * nearest):
             normal = triple(matches, index, 0)
-            scatter, spread = _plus_square(scatter, normal), _plus_square(spread, ray)
+            scatter, spread = plus_square(scatter, normal), plus_square(spread, ray)
             pull = step(pull, normal, _sigmas_off_plane(points, matches, index))
     xx, xy, xz, yy, yz, zz = scatter
     root = whitening((xx + prior, xy, xz, yy + prior, yz, zz + prior))

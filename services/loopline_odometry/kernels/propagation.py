@@ -9,12 +9,12 @@ import math
 import numpy as np
 
 from loopline_odometry.kernels import state as s
-from loopline_odometry.kernels.rotations import compose, load, put_block, rotate, rotation_over, skew, step, store
+from loopline_odometry.kernels.rotations import compose, load, put_block, rotate, rotation_over, skew, store
 from loopline_odometry.kernels.state import part, put_part
 from loopline_odometry.kernels.strapdown import reading_at
 from loopline_odometry.kernels.thresholds import NOISE, STRAPDOWN
 from loopline_shared.arrays import Array
-from loopline_shared.kernels.eigen import dot
+from loopline_shared.kernels.eigen import dot, step
 from loopline_shared.kernels.jit import kernel, leaf
 from loopline_shared.kernels.voxels import triple
 
@@ -146,7 +146,13 @@ def add_noise_before(
 
 @kernel
 def add_noise_after(
-    covariance: Array, end: Array, times: Array, forces: Array, rates: Array, seconds: float, learnt: tuple[float, float]
+    covariance: Array,
+    end: Array,
+    times: Array,
+    forces: Array,
+    rates: Array,
+    seconds: float,
+    learnt: tuple[float, float],
 ) -> None:
     """Adds the accelerometer's noise and the random walks, after the transition to the state `end`."""
     if len(forces):

@@ -52,12 +52,6 @@ def compose(a: Matrix, b: Matrix) -> Matrix:
 
 
 @leaf
-def step(a: Triple, b: Triple, scale: float) -> Triple:
-    """Gives a + b * scale."""
-    return a[0] + b[0] * scale, a[1] + b[1] * scale, a[2] + b[2] * scale
-
-
-@leaf
 def rotation_over(rate: Triple, seconds: float) -> Matrix:
     """Gives the rotation by `rate`, in rad/s, over `seconds`, by Rodrigues' formula."""
     x, y, z = rate[0] * seconds, rate[1] * seconds, rate[2] * seconds

@@ -1,12 +1,12 @@
-"""Lays out the state and its error as vectors, and corrects one by the other (equations 1 and 2 of docs/estimator.md)."""
+"""Lays out the state and its error as vectors, and applies the error (equations 1 and 2 of docs/estimator.md)."""
 
 import math
 
 import numpy as np
 
-from loopline_odometry.kernels.rotations import Matrix, compose, load, rotate, rotation_over, step
+from loopline_odometry.kernels.rotations import Matrix, compose, load, rotate, rotation_over
 from loopline_shared.arrays import Array
-from loopline_shared.kernels.eigen import Triple, cross, dot
+from loopline_shared.kernels.eigen import Triple, cross, dot, step
 from loopline_shared.kernels.jit import kernel, leaf
 
 # Where each part begins in the error vector. The time offset has one entry, and the others three.

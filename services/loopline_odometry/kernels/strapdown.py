@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from loopline_odometry.kernels.rotations import compose, load, rotate, step, store, transposed
+from loopline_odometry.kernels.rotations import compose, load, rotate, store, transposed
 from loopline_odometry.kernels.thresholds import STRAPDOWN
 from loopline_shared.arrays import Array
-from loopline_shared.kernels.eigen import Triple
+from loopline_shared.kernels.eigen import Triple, step
 from loopline_shared.kernels.jit import kernel, leaf
 from loopline_shared.kernels.voxels import put, triple
 
@@ -21,8 +21,9 @@ def reading_at(times: Array, values: Array, after: int, time: float) -> Triple:
 
 @kernel
 def relative_path(clock: Array, path: Array, end_velocity: Array, gravity: Array, times: Array) -> Array:
-    """Samples the result of `integrate` at K rising `times`, in seconds from its end, as K x 3 x 4 poses in the end's frame.
+    """Samples the result of `integrate` at K rising `times`, in seconds from its end.
 
+    Gives K x 3 x 4 poses in the end's frame.
     The part that the end's own velocity accounts for is left out (equation 8).
     What is left does not depend on the state being estimated, so it is computed once for each scan.
     """

@@ -11,7 +11,7 @@ from loopline_odometry.uplink.submap_ground import SubmapGround
 from loopline_odometry.uplink.thresholds import KEYFRAMES
 from loopline_shared.arrays import Array
 from loopline_shared.config.settings import OdometrySettings
-from loopline_shared.geometry.se3 import invert, separation, transform
+from loopline_shared.geometry.se3 import invert, separation
 from loopline_shared.geometry.time import to_seconds
 from loopline_shared.messages import Fix, FromRun, Keyframe, PackedCloud
 from loopline_shared.pointcloud.ground import find_ground
@@ -94,7 +94,9 @@ def keyframe_progress(settings: OdometrySettings, last: Array, pose: Array, nano
 
 def _seen_from(estimate: Estimate, submap: SubmapGround | None, step_covariance: Array) -> dict[str, Any]:
     """Gives the fields of a keyframe that come from its points."""
-    points = transform(invert(estimate.world_from_lidar), estimate.points).astype(np.float32)
+    lidar_from_world = invert(estimate.world_from_lidar)
+    # One axis after the other in memory, which is several times faster to work on and is how a cloud is packed.
+    points = (lidar_from_world[:3, :3] @ estimate.points.T + lidar_from_world[:3, 3:]).astype(np.float32).T
     up = estimate.motion.odom_from_lidar[2, :3] if estimate.up is None else estimate.up
     cloud = None if estimate.motion.tracking == "coasting" else PackedCloud.of(points, estimate.intensity)
     pose = estimate.motion.odom_from_lidar

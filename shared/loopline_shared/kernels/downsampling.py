@@ -31,13 +31,18 @@ def downsample(points: Array, cell: float, min_range: float, max_range: float) -
         mixed = np.uint32(np.uint32(mixed ^ (mixed >> 15)) * np.uint32(0x85EBCA6B))
         squared = x * x + y * y + z * z
         hashes[index] = mixed >> (32 - bits) if (squared >= nearest) & (squared <= farthest) else 0
+    # Most points share the cell of the one before. Dropping those first spares the table its slowest reads.
+    kept, candidates, previous = np.empty(len(points) + 1, np.uint32), np.uint64(0), np.uint32(0)
+    for index in range(len(points)):
+        kept[candidates] = index
+        candidates += np.uint64(hashes[index] != previous)  # a branch here would often be mispredicted
+        previous = hashes[index]
     seen = np.zeros(1 << (bits - 5), np.uint32)
     seen[0] = 1  # hash 0 stands for a dropped point
-    kept = np.empty(len(points) + 1, np.int64)
     count = np.uint64(0)
-    for index in range(len(points)):
-        word, bit = np.uint64(hashes[index] >> 5), np.uint32(1 << (hashes[index] & 31))
-        kept[count] = index
-        count += np.uint64(seen[word] & bit == 0)  # a branch here would often be mispredicted
+    for candidate in range(candidates):
+        point = kept[count] = kept[candidate]
+        word, bit = np.uint64(hashes[point] >> 5), np.uint32(1 << (hashes[point] & 31))
+        count += np.uint64(seen[word] & bit == 0)
         seen[word] |= bit
-    return kept[:count]
+    return kept[:count].astype(np.int64)

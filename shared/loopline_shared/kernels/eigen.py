@@ -19,6 +19,19 @@ def dot(a: Triple, b: Triple) -> float:
 
 
 @leaf
+def step(a: Triple, b: Triple, scale: float) -> Triple:
+    """Returns a + b * scale."""
+    return a[0] + b[0] * scale, a[1] + b[1] * scale, a[2] + b[2] * scale
+
+
+@leaf
+def plus_square(s: Symmetric, v: Triple) -> Symmetric:
+    """Returns s + v v^T."""
+    x, y, z = v
+    return s[0] + x * x, s[1] + x * y, s[2] + x * z, s[3] + y * y, s[4] + y * z, s[5] + z * z
+
+
+@leaf
 def _cosine_of_third(cosine: float) -> float:
     """Returns cos(acos(cosine) / 3) without a library call, so that a loop over matrices can vectorize.
 

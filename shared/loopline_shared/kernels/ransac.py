@@ -5,19 +5,14 @@ import math
 import numpy as np
 
 from loopline_shared.arrays import Array
-from loopline_shared.kernels.eigen import Triple, cross, dot
-from loopline_shared.kernels.jit import kernel, leaf
-from loopline_shared.kernels.voxels import triple, xyz
-
-
-@leaf
-def _from(point: Triple, origin: Triple) -> Triple:
-    return point[0] - origin[0], point[1] - origin[1], point[2] - origin[2]
+from loopline_shared.kernels.eigen import Triple, cross, dot, eigenvalues, eigenvector, plus_square, step
+from loopline_shared.kernels.jit import kernel
+from loopline_shared.kernels.voxels import put, triple, xyz
 
 
 @kernel
-def best_inliers(points: Array, draws: Array, tolerance: float, up: Triple, least_cosine: float) -> Array:
-    """Returns which of (N, 3) points lie within `tolerance` of the best plane through three of them.
+def best_plane(points: Array, draws: Array, tolerance: float, up: Triple, least_cosine: float) -> tuple[Array, int]:
+    """Tries planes through three of (N, 3) points. Returns the fit to the best one's inliers, and their count.
 
     draws: (3, trials), from 0 to 1, which choose the three for each trial.
     up: a unit vector, to which the normal's cosine must be at least `least_cosine`.
@@ -27,7 +22,7 @@ def best_inliers(points: Array, draws: Array, tolerance: float, up: Triple, leas
     for trial in range(draws.shape[1]):
         corner = triple(points, int(draws[0, trial] * len(points)), 0)
         second, third = int(draws[1, trial] * len(points)), int(draws[2, trial] * len(points))
-        normal = cross(_from(triple(points, second, 0), corner), _from(triple(points, third, 0), corner))
+        normal = cross(step(triple(points, second, 0), corner, -1.0), step(triple(points, third, 0), corner, -1.0))
         length = math.sqrt(dot(normal, normal))
         if not (length > tolerance**2 and abs(dot(normal, up)) >= least_cosine * length):
             continue
@@ -38,4 +33,31 @@ def best_inliers(points: Array, draws: Array, tolerance: float, up: Triple, leas
             count += is_near
         if count > most:
             best, is_inlier, most = is_inlier, best, count
-    return best
+    return _fitted(points, best), most
+
+
+@kernel
+def _fitted(points: Array, is_inlier: Array) -> Array:
+    """Returns the least-squares plane of the inliers. Its normal is zero if they have none."""
+    count, centre = 1e-300, (0.0, 0.0, 0.0)
+    for index in range(len(points)):
+        weight = np.float64(is_inlier[index])
+        count, centre = count + weight, step(centre, triple(points, index, 0), weight)
+    centre, scatter = step((0.0, 0.0, 0.0), centre, 1 / count), (0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+    for index in range(len(points)):
+        if is_inlier[index]:
+            scatter = plus_square(scatter, step(triple(points, index, 0), centre, -1.0))
+    normal, plane = eigenvector(scatter, eigenvalues(scatter)[0]), np.empty(4)
+    plane[0], plane[1], plane[2], plane[3] = normal[0], normal[1], normal[2], -dot(normal, centre)
+    return plane
+
+
+@kernel
+def low_and_near(points: Array, stride: int, up: Triple, depth: float, radius: float) -> Array:
+    """Returns (M, 3) float64: those of every `stride`th point that are `depth` below the origin, within `radius`."""
+    chosen, count = np.empty((len(points) // stride + 2, 3)), 0
+    for index in range(0, len(points), stride):
+        point = triple(points, index, 0)
+        put(chosen, count, 0, point, 1.0)
+        count += (dot(point, up) < -depth) & (dot(point, point) < radius * radius)
+    return chosen[:count]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 class HashingThresholds(NamedTuple):
     """Sets the sizes and the look-ahead of the spatial hashes."""
 
-    prefetch_distance: int = 12  # points: how far ahead a loop asks for memory, so that it need not wait for it
+    prefetch_distance: int = 20  # points: how far ahead a loop asks for memory, so that it need not wait for it
     bits_per_point: int = 32  # bits of the downsampling table: so many that under 2 % of cells collide
     least_hash_bits: int = 12  # bits of a downsampling hash: the smallest table, for very small clouds
 

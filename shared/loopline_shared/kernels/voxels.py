@@ -11,7 +11,7 @@ import numpy as np
 
 from loopline_shared.arrays import Array
 from loopline_shared.kernels.cells import cell_key, find_slots, slot_for_writing
-from loopline_shared.kernels.eigen import Symmetric, Triple, cross, dot, eigenvalues, eigenvector
+from loopline_shared.kernels.eigen import Symmetric, Triple, cross, dot, eigenvalues, eigenvector, step
 from loopline_shared.kernels.jit import kernel, leaf
 from loopline_shared.kernels.lanes import add_moments_of
 from loopline_shared.kernels.prefetch import prefetch
@@ -37,6 +37,7 @@ _BATCH = 64  # planes that are fitted together
 MATCH_OFFSET = 3  # metres: the plane is n.p = offset
 MATCH_VARIANCE = 4  # square metres, of the point's distance to the plane; infinite if it has no match
 MATCH_ROW = 5
+_GOOD_ENOUGH = np.float32(VOXELS.good_enough_sigma**2)
 
 
 @leaf
@@ -88,8 +89,8 @@ def plane_of(count: float, sums: Triple, squares: Symmetric, size: float) -> tup
     scale = 1 / math.sqrt(max(largest * count, 1e-12))
     variance = max(smallest, 0.0) * count / (count - 3) + VOXELS.surface_noise**2
     variance = variance * (1 + VOXELS.small_sample_points * share) if is_plane else 0.0
-    aspect = largest / max(middle, 1e-12)
-    return x, y, z, normal[0], normal[1], normal[2], variance, major[0] * scale, major[1] * scale, major[2] * scale, aspect
+    major, aspect = step((0.0, 0.0, 0.0), major, scale), largest / max(middle, 1e-12)
+    return x, y, z, normal[0], normal[1], normal[2], variance, major[0], major[1], major[2], aspect
 
 
 @kernel
@@ -136,7 +137,7 @@ def _put_lines(batch: Array, index: int, line: int, values: tuple[float, ...]) -
 
 @kernel
 def locate_all(points: Array, level: int) -> tuple[Array, Array]:
-    """Returns the keys of the points' voxels, (N,), and the points from those voxels' centres, as (N, 4): x, y, z, 1."""
+    """Returns the keys of the points' voxels, (N,), and the points from their centres, as (N, 4): x, y, z, 1."""
     wanted, local_points = np.empty(len(points), np.int64), np.empty((len(points), 4), np.float32)
     flat, flat_local = points.ravel(), local_points.ravel()
     for index in range(len(points)):
@@ -175,11 +176,11 @@ def insert_points(keys: Array, rows: Array, points: Array, level: int, now: floa
 def match_planes(keys: Array, rows: Array, points: Array, finest: int, coarsest: int, oldest: float) -> Array:
     """Returns, as (N, MATCH_ROW), the plane of least variance among the voxels that hold each point."""
     count = len(points)
-    matches = np.empty((count + 1, MATCH_ROW))  # the last row takes the planes that are no better, to save a branch
-    matches.fill(np.inf)
-    pending, slots = np.empty(count, np.int64), np.empty(count, np.int64)
+    # The best so far for each point. The last entry takes the planes that are no better, which saves a branch.
+    variances, heights = np.empty(count + 1, np.float32), np.empty(count + 1, np.float32)
+    best_slots, pending, slots = np.zeros(count + 1, np.int64), np.empty(count, np.int64), np.empty(count, np.int64)
     for index in range(count):
-        pending[index] = index
+        pending[index], variances[index] = index, np.inf
     for level in range(coarsest, finest - 1, -1):
         wanted, local_points = locate_all(points, level)
         for index in range(count):
@@ -189,30 +190,36 @@ def match_planes(keys: Array, rows: Array, points: Array, finest: int, coarsest:
         for index in range(count):
             prefetch(rows, slots[np.uint64(min(index + HASHING.prefetch_distance, count - 1))] * ROW)
             slot, point = max(slots[index], 0), pending[index]
-            normal, height, variance = _plane_at(rows, slot, triple(local_points, point, 0))
-            best = matches[np.uint64(point), MATCH_VARIANCE]
+            height, variance = _height_above(rows, slot, triple(local_points, point, 0))
+            best = variances[np.uint64(point)]
             is_fresh = (slots[index] >= 0) & (rows[np.uint64(slot), LAST_SEEN] >= oldest)
             is_better = is_fresh & (variance > 0) & (variance < best)
-            match = np.uint64(len(points) + is_better * (point - len(points)))
-            put(matches, match, 0, normal, 1.0)
-            matches[match, MATCH_OFFSET] = dot(normal, triple(points, point, 0)) - height
-            matches[match, MATCH_VARIANCE] = variance
+            at = np.uint64(len(points) + is_better * (point - len(points)))
+            variances[at], heights[at], best_slots[at] = variance, height, slot
             pending[np.uint64(still_pending)] = point
-            good_enough = VOXELS.good_enough_sigma**2
-            still_pending += (best > good_enough) & ~(is_better & (variance <= good_enough))
+            still_pending += (best > _GOOD_ENOUGH) & ~(is_better & (variance <= _GOOD_ENOUGH))
         count = still_pending
-    return matches[:-1]
+    matches = np.empty((len(points), MATCH_ROW))
+    for index in range(len(points)):
+        normal = triple(rows, best_slots[index], NORMAL)
+        put(matches, index, 0, normal, 1.0)
+        matches[index, MATCH_OFFSET] = dot(normal, triple(points, index, 0)) - heights[index]
+        matches[index, MATCH_VARIANCE] = variances[index]
+        if variances[index] == np.inf:
+            for column in range(MATCH_VARIANCE):
+                matches[index, column] = np.inf
+    return matches
 
 
 @leaf
-def _plane_at(rows: Array, slot: int, local: Triple) -> tuple[Triple, float, float]:
-    """Returns a voxel's normal, a point's height above its plane, and that height's variance; 0 without a plane."""
+def _height_above(rows: Array, slot: int, local: Triple) -> tuple[float, float]:
+    """Returns a point's height above a voxel's plane, and that height's variance, which is 0 without a plane."""
     centroid, normal, major = triple(rows, slot, CENTROID), triple(rows, slot, NORMAL), triple(rows, slot, MAJOR)
     from_centroid = (local[0] - centroid[0], local[1] - centroid[1], local[2] - centroid[2])
     # The plane's tilt is uncertain too, which counts for more away from its points (equation 11).
-    across = dot(from_centroid, cross(normal, major))
-    leverage = dot(from_centroid, major) ** 2 + rows[np.uint64(slot), ASPECT] * across**2
-    return normal, dot(normal, from_centroid), rows[np.uint64(slot), VARIANCE] * (1 + leverage)
+    along, across = dot(from_centroid, major), dot(from_centroid, cross(normal, major))
+    leverage = along * along + rows[np.uint64(slot), ASPECT] * across * across
+    return dot(normal, from_centroid), rows[np.uint64(slot), VARIANCE] * (np.float32(1) + leverage)
 
 
 @kernel

@@ -37,8 +37,9 @@ class PackedCloud(Message):
         step = max(_FINEST_STEP, float(np.abs(points).max(initial=0)) / _MOST_STEPS)
         grid = np.rint(points.T / step).astype("<i2", order="C")
         grid[:, 1:] -= grid[:, :-1].copy()  # wraps, and unpacking wraps back
-        planes = grid.view(np.uint8).reshape(3, -1, 2).transpose(2, 0, 1).tobytes()
-        data = zstandard.compress(planes + np.rint(intensity * 255).astype(np.uint8).tobytes(), 1)
+        planes = np.empty((_BYTES_PER_POINT, len(points)), np.uint8)
+        planes[:3], planes[3:6], planes[6] = grid, grid >> 8, np.rint(intensity * 255)
+        data = zstandard.compress(planes.data, 1)
         return cls(count=len(points), step=step, data=np.frombuffer(data, np.uint8))
 
     def unpack(self) -> Cloud:

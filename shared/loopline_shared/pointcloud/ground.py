@@ -6,7 +6,7 @@ import numpy as np
 
 from loopline_shared.arrays import Array
 from loopline_shared.geometry.se3 import UP, rotation_between
-from loopline_shared.kernels.ransac import best_inliers
+from loopline_shared.kernels.ransac import best_plane, low_and_near
 from loopline_shared.pointcloud.thresholds import GROUND_PLANE, RANSAC
 
 
@@ -32,14 +32,13 @@ def dominant_plane(
         return None
     sample = points[:: max(len(points) // RANSAC.sample_points, 1)].astype(np.float64, order="C")
     x, y, z = (UP if up is None else up).tolist()
-    best = best_inliers(sample, _draws(trials), float(tolerance), (x, y, z), 0.0 if up is None else float(least_cosine))
-    inliers = sample[best]
-    if len(inliers) < RANSAC.fewest_inliers:
+    cosine = 0.0 if up is None else float(least_cosine)
+    plane, inliers = best_plane(sample, _draws(trials), float(tolerance), (x, y, z), cosine)
+    if inliers < RANSAC.fewest_inliers or not plane[:3] @ plane[:3] > 0.5:
         return None
-    plane = fit_plane(inliers)
     if up is not None and plane[:3] @ up < 0:
         plane = -plane
-    return plane, len(inliers) / len(sample)
+    return plane, inliers / len(sample)
 
 
 def find_ground(
@@ -49,10 +48,11 @@ def find_ground(
 
     `points` is (N, 3), in metres from the sensor, and `up` is (3,), the unit vertical in the same frame.
     """
-    points = points[:: max(len(points) // GROUND_PLANE.sample_points, 1)]
-    is_low = points @ up.astype(np.float32) < -GROUND_PLANE.least_depth
-    is_near = np.einsum("ij,ij->i", points, points) < radius**2
-    found = dominant_plane(points[is_low & is_near], GROUND_PLANE.tolerance, up, least_cosine)
+    stride, (x, y, z) = max(len(points) // GROUND_PLANE.sample_points, 1), up.tolist()
+    low = low_and_near(
+        np.asfortranarray(points, np.float32), stride, (x, y, z), GROUND_PLANE.least_depth, float(radius)
+    )
+    found = dominant_plane(low, GROUND_PLANE.tolerance, up, least_cosine)
     if found is None:
         return None
     plane, share = found

@@ -15,7 +15,7 @@ def reach_of(points: Array) -> float:
     sample = points[:: max(len(points) // REACH.sample_points, 1)]
     if not len(sample):
         return GROUND_REACH
-    ranges = np.sort(np.linalg.norm(sample, axis=1))
+    ranges = np.sort(np.sqrt(np.einsum("ij,ij->i", sample, sample)))
     nearest = ranges[len(ranges) * REACH.nearest_percentile // 100]
     median = ranges[len(ranges) // 2]
     reach = max(REACH.past_nearest * nearest, REACH.past_median * median)

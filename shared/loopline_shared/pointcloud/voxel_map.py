@@ -41,8 +41,9 @@ class VoxelMap:
         self.levels = levels
         self.odometer = 0.0  # metres of travel; the owner advances it
         self._horizon = horizon
-        self._keys = aligned_zeros((capacity,), np.int64)
-        self._rows = aligned_zeros((capacity, voxels.ROW), np.float32)
+        table = aligned_zeros((capacity * (2 + voxels.ROW),), np.float32)  # in one, so that the keys get huge pages too
+        self._rows = table[: capacity * voxels.ROW].reshape(capacity, voxels.ROW)
+        self._keys = table[capacity * voxels.ROW :].view(np.int64)
 
     def clear(self) -> None:
         self._keys[:] = 0

@@ -11,10 +11,12 @@ from loopline_shared.arrays import Array
 from loopline_shared.geometry.se3 import invert, rotation_log
 from loopline_shared.relocalization.thresholds import DRIFT
 
+_DRIFT_PER_METRE = np.diag([DRIFT.rotation**2] * 3 + [DRIFT.translation**2] * 3)
+
 
 def drift_covariance(metres: float) -> Array:
     """Returns the covariance of the random walk that odometry makes over a path of this length."""
-    return np.diag([DRIFT.rotation**2] * 3 + [DRIFT.translation**2] * 3) * metres
+    return _DRIFT_PER_METRE * metres
 
 
 def pose_error(expected: Array, measured: Array) -> Array:

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from loopline_odometry.kernels.beams import CENTROID, MAJOR, NORMAL, PLANE_ROW, VARIANCE
-from loopline_odometry.kernels.thresholds import SHARED_PLANES
+from loopline_odometry.calibration.kernels.beams import CENTROID, MAJOR, NORMAL, PLANE_ROW, VARIANCE
+from loopline_odometry.calibration.kernels.thresholds import SHARED_PLANES
 from loopline_shared.arrays import Array
 from loopline_shared.kernels.cells import EMPTY, bucket_of, cell_key
 from loopline_shared.kernels.eigen import eigenvalues, eigenvector

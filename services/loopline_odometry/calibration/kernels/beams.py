@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from loopline_odometry.kernels.thresholds import BEAM_MODEL
+from loopline_odometry.calibration.kernels.thresholds import BEAM_MODEL
 from loopline_shared.arrays import Array
 from loopline_shared.kernels.eigen import Triple, cross, dot
 from loopline_shared.kernels.jit import kernel, leaf
@@ -21,16 +21,18 @@ OFFSETS = 2 * WAVES - 2
 ELEVATION_HARMONICS = slice(WAVES, OFFSETS)
 ELEVATION, AZIMUTH, RANGE = 0, 1, 2  # among a beam's three offsets
 
-# The columns of a row: the derivatives by the harmonics, by its own beam's offsets and by its own sweep's rotation and
-# translation, and then the residual.
-POSE = OFFSETS + 3
+# The columns of a row: the derivatives by its own beam's three offsets, by its own sweep's rotation and translation,
+# the residual, and the derivatives by its plane. Those by the harmonics are the first two times SECTOR_WAVES.
+POSE = 3
 RESIDUAL = POSE + 6
-ROW = RESIDUAL + 1
+SURFACE = RESIDUAL + 1
+SURFACE_PARAMETERS = 6  # the ways in which a plane may be wrong: its offset, two tilts, and three curvatures
+ROW = SURFACE + SURFACE_PARAMETERS
+SECTOR, BEAM, VIEW, PLANE = 0, 1, 2, 3  # the columns of a row's labels
 
 # The columns of a plane: its centroid, its normal, its major axis, and the variance of its points' distances.
 CENTROID, NORMAL, MAJOR, VARIANCE = 0, 3, 6, 9
 PLANE_ROW = 10
-SURFACE_PARAMETERS = 6  # the ways in which a plane may be wrong: its offset, two tilts, and three curvatures
 
 
 @leaf
@@ -90,7 +92,7 @@ def correct_points(points: Array, beam_table: Array, by_beam: Array, by_sector: 
 
 
 @leaf
-def write_beam_row(rows: Array, row: int, sector: int, ray: Triple, axis: Triple, normal: Triple) -> None:
+def _write_row(rows: Array, row: int, ray: Triple, axis: Triple, normal: Triple) -> None:
     """Writes the derivatives of a point's distance to a plane into `rows`, N x ROW.
 
     The ray to the point, in metres, the LiDAR's z axis and the plane's normal are in world axes.
@@ -98,11 +100,7 @@ def write_beam_row(rows: Array, row: int, sector: int, ray: Triple, axis: Triple
     by_rotation, sideways = cross(ray, normal), cross(axis, ray)
     by_azimuth = dot(by_rotation, axis)
     by_elevation = -dot(by_rotation, sideways) / math.sqrt(dot(sideways, sideways) + 1e-12)
-    for wave in range(WAVES):
-        rows[np.uint64(row), wave] = by_azimuth * SECTOR_WAVES[np.uint64(sector), wave]
-    for wave in range(2, WAVES):
-        rows[np.uint64(row), WAVES + wave - 2] = by_elevation * SECTOR_WAVES[np.uint64(sector), wave]
-    put(rows, row, OFFSETS, (by_elevation, by_azimuth, dot(ray, normal) / math.sqrt(dot(ray, ray) + 1e-12)), 1.0)
+    put(rows, row, 0, (by_elevation, by_azimuth, dot(ray, normal) / math.sqrt(dot(ray, ray) + 1e-12)), 1.0)
     put(rows, row, POSE, by_rotation, 1.0)
     put(rows, row, POSE + 3, normal, 1.0)
 
@@ -110,17 +108,16 @@ def write_beam_row(rows: Array, row: int, sector: int, ray: Triple, axis: Triple
 @kernel
 def beam_rows(
     measured: Array, placed: Array, knots: Array, poses: Array, beam_table: Array, owners: Array, planes: Array
-) -> tuple[Array, Array, Array, Array]:
+) -> tuple[Array, Array]:
     """Builds a whitened row for each of the M points of one sweep that lie on a plane (equation 7a).
 
     measured, placed: N x 3, metres: in the LiDAR frame without correction, and corrected and deskewed in the world.
     knots: N: which of the K x 3 x 4 world_from_lidar `poses` each point was measured from.
     owners: N: which of the V x PLANE_ROW `planes` each lies on. One whose variance is 0 is no plane.
 
-    Gives the M x ROW rows, the M x SURFACE_PARAMETERS derivatives by the plane, and each row's beam and plane.
+    Gives the M x ROW rows and their M x 4 labels, whose VIEW is 0.
     """
-    rows, by_plane = np.empty((len(placed), ROW)), np.empty((len(placed), SURFACE_PARAMETERS))
-    beams, row_owners = np.empty(len(placed), np.int64), np.empty(len(placed), np.int64)
+    rows, labels = np.empty((len(placed), ROW)), np.zeros((len(placed), 4), np.int32)
     count = 0
     for index in range(len(placed)):
         owner, knot = owners[index], knots[index]
@@ -143,46 +140,12 @@ def beam_rows(
         scale = width / (width + residual * residual) / math.sqrt(variance)
         axis = (poses[knot, 0, 2], poses[knot, 1, 2], poses[knot, 2, 2])
         gradient = (scale * normal[0], scale * normal[1], scale * normal[2])
-        write_beam_row(rows, count, sector_of(local[0], local[1]), ray, axis, gradient)
+        _write_row(rows, count, ray, axis, gradient)
         rows[count, RESIDUAL] = scale * residual
         along, across = dot(offset, major), dot(offset, cross(normal, major))
-        put(by_plane, count, 0, (1.0, along, across), scale)
-        put(by_plane, count, 3, (along * along, along * across, across * across), scale)
-        beams[count], row_owners[count] = beam_of(local[2] / math.sqrt(dot(local, local) + 1e-12), beam_table), owner
+        put(rows, count, SURFACE, (1.0, along, across), scale)
+        put(rows, count, SURFACE + 3, (along * along, along * across, across * across), scale)
+        labels[count, SECTOR], labels[count, PLANE] = sector_of(local[0], local[1]), owner
+        labels[count, BEAM] = beam_of(local[2] / math.sqrt(dot(local, local) + 1e-12), beam_table)
         count += 1
-    return rows[:count], by_plane[:count], beams[:count], row_owners[:count]
-
-
-@kernel
-def add_plane_couplings(
-    couplings: Array, by_plane: Array, rows: Array, beams: Array, owners: Array, pose_column: int
-) -> None:
-    """Adds one sweep's products of `by_plane` and `rows` to their planes' blocks of `couplings`.
-
-    `couplings` is V x SURFACE_PARAMETERS x D, and the arrays after it are from beam_rows.
-    The D columns are the intrinsics, the sweeps' poses and the residual, and this
-    sweep's pose begins at `pose_column`.
-    """
-    for index in range(len(rows)):
-        row, own = rows[index], OFFSETS + 3 * beams[index]
-        for axis in range(SURFACE_PARAMETERS):
-            sums, factor = couplings[owners[index], axis], by_plane[index, axis]
-            for k in range(OFFSETS):
-                sums[k] += factor * row[k]
-            for k in range(3):
-                sums[np.uint64(own + k)] += factor * row[OFFSETS + k]
-            for k in range(6):
-                sums[np.uint64(pose_column + k)] += factor * row[POSE + k]
-            sums[-1] += factor * row[RESIDUAL]
-
-
-@kernel
-def sum_products(groups: Array, count: int, left: Array, right: Array) -> Array:
-    """Sums the outer products of N x L `left` and N x R `right` in each of `count` groups, as count x L x R."""
-    sums = np.zeros((count, left.shape[1], right.shape[1]))
-    for index in range(len(groups)):
-        for axis in range(left.shape[1]):
-            into, factor = sums[groups[index], axis], left[index, axis]
-            for column in range(right.shape[1]):
-                into[column] += factor * right[index, column]
-    return sums
+    return rows[:count], labels[:count]
