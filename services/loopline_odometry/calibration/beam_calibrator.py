@@ -1,6 +1,5 @@
 """Calibrates the beams beside the filter, from a few sweeps now and then."""
 
-import math
 from collections import deque
 from collections.abc import Iterator
 
@@ -37,12 +36,11 @@ class BeamCalibrator:
         """Drops the sweeps in hand, since the next ones lie in another world frame."""
         self._views: list[View] = []
         self._work: Iterator[None] | None = None
-        self._scans_since_view, self._is_view_near = 0, True
 
     @property
     def wants_sample(self) -> bool:
-        """Whether the next scan may become a view. Few do, and a sample takes time."""
-        return self.is_refined and self._is_view_near
+        """Whether the next scan may become a view. Most of the time it is at work or at rest."""
+        return self.is_refined and not self._work
 
     def watch(self, tracked: TrackedScan) -> None:
         """Takes the scan as a view, or does the next part of the work on the last window."""
@@ -51,20 +49,17 @@ class BeamCalibrator:
                 next(self._work)
             except StopIteration:
                 self.forget_window()
-            return
-        progress = self._progress(tracked) if self._views else math.inf
-        self._scans_since_view += 1
-        is_apart = not self._views or self._scans_since_view >= BEAM_CALIBRATION.fewest_scans_apart
-        if self.wants_sample and tracked.system and (sample := tracked.sweep.sample) and is_apart and progress > 1:
+        elif self.is_refined and tracked.system and (sample := tracked.sweep.sample) and self._is_new_view(tracked):
             self._add_view(sample, tracked)
-        else:
-            at_next_scan = progress * (self._scans_since_view + 1) / self._scans_since_view
-            self._is_view_near = at_next_scan > BEAM_CALIBRATION.near_view
 
-    def _progress(self, tracked: TrackedScan) -> float:
-        """Gives the share of the way from the last view to the next, by travel or by rotation."""
+    def _is_new_view(self, tracked: TrackedScan) -> bool:
+        if not self._views:
+            return True
+        self._scans_since_view += 1
+        if self._scans_since_view < BEAM_CALIBRATION.fewest_scans_apart:
+            return False
         metres, radians = separation(self._view_pose, tracked.world_from_lidar)
-        return max(metres / (BEAM_CALIBRATION.parallax * self._view_range), radians / BEAM_CALIBRATION.rotation)
+        return metres > BEAM_CALIBRATION.parallax * self._view_range or radians > BEAM_CALIBRATION.rotation
 
     def _add_view(self, sample: Sweep, tracked: TrackedScan) -> None:
         ranges, tracked_ranges = (
@@ -77,7 +72,7 @@ class BeamCalibrator:
             return
         self._views.append(View(measured, self.model.corrected(measured).place(tracked.placed.poses)))
         self._view_pose, self._view_range = tracked.world_from_lidar, float(tracked_ranges.mean())
-        self._scans_since_view, self._is_view_near = 0, False
+        self._scans_since_view: int = 0
         if len(self._views) == BEAM_CALIBRATION.views:
             self._work = self._calibrate()
             if self._windows < BEAM_CALIBRATION.urgent_windows:

@@ -130,7 +130,6 @@ class BeamCalibrationThresholds:
     views: int = 8  # sweeps in a window
     parallax: float = 0.15  # of the mean range: the travel from one view to the next
     rotation: float = 0.3  # radians, which make a new view too
-    near_view: float = 0.8  # of the way to the next view, from which scans are sampled; the rig may speed up
     fewest_scans_apart: int = 2  # between views, which bounds the work at speed
     points_per_voxel: float = 10.0  # on average, so that most points lie in voxels with enough for a plane
     smallest_voxel: float = 0.5  # metres; in a smaller one, range noise hides the plane

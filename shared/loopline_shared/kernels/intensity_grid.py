@@ -6,15 +6,17 @@ empty.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from loopline_shared.arrays import Array
 from loopline_shared.kernels.cells import cell_key, find_slots, slot_for_writing
-from loopline_shared.kernels.eigen import dot
-from loopline_shared.kernels.jit import kernel
+from loopline_shared.kernels.eigen import dot, step
+from loopline_shared.kernels.jit import kernel, leaf
+from loopline_shared.kernels.prefetch import prefetch
 from loopline_shared.kernels.residuals import ROW, write_row
-from loopline_shared.kernels.thresholds import INTENSITY_KERNEL
+from loopline_shared.kernels.thresholds import HASHING, INTENSITY_KERNEL
 from loopline_shared.kernels.voxels import put, triple
 
 # The columns of a cell's row.
@@ -39,6 +41,11 @@ def _corners(keys: Array, points: Array, cell: float) -> tuple[Array, Array, Arr
     return wanted, slots, fractions
 
 
+@leaf
+def _prefetch_ahead(cells: Array, slots: Array, at: int) -> None:
+    prefetch(cells, slots[np.uint64(min(at + 2 * HASHING.prefetch_distance, len(slots) - 1))] * CELL_ROW)
+
+
 @kernel
 def splat(keys: Array, cells: Array, points: Array, values: Array, cell: float, now: float, oldest: float) -> None:
     """Adds each of `values`, (N,), to the eight cells around its point, with trilinear weights."""
@@ -48,11 +55,12 @@ def splat(keys: Array, cells: Array, points: Array, values: Array, cell: float, 
         for corner in range(8):
             weight = (u if corner & 1 else 1 - u) * (v if corner & 2 else 1 - v) * (w if corner & 4 else 1 - w)
             at = 8 * index + corner
-            slot = slot_for_writing(keys, wanted[at], slots[at], cells, LAST_SEEN, oldest)
+            _prefetch_ahead(cells, slots, at)
+            slot: Any = np.uint64(slot_for_writing(keys, wanted[at], slots[at], cells, LAST_SEEN, oldest))
             cells[slot, LAST_SEEN] = now
-            if cells[slot, WEIGHT] < INTENSITY_KERNEL.most_weight:
-                cells[slot, WEIGHT] += weight
-                cells[slot, TOTAL] += weight * values[index]
+            weight *= cells[slot, WEIGHT] < INTENSITY_KERNEL.most_weight  # a branch would often be mispredicted
+            cells[slot, WEIGHT] += weight
+            cells[slot, TOTAL] += weight * values[index]
 
 
 @kernel
@@ -60,28 +68,29 @@ def interpolate(keys: Array, cells: Array, points: Array, cell: float, oldest: f
     """Returns (N, 5): each point's value, its gradient per metre, and the filled share of the cells around it."""
     _, slots, fractions = _corners(keys, points, cell)
     result = np.zeros((len(points), 5))
-    sums = np.empty((2, 4))  # of weights and of weighted values, each with its gradient
     for index in range(len(points)):
         u, v, w = triple(fractions, index, 0)
-        sums[:] = 0
+        fill = total = 0.0  # the sums of weights and of weighted values
+        fill_gradient = total_gradient = (0.0, 0.0, 0.0)
         for corner in range(8):
+            _prefetch_ahead(cells, slots, 8 * index + corner)
             slot = slots[8 * index + corner]
-            if slot < 0 or cells[slot, LAST_SEEN] < oldest or cells[slot, WEIGHT] <= 0:
-                continue
+            weight, weighted, last_seen = triple(cells, max(slot, 0), 0)
+            is_filled = (slot >= 0) & (last_seen >= oldest)
             a, da = (u, 1.0) if corner & 1 else (1 - u, -1.0)
             b, db = (v, 1.0) if corner & 2 else (1 - v, -1.0)
             c, dc = (w, 1.0) if corner & 4 else (1 - w, -1.0)
-            confidence = cells[slot, WEIGHT] / (cells[slot, WEIGHT] + INTENSITY_KERNEL.half_confidence_weight)
-            value = cells[slot, TOTAL] / cells[slot, WEIGHT]
-            terms = (a * b * c, da * b * c, a * db * c, a * b * dc)
-            for k in range(4):
-                sums[0, k] += confidence * terms[k]
-                sums[1, k] += confidence * terms[k] * value
-        if sums[0, 0] > 1e-6:
-            result[index, 0] = sums[1, 0] / sums[0, 0]
-            result[index, 4] = sums[0, 0]
-            for k in range(1, 4):
-                result[index, k] = (sums[1, k] - result[index, 0] * sums[0, k]) / (sums[0, 0] * cell)
+            share = is_filled / (weight + INTENSITY_KERNEL.half_confidence_weight)
+            confidence, confident_value, gradient = (
+                weight * share,
+                weighted * share,
+                (da * b * c, a * db * c, a * b * dc),
+            )
+            fill, fill_gradient = fill + confidence * a * b * c, step(fill_gradient, gradient, confidence)
+            total, total_gradient = total + confident_value * a * b * c, step(total_gradient, gradient, confident_value)
+        if fill > 1e-6:
+            result[index, 0], result[index, 4] = total / fill, fill
+            put(result, index, 1, step(total_gradient, fill_gradient, -total / fill), 1 / (fill * cell))
     return result
 
 
