@@ -14,10 +14,11 @@ from loopline_odometry.filter.thresholds import ADAPTIVE
 from loopline_odometry.imu.buffer import NO_IMU, ImuBuffer, ImuInterval
 from loopline_odometry.kernels import kalman
 from loopline_odometry.kernels.deskew import place_points
+from loopline_odometry.kernels.poles import match_poles
 from loopline_odometry.kernels.state import lidar_velocity
 from loopline_odometry.kernels.strapdown import stuck_channels
 from loopline_odometry.kernels.sweeps import penalise_thick_planes
-from loopline_odometry.kernels.thresholds import NOISE
+from loopline_odometry.kernels.thresholds import NOISE, POLE
 from loopline_odometry.local_map.interface import SearchWidth
 from loopline_odometry.local_map.planes import point_to_plane
 from loopline_odometry.preprocessing.sweep import Sweep
@@ -25,6 +26,7 @@ from loopline_shared.geometry.se3 import GRAVITY, make_pose, rotation_exp, rotat
 from loopline_shared.kernels.intensity_grid import intensity_rows
 from loopline_shared.kernels.residuals import RESIDUAL
 from loopline_shared.messages import Imu, Scan
+from loopline_shared.pointcloud.voxel_map import VoxelMap
 
 PATH = along([(0, 0), (9, 0), (9, 9)], 3.0, sway=0.1)
 IMU_FROM_LIDAR = make_pose(rotation_exp(np.array([0.2, -0.1, 1.0])), (0.5, 0.2, 0.7))
@@ -217,6 +219,25 @@ def test_only_planes_that_are_thick_for_their_range_are_penalised():
     plain[plain[:, 4] > (0.03 + 0.01 * np.linalg.norm(points, axis=1)) ** 2, 4] *= 100
     penalise_thick_planes(matches, points, 0.03, 0.01, 100.0)
     assert np.allclose(matches, plain)
+
+
+def test_a_point_on_a_pole_gets_two_planes_through_its_axis():
+    rng, voxels = np.random.default_rng(0), VoxelMap(range(4, 5), 256)
+    along = rng.uniform(0, 1.5, (40, 1))
+    pole, rail, far = (
+        np.add(place, along * axis) + rng.normal(0, 0.03, (40, 3))
+        for place, axis in (((9, 1, 0.5), [0.1, 0, 1]), ((4.5, 1, 1), [1, 0, 0]), ((41, 1, 0.5), [0, 0, 1]))
+    )
+    points = np.r_[pole, rail, far, rng.uniform(0.5, 2, (40, 3)) * [1, 0, 1] + [0, 5, 0]]
+    voxels.insert(points)
+    keys, rows, oldest = voxels.table
+    indices, matches = match_poles(keys, rows, points, 4, oldest, np.eye(4)[:3].copy())
+    values, axes = np.linalg.eigh(np.cov(pole.T, bias=True))
+    assert indices.tolist() == np.arange(40).repeat(2).tolist()
+    assert np.allclose(matches[:, :3] @ axes[:, 2], 0, atol=1e-4)
+    assert np.allclose((matches[::2, :3] * matches[1::2, :3]).sum(axis=1), 0)
+    assert np.allclose(matches[:, :3] @ pole.mean(axis=0), matches[:, 3], atol=1e-4)
+    assert np.allclose(matches[:, 4], values[1] + POLE.noise**2, atol=1e-6)
 
 
 def test_stuck_channels():

@@ -38,6 +38,19 @@ class MovedPatchThresholds(NamedTuple):
     same_face: float = 0.6  # least cosine between a point's normal and its patch's
 
 
+class PoleThresholds(NamedTuple):
+    """When a voxel holds a pole."""
+
+    fewest_points: int = 4  # two make a line, and the rest must show that it is one
+    thickest: float = 0.12  # metres of sigma across it; a thicker trunk gives planes
+    shortest: float = 0.15  # metres of sigma along it
+    slenderness: float = 6.0  # variance along it over that across
+    upright: float = 0.9  # least cosine to the LiDAR's own axis; a scan line is at right angles to that
+    longest_range: float = 30.0  # metres; farther along a wall, one column of beams looks like a pole
+    noise: float = 0.03  # metres of sigma on top of its own, as a pole is seen from a new side in each scan
+
+
 STRAPDOWN = StrapdownThresholds()
 NOISE = ProcessNoise()
 PATCH = MovedPatchThresholds()
+POLE = PoleThresholds()

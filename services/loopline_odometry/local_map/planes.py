@@ -17,7 +17,7 @@ from loopline_shared.pointcloud.voxel_map import VoxelMap, level_of, size_of
 
 
 class PlaneMap:
-    """The default local map. A third of a sweep's points are matched, and all of them fill the map."""
+    """A local map of planes. A third of a sweep's points are matched, and all of them fill the map."""
 
     def __init__(self, budget: int) -> None:
         levels = range(PLANES.first_level, PLANES.first_level + PLANES.levels)

@@ -25,6 +25,13 @@ class PlaneThresholds:
 
 
 @dataclass(frozen=True)
+class PoleThresholds:
+    """When poles are used. What makes one is compiled in, from kernels/thresholds.py."""
+
+    fewest_points: int = 30  # on all poles together; stray columns of NCLT's sparse scans mostly have fewer
+
+
+@dataclass(frozen=True)
 class IntensityThresholds:
     """Which points give intensity residuals, and how much they count."""
 
@@ -66,6 +73,7 @@ class PlanarThresholds:
 
 
 PLANES = PlaneThresholds()
+POLES = PoleThresholds()
 INTENSITY = IntensityThresholds()
 MOVING = MovingSurfaceThresholds()
 PLANAR = PlanarThresholds()

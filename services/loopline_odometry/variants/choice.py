@@ -8,6 +8,7 @@ from loopline_odometry.local_map.intensity import IntensityPlaneMap
 from loopline_odometry.local_map.interface import LocalMap
 from loopline_odometry.local_map.planar import PlanarMap
 from loopline_odometry.local_map.planes import PlaneMap
+from loopline_odometry.local_map.poles import PolePlaneMap
 from loopline_shared.config.settings import OdometrySettings
 
 
@@ -26,7 +27,7 @@ def make_local_map(settings: OdometrySettings) -> LocalMap:
 
         planes = PrimitiveMap(settings)
     else:
-        planes = PlaneMap(settings.points)
+        planes = PolePlaneMap(settings.points)
     return IntensityPlaneMap(planes, settings.intensity_everywhere) if settings.use_intensity else planes
 
 

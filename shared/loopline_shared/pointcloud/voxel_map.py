@@ -76,5 +76,10 @@ class VoxelMap:
         return voxels.count_points(self._keys, self._rows, points, level)
 
     @property
+    def table(self) -> tuple[Array, Array, float]:
+        """Returns the keys, the rows and `oldest` of kernels/voxels.py, for another kernel to read."""
+        return self._keys, self._rows, self._oldest
+
+    @property
     def _oldest(self) -> float:
         return self.odometer - self._horizon
