@@ -1,11 +1,10 @@
 """Loopline beside the published systems, on the proving ground and the real KITTI drive.
 
-A peer's ATE is cached in WORK/peers.json, because some take a quarter of an hour a course. Times never are.
+A peer's ATE is cached in WORK/peers.json, because some take a quarter of an hour a course.
 """
 
 import argparse
 import json
-import time
 from pathlib import Path
 from typing import Any
 
@@ -56,35 +55,16 @@ def unaligned(folder: Path, result: Path, summary: Row) -> float:
     return float(np.sqrt((misses**2).sum(axis=1).mean()))
 
 
-def speed(name: str, seed: int) -> Row:
-    with course(name, seed) as folder, scratch() as result:
-        began = time.monotonic()
-        summary = run(recording(folder), result, "--no-gnss")
-        pace = summary["recording_seconds"] / (time.monotonic() - began)
-        ours, theirs = summary["odometry_cpu_ms_per_scan"], ground("run_peer.py", "rko_lio", folder)["cpu_ms_per_scan"]
-    return {
-        "course": name,
-        "Loopline ms": ours,
-        "RKO-LIO ms": theirs,
-        "times less": theirs / ours,
-        "run, times real time": pace,
-    }
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--courses", nargs="+", default=COURSES, choices=COURSES)
     parser.add_argument("--seeds", nargs="+", type=int, default=[1, 2, 3])
-    parser.add_argument("--only", choices=["accuracy", "speed"])
     parser.add_argument("--cached-peers", action="store_true", help="run no peer for its ATE")
     asked = parser.parse_args()
-    if asked.only != "speed":
-        cases = [(name, seed) for name in asked.courses for seed in asked.seeds[: 1 if name == "kitti" else None]]
-        odometry, slam = zip(*(accuracy(name, seed, asked.cached_peers) for name, seed in cases), strict=True)
-        table("Odometry: ATE in metres", odometry)
-        table("The whole system: ATE in metres", slam)
-    if asked.only != "accuracy":
-        table("CPU for each scan", [speed(name, asked.seeds[0]) for name in asked.courses])
+    cases = [(name, seed) for name in asked.courses for seed in asked.seeds[: 1 if name == "kitti" else None]]
+    odometry, slam = zip(*(accuracy(name, seed, asked.cached_peers) for name, seed in cases), strict=True)
+    table("Odometry: ATE in metres", odometry)
+    table("The whole system: ATE in metres", slam)
 
 
 if __name__ == "__main__":
