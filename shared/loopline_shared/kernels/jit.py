@@ -1,20 +1,28 @@
 """Compiles kernels with numba, and decides where their machine code is cached."""
 
 import fcntl
+import gc
 import hashlib
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import cache
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache, wraps
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.caching import FunctionCache
+from numba.core.registry import cpu_target
+from numba.core.runtime import rtsys
+from numba.extending import overload
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 # All of fastmath but the promise that no NaN or infinity occurs: sensors send both.
 _FAST_MATH = {"nsz", "arcp", "contract", "afn", "reassoc"}
+_OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy", "no_cfunc_wrapper": True}
+_LEAF_OPTIONS = _OPTIONS | {"_nrt": False, "forceinline": True}
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000  # while compiling; at Python's own rate, collections take a tenth of the time
 
 
 def cache_root() -> Path:
@@ -34,37 +42,74 @@ def cache_folder(kernels: Path) -> Path:
 
 @contextmanager
 def compiling() -> Iterator[None]:
-    """Locks the cache while a service warms up, as processes that write it at the same time can lose entries."""
+    """Lets garbage gather while a service warms up, since the compiler makes millions of objects."""
+    usual = gc.get_threshold()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     try:
-        cache_root().mkdir(parents=True, exist_ok=True)
-        folder = os.open(cache_root(), os.O_RDONLY)
-    except OSError:  # numba then falls back to a cache beside the sources
-        yield
-        return
-    try:
-        fcntl.flock(folder, fcntl.LOCK_EX)
         yield
     finally:
-        os.close(folder)
+        gc.set_threshold(*usual)
 
 
-def _compile(function: F, **options: Any) -> F:
-    # Numba reads its cache folder as it decorates; other users of numba in this process keep previous_folder.
+def prepare_loading() -> None:
+    """Sets up what cached machine code calls. A process that forks does it once for all."""
+    rtsys.initialize(cpu_target.target_context)
+
+
+class _SharedCache(FunctionCache):
+    """Is numba's cache of one function, made quick to load from, and safe for processes that compile side by side."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        # Numba's own method first imports all that its compiler knows, which takes longer than to load every kernel.
+        prepare_loading()
+        with self._locked(fcntl.LOCK_SH):
+            return self._load_overload(sig, target_context)
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with self._locked(fcntl.LOCK_EX):  # or two processes could give one file to two signatures
+            super().save_overload(sig, data)
+
+    @contextmanager
+    def _locked(self, how: int) -> Iterator[None]:
+        with ExitStack() as unlock:
+            with suppress(OSError):  # the folder has been deleted, or its file system has no locks
+                folder = os.open(self.cache_path, os.O_RDONLY)
+                unlock.callback(os.close, folder)
+                fcntl.flock(folder, how)
+            yield
+
+
+def _compile(function: F, options: dict[str, Any]) -> F:
+    compiled: Any = numba.njit(**options)(function)
+    # Numba reads its cache folder as it makes a cache; other users of numba in this process keep previous_folder.
     previous_folder = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(cache_folder(Path(function.__code__.co_filename).parent))
     try:
-        return cast(
-            F, numba.njit(cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy", **options)(function)
-        )
+        if compiled is not function:  # which it is under NUMBA_DISABLE_JIT
+            compiled._cache = _SharedCache(function)
     finally:
         numba.config.CACHE_DIR = previous_folder
+    return cast(F, compiled)
 
 
 def kernel(function: F) -> F:
     """Compiles a function on its first call, and caches the result."""
-    return _compile(function)
+    return _compile(function, _OPTIONS)
 
 
 def leaf(function: F) -> F:
-    """Compiles a kernel that allocates nothing, without the reference counting that would dominate a per-point call."""
-    return _compile(function, _nrt=False, forceinline=True)
+    """Compiles a kernel that allocates nothing, without the reference counting that would dominate a per-point call.
+
+    Kernels inline it as an overload. That needs no wrapper for Python, and is not compiled anew for each constant.
+    """
+    on_its_own = cache(lambda: _compile(function, _LEAF_OPTIONS))
+
+    @wraps(function)
+    def from_python(*arguments: Any, **named: Any) -> Any:
+        return on_its_own()(*arguments, **named)
+
+    @overload(from_python, jit_options=_LEAF_OPTIONS, strict=False)
+    def in_kernels(*arguments: Any, **named: Any) -> F:
+        return function
+
+    return cast(F, from_python)
