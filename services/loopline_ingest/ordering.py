@@ -30,15 +30,15 @@ class Sequencer:
     def add(self, reading: Reading) -> Iterator[Scan | Imu | Wheels | Fix]:
         if not self._is_usable(reading):
             return
-        if isinstance(reading, Scan):
+        if isinstance(reading, ImuSample):  # first, since nearly all are, and to ask a message its class is slow
+            self._samples.append(reading)
+            self._has_imu = True  # a live one may begin late
+        elif isinstance(reading, Scan):
             self._scans.append(reading)
         elif isinstance(reading, Wheels):
             self._wheels.append(reading)
-        elif isinstance(reading, Fix):
-            self._fixes.append(reading)
         else:
-            self._samples.append(reading)
-            self._has_imu = True  # a live one may begin late
+            self._fixes.append(reading)
         while self._scans and self._is_due(self._scans[0]):
             yield from self._release(self._scans.popleft())
         if self._eager:

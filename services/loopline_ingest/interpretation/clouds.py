@@ -6,6 +6,7 @@ frame.
 
 import re
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -53,7 +54,7 @@ class CloudReader:
         points, is_return = _returns(cloud.fields)
         kept: Array | slice = slice(None)  # which copies nothing
         if not is_return.all():
-            points, kept = np.compress(is_return, points, axis=0), is_return
+            points, kept = _rows(points, is_return), is_return
         if self._in_fixed_frame and len(points):
             points = _recentred(cloud.fields[is_return])
         intensity = self._read_intensity(cloud.fields, kept)
@@ -93,7 +94,7 @@ class CloudReader:
             if self._dtype is None:
                 raise InputError(f"cannot use the scans{self._of}: {error}") from None
             raise
-        points, fields = points[is_return], cloud.fields[is_return]
+        points, fields = _rows(points, is_return), cloud.fields[is_return]
         settings = self._settings
         self._in_fixed_frame = len(points) > 0 and self._check_frame(points)
         self._dtype = cloud.fields.dtype if len(points) else None  # after an empty cloud, infer again
@@ -181,7 +182,7 @@ def _median_period(clouds: Sequence[RawCloud]) -> float:
 
 def _slicing(clouds: Sequence[RawCloud]) -> Slicing | None:
     try:
-        returns = [points[is_return] for points, is_return in (_returns(cloud.fields) for cloud in clouds)]
+        returns = [_rows(*_returns(cloud.fields)) for cloud in clouds]
     except ValueError:  # reported when the layout is learnt
         return None
     return find_slicing([cloud.stamp for cloud in clouds], returns)
@@ -189,13 +190,23 @@ def _slicing(clouds: Sequence[RawCloud]) -> Slicing | None:
 
 def _returns(fields: Array) -> tuple[Array, Array]:
     """Returns all points and the (N,) mask of valid returns. Drivers mark a miss with NaN or with zeros."""
-    names = [_field(fields, (axis,)) for axis in "xyz"]
-    if None in names:
-        raise ValueError(f"it has no x, y and z fields, only: {', '.join(fields.dtype.names or ())}")
     with np.errstate(over="ignore", invalid="ignore"):
-        x, y, z = (fields[name].astype(np.float32) for name in names)
+        x, y, z = (fields[name].astype(np.float32) for name in _axis_names(fields.dtype.names or ()))
         squared = x * x + y * y + z * z
     return np.stack([x, y, z], axis=1), (squared > 0) & (squared < np.inf)
+
+
+@lru_cache(CLOUDS.remembered_layouts)
+def _axis_names(names: tuple[str, ...]) -> list[str]:
+    axes = [next((name for name in names if name.lower() == axis), "") for axis in "xyz"]
+    if not all(axes):
+        raise ValueError(f"it has no x, y and z fields, only: {', '.join(names)}")
+    return axes
+
+
+def _rows(points: Array, is_kept: Array) -> Array:
+    """Returns `points[is_kept]` of contiguous float32 points. Seen as one item each, they are copied in runs."""
+    return points.view("V12")[:, 0][is_kept].view(np.float32).reshape(-1, 3)
 
 
 def _recentred(fields: Array) -> Array:

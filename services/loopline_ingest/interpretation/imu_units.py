@@ -39,6 +39,8 @@ class ImuUnits:
 
     def to_si(self, sample: ImuSample, time_offset: int) -> ImuSample:
         """Returns the sample in SI units, with `time_offset` nanoseconds added to its stamp."""
+        if self._force_scale == self._rate_scale == 1 and not time_offset:
+            return sample
         ax, ay, az = sample.acceleration
         wx, wy, wz = sample.angular_velocity
         a, w = self._force_scale, self._rate_scale

@@ -54,6 +54,7 @@ class CloudThresholds:
     A spread is the median distance of the points from their median.
     """
 
+    remembered_layouts: int = 16  # of points: each LiDAR has one, and a damaged input any number
     default_period: float = 0.1  # s: 10 Hz, assumed when the stamps give no period
     min_start_delay: float = 0.9  # periods: a header that is a whole sweep old marks the start of the sweep
     max_start_delay: float = 5  # periods: a longer delay is not explained by the sweep

@@ -1,22 +1,23 @@
 """Decodes serialised ROS messages into plain readings. An unreadable message raises ValueError."""
 
 import struct
-from functools import cache
-from typing import Any, NamedTuple
+from functools import cache, lru_cache
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from rosbags.serde import SerdeError
-from rosbags.typesys import Stores, get_types_from_msg, get_typestore
-from rosbags.typesys.store import Typestore
 
 from loopline_ingest.folders.point_files import structured
 from loopline_ingest.folders.sensor_tables import fix_arrivals
 from loopline_ingest.recording import ImuSample, Notes, Raw, RawCloud, WheelSample
 from loopline_ingest.ros.containers.storage import Buffer, Topic
+from loopline_ingest.ros.serialized import Fields
 from loopline_ingest.ros.thresholds import TOPICS
 from loopline_shared.arrays import Array
 from loopline_shared.geometry.se3 import from_row
 from loopline_shared.geometry.time import SECOND
+
+if TYPE_CHECKING:
+    from rosbags.typesys.store import Typestore
 
 CLOUD_TYPES = ("sensor_msgs/PointCloud2", "livox_ros_driver/CustomMsg", "livox_ros_driver2/CustomMsg",
                "livox_interfaces/CustomMsg")  # fmt: skip
@@ -30,9 +31,11 @@ LIDAR_TYPES = CLOUD_TYPES + VELODYNE_TYPES + OUSTER_TYPES + PLANAR_TYPES
 TF_TYPES = ("tf2_msgs/TFMessage", "tf/tfMessage")
 
 FIELD_TYPES = dict(enumerate(("i1", "u1", "i2", "u2", "i4", "u4", "f4", "f8", "i8", "u8", "u1"), start=1))
-_LIVOX_POINT = {"names": ["offset_time", "x", "y", "z", "reflectivity"], "formats": ["<u4", "<f4", "<f4", "<f4", "u1"]}
+_LIVOX_POINT = np.dtype([("offset_time", "<u4"), ("x", "<f4"), ("y", "<f4"), ("z", "<f4"), ("reflectivity", "u1")])
+# Seconds, nanoseconds and the frame's length. Four bytes come first: a sequence number in ROS 1, the byte order in CDR.
+_ROS1_HEADER, _LITTLE_CDR_HEADER, _BIG_CDR_HEADER = map(struct.Struct, ("<4xIII", "<4xiII", ">4xiII"))
 # The angular velocity and the acceleration, between the orientation and three covariances.
-_IMU_BODIES = {order: struct.Struct(f"{order}104x3d72x3d72x") for order in "<>"}
+_LITTLE_IMU_BODY, _BIG_IMU_BODY = (struct.Struct(f"{order}104x3d72x3d72x") for order in "<>")
 
 
 class Uncertain(NamedTuple):
@@ -43,7 +46,10 @@ class Uncertain(NamedTuple):
 
 
 @cache
-def type_store(ros1: bool) -> Typestore:
+def type_store(ros1: bool) -> "Typestore":
+    """Returns the generic decoder. It is slow to make, so clouds, IMU samples and transforms are decoded without it."""
+    from rosbags.typesys import Stores, get_types_from_msg, get_typestore
+
     store = get_typestore(Stores.ROS1_NOETIC if ros1 else Stores.ROS2_HUMBLE)
     if ros1:
         store.register(get_types_from_msg("geometry_msgs/TransformStamped[] transforms", "tf2_msgs/msg/TFMessage"))
@@ -51,6 +57,8 @@ def type_store(ros1: bool) -> Typestore:
 
 
 def _deserialize(data: Buffer, kind: str, ros1: bool) -> Any:
+    from rosbags.serde import SerdeError
+
     store = type_store(ros1)
     try:
         return (store.deserialize_ros1 if ros1 else store.deserialize_cdr)(data, kind.replace("/", "/msg/"))
@@ -64,14 +72,18 @@ def is_ouster_imu(topic: Topic) -> bool:
 
 def read_header(topic: Topic, data: Buffer) -> tuple[int, str, int]:
     """Returns the stamp and frame of any message that starts with a header, and where the header ends."""
+    stamp, end = _read_stamp(topic, data)
+    return stamp, bytes(data[16 : min(end, 272)]).decode(errors="replace").strip("/\0"), end
+
+
+def _read_stamp(topic: Topic, data: Buffer) -> tuple[int, int]:
+    """Returns the header's stamp, and where the header ends."""
     try:
-        # Four bytes come first in both: a sequence number in ROS 1, the byte order in CDR.
-        order = "<" if topic.ros1 or data[1] & 1 else ">"
-        seconds, nanoseconds, length = struct.unpack_from(f"{order}4x{'I' if topic.ros1 else 'i'}II", data)
+        layout = _ROS1_HEADER if topic.ros1 else _LITTLE_CDR_HEADER if data[1] & 1 else _BIG_CDR_HEADER
+        seconds, nanoseconds, length = layout.unpack_from(data)
     except (struct.error, IndexError):
         raise ValueError("the message is shorter than a header") from None
-    frame = bytes(data[16 : 16 + min(length, 256)]).decode(errors="replace").strip("/\0")
-    return seconds * SECOND + nanoseconds, frame, 16 + length
+    return seconds * SECOND + nanoseconds, 16 + length
 
 
 def decode_cloud(topic: Topic, data: Buffer) -> RawCloud:
@@ -79,27 +91,48 @@ def decode_cloud(topic: Topic, data: Buffer) -> RawCloud:
         return _decode_livox(topic, data)
     if topic.type in PLANAR_TYPES:
         return _decode_laser_scan(topic, data)
-    message = _deserialize(data, topic.type, topic.ros1)
-    fields = {field.name: field for field in message.fields if field.datatype in FIELD_TYPES}
-    order = ">" if message.is_bigendian else "<"
-    layout: Any = {
-        "names": list(fields),
-        "formats": [order + FIELD_TYPES[field.datatype] for field in fields.values()],
-        "offsets": [field.offset for field in fields.values()],
-        "itemsize": message.point_step,
-    }
-    row_step = message.width * message.point_step
-    if message.height * row_step > len(message.data) or not 0 < message.point_step < 1 << 16:
-        raise ValueError(f"{message.height} x {message.width} points do not fit in its {len(message.data)} bytes")
+    return _decode_point_cloud(topic, data)
+
+
+def _decode_point_cloud(topic: Topic, data: Buffer) -> RawCloud:
+    message = Fields(data, topic.type, topic.ros1)
+    seconds, nanoseconds, _ = message.header()
+    height, width = message.numbers("I", 2)
+    fields = tuple(_read_point_field(message) for _ in range(message.length()))
+    (is_big_endian,), (point_step, stated_row_step) = message.numbers("?"), message.numbers("I", 2)
+    points = message.byte_array()
+    message.numbers("?")  # is_dense
+    message.finish()
+    row_step = width * point_step
+    if height * row_step > len(points) or not 0 < point_step < 1 << 16:
+        raise ValueError(f"{height} x {width} points do not fit in its {len(points)} bytes")
     # Rows may be padded, but many drivers leave row_step unset.
-    if row_step < message.row_step <= len(message.data) // max(message.height, 1):
-        row_step = message.row_step
+    if row_step < stated_row_step <= len(points) // max(height, 1):
+        row_step = stated_row_step
     try:
-        strides = (row_step, message.point_step)
-        rows: Array = np.ndarray((message.height, message.width), np.dtype(layout), message.data, strides=strides)
+        dtype = _point_type(fields, ">" if is_big_endian else "<", point_step)
+        rows: Array = np.ndarray((height, width), dtype, points, strides=(row_step, point_step))
     except (TypeError, OverflowError) as error:
         raise ValueError(f"its fields do not describe its points ({error})") from None
-    return RawCloud(read_header(topic, data)[0], rows.reshape(-1))
+    return RawCloud(seconds * SECOND + nanoseconds, rows.reshape(-1))
+
+
+def _read_point_field(message: Fields) -> tuple[str, int, int]:
+    """Returns a PointField's name, offset and datatype."""
+    name, offset, (datatype,), _ = message.string(), message.length(), message.numbers("B"), message.length()
+    return name, offset, datatype
+
+
+@lru_cache(TOPICS.remembered_layouts)
+def _point_type(fields: tuple[tuple[str, int, int], ...], order: str, point_step: int) -> np.dtype:
+    known = {name: (order + FIELD_TYPES[datatype], at) for name, at, datatype in fields if datatype in FIELD_TYPES}
+    layout: Any = {
+        "names": list(known),
+        "formats": [form for form, _ in known.values()],
+        "offsets": [offset for _, offset in known.values()],
+        "itemsize": point_step,
+    }
+    return np.dtype(layout)
 
 
 def _decode_laser_scan(topic: Topic, data: Buffer) -> RawCloud:
@@ -132,17 +165,17 @@ def _decode_livox(topic: Topic, data: Buffer) -> RawCloud:
     step = 19 if topic.ros1 else 20  # CDR pads each point but the last
     if count * step > len(data) - at - 19:
         raise ValueError(f"{count} points do not fit in the Livox message's {len(data)} bytes")
-    fields: Array = np.ndarray(count, np.dtype(_LIVOX_POINT), data, at + 20, (step,))  # type: ignore[call-overload]
+    fields: Array = np.ndarray(count, _LIVOX_POINT, data, at + 20, (step,))
     # Offsets count from the time base, but only the header is sure to share the IMU's clock.
     return RawCloud(timebase if abs(timebase - stamp) < TOPICS.max_timebase_error else stamp, fields)
 
 
 def decode_imu(topic: Topic, data: Buffer) -> ImuSample:
     """Decodes an Imu directly, since a generic decoder would cost more than the scans between two of them do."""
-    stamp, _, at = read_header(topic, data)
+    stamp, at = _read_stamp(topic, data)
     if not topic.ros1:
         at += -(at - 4) % 8  # CDR aligns the doubles
-    layout = _IMU_BODIES["<" if topic.ros1 or data[1] & 1 else ">"]
+    layout = _LITTLE_IMU_BODY if topic.ros1 or data[1] & 1 else _BIG_IMU_BODY
     if not 0 <= len(data) - at - layout.size <= (0 if topic.ros1 else 3):  # CDR may pad to four bytes
         raise ValueError(f"not a valid {topic.type} ({len(data) - at} bytes after its header, and not {layout.size})")
     values = layout.unpack_from(data, at)
@@ -198,10 +231,10 @@ def decode_velodyne_packets(topic: Topic, data: Buffer) -> list[tuple[int, bytes
 
 def decode_transforms(topic: Topic, data: Buffer) -> list[tuple[int, str, str, Array]]:
     """Returns each transform's stamp, parent frame, child frame and (4, 4) parent_from_child in metres."""
-    links = []
-    for link in _deserialize(data, TF_TYPES[0], topic.ros1).transforms:
-        t, q = link.transform.translation, link.transform.rotation
-        pose = from_row([t.x, t.y, t.z, q.x, q.y, q.z, q.w])
-        stamp = link.header.stamp.sec * SECOND + link.header.stamp.nanosec
-        links.append((stamp, link.header.frame_id.strip("/"), link.child_frame_id.strip("/"), pose))
+    message, links = Fields(data, TF_TYPES[0], topic.ros1), []
+    for _ in range(message.length()):
+        (seconds, nanoseconds, parent), child = message.header(), message.string()
+        pose = from_row(message.numbers("d", 7))
+        links.append((seconds * SECOND + nanoseconds, parent.strip("/"), child.strip("/"), pose))
+    message.finish()
     return links

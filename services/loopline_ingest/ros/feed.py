@@ -189,9 +189,12 @@ class FeedBuilder(ABC):
                 continue
             route, time = self._routes[message.topic], message.time
             try:
-                yield from [Arrival(time, route.sensor, data) for data in route.decode(message.data)]
+                decoded = route.decode(message.data)
             except ValueError as error:
                 self._notes.skip(f"unreadable messages on {message.topic}", error)
+                continue
+            for data in decoded:
+                yield Arrival(time, route.sensor, data)
         if self._ouster:
             yield from (Arrival(time, main, data) for data in self._ouster.finish())
 

@@ -10,6 +10,7 @@ class TopicThresholds:
     """These set how much of a topic is read ahead, and how its stamps are checked."""
 
     recorded_tf_messages: int = 200  # messages: read ahead to see which transforms are fixed
+    remembered_layouts: int = 16  # of points: each LiDAR has one, and a damaged bag any number
     max_timebase_error: int = SECOND // 2  # ns: a Livox time base farther from the header is on another clock
 
 

@@ -5,7 +5,6 @@ whose recorder was killed. This reader keeps one entry for each chunk, and rebui
 """
 
 import bz2
-import heapq
 import struct
 from collections import Counter
 from collections.abc import Collection, Iterator
@@ -15,13 +14,14 @@ from typing import BinaryIO, NamedTuple
 import lz4.frame
 
 from loopline_ingest.recording import Notes
-from loopline_ingest.ros.containers.storage import LoggedMessage, Topic, short_type
+from loopline_ingest.ros.containers.storage import LoggedMessage, Topic, in_log_order, short_type
 from loopline_ingest.ros.thresholds import BAG_LIMITS
 from loopline_shared.geometry.time import SECOND
 
 MAGIC = b"#ROSBAG V2.0\n"
 _MESSAGE, _CHUNK, _CHUNK_INFO, _CONNECTION = b"\x02", b"\x05", b"\x06", b"\x07"
 _TIME_FIELD = b"\x0d\0\0\0time="  # with its length, and before its 8 bytes
+_LENGTH, _TIME = struct.Struct("<I"), struct.Struct("<II")
 _DAMAGE = (ValueError, KeyError, EOFError, OSError, RuntimeError, struct.error)
 
 Header = dict[bytes, bytes]
@@ -64,20 +64,16 @@ class Ros1Bag:
 
     def read(self, topics: Collection[str]) -> Iterator[LoggedMessage]:
         wanted = {connection: name for connection, (name, _) in self._connections.items() if name in topics}
-        waiting: list[tuple[int, int, int, LoggedMessage]] = []  # chunks may overlap in time
+        chunks = (chunk for chunk in self._chunks if not wanted.keys().isdisjoint(chunk.counts))
         with self._path.open("rb") as file:
-            for chunk in (chunk for chunk in self._chunks if not wanted.keys().isdisjoint(chunk.counts)):
-                while waiting and waiting[0][0] < chunk.start:
-                    yield heapq.heappop(waiting)[3]
-                try:
-                    file.seek(chunk.position)
-                    chunk_header, chunk_data = self._next_record(file)
-                    for order, (connection, time, data) in enumerate(_messages(_unpacked(chunk_header, chunk_data))):
-                        if name := wanted.get(connection):
-                            heapq.heappush(waiting, (time, chunk.position, order, LoggedMessage(time, name, data)))
-                except _DAMAGE as error:
-                    self._notes.skip("damaged parts of the bag", f"{self._path.name}, byte {chunk.position}: {error}")
-        yield from (entry[3] for entry in sorted(waiting))
+            yield from in_log_order((chunk.start, self._read_chunk(file, chunk, wanted)) for chunk in chunks)
+
+    def _read_chunk(self, file: BinaryIO, chunk: _Chunk, wanted: dict[int, str]) -> Iterator[LoggedMessage]:
+        try:
+            file.seek(chunk.position)
+            yield from _messages(_unpacked(*self._next_record(file)), wanted)
+        except _DAMAGE as error:
+            self._notes.skip("damaged parts of the bag", f"{self._path.name}, byte {chunk.position}: {error}")
 
     def _read_index(self, file: BinaryIO, bag_header: Header) -> None:
         position = _number(bag_header[b"index_pos"])
@@ -142,18 +138,21 @@ def _unpacked(header: Header, data: memoryview) -> memoryview:
 
 def _records(chunk: memoryview) -> Iterator[tuple[memoryview, memoryview]]:
     """Yields each record's header, which is not parsed, and its data."""
-    at = 0
-    while at < len(chunk):
-        header, at = _sized(chunk, at)
-        data, at = _sized(chunk, at)
-        yield header, data
+    at, size = 0, len(chunk)
+    while at < size:
+        header_end = at + 4 + _LENGTH.unpack_from(chunk, at)[0]
+        end = header_end + 4 + _LENGTH.unpack_from(chunk, header_end)[0] if header_end + 4 <= size else size + 1
+        if end > size:
+            raise ValueError("a record is cut short")
+        yield chunk[at + 4 : header_end], chunk[header_end + 4 : end]
+        at = end
 
 
-def _messages(chunk: memoryview) -> Iterator[tuple[int, int, memoryview]]:
-    """Yields each message's connection, time and data. Headers differ only in their time, so each is parsed once."""
+def _messages(chunk: memoryview, wanted: dict[int, str]) -> Iterator[LoggedMessage]:
+    """Yields the messages of the `wanted` connections. Headers differ only in their time, so each is parsed once."""
     connections: dict[bytes, int] = {}  # by the header without its time
     for view, data in _records(chunk):
-        before, _, after = bytes(view).partition(_TIME_FIELD)
+        before, _, after = view.tobytes().partition(_TIME_FIELD)
         if (connection := connections.get(timeless := before + after[8:])) is None:
             header = _fields(view)
             if header[b"op"] != _MESSAGE:
@@ -162,8 +161,9 @@ def _messages(chunk: memoryview) -> Iterator[tuple[int, int, memoryview]]:
             if after[:8] != header[b"time"]:
                 raise ValueError("a message has no time of 8 bytes")
             connections[timeless] = connection
-        seconds, nanoseconds = struct.unpack_from("<II", after)
-        yield connection, seconds * SECOND + nanoseconds, data
+        if topic := wanted.get(connection):
+            seconds, nanoseconds = _TIME.unpack_from(after)
+            yield LoggedMessage(seconds * SECOND + nanoseconds, topic, data)
 
 
 def _sized(data: memoryview, at: int) -> tuple[memoryview, int]:

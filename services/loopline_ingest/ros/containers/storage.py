@@ -1,7 +1,9 @@
 """Defines topics and their messages, and the interface that the bag containers share."""
 
-from collections.abc import Collection, Iterator
+from bisect import bisect_left
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import NamedTuple, Protocol
 
 Buffer = bytes | memoryview
@@ -32,6 +34,17 @@ class Container(Protocol):
 
     def read(self, topics: Collection[str]) -> Iterator[LoggedMessage]:
         """Yields the topics' messages in the order of log time."""
+
+
+def in_log_order(chunks: Iterable[tuple[int, Iterable[LoggedMessage]]]) -> Iterator[LoggedMessage]:
+    """Merges the messages of chunks, which may overlap in time. Each comes with its first time, and in that order."""
+    waiting: list[LoggedMessage] = []
+    time_of = itemgetter(0)
+    for start, messages in chunks:
+        due = bisect_left(waiting, start, key=time_of)
+        yield from waiting[:due]
+        waiting = sorted([*waiting[due:], *messages], key=time_of)
+    yield from waiting
 
 
 def short_type(name: str) -> str:
