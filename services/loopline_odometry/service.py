@@ -7,6 +7,7 @@ import time
 from collections import deque
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from loopline_odometry.localization import warm_up as localization_warm_up
 from loopline_odometry.localization.last_pose import LastPose
@@ -99,6 +100,8 @@ class _Tracking:
         self._early: deque[Imu | Wheels | Fix] = deque(maxlen=PIPELINE.most_early_messages)
         self._warned: set[str] = set()
         self._last_scan, self._is_silent = float("inf"), False
+        self._unsent_pose: LivePose | None = None
+        self._next_pose_at = 0.0
         self.dropped = 0  # scans that came before any Rig
 
     def handle(self, message: Message, sensors: Channel) -> None:
@@ -177,16 +180,25 @@ class _Tracking:
             }
             losses = [f"{count:.0f} {what}" for what, name in counts.items() if (count := self._runtime.counters[name])]
             self._send(self._session.end([*warnings, *losses], problems), self._session)
+        self._send_pose()
         self._session, self._last_scan, self._is_silent = None, float("inf"), False
         self._warned.clear()
 
-    def _publish(self, pose: LivePose) -> None:
+    def _publish(self, pose: LivePose, rig: Rig) -> None:
         if self._listeners.has_listeners():
             # Each time, so that a listener may join at any moment.
             if correction := Correction.made_on_board(pose) or self._uplink.correction:
                 self._listeners.send(correction)
             self._listeners.send(pose)
-        self._uplink.send_now(pose)
+        self._unsent_pose = pose
+        if not rig.hindsight or time.monotonic() > self._next_pose_at:
+            self._send_pose()
+
+    def _send_pose(self) -> None:
+        """Sends the server the newest pose, unless it has that."""
+        if self._unsent_pose:
+            self._uplink.send_now(self._unsent_pose)
+            self._unsent_pose, self._next_pose_at = None, time.monotonic() + UPLINK.replay_interval
 
     def _note_localization(self, pose: LivePose, keeper: "_MapKeeper") -> None:
         map_from_odom = pose.localization.map_from_odom if pose.localization else None
@@ -199,15 +211,23 @@ class _Tracking:
     def _send(self, outputs: list[Output], session: Session) -> None:
         for output in outputs:
             if isinstance(output, LivePose):
-                self._publish(output)
+                self._publish(output, session.rig)
                 if self._map_keeper and not session.rig.hindsight:
                     self._note_localization(output, self._map_keeper)
             else:
-                self._uplink.keep(output, live=session.rig.live)
+                self._uplink.keep(output, live=session.rig.live, is_replayed=session.rig.hindsight)
         for subject, warning in session.odometry.warnings.items() if outputs else ():
             if subject not in self._warned:
                 self._warned.add(subject)
                 self._runtime.log.warning(warning)
+
+
+class _Incoming(NamedTuple):
+    """Is a record on its way to the spool."""
+
+    record: Spooled
+    is_live: bool
+    is_replayed: bool  # from a file, at full speed
 
 
 class _Uplink(threading.Thread):
@@ -222,7 +242,9 @@ class _Uplink(threading.Thread):
         runtime.counters["shed_clouds"] = 0  # an alert sees the first only as a rise
         self._bulk = Channel("dealer", UPLINK.waiting_batches, settings).dial(settings.network.uplink, uplink=True)
         self._fresh = Channel("dealer", UPLINK.waiting_poses, settings).dial(settings.network.uplink, uplink=True)
-        self._incoming: queue.Queue[tuple[Spooled, bool]] = queue.Queue(UPLINK.waiting_records)
+        self._incoming: queue.Queue[_Incoming] = queue.Queue(UPLINK.waiting_records)
+        self._is_awaited = threading.Event()  # clear in the middle of a replay, whose records are left to gather
+        self._is_awaited.set()
         self._deadline = float("inf")
         self.correction: Correction | None = None
         self.initial_pose: InitialPose | None = None  # until the next scan takes it
@@ -251,12 +273,16 @@ class _Uplink(threading.Thread):
         self._unsent[message.service] = message
         self._unsent = {name: beat for name, beat in self._unsent.items() if not self._fresh.send(beat)}
 
-    def keep(self, record: Spooled, *, live: bool) -> None:
+    def keep(self, record: Spooled, *, live: bool, is_replayed: bool = False) -> None:
         """Hands a record to the spool, and waits while the queue to it is full."""
         self._runtime.counters["keyframes"] += isinstance(record, Keyframe)
+        if is_replayed and isinstance(record, Keyframe):
+            self._is_awaited.clear()
+        else:
+            self._is_awaited.set()
         while self.is_alive():
             try:
-                return self._incoming.put((record, live), timeout=UPLINK.full_poll)
+                return self._incoming.put(_Incoming(record, live, is_replayed), timeout=UPLINK.full_poll)
             except queue.Full:
                 if beat := self._runtime.pulse():
                     self.send_now(beat)
@@ -286,7 +312,9 @@ class _Uplink(threading.Thread):
                 outbox.connection_was_cut()
             if (upload := outbox.due()) and self._bulk.send(upload):
                 outbox.sent()
-            if len(self._spool):
+            if not self._is_awaited.is_set():  # a few large batches cost both sides less than many small ones
+                self._is_awaited.wait(UPLINK.replay_interval)
+            elif len(self._spool):
                 wait_for_any([self._bulk], UPLINK.busy_poll)
             self._runtime.counters.update(
                 spool_records=len(self._spool), spool_bytes=self._spool.bytes, damaged_records=self._spool.damaged
@@ -299,18 +327,18 @@ class _Uplink(threading.Thread):
         """Holds a recording back while the spool is full. Live input goes on, and the spool sheds to make room."""
         try:
             while not self._spool.is_full or not self._runtime.running or self._next_is_live():
-                record, live = self._incoming.get(timeout=timeout)
+                record, live, is_replayed = self._incoming.get(timeout=timeout)
                 if live:
                     self._shedder.append(record)
                     self._runtime.counters.update(self._shedder.losses)
                 else:
-                    self._spool.append(record)
+                    self._spool.append(record, is_repeatable=is_replayed)
                 timeout = 0
         except queue.Empty:
             return
 
     def _next_is_live(self) -> bool:
-        return bool(self._incoming.queue) and self._incoming.queue[0][1]
+        return bool(self._incoming.queue) and self._incoming.queue[0].is_live
 
 
 class _MapKeeper(threading.Thread):

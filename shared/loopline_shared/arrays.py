@@ -12,14 +12,22 @@ Array = NDArray[Any]
 def shaped(dtype: DTypeLike, *shape: int, finite: bool = True) -> PlainValidator:
     """Checks a field's shape (-1 is any length) and gives it the one layout that kernels are compiled for."""
 
+    wanted = np.dtype(dtype)
+    first_fixed = int(shape[:1] == (-1,))
+
     def check(value: Any) -> Array:
-        try:
-            array = np.require(value, dtype, ("C", "A", "W"))
-        except (TypeError, OverflowError) as error:
-            raise ValueError(f"expected an array of numbers: {error}") from None
-        if array.ndim != len(shape) or any(want not in (-1, got) for want, got in zip(shape, array.shape, strict=True)):
+        array = value
+        if not (type(value) is np.ndarray and value.dtype == wanted and value.flags.carray):
+            try:
+                array = np.require(value, dtype, ("C", "A", "W"))
+            except (TypeError, OverflowError) as error:
+                raise ValueError(f"expected an array of numbers: {error}") from None
+        if array.ndim != len(shape) or (
+            array.shape[first_fixed:] != shape[first_fixed:]
+            and any(want not in (-1, got) for want, got in zip(shape, array.shape, strict=True))
+        ):
             raise ValueError(f"expected shape {shape}, got {array.shape}")
-        if finite and not np.isfinite(array).all():
+        if finite and np.count_nonzero(np.isfinite(array)) < array.size:
             raise ValueError("expected finite values")
         return array
 

@@ -55,6 +55,16 @@ def test_a_full_disk_is_reported_and_keyframes_wait_in_memory(tmp_path, monkeypa
     assert indices(spool) == [0, 1, 2]
 
 
+@pytest.mark.parametrize(("is_repeatable", "kept_bytes", "syncs"), [(True, 0, 0), (False, 0, 2), (True, 10**6, 2)])
+def test_only_what_a_file_can_give_again_is_not_synced(tmp_path, monkeypatch, is_repeatable, kept_bytes, syncs):
+    synced, retention = [], KEEP._replace(most_bytes=kept_bytes)
+    monkeypatch.setattr(os, "fsync", synced.append)
+    spool = Spool(tmp_path, 10**9, retention)
+    spool.append(keyframe(0), is_repeatable=is_repeatable)
+    spool.close()
+    assert (len(synced), indices(Spool(tmp_path, 10**9, retention))) == (syncs, [0])
+
+
 def test_a_batch_is_repeated_until_its_own_acknowledgement_comes(tmp_path):
     spool = Spool(tmp_path, 10**9)
     spool.append(keyframe(0))

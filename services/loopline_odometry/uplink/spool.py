@@ -86,12 +86,14 @@ class Spool:
     def has_room_for(self, message: Spooled) -> bool:
         return self.bytes + self._on_disk(len(to_file(message))) + self._overhead() <= self._cap
 
-    def append(self, message: Spooled, *, is_live: bool = False) -> int:
-        """Gives the record's number."""
+    def append(self, message: Spooled, *, is_live: bool = False, is_repeatable: bool = False) -> int:
+        """Gives the record's number. One that a file can give again need not outlive a power cut."""
         number, self._next = self._next, self._next + 1
         if is_live and isinstance(message, Keyframe):
             self._live.add(number)
-        self._write(number, to_file(message), self._path(number))
+        # Kept numbers must never be given twice, or the server would take a later record for a repeat.
+        is_synced = not is_repeatable or bool(self.kept and self.kept.retention.most_bytes)
+        self._write(number, to_file(message), self._path(number), is_synced=is_synced)
         return number
 
     def replace(self, number: int, message: Spooled) -> None:
@@ -194,21 +196,24 @@ class Spool:
                 return
             yield number
 
-    def _write(self, number: int, content: bytes, path: Path) -> None:
+    def _write(self, number: int, content: bytes, path: Path, *, is_synced: bool = True) -> None:
         """Writes at `path`, and then gives the file the record's name."""
         self.trim(self._on_disk(len(content)))
         try:
             with path.open("wb") as file:
                 file.write(content)
                 file.flush()
-                os.fsync(file.fileno())
-            path.replace(self._path(number))
-            os.fsync(self._handle)  # the file's name has to outlive a power cut too
+                if is_synced:
+                    os.fsync(file.fileno())
+            if path == self._unfinished:
+                path.replace(self._path(number))
+            if is_synced:
+                os.fsync(self._handle)  # the file's name has to outlive a power cut too
             self._in_memory.pop(number, None)
         except OSError as error:
             if error.errno in (errno.ENOSPC, errno.EDQUOT) and self.kept and self.kept.bytes:
                 self.kept.trim(self.kept.bytes // 2)
-                return self._write(number, content, path)
+                return self._write(number, content, path, is_synced=is_synced)
             if not self._in_memory:
                 log.warning("cannot write to the spool %s: %s. Keyframes wait in memory", self._folder, error.strerror)
             for stale in (path, self._path(number)):

@@ -33,6 +33,7 @@ class UplinkThresholds:
     waiting_poses: int = 8  # in theirs; older ones are worth nothing
     busy_poll: float = 0.02  # seconds to wait for an acknowledgement, before new records are spooled
     idle_poll: float = 0.05  # seconds to wait for a record, before a stop is noticed
+    replay_interval: float = 0.1  # seconds between the uploads, and the poses, of a replay that nobody waits on
     full_poll: float = 0.2  # seconds between heartbeats' chances while tracking is held back
     closing_seconds: float = 3.0  # for the server to take the last keyframes, which else stay in the spool
 

@@ -3,6 +3,7 @@
 import math
 import zlib
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, ClassVar, TypeVar
 
 import msgpack
@@ -14,6 +15,7 @@ from loopline_shared.errors import LooplineError
 
 FORMAT_VERSION = 1  # of frames and records; the layout of the store has a version of its own
 _ARRAY_EXTENSION = 1
+_REMEMBERED_REFERENCES = 256  # to arrays: most have the same place and shape in every message of a kind
 _DTYPES = frozenset({"<f4", "<f8", "<i8", "|u1"})
 
 
@@ -48,10 +50,15 @@ def encode(message: Message) -> list[Any]:
         if not isinstance(value, np.ndarray):
             raise TypeError(f"cannot send a {type(value).__name__}")
         buffers.append(np.ascontiguousarray(value).reshape(-1).view(np.uint8).data)
-        return msgpack.ExtType(_ARRAY_EXTENSION, msgpack.packb([len(buffers), value.dtype.str, value.shape]))
+        return _array_reference(len(buffers), value.dtype, value.shape)
 
     header = {"version": FORMAT_VERSION, "kind": type(message).__name__, "fields": message}
     return [msgpack.packb(header, default=pack), *buffers]
+
+
+@lru_cache(_REMEMBERED_REFERENCES)
+def _array_reference(part: int, dtype: np.dtype, shape: tuple[int, ...]) -> msgpack.ExtType:
+    return msgpack.ExtType(_ARRAY_EXTENSION, msgpack.packb([part, dtype.str, shape]))
 
 
 def decode(parts: Sequence[Any]) -> Message:

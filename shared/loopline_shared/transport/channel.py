@@ -29,6 +29,9 @@ _PATTERNS = {
 _BAD_HANDSHAKE = (
     zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
 )
+# As plain numbers, since to combine the library's flags costs more than to send a small part.
+_READABLE, _WRITABLE = int(zmq.POLLIN), int(zmq.POLLOUT)
+_LAST_PART, _EARLIER_PART = int(zmq.NOBLOCK), int(zmq.NOBLOCK | zmq.SNDMORE)
 
 
 class Peer(NamedTuple):
@@ -113,17 +116,20 @@ class Channel:
 
     def has_listeners(self) -> bool:
         """Says whether a publisher has any subscriber."""
-        while self.socket.poll(0):
+        while _wait(self.socket, _READABLE, 0):
             self._has_listeners = self.socket.recv()[:1] == b"\x01"
         return self._has_listeners
 
     def send(self, message: Message, timeout: float = 0.0, to: Peer | None = None) -> bool:
         """Sends a message, and returns False if the peer is away or its queue stays full."""
         self._read_events_if_due()
-        if timeout and not self.socket.poll(round(timeout * 1000), zmq.POLLOUT):
+        if timeout and not _wait(self.socket, _WRITABLE, timeout):
             return False
+        *earlier, last = ([to.route] if to else []) + encode(message)
         try:
-            self.socket.send_multipart(([to.route] if to else []) + encode(message), zmq.NOBLOCK, copy=False)
+            for part in earlier:
+                self.socket.send(part, _EARLIER_PART, copy=len(part) <= CHANNEL.largest_copied_part)
+            self.socket.send(last, _LAST_PART, copy=len(last) <= CHANNEL.largest_copied_part)
         except zmq.Again:
             return False
         return True
@@ -135,10 +141,12 @@ class Channel:
         """Returns the next message, or None, with its sender. A malformed frame is counted and dropped."""
         self._read_events_if_due()
         for _ in range(CHANNEL.most_malformed):
-            if not self.socket.poll(round(timeout * 1000)):
+            if not _wait(self.socket, _READABLE, timeout):
                 break
             timeout = 0  # only the first frame is waited for
-            frames = self.socket.recv_multipart(copy=False)
+            frames = [self.socket.recv(copy=False)]
+            while frames[-1].more:
+                frames.append(self.socket.recv(copy=False))
             route = frames.pop(0).bytes if self._routed else b""
             robot: str | None = ITSELF
             key = b""
@@ -196,7 +204,7 @@ class Channel:
 
     def _read_events(self) -> None:
         now = time.monotonic()
-        while self._monitor.poll(0):
+        while _wait(self._monitor, _READABLE, 0):
             event = recv_monitor_message(self._monitor)["event"]
             self._was_cut |= event != zmq.EVENT_HANDSHAKE_SUCCEEDED
             if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
@@ -235,6 +243,11 @@ def _authenticator() -> Any:
     authenticator = ThreadAuthenticator(zmq.Context.instance())
     authenticator.start()
     return authenticator
+
+
+def _wait(socket: zmq.Socket[bytes], event: int, timeout: float) -> bool:
+    """Is `socket.poll` without the Poller that it makes at every call."""
+    return bool(zmq.zmq_poll([(socket, event)], round(timeout * 1000)))
 
 
 def wait_for_any(channels: list[Channel], timeout: float) -> None:

@@ -18,6 +18,7 @@ class ChannelThresholds:
     redial_after: float = 2.0  # seconds after a refused handshake: the key may have been allowed since
     warning_interval: float = 60.0  # seconds: refused handshakes must not fill the log
     event_interval: float = 0.1  # seconds between reads of the socket's events, which need not follow every message
+    largest_copied_part: int = 4 << 20  # bytes: to free a part that is only lent takes a socket and two other threads
     most_malformed: int = 100  # frames in one call: a flood must not keep the caller from its other work
     most_refused_keys: int = 100  # remembered between two looks: anybody can make up keys
 
