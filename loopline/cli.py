@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from loopline import maps_cli
+from loopline.launch.preloading import importing
 from loopline_shared.errors import InputError, LooplineError, not_installed
 
 if TYPE_CHECKING:
@@ -97,8 +98,9 @@ def run(
     dense: Annotated[bool, typer.Option("--dense", help="Also map every point, into dense.copc.laz.")] = False,
 ) -> None:
     """Map a recording, write the results, and exit."""
-    from loopline.commands.run import map_recording
-    from loopline.launch.mapping import Folders
+    with importing():
+        from loopline.commands.run import map_recording
+        from loopline.launch.mapping import Folders
 
     settings = _settings(
         config,
@@ -135,8 +137,9 @@ def up(
     record_to: Annotated[Path | None, typer.Option(metavar="DIR", help="Record it in this folder instead.")] = None,
 ) -> None:
     """Run all services and the gateway on this host, until stopped. A recording replays in real time."""
-    from loopline.commands.up import recording_folder, run_until_stopped
-    from loopline.launch.mapping import Folders
+    with importing():
+        from loopline.commands.up import recording_folder, run_until_stopped
+        from loopline.launch.mapping import Folders
 
     switches = {"no_imu": no_imu, "no_gnss": no_gnss, "no_loops": no_loops, "localize": localize or None}
     values = {"source": source, "port": port, "wheels": wheels, "record": recording_folder(folder, record_to, record)}
@@ -374,6 +377,7 @@ def use_one_thread() -> None:
 
 def main() -> None:
     use_one_thread()
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")  # to find them, it reads every package's metadata
     try:
         app(prog_name="loopline")
     except LooplineError as error:

@@ -28,11 +28,12 @@ class LaunchThresholds:
     crash_seconds: int = 120  # s over which crashes are counted
     stop_seconds: float = 10.0  # s that a child gets to stop before it is killed
     log_seconds: float = 2.0  # s to wait for the rest of an ended child's output
+    log_bytes: int = 1 << 20  # that a child can log while the launcher is busy: the most that Linux allows a pipe
     kept_log_lines: int = 15  # of a child's warnings and errors, shown if it fails
     wind_down_seconds: float = 120.0  # s that the server gets to finish its work after an interrupt
     stalled_seconds: float = 3.0  # s without progress after odometry died, before the end of input is sent again
     resend_seconds: float = 1.0  # s that odometry gets to take that message
-    adoption_poll_seconds: float = 0.002  # while a forked service waits for its parent, or is waited for
+    exit_poll_seconds: float = 0.002  # s between looks at a child whose log has ended, and which is about to
     start_poll_seconds: float = 0.01  # s between looks at a starting child: it adds to every run's time
     wind_down_poll_seconds: float = 0.05  # s between looks at the server's last work
     progress_poll_seconds: float = 0.1  # s between updates of the progress bars
@@ -40,6 +41,7 @@ class LaunchThresholds:
     loaded_at_once: int = 128 << 20  # bytes of a saved map: a larger one is served while its rest is loaded
     head_start_seconds: float = 2.0  # s for the first tiles of such a map, before that loading begins
     least_rewritten_journal: int = 64 << 20  # bytes: a smaller journal is not worth a rewrite
+    most_compilers: int = 3  # processes of `loopline compile`: each takes 400 MB, and more would wait for odometry's
     missed_pulses: int = 3  # times SILENT_SECONDS, after which `service --check` fails
     printed_problems: int = 8  # in the closing summary: the rest are in summary.json
 

@@ -2,6 +2,7 @@
 
 import gc
 import queue
+import socket
 import threading
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -27,20 +28,21 @@ if TYPE_CHECKING:
     from loopline_shared.store.redis import Store
 
 
-def serve(runtime: Runtime) -> None:
+def serve(runtime: Runtime, listener: socket.socket | None = None) -> None:
+    """Runs until the runtime is stopped. A `listener` has the HTTP port already."""
     if runtime.settings.network.on_robot:
-        _serve_on_robot(runtime)
+        _serve_on_robot(runtime, listener)
     else:
-        _serve_on_server(runtime)
+        _serve_on_server(runtime, listener)
 
 
-def _serve_on_server(runtime: Runtime) -> None:
+def _serve_on_server(runtime: Runtime, listener: socket.socket | None) -> None:
     from loopline_shared.store.redis import Store, keep_serving  # a robot need not have Redis's client installed
     from loopline_shared.store.redis.current_poses import CurrentPoses
 
     settings, store = runtime.settings, Store.of(runtime.settings)
     backend = Backend(settings, store, CurrentPoses(settings.network.redis), _MapServerClient(settings, store).ask)
-    with _serving_http(backend) as check_http:
+    with _serving_http(backend, listener) as check_http:
         Channel("dealer", 1, settings).dial(settings.network.queries).close()  # a bad setting shows now
 
         def watch() -> None:
@@ -50,10 +52,10 @@ def _serve_on_server(runtime: Runtime) -> None:
         keep_serving(runtime, store, watch)
 
 
-def _serve_on_robot(runtime: Runtime) -> None:
+def _serve_on_robot(runtime: Runtime, listener: socket.socket | None) -> None:
     settings = runtime.settings
     latest = LatestPose(partial(_tell_odometry, settings))
-    with _serving_http(Backend(settings, latest, latest, lambda request: None)) as check_http:
+    with _serving_http(Backend(settings, latest, latest, lambda request: None), listener) as check_http:
         odometry = Channel("sub", GATEWAY.pose_queue, settings).dial(settings.network.poses)
         runtime.ready()
         while runtime.running:
@@ -64,10 +66,10 @@ def _serve_on_robot(runtime: Runtime) -> None:
 
 
 @contextmanager
-def _serving_http(backend: Backend) -> Iterator[Callable[[], None]]:
+def _serving_http(backend: Backend, listener: socket.socket | None) -> Iterator[Callable[[], None]]:
     """Runs the HTTP server on a thread. Yields a check that raises once that has stopped."""
     app, network = make_app(backend), backend.settings.network
-    listener = listen(network.http_host, network.http_port)
+    listener = listener or listen(network.http_host, network.http_port)
     config = uvicorn.Config(
         app,
         log_config=None,

@@ -18,7 +18,7 @@ def map_recording(settings: Settings, folders: Folders, *, strict: bool = False,
     if dense and (settings.map.localize or "://" in settings.input.path):
         raise InputError("--dense reads a recording again and maps it, so it goes with neither --localize nor a sensor")
     overrides = {"input.speed": settings.input.speed or 0, "network.http_port": 0, "spool.keep_megabytes": 0}
-    with Mapping(settings, folders, overrides) as mapping:
+    with Mapping(settings, folders, overrides, is_batch=True) as mapping:
         console.print(f"  live view: {mapping.stack.url}", style="dim")
         _follow(mapping)
         was_interrupted = bool(mapping.stack.interrupts)
@@ -40,10 +40,16 @@ def map_recording(settings: Settings, folders: Folders, *, strict: bool = False,
 
 
 def _follow(mapping: Mapping) -> None:
+    stack = mapping.stack
     with progress_bars() as bars:
         scans = bars.add_task("scans", total=None)
-        loops = bars.add_task("loops", total=None, visible=mapping.stack.settings.loops.enabled)
-        while not mapping.stack.interrupts and not (progress := mapping.progress()).done:
+        loops = bars.add_task("loops", total=None, visible=stack.settings.loops.enabled)
+        while not stack.interrupts:
+            if stack.is_running("ingest") and bars.disable:  # the work cannot be done, and nobody sees how far it is
+                stack.watch(LAUNCH.progress_poll_seconds)
+                continue
+            if (progress := mapping.progress()).done:
+                break
             bars.update(scans, completed=progress.scans, total=progress.scans_expected or None)
             bars.update(loops, completed=progress.searched, total=progress.keyframes or None)
-            mapping.stack.watch(LAUNCH.progress_poll_seconds)
+            stack.watch(LAUNCH.progress_poll_seconds)

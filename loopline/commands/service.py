@@ -1,16 +1,20 @@
 """Runs or checks one service for `loopline service`, and compiles the kernels for `loopline compile`."""
 
+import os
+import select
+import socket
 import time
 from importlib import import_module
 from pathlib import Path
 
+from loopline.launch.preloading import importing
 from loopline.thresholds import LAUNCH
 from loopline_shared.config.settings import Settings
 from loopline_shared.errors import InputError, LooplineError, not_installed
 from loopline_shared.runtime import SILENT_SECONDS, Runtime, pulse_file, read_link
 
 
-def run_service(name: str, settings: Settings) -> int:
+def run_service(name: str, settings: Settings, *handed_over: socket.socket) -> int:
     if name == "odometry" and settings.map.localize and settings.map.folder:
         from loopline.localizing.sources import tiles_of  # the service itself reads only tiles
 
@@ -18,7 +22,9 @@ def run_service(name: str, settings: Settings) -> int:
     runtime = Runtime(name, settings)
     runtime.take_over_process()
     try:
-        import_module(f"loopline_{name}.service").serve(runtime)
+        with importing():
+            service = import_module(f"loopline_{name}.service")
+        service.serve(runtime, *handed_over)
     except LooplineError as error:
         runtime.log.error("%s", error)
         return error.exit_status
@@ -31,6 +37,14 @@ def run_service(name: str, settings: Settings) -> int:
     finally:
         runtime.forget_pulse()
     return int(runtime.has_failed)
+
+
+def run_gateway_once_asked(settings: Settings, listener: socket.socket) -> int:
+    """Waits for a client to connect, and only then imports and runs the gateway, which answers it."""
+    poller = select.poll()
+    poller.register(listener, select.POLLIN)
+    poller.poll()
+    return run_service("gateway", settings, listener)
 
 
 def check_service(name: str, *, needs_link: bool = False) -> None:
@@ -49,7 +63,15 @@ def check_service(name: str, *, needs_link: bool = False) -> None:
 
 
 def compile_all(*, robot_only: bool = False) -> None:
-    robot = ["loopline_odometry", "loopline_odometry.localization"]
-    server = ["loopline_loops", "loopline_maps", "loopline.dense"]
-    for package in robot if robot_only else robot + server:
-        import_module(f"{package}.warm_up").warm_up()
+    """Compiles on several cores. The slowest parts go first."""
+    from concurrent.futures import ProcessPoolExecutor  # which no service needs
+    from multiprocessing import get_context
+
+    server = [] if robot_only else ["loopline.dense", "loopline_loops", "loopline_maps"]
+    packages = ["loopline_odometry", *server, "loopline_odometry.localization"]
+    with ProcessPoolExecutor(min(os.cpu_count() or 1, LAUNCH.most_compilers), get_context("spawn")) as pool:
+        list(pool.map(_warm_up, packages))
+
+
+def _warm_up(package: str) -> None:
+    import_module(f"{package}.warm_up").warm_up()

@@ -11,8 +11,13 @@ from loopline.thresholds import LAUNCH
 from loopline_shared.errors import LooplineError
 
 
-def store_command(data: Path, scratch: Path, port: int, *, has_journal: bool = True) -> tuple[list[str], str]:
-    """Returns the command and the URL. The password goes in a private file, where `ps` does not show it."""
+def store_command(
+    data: Path, scratch: Path, port: int, *, has_journal: bool = True, is_synced: bool = True
+) -> tuple[list[str], str]:
+    """Returns the command and the URL. The password goes in a private file, where `ps` does not show it.
+
+    A journal that is not synced outlives any process, but its newest part does not outlive a power cut.
+    """
     password = secrets.token_hex(16)
     options = {
         "bind": "127.0.0.1",
@@ -21,7 +26,7 @@ def store_command(data: Path, scratch: Path, port: int, *, has_journal: bool = T
         "dir": '"' + "".join(f"\\x{byte:02x}" for byte in bytes(data.resolve())) + '"',
         "save": '""',
         "appendonly": "yes" if has_journal else "no",
-        "appendfsync": "always",
+        "appendfsync": "always" if is_synced else "no",
         "aof-use-rdb-preamble": "no",  # Redis and Valkey cannot read each other's snapshots, but both replay commands
         "auto-aof-rewrite-percentage": 100,  # the journal is written anew whenever it has doubled
         "auto-aof-rewrite-min-size": LAUNCH.least_rewritten_journal,

@@ -1,84 +1,109 @@
-"""Starts several services from one fork server, since importing the same libraries in each costs seconds."""
+"""Starts a service as a fork of the launcher, since importing the same libraries in each process costs seconds."""
 
-import json
+import gc
 import os
 import signal
-import socket
-import subprocess
 import sys
-import time
-from collections.abc import Mapping, Sequence
+import tempfile
+import traceback
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
-from functools import partial
+from typing import NamedTuple
 
-from loopline.launch.orphans import adopt_orphans, die_with
-from loopline.thresholds import LAUNCH
+from loopline.launch.orphans import die_with
+
+_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+
+
+class Work(NamedTuple):
+    """Says what a fork does."""
+
+    title: str  # as `ps` shows it
+    run: Callable[[], int]  # returns the exit status
+    kept_files: Collection[int] = ()  # the launcher's other descriptors are closed
 
 
 class ForkedProcess:
     """Is a child process, with those members of subprocess.Popen that the launcher uses."""
 
-    def __init__(self, pid: int, log: int) -> None:
-        self.pid = pid
-        self.stdout = open(log, errors="replace")  # noqa: SIM115
+    def __init__(self, work: Work, environment: Mapping[str, str], log: int) -> None:
+        """`log` is the descriptor that takes all its output."""
         self.returncode: int | None = None
+        launcher = os.getpid()
+        sys.stdout.flush()
+        sys.stderr.flush()
+        gc.freeze()  # a collection would write to every object, and so copy the pages that the processes share
+        unblocked = signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS)  # or the launcher's handlers could run there
+        try:
+            self.pid = os.fork()
+            if not self.pid:
+                status = 1
+                try:
+                    _leave_launcher(launcher, work, environment, log)
+                    signal.pthread_sigmask(signal.SIG_SETMASK, unblocked)
+                    status = _status_of(work.run)
+                finally:
+                    os._exit(status)  # the callers' frames are the launcher's, and must not clean up after it
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, unblocked)
 
     def poll(self) -> int | None:
-        if self.returncode is None:
-            pid, status = os.waitpid(self.pid, os.WNOHANG)
-            self.returncode = os.waitstatus_to_exitcode(status) if pid else None
-        return self.returncode
+        return self._reap(os.WNOHANG)
 
-    def wait(self, timeout: float | None = None) -> int:
-        began = time.monotonic()
-        while (status := self.poll()) is None:
-            if timeout is not None and time.monotonic() - began > timeout:
-                raise subprocess.TimeoutExpired(str(self.pid), timeout)
-            time.sleep(LAUNCH.adoption_poll_seconds)
-        return status
+    def wait(self) -> int:
+        return self._reap(0) or 0
 
     def send_signal(self, number: signal.Signals) -> None:
         if self.poll() is None:
             os.kill(self.pid, number)
 
+    def _reap(self, options: int) -> int | None:
+        if self.returncode is None:
+            pid, status = os.waitpid(self.pid, options)
+            self.returncode = os.waitstatus_to_exitcode(status) if pid else None
+        return self.returncode
 
-class ForkServer:
-    """Runs `fork_server.py` until it is closed. What it has forked are this process's children, and outlive it."""
 
-    def __init__(self, environment: Mapping[str, str]) -> None:
-        self._requests, own_end = socket.socketpair(type=socket.SOCK_SEQPACKET)
-        with own_end:
-            # SPT_NOENV keeps a service's title from overwriting its environment.
-            self._process = subprocess.Popen(
-                [sys.executable, "-P", "-m", "loopline.launch.fork_server", str(own_end.fileno())],
-                env={**environment, "SPT_NOENV": "1"}, pass_fds=[own_end.fileno()], stdin=subprocess.DEVNULL,
-                stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, process_group=0,
-                preexec_fn=partial(die_with, os.getpid()),
-            )  # fmt: skip
+def can_fork() -> bool:
+    """Is true on Linux while this process has one thread. A fork has no others, but would have their locks."""
+    with suppress(OSError):
+        return len(os.listdir("/proc/self/task")) == 1
+    return False
 
-    @classmethod
-    def if_possible(cls, environment: Mapping[str, str]) -> "ForkServer | None":
-        with suppress(OSError):
-            return cls(environment) if adopt_orphans(adopts=True) else None
-        return None
 
-    def fork(self, arguments: Sequence[str]) -> ForkedProcess | None:
-        """Runs `loopline` with `arguments`, which start a service. Returns None if it could not."""
-        reader, writer = os.pipe()
-        try:
-            socket.send_fds(self._requests, [json.dumps(list(arguments)).encode()], [writer])
-            pid = int(self._requests.recv(32) or 0)
-        except OSError:
-            pid = 0
-        finally:
-            os.close(writer)
-        if pid:
-            return ForkedProcess(pid, reader)
-        os.close(reader)
-        return None
+def _leave_launcher(launcher: int, work: Work, environment: Mapping[str, str], log: int) -> None:
+    """Makes a new fork like a process that was started afresh."""
+    os.setpgid(0, 0)
+    die_with(launcher)
+    for number in _SIGNALS:
+        if signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, signal.SIG_DFL)
+    os.dup2(log, 1)
+    os.dup2(log, 2)
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    for descriptor in {*map(int, os.listdir("/proc/self/fd"))} - {0, 1, 2, *work.kept_files}:
+        with suppress(OSError):  # the listing's own is closed already
+            os.close(descriptor)
+    sys.stdout = sys.stderr = open(2, "w", buffering=1, errors="backslashreplace", closefd=False)  # noqa: SIM115
+    _set_title(work.title)
+    os.environ.clear()
+    os.environ.update(environment)
+    tempfile.tempdir = None
 
-    def close(self) -> None:
-        self._requests.close()
-        self._process.kill()
-        self._process.wait()
-        adopt_orphans(adopts=False)
+
+def _set_title(title: str) -> None:
+    """Call it before the environment is changed, by which the library finds the command line."""
+    os.environ["SPT_NOENV"] = "1"  # or the title would overwrite the environment
+    from setproctitle import setproctitle  # it may read that variable as it is imported
+
+    setproctitle(title)
+
+
+def _status_of(run: Callable[[], int]) -> int:
+    try:
+        return run()
+    except SystemExit as request:
+        return request.code if isinstance(request.code, int) else int(request.code is not None)
+    except BaseException:
+        traceback.print_exc()
+        return 1

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from loopline.launch.console import show_log
 from loopline.launch.lifetime import StartedOnEntry
 from loopline.launch.live_recording import LiveRecording
+from loopline.launch.preloading import preload_for_odometry, preload_for_server
 from loopline.launch.saved import (
     load_saved_store,
     note_inherited_runs,
@@ -18,7 +19,7 @@ from loopline.launch.saved import (
 from loopline.launch.stack import Stack
 from loopline.results.folder import ResultFolder
 from loopline.thresholds import LAUNCH
-from loopline_shared.config.settings import Settings
+from loopline_shared.config.settings import NetworkSettings, Settings
 from loopline_shared.errors import InputError, LooplineError
 from loopline_shared.messages import EndOfInput
 from loopline_shared.store.redis import StoreUnavailable
@@ -49,12 +50,17 @@ class Progress(NamedTuple):
 class Mapping(StartedOnEntry):
     """Runs the services on one input for as long as its `with` block lasts."""
 
-    def __init__(self, settings: Settings, folders: Folders, overrides: dict[str, Any]) -> None:
-        """`overrides` hold for the children, but are not the result's settings."""
+    def __init__(
+        self, settings: Settings, folders: Folders, overrides: dict[str, Any], *, is_batch: bool = False
+    ) -> None:
+        """`overrides` hold for the children, but are not the result's settings.
+
+        A batch maps one input into a new result, and few are ever watched.
+        """
         super().__init__()
         self.recording = LiveRecording(settings.input) if settings.input.record else None
         self.settings = settings.changed({"input.record": None})  # so that config.yaml can replay the recording
-        self._folders = folders
+        self._folders, self._is_batch = folders, is_batch
         self._overrides = overrides | {"input.record": self.recording and str(self.recording.path)}
         self._earlier_runs: set[str] = set()
         self._earlier_nodes = 0
@@ -85,13 +91,16 @@ class Mapping(StartedOnEntry):
         if localize and earlier:
             self._prepare_localization(earlier)
         data = folder.store.path if folder and not localize else None
-        self.stack = stack = self.enter_context(Stack(self.settings.changed(self._overrides), data, show_log))
+        settings = self.settings.changed(self._overrides)
+        is_synced = not (self._is_batch and _can_be_repeated(settings))
+        self.stack = stack = self.enter_context(Stack(settings, data, show_log, is_synced=is_synced))
         self._records = stack.store.map(self.settings.map.name)
         if self.settings.input.path:
-            stack.start("ingest", "odometry", more_to_come=True)
+            stack.start("ingest")
+        preload_for_odometry()
+        stack.start("odometry")
+        if self.settings.input.path:
             stack.wait_until_ready("ingest")
-        else:
-            stack.start("odometry", more_to_come=True)
         if folder and self.is_resumed:
             self._resume(folder)
         else:
@@ -102,7 +111,12 @@ class Mapping(StartedOnEntry):
         self._records.forget_live_poses()
         if self.recording and folder:
             self.recording.begin(folder, self._earlier_runs - self._records.inherited_runs())
-        stack.start("maps", *["loops"] * stack.settings.loops.enabled, "graph", "gateway")
+        if self._is_batch:
+            stack.start_gateway_when_asked_for()
+        else:
+            stack.start("gateway")
+        preload_for_server()
+        stack.start("maps", "graph", *["loops"] * stack.settings.loops.enabled)
 
     def _open_earlier(self, earlier: Path, output: Path | None) -> ResultFolder:
         if output and (
@@ -244,8 +258,7 @@ class Mapping(StartedOnEntry):
     def _repeat_lost_end(self, progress: Progress) -> None:
         """Sends the end of the input again if odometry died with it in its queue, as nothing else would."""
         stack = self.stack
-        ingest = stack.children.get("ingest")
-        ingest_has_ended = ingest is not None and ingest.status is not None
+        ingest_has_ended = "ingest" in stack.children and not stack.is_running("ingest")
         if progress != self._last_progress or not ingest_has_ended or not stack.deaths["odometry"]:
             self._last_progress = progress
             self._last_progress_at = time.monotonic()
@@ -254,3 +267,10 @@ class Mapping(StartedOnEntry):
             odometry.send(EndOfInput(), timeout=LAUNCH.resend_seconds)
             odometry.close(linger=LAUNCH.resend_seconds)
             self._last_progress_at = time.monotonic()
+
+
+def _can_be_repeated(settings: Settings) -> bool:
+    """Tells whether all that the store gets comes from a file, since nothing else knows where to dial in."""
+    network, usual = settings.network, NetworkSettings()
+    is_closed = (network.uplink, network.sensors) == (usual.uplink, usual.sensors)
+    return is_closed and settings.input.is_replayed_at_full_speed

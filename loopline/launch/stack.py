@@ -9,12 +9,14 @@ import time
 from collections import defaultdict
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
-from loopline.launch.child import Child, Listener
+from loopline.commands.service import run_gateway_once_asked, run_service
+from loopline.launch.child import Child, Listener, read_logs
 from loopline.launch.embedded_store import store_command
-from loopline.launch.forking import ForkServer
+from loopline.launch.forking import Work, can_fork
 from loopline.thresholds import LAUNCH
 from loopline_shared.config.layers import to_yaml
 from loopline_shared.config.settings import NetworkSettings, Settings
@@ -36,6 +38,7 @@ class Stack:
         listener: Listener,
         *,
         has_journal: bool = True,
+        is_synced: bool = True,
         handles_signals: bool = True,
     ) -> None:
         """`data` is the store's folder, which must exist by `start_store`. With None, nothing is kept."""
@@ -43,12 +46,11 @@ class Stack:
         self.settings = settings
         self._data = data
         self.keeps_data = data is not None
-        self._has_journal = has_journal
+        self._has_journal, self._is_synced = has_journal, is_synced
         self._listener = listener
         self.interrupts = 0
         self.children: dict[str, Child] = {}
         self.deaths: dict[str, list[float]] = defaultdict(list)
-        self._fork_server: ForkServer | None = None
         self._exit = ExitStack()
 
     def __enter__(self) -> Self:
@@ -64,7 +66,6 @@ class Stack:
 
     def __exit__(self, *error: object) -> None:
         with self._exit:
-            self._stop_forking()
             self.stop(*(name for name in self.children if name != "store"))
             self.store.redis.close()
             self.stop("store")
@@ -74,32 +75,35 @@ class Stack:
         host, port = self.settings.network.http_host, self.settings.network.http_port
         return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
 
-    def start(self, *names: str, more_to_come: bool = False) -> None:
-        """Starts services. They share their imports with those of the next call, if `more_to_come`."""
-        # The file has it all; a LOOPLINE_ variable left in place would override the command line.
-        environment = {
-            k: v for k, v in os.environ.items() if not k.startswith("LOOPLINE_") or k == "LOOPLINE_CACHE_DIR"
-        }
-        environment["TMPDIR"] = str(self.scratch)
-        if self._handles_signals and not self._fork_server and (more_to_come or len(names) > 1):
-            self._fork_server = ForkServer.if_possible(environment)
+    def start(self, *names: str) -> None:
+        """Starts services. Where they can be forks, they share all that this process has imported by now."""
         for name in names:
-            arguments = ["service", name, "--config", str(self._config)]
-            forked = self._fork_server.fork(arguments) if self._fork_server else None
-            command = [sys.executable, "-P", "-m", "loopline", *arguments]
-            self.children[name] = Child(name, command, environment, self._listener, forked)
-        if not more_to_come:
-            self._stop_forking()
+            # A fork ends without the interpreter's clean-up, by which a participant takes its leave of a ROS graph.
+            is_in_ros = name == "ingest" and (self.settings.input.path or "").startswith("ros2://")
+            self._start(name, None if is_in_ros else partial(run_service, name, self._for_children))
+
+    def start_gateway_when_asked_for(self) -> None:
+        """Listens on the gateway's port, and spares its start until the first client connects."""
+        network, usual = self.settings.network, Settings()
+        if self.settings.security != usual.security or network.http_host != usual.network.http_host:
+            return self.start("gateway")  # it may refuse these, which must show now
+        with listen(network.http_host, network.http_port) as listener:
+            if self._can_fork():
+                return self._start("gateway", partial(run_gateway_once_asked, self._for_children, listener), listener)
+        return self.start("gateway")
 
     def start_store(self) -> None:
         self.data.mkdir(mode=0o700, exist_ok=True)
         (self.data / PACK_FOLDER).mkdir(exist_ok=True)
         self.children["store"] = child = Child("store", self._store_command, os.environ, self._listener)
         self.wait_until(self._store_answers, "the store")
-        child.ready.set()
+        child.is_ready = True
+
+    def is_running(self, name: str) -> bool:
+        return name in self.children and self.children[name].status is None
 
     def wait_until_ready(self, *names: str) -> None:
-        self.wait_until(lambda: all(self.children[name].ready.is_set() for name in names), " and ".join(names))
+        self.wait_until(lambda: all(self.children[name].is_ready for name in names), " and ".join(names))
 
     def wait_until(self, done: Callable[[], bool], what: str) -> None:
         deadline = time.monotonic() + LAUNCH.start_seconds
@@ -110,19 +114,22 @@ class Stack:
             self.watch(LAUNCH.start_poll_seconds)
 
     def check_interrupt(self) -> None:
+        read_logs(self.children.values(), 0)
         if self.interrupts:
             raise KeyboardInterrupt
 
     def watch(self, seconds: float) -> None:
         """Waits a moment, and starts a dead child again unless that cannot help. Only ingest may end by itself."""
-        time.sleep(seconds)
+        deadline = time.monotonic() + seconds
+        while (left := deadline - time.monotonic()) > 0:
+            read_logs(self.children.values(), left)
         for child in self.children.values():
             if child.status is None or (child.name == "ingest" and child.status == 0):
                 continue
             failure = child.failure()
             now = time.monotonic()
             # Ingest would start its recording over, and a child that failed before it was ready would fail again.
-            is_hopeless = child.name == "ingest" or (child.status > 0 and not child.ready.is_set())
+            is_hopeless = child.name == "ingest" or (child.status > 0 and not child.is_ready)
             if is_hopeless or isinstance(failure, InputError):
                 raise failure
             deaths = self.deaths[child.name]
@@ -156,10 +163,20 @@ class Stack:
         for number in (signal.SIGINT, signal.SIGTERM) if self._handles_signals else ():
             signal.signal(number, signal.default_int_handler)
 
-    def _stop_forking(self) -> None:
-        if self._fork_server:
-            self._fork_server.close()
-            self._fork_server = None
+    def _can_fork(self) -> bool:
+        return self._handles_signals and can_fork()
+
+    def _start(self, name: str, run: Callable[[], int] | None, *kept: socket.socket) -> None:
+        """`run` is what a fork would do in place of the command, with the `kept` sockets."""
+        # The file has it all; a LOOPLINE_ variable left in place would override the command line.
+        environment = {
+            k: v for k, v in os.environ.items() if not k.startswith("LOOPLINE_") or k == "LOOPLINE_CACHE_DIR"
+        }
+        environment["TMPDIR"] = str(self.scratch)
+        command = [sys.executable, "-P", "-m", "loopline", "service", name, "--config", str(self._config)]
+        files = [each.fileno() for each in kept]
+        work = Work(f"loopline service {name}", run, files) if run and self._can_fork() else None
+        self.children[name] = Child(name, command, environment, self._listener, work)
 
     def _interrupt(self, *_: Any) -> None:
         self.interrupts += 1
@@ -176,7 +193,11 @@ class Stack:
         if asked.http_port:
             listen(asked.http_host, asked.http_port).close()
         self._store_command, url = store_command(
-            self.data, self.scratch, _reserve_port(undo), has_journal=self._has_journal
+            self.data,
+            self.scratch,
+            _reserve_port(undo),
+            has_journal=self._has_journal,
+            is_synced=self._is_synced,
         )
         chosen: dict[str, Any] = {"redis": url, "http_port": asked.http_port or _reserve_port(undo)}
         for name in ("sensors", "uplink", "queries", "poses"):
@@ -192,7 +213,8 @@ class Stack:
         if self.settings.spool.folder:  # it outlives this store, and the next would be sent what it has kept
             self.settings = self.settings.changed({"spool.keep_megabytes": 0})
         self._config = self.scratch / "settings.yaml"
-        self._config.write_text(to_yaml(self.settings.changed(for_children), whole=True), encoding="utf-8")
+        self._for_children = self.settings.changed(for_children)
+        self._config.write_text(to_yaml(self._for_children, whole=True), encoding="utf-8")
         self.store = Store(url, self.settings.storage)
 
 

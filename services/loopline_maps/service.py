@@ -98,7 +98,7 @@ class _UploadWriter:
         self._heartbeats: dict[str, Heartbeat] = {}
         self._roster = Roster(store)
         self._corrected_at: dict[str, float] = {}
-        self._is_durability_checked = False
+        self._is_durability_checked = runtime.settings.input.is_replayed_at_full_speed  # which needs none
 
     def step(self) -> None:
         if not self._is_durability_checked:

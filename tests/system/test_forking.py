@@ -1,26 +1,66 @@
-"""Services that are forked from one preloaded parent."""
+"""Services that are forks of the launcher."""
 
-import os
 import signal
+import subprocess
+import sys
+import threading
 from pathlib import Path
 
-from loopline.launch.forking import ForkedProcess
+import pytest
+from support.processes import Running, wait_for
+
+from loopline.launch.child import Child
 from loopline.launch.stack import Stack
 from loopline_shared.config.settings import Settings
 
 
-def test_forked_services_are_named_children_and_a_dead_fork_server_only_costs_time():
-    settings = Settings().changed({"network.http_port": 0, "input.path": "none"})
+def has_loaded(pid, library):
+    return library in Path(f"/proc/{pid}/maps").read_text()
+
+
+def store_settings(running):
+    return Path(running.family()[running.child("store")].split()[-1]).read_text()
+
+
+def test_a_run_forks_its_services_and_starts_the_gateway_for_the_first_client(lap_bag, tmp_path):
+    with Running("run", lap_bag, "-o", tmp_path / "result", "--set", "input.speed=0.1") as run:
+        gateway, graph = run.child("gateway"), run.child("graph")
+        wait_for(lambda: has_loaded(graph, "gtsam"))
+        assert run.family()[graph].strip() == "loopline service graph"  # a command would have --config
+        assert not has_loaded(gateway, "httptools")
+        assert not any("result" in str(file.resolve()) for file in Path(f"/proc/{gateway}/fd").iterdir())  # its lock
+        http = run.http()
+        wait_for(lambda: http.get("/v1/pose").is_success)
+        assert has_loaded(gateway, "httptools") and "appendfsync always" in store_settings(run)
+
+
+@pytest.mark.parametrize(("command", "sync"), [(("run", "-o"), "no"), (("up", "--port", 0, "--dir"), "always")])
+def test_only_a_run_at_full_speed_leaves_its_journal_unsynced(lap_bag, tmp_path, command, sync):
+    with Running(command[0], lap_bag, *command[1:], tmp_path / "result", "--set", "input.speed=0") as running:
+        assert f"appendfsync {sync}" in store_settings(running)
+
+
+def test_a_launcher_with_another_thread_runs_the_command_instead():
+    settings, done = Settings().changed({"network.http_port": 0, "input.path": "none"}), threading.Event()
+    threading.Thread(target=done.wait, daemon=True).start()
     with Stack(settings, None, lambda *line: None) as stack:
-        stack.start_store()
-        stack.start("gateway", more_to_come=True)
-        forked = stack.children["gateway"].process
-        siblings = Path(f"/proc/self/task/{os.getpid()}/children").read_text().split()
-        os.kill(next(int(pid) for pid in siblings if b"fork_server" in Path(f"/proc/{pid}/cmdline").read_bytes()), 9)
-        stack.start("graph")
-        stack.wait_until_ready("gateway", "graph")
-        assert isinstance(forked, ForkedProcess) and str(forked.pid) in siblings
-        assert Path(f"/proc/{forked.pid}/cmdline").read_bytes().startswith(b"loopline service gateway")
-        assert not isinstance(stack.children["graph"].process, ForkedProcess)
-        forked.send_signal(signal.SIGKILL)
-        assert forked.wait() == -signal.SIGKILL and "SIGKILL" in str(stack.children["gateway"].failure())
+        stack.start_gateway_when_asked_for()
+        gateway = stack.children["gateway"]
+        assert isinstance(gateway.process, subprocess.Popen)
+        gateway.process.send_signal(signal.SIGKILL)
+        assert "SIGKILL" in str(gateway.failure())
+    done.set()
+
+
+def test_a_log_is_read_whole_however_it_is_cut():
+    program = r"""
+import os
+for piece in (b'{"level": "warning", "mess', b'age": "one"}\n' + b"x" * 3_000_000, b"\n\xff and no end"):
+    os.write(1, piece)
+os._exit(5)
+"""
+    lines = []
+    child = Child("it", [sys.executable, "-c", program], {}, lambda *line: lines.append(line[1:]))
+    child.wait(60)
+    assert lines == [("warning", "one"), ("output", "x" * 3_000_000), ("output", "\ufffd and no end")]
+    assert str(child.failure()).startswith("it stopped with status 5:\none\n")
