@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from loopline.launch.console import show_log
 from loopline.launch.lifetime import StartedOnEntry
 from loopline.launch.live_recording import LiveRecording
-from loopline.launch.preloading import preload_for_odometry, preload_for_server
+from loopline.launch.preloading import preload_for_ingest, preload_for_odometry, preload_for_server
 from loopline.launch.saved import (
     load_saved_store,
     note_inherited_runs,
@@ -96,6 +96,7 @@ class Mapping(StartedOnEntry):
         self.stack = stack = self.enter_context(Stack(settings, data, show_log, is_synced=is_synced))
         self._records = stack.store.map(self.settings.map.name)
         if self.settings.input.path:
+            preload_for_ingest()
             stack.start("ingest")
         preload_for_odometry()
         stack.start("odometry")

@@ -20,12 +20,22 @@ def importing() -> Iterator[None]:
         gc.enable()
 
 
+def preload_for_ingest() -> None:
+    _preload("numpy.ma", "numpy.random")  # NumPy imports them at their first use
+
+
 def preload_for_odometry() -> None:
-    with importing(), suppress(Exception):  # the service meets the same error, and reports it
+    _preload("loopline_shared.registration.icp", "loopline_shared.relocalization.drift")
+    with suppress(Exception):
         import_module("loopline_shared.kernels.jit").prepare_loading()
 
 
 def preload_for_server() -> None:
-    """Imports what writes the result, which has most of what the server's services need."""
-    with importing(), suppress(Exception):
-        import_module("loopline.results.files")
+    """Imports what writes the result, which has most of the map server, and what the graph and the detectors share."""
+    _preload("loopline.results.files", "scipy.linalg", "scipy.sparse")
+
+
+def _preload(*modules: str) -> None:
+    with importing(), suppress(Exception):  # a service meets the same error, and reports it
+        for module in modules:
+            import_module(module)

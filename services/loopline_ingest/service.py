@@ -118,7 +118,9 @@ def _replay(runtime: Runtime, odometry: Channel, notes: Notes) -> None:
             notes.warn("stopped before the end of the input")
             break
         if isinstance(message, Scan):
-            deliver(rig)
+            # Odometry needs it again only if it has been restarted.
+            if not rig.hindsight or runtime.counters["scans"] % STREAMING.scans_per_rig == 0 or odometry.was_cut():
+                deliver(rig)
             pace.wait_for(message.stamp)
             runtime.counters["scans"] += 1
         elif isinstance(message, Imu):
@@ -147,8 +149,10 @@ class _Pace:
         return 0 < self._speed <= STREAMING.max_eager_speed
 
     def wait_for(self, stamp: int) -> None:
+        if not self._speed:
+            return
         stamp = stamp if self._stamp is None else max(stamp, self._stamp)
-        if self._speed and self._stamp is not None:
+        if self._stamp is not None:
             self._due += min(to_seconds(stamp - self._stamp), STREAMING.max_pause) / self._speed
             self._runtime.stopping.wait(self._due - time.monotonic())
         self._stamp = stamp

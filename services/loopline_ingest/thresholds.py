@@ -12,7 +12,8 @@ class StreamingThresholds:
     max_warnings: int = 100  # warnings: bounds the summary of a badly damaged input
     max_packet_kinds: int = 8  # names for each fault of packets: bounds the log of a busy network
     max_cause_length: int = 300  # characters: keeps a library's long error readable in a warning
-    sensor_queue: int = 32  # messages: bounds the queue to odometry; about a third are scans
+    sensor_queue: int = 32  # messages: bounds the queue to odometry; up to half are scans
+    scans_per_rig: int = 16  # in a replay at full speed, unless the connection drops: about as many as are queued
     pose_queue: int = 64  # messages: bounds the queue of poses to publish to ROS
     silence_warning: float = 5.0  # s: without data from a live sensor, before the user is warned
     stop_poll: float = 0.2  # s: the longest that a send or receive blocks before checking for a stop

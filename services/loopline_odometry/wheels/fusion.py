@@ -5,7 +5,6 @@ from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from loopline_odometry.filter import state as s
 from loopline_odometry.filter.prediction import Prediction
@@ -104,8 +103,10 @@ class WheelFusion:
 
     def _adopt(self, model: WheelModel, belief: Belief) -> Belief:
         self._model = model
-        own = belief.covariance[: s.SIZE, : s.SIZE]
-        return Belief(belief.state, block_diag(own, model.covariance[m.FORWARD, m.FORWARD]))
+        own, forward = belief.covariance[: s.SIZE, : s.SIZE], model.covariance[m.FORWARD, m.FORWARD]
+        covariance = np.pad(own, (0, len(forward)))
+        covariance[_AXIS_ERROR, _AXIS_ERROR] = forward
+        return Belief(belief.state, covariance)
 
     def _queue(self, before: State, predicted: State, updated: State, span: tuple[int, int]) -> None:
         seconds, first = to_seconds(span[1] - span[0]), before.world_from_lidar

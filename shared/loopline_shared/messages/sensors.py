@@ -16,7 +16,10 @@ _LONGEST_SWEEP = 10  # seconds; offsets beyond it are in another unit
 
 
 class Rig(Message):
-    """Describes the sensors. It goes before every scan, so that odometry can start at any time."""
+    """Describes the sensors. It goes before every scan, so that odometry can start at any time.
+
+    With `hindsight` it goes before only some, and before the first on each new connection.
+    """
 
     session: str = ""  # changes when another input begins
     live: bool = False  # a live input cannot be held back, so scans may be dropped

@@ -31,7 +31,7 @@ _BAD_HANDSHAKE = (
 )
 # As plain numbers, since to combine the library's flags costs more than to send a small part.
 _READABLE, _WRITABLE = int(zmq.POLLIN), int(zmq.POLLOUT)
-_LAST_PART, _EARLIER_PART = int(zmq.NOBLOCK), int(zmq.NOBLOCK | zmq.SNDMORE)
+_AT_ONCE, _MORE_FOLLOWS = int(zmq.NOBLOCK), int(zmq.SNDMORE)
 
 
 class Peer(NamedTuple):
@@ -58,7 +58,7 @@ class Channel:
         self._dialled = self._is_uplink = False
         self._endpoints: list[str] = []
         self._was_cut = self._has_listeners = False
-        self._redial_at = self._warn_at = self._read_events_at = 0.0
+        self._redial_at = self._warn_at = self._read_events_at = self._read_listeners_at = 0.0
 
     def bind(self, endpoint: str, *, for_robots: bool = False) -> Self:
         """Listens on an endpoint. With keys, it admits this host, and the allowed robots too if `for_robots`."""
@@ -115,24 +115,20 @@ class Channel:
         return {self._refused_keys.popleft() for _ in range(len(self._refused_keys))}
 
     def has_listeners(self) -> bool:
-        """Says whether a publisher has any subscriber."""
-        while _wait(self.socket, _READABLE, 0):
-            self._has_listeners = self.socket.recv()[:1] == b"\x01"
+        """Says whether a publisher has any subscriber, or had a moment ago."""
+        if (now := time.monotonic()) > self._read_listeners_at:
+            self._read_listeners_at = now + CHANNEL.event_interval
+            while _wait(self.socket, _READABLE, 0):
+                self._has_listeners = self.socket.recv()[:1] == b"\x01"
         return self._has_listeners
 
     def send(self, message: Message, timeout: float = 0.0, to: Peer | None = None) -> bool:
         """Sends a message, and returns False if the peer is away or its queue stays full."""
         self._read_events_if_due()
-        if timeout and not _wait(self.socket, _WRITABLE, timeout):
-            return False
-        *earlier, last = ([to.route] if to else []) + encode(message)
-        try:
-            for part in earlier:
-                self.socket.send(part, _EARLIER_PART, copy=len(part) <= CHANNEL.largest_copied_part)
-            self.socket.send(last, _LAST_PART, copy=len(last) <= CHANNEL.largest_copied_part)
-        except zmq.Again:
-            return False
-        return True
+        parts = ([to.route] if to else []) + encode(message)
+        return self._try_to_send(parts) or (
+            timeout > 0 and _wait(self.socket, _WRITABLE, timeout) and self._try_to_send(parts)
+        )
 
     def receive(self, timeout: float = 0.0) -> Message | None:
         return self.receive_from(timeout)[1]
@@ -141,12 +137,9 @@ class Channel:
         """Returns the next message, or None, with its sender. A malformed frame is counted and dropped."""
         self._read_events_if_due()
         for _ in range(CHANNEL.most_malformed):
-            if not _wait(self.socket, _READABLE, timeout):
+            if not (frames := self._next_frames(timeout)):
                 break
             timeout = 0  # only the first frame is waited for
-            frames = [self.socket.recv(copy=False)]
-            while frames[-1].more:
-                frames.append(self.socket.recv(copy=False))
             route = frames.pop(0).bytes if self._routed else b""
             robot: str | None = ITSELF
             key = b""
@@ -172,6 +165,27 @@ class Channel:
         self.socket.disable_monitor()
         self._monitor.close(0)
         self.socket.close(round(linger * 1000))
+
+    def _try_to_send(self, parts: list[Any]) -> bool:
+        try:
+            for part in parts[:-1]:
+                self.socket.send(part, _AT_ONCE | _MORE_FOLLOWS, copy=len(part) <= CHANNEL.largest_copied_part)
+            self.socket.send(parts[-1], _AT_ONCE, copy=len(parts[-1]) <= CHANNEL.largest_copied_part)
+        except zmq.Again:
+            return False
+        return True
+
+    def _next_frames(self, timeout: float) -> list[zmq.Frame]:
+        """Takes what is there without a system call, and only else waits."""
+        try:
+            frames = [self.socket.recv(_AT_ONCE, copy=False)]
+        except zmq.Again:
+            if not (timeout and _wait(self.socket, _READABLE, timeout)):
+                return []
+            frames = [self.socket.recv(copy=False)]
+        while frames[-1].more:
+            frames.append(self.socket.recv(copy=False))
+        return frames
 
     def _open(self) -> None:
         self.socket: zmq.Socket[bytes] = self._context.socket(_PATTERNS[self._pattern])
