@@ -19,7 +19,8 @@ def has_loaded(pid, library):
 
 
 def store_settings(running):
-    return Path(running.family()[running.child("store")].split()[-1]).read_text()
+    store = running.child("store")
+    return Path(running.family()[store].split()[-1]).read_text()
 
 
 def test_a_run_forks_its_services_and_starts_the_gateway_for_the_first_client(lap_bag, tmp_path):
@@ -29,8 +30,7 @@ def test_a_run_forks_its_services_and_starts_the_gateway_for_the_first_client(la
         assert run.family()[graph].strip() == "loopline service graph"  # a command would have --config
         assert not has_loaded(gateway, "httptools")
         assert not any("result" in str(file.resolve()) for file in Path(f"/proc/{gateway}/fd").iterdir())  # its lock
-        http = run.http()
-        wait_for(lambda: http.get("/v1/pose").is_success)
+        assert run.http().get("/v1/status").is_success
         assert has_loaded(gateway, "httptools") and "appendfsync always" in store_settings(run)
 
 
