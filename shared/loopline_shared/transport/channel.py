@@ -29,6 +29,9 @@ _PATTERNS = {
 _BAD_HANDSHAKE = (
     zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
 )
+# As plain numbers, since to combine the library's flags costs more than to send a small part.
+_READABLE, _WRITABLE = int(zmq.POLLIN), int(zmq.POLLOUT)
+_AT_ONCE, _MORE_FOLLOWS = int(zmq.NOBLOCK), int(zmq.SNDMORE)
 
 
 class Peer(NamedTuple):
@@ -55,7 +58,7 @@ class Channel:
         self._dialled = self._is_uplink = False
         self._endpoints: list[str] = []
         self._was_cut = self._has_listeners = False
-        self._redial_at = self._warn_at = self._read_events_at = 0.0
+        self._redial_at = self._warn_at = self._read_events_at = self._read_listeners_at = 0.0
 
     def bind(self, endpoint: str, *, for_robots: bool = False) -> Self:
         """Listens on an endpoint. With keys, it admits this host, and the allowed robots too if `for_robots`."""
@@ -112,21 +115,20 @@ class Channel:
         return {self._refused_keys.popleft() for _ in range(len(self._refused_keys))}
 
     def has_listeners(self) -> bool:
-        """Says whether a publisher has any subscriber."""
-        while self.socket.poll(0):
-            self._has_listeners = self.socket.recv()[:1] == b"\x01"
+        """Says whether a publisher has any subscriber, or had a moment ago."""
+        if (now := time.monotonic()) > self._read_listeners_at:
+            self._read_listeners_at = now + CHANNEL.event_interval
+            while _wait(self.socket, _READABLE, 0):
+                self._has_listeners = self.socket.recv()[:1] == b"\x01"
         return self._has_listeners
 
     def send(self, message: Message, timeout: float = 0.0, to: Peer | None = None) -> bool:
         """Sends a message, and returns False if the peer is away or its queue stays full."""
         self._read_events_if_due()
-        if timeout and not self.socket.poll(round(timeout * 1000), zmq.POLLOUT):
-            return False
-        try:
-            self.socket.send_multipart(([to.route] if to else []) + encode(message), zmq.NOBLOCK, copy=False)
-        except zmq.Again:
-            return False
-        return True
+        parts = ([to.route] if to else []) + encode(message)
+        return self._try_to_send(parts) or (
+            timeout > 0 and _wait(self.socket, _WRITABLE, timeout) and self._try_to_send(parts)
+        )
 
     def receive(self, timeout: float = 0.0) -> Message | None:
         return self.receive_from(timeout)[1]
@@ -135,10 +137,9 @@ class Channel:
         """Returns the next message, or None, with its sender. A malformed frame is counted and dropped."""
         self._read_events_if_due()
         for _ in range(CHANNEL.most_malformed):
-            if not self.socket.poll(round(timeout * 1000)):
+            if not (frames := self._next_frames(timeout)):
                 break
             timeout = 0  # only the first frame is waited for
-            frames = self.socket.recv_multipart(copy=False)
             route = frames.pop(0).bytes if self._routed else b""
             robot: str | None = ITSELF
             key = b""
@@ -164,6 +165,27 @@ class Channel:
         self.socket.disable_monitor()
         self._monitor.close(0)
         self.socket.close(round(linger * 1000))
+
+    def _try_to_send(self, parts: list[Any]) -> bool:
+        try:
+            for part in parts[:-1]:
+                self.socket.send(part, _AT_ONCE | _MORE_FOLLOWS, copy=len(part) <= CHANNEL.largest_copied_part)
+            self.socket.send(parts[-1], _AT_ONCE, copy=len(parts[-1]) <= CHANNEL.largest_copied_part)
+        except zmq.Again:
+            return False
+        return True
+
+    def _next_frames(self, timeout: float) -> list[zmq.Frame]:
+        """Takes what is there without a system call, and only else waits."""
+        try:
+            frames = [self.socket.recv(_AT_ONCE, copy=False)]
+        except zmq.Again:
+            if not (timeout and _wait(self.socket, _READABLE, timeout)):
+                return []
+            frames = [self.socket.recv(copy=False)]
+        while frames[-1].more:
+            frames.append(self.socket.recv(copy=False))
+        return frames
 
     def _open(self) -> None:
         self.socket: zmq.Socket[bytes] = self._context.socket(_PATTERNS[self._pattern])
@@ -196,7 +218,7 @@ class Channel:
 
     def _read_events(self) -> None:
         now = time.monotonic()
-        while self._monitor.poll(0):
+        while _wait(self._monitor, _READABLE, 0):
             event = recv_monitor_message(self._monitor)["event"]
             self._was_cut |= event != zmq.EVENT_HANDSHAKE_SUCCEEDED
             if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
@@ -235,6 +257,11 @@ def _authenticator() -> Any:
     authenticator = ThreadAuthenticator(zmq.Context.instance())
     authenticator.start()
     return authenticator
+
+
+def _wait(socket: zmq.Socket[bytes], event: int, timeout: float) -> bool:
+    """Is `socket.poll` without the Poller that it makes at every call."""
+    return bool(zmq.zmq_poll([(socket, event)], round(timeout * 1000)))
 
 
 def wait_for_any(channels: list[Channel], timeout: float) -> None:
