@@ -10,7 +10,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from pydantic import BaseModel, Field
 
 from loopline_gateway.backend import Services
-from loopline_gateway.status.metrics import robot_metrics
+from loopline_gateway.status.metrics import Sample, gauges, robot_metrics
 from loopline_gateway.status.robots import RobotStatus, robot_status
 from loopline_shared.geometry.time import to_seconds
 from loopline_shared.messages import Heartbeat, RobotRecord
@@ -159,14 +159,14 @@ class _MetricsCollector:
         self._status = status
 
     def collect(self) -> Iterator[Metric]:
-        families: dict[str, GaugeMetricFamily] = {}
-        for each in self._status.services:
-            for name, value in (each.counters | {"up": float(each.state == "ready"), "lag": each.lag}).items():
-                family = GaugeMetricFamily(f"loopline_{name}", name.replace("_", " "), labels=["service", "replica"])
-                families.setdefault(name, family).add_metric([each.service, each.instance], value)
+        counters = (
+            Sample(name, name.replace("_", " "), value, {"service": each.service, "replica": each.instance})
+            for each in self._status.services
+            for name, value in (each.counters | {"up": float(each.state == "ready"), "lag": each.lag}).items()
+        )
         stored = GaugeMetricFamily("loopline_map_keyframes", "keyframes in a map", labels=["map"])
         for entry in self._status.maps:
             stored.add_metric([entry.map], entry.kept)
-        yield from (*families.values(), stored, *robot_metrics(self._status.robots))
+        yield from (*gauges("loopline_", counters), stored, *robot_metrics(self._status.robots))
         if store := self._status.store:
             yield CounterMetricFamily("loopline_store_reloads", "times it was put back", store.reloads)

@@ -1,4 +1,4 @@
-"""Converts robots' statuses into Prometheus gauges. Every label but the robot's name has a fixed set of values."""
+"""Makes Prometheus gauges. Of a robot's, every label but its name has a fixed set of values."""
 
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple, get_args
@@ -9,35 +9,42 @@ from loopline_gateway.status.robots import RobotStatus, ShownLink
 from loopline_shared.messages import Tracking
 
 
-class _Sample(NamedTuple):
+class Sample(NamedTuple):
+    """Holds one value of a gauge. All samples of one name have the same names of labels."""
+
     name: str
     meaning: str
     value: float
     labels: dict[str, str]
 
 
-def robot_metrics(robots: Iterable[RobotStatus]) -> list[GaugeMetricFamily]:
+def gauges(prefix: str, samples: Iterable[Sample]) -> list[GaugeMetricFamily]:
+    """Gathers the samples of each name in a family, which is called by the prefix and that name."""
     families: dict[str, GaugeMetricFamily] = {}
-    for robot in robots:
-        for name, meaning, value, labels in _samples(robot):
-            if name not in families:
-                families[name] = GaugeMetricFamily(f"loopline_robot_{name}", meaning, labels=["robot", *labels])
-            families[name].add_metric([robot.robot, *labels.values()], value)
+    for name, meaning, value, labels in samples:
+        if name not in families:
+            families[name] = GaugeMetricFamily(prefix + name, meaning, labels=list(labels))
+        families[name].add_metric(list(labels.values()), value)
     return list(families.values())
 
 
-def _samples(robot: RobotStatus) -> Iterator[_Sample]:
+def robot_metrics(robots: Iterable[RobotStatus]) -> list[GaugeMetricFamily]:
+    named = (each._replace(labels={"robot": robot.robot} | each.labels) for robot in robots for each in _samples(robot))
+    return gauges("loopline_robot_", named)
+
+
+def _samples(robot: RobotStatus) -> Iterator[Sample]:
     for state in get_args(ShownLink):
-        yield _Sample("link", "1 for the state that the link is in", robot.link == state, {"state": state})
+        yield Sample("link", "1 for the state that the link is in", robot.link == state, {"state": state})
     if robot.age is None:
         return
-    yield _Sample("age_seconds", "since its odometry was last heard", robot.age, {})
-    yield _Sample("spool_records", "records that wait for the server", robot.spool_records, {})
-    yield _Sample("spool_bytes", "their size on disk", robot.spool_bytes, {})
+    yield Sample("age_seconds", "since its odometry was last heard", robot.age, {})
+    yield Sample("spool_records", "records that wait for the server", robot.spool_records, {})
+    yield Sample("spool_bytes", "their size on disk", robot.spool_bytes, {})
     for state in get_args(Tracking):
-        yield _Sample("tracking", "1 for the state that tracking is in", robot.tracking == state, {"state": state})
+        yield Sample("tracking", "1 for the state that tracking is in", robot.tracking == state, {"state": state})
     for sensor, rate in robot.sensor_rates.items():
-        yield _Sample("sensor_hertz", "readings that reach odometry in a second", rate, {"sensor": sensor})
+        yield Sample("sensor_hertz", "readings that reach odometry in a second", rate, {"sensor": sensor})
     for service, counters in (("odometry", robot.odometry), ("ingest", robot.ingest)):
         for name, value in counters.items():
-            yield _Sample(f"{service}_{name}", f"{service}: {name.replace('_', ' ')}", value, {})
+            yield Sample(f"{service}_{name}", f"{service}: {name.replace('_', ' ')}", value, {})
