@@ -29,7 +29,7 @@ def find_defect(keyframe: Keyframe) -> str | None:
         return "a direction is not a unit vector"
     try:
         if keyframe.cloud:
-            keyframe.cloud.unpack()
+            keyframe.cloud.planes()
     except WireError as error:
         return str(error)
     return None

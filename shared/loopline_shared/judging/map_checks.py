@@ -7,18 +7,19 @@ from typing import NamedTuple
 import numpy as np
 
 from loopline_shared.arrays import Array
-from loopline_shared.geometry.se3 import UP, transform
+from loopline_shared.geometry.se3 import UP
 from loopline_shared.geometry.stretches import Stretch, extended
+from loopline_shared.judging.cloud_samples import sample_of
 from loopline_shared.judging.thresholds import MAP_CHECKS
+from loopline_shared.judging.window_cells import WindowCells, sum_cells
 from loopline_shared.messages import Problem
-from loopline_shared.pointcloud.cell_planes import cell_means, cells_of, fit_cell_planes
+from loopline_shared.pointcloud.thresholds import FLAT_CELLS
 from loopline_shared.pointcloud.vertical import (
     Patches,
-    find_patches,
     find_vertical,
+    flat_patches,
     has_sky_towards,
     is_nearer_the_ceiling,
-    patch_size,
 )
 from loopline_shared.store.cloud_cache import NO_CLOUD, Fetch
 from loopline_shared.store.keyframe_log import KeyframeLog
@@ -61,16 +62,13 @@ def measure_windows(
     count = min(math.ceil(len(nodes) / (MAP_CHECKS.window - MAP_CHECKS.window_overlap)), most_windows)
     for first in np.unique(np.linspace(0, max(len(nodes) - MAP_CHECKS.window, 0), count).astype(int)).tolist():
         members = list(range(first, min(first + MAP_CHECKS.window, len(nodes))))
-        clouds = [(cloud or NO_CLOUD).points for cloud in fetch([nodes[at] for at in members])]
-        clouds = [cloud[:: len(cloud) // MAP_CHECKS.points_per_keyframe + 1] for cloud in clouds]
-        owners = np.repeat(np.arange(len(members)), [len(cloud) for cloud in clouds])
-        if not len(owners):
+        clouds = [sample_of(cloud or NO_CLOUD).points for cloud in fetch([nodes[at] for at in members])]
+        if not any(map(len, clouds)):
             continue
-        points = np.concatenate([transform(poses[at], cloud) for at, cloud in zip(members, clouds, strict=True)])
-        origins = poses[members, :3, 3][owners]
-        patches = find_patches(points, origins)
+        cells = sum_cells(clouds, poses[members], min(FLAT_CELLS.fewest_points, 2 * MAP_CHECKS.fewest_wall_points))
+        patches = flat_patches(cells.planes, cells.rays, cells.size)
         up, is_under_sky = _vertical(patches, poses[members[0], :3, 2])
-        blur, allowed_blur = _blur(points, origins, owners)
+        blur, allowed_blur = _blur(cells)
         yield WindowMeasures(
             start=int(log[nodes[members[0]]].scan_stamps[0]),
             end=log.stamp(nodes[members[-1]]),
@@ -103,35 +101,28 @@ def _is_flat(cloud: Array) -> bool:
     return bool(np.std(cloud[:, 2]) < MAP_CHECKS.planar_thickness * np.linalg.norm(np.std(cloud[:, :2], axis=0)))
 
 
-def _blur(points: Array, origins: Array, owners: Array) -> tuple[float | None, float]:
-    """Returns the median distance between keyframes' own parts of a wall, and how much is allowed, in metres.
-
-    `points` and their sensor `origins` are N x 3, in metres in the map frame. `owners` (N) numbers their keyframes.
-    """
-    size = patch_size(points, origins)
-    cells = cells_of(points, size)
-    planes = fit_cell_planes(points, cells)
+def _blur(window: WindowCells) -> tuple[float | None, float]:
+    """Returns the median distance between keyframes' own parts of a wall, and how much is allowed, in metres."""
+    size, planes, _, parts = window
     normals = planes.axes[:, :, 0]
     least_variance = np.maximum(
         (size / MAP_CHECKS.wall_width_divisor) ** 2, MAP_CHECKS.wall_variance_ratio * planes.variances[:, 0]
     )
-    is_wide = planes.variances[:, 1] > least_variance
-    heights = np.einsum("ij,ij->i", points - planes.centres[cells], normals[cells])
-    parts = cells * MAP_CHECKS.window + owners  # one keyframe's points in one cell
-    means = cell_means(np.column_stack([heights, np.linalg.norm(points - origins, axis=1)]), parts)
+    may_be_wall = (planes.variances[:, 1] > least_variance) & (np.abs(normals[:, 2]) < MAP_CHECKS.wall_normal_z)
+    chosen = np.flatnonzero(may_be_wall[parts.cells])
+    cells, counts, offsets, scatters, ranges = (column[chosen] for column in parts)
+    heights = np.einsum("ij,ij->i", offsets, normals[cells])
     # A wall that is doubled is still thin in each keyframe, and foliage is not.
-    squares = np.bincount(cells, (heights - means[parts, 0]) ** 2)
-    degrees_of_freedom = planes.counts - np.bincount(np.unique(parts) // MAP_CHECKS.window)
-    is_sharp = squares < degrees_of_freedom * (MAP_CHECKS.wall_scatter * size) ** 2
-    is_wall = is_wide & is_sharp & (np.abs(normals[:, 2]) < MAP_CHECKS.wall_normal_z)
-    counted = np.flatnonzero(np.bincount(parts) >= MAP_CHECKS.fewest_wall_points)
-    counted = counted[is_wall[counted // MAP_CHECKS.window]]
+    squares = np.bincount(cells, np.einsum("ij,ijk,ik->i", normals[cells], scatters, normals[cells]))
+    degrees_of_freedom = np.bincount(cells, counts - 1)
+    is_wall = squares < degrees_of_freedom * (MAP_CHECKS.wall_scatter * size) ** 2
+    counted = np.flatnonzero(is_wall[cells] & (counts >= MAP_CHECKS.fewest_wall_points))
     # Neighbours in this order are two keyframes on one wall.
-    pairs = np.flatnonzero(counted[1:] // MAP_CHECKS.window == counted[:-1] // MAP_CHECKS.window)
+    pairs = np.flatnonzero(np.diff(cells[counted]) == 0)
     if len(pairs) < MAP_CHECKS.fewest_wall_pairs:
         return None, 0.0
-    apart = np.abs(means[counted[pairs + 1], 0] - means[counted[pairs], 0])
-    allowed = MAP_CHECKS.blur + MAP_CHECKS.blur_per_metre * float(np.median(means[counted[pairs], 1]))
+    apart = np.abs(heights[counted[pairs + 1]] - heights[counted[pairs]])
+    allowed = MAP_CHECKS.blur + MAP_CHECKS.blur_per_metre * float(np.median(ranges[counted[pairs]]))
     # Bad blur itself leaves few walls, so a few pairs must count. Their median is less sure.
     return float(np.median(apart)), allowed * math.sqrt(max(MAP_CHECKS.sure_wall_pairs / len(pairs), 1))
 

@@ -13,6 +13,7 @@ class MapCheckThresholds:
     window_overlap: int = 2  # keyframes that successive windows share, about, so that no seam goes unseen
     most_windows: int = 300  # spread evenly over a longer run: bounds the cost
     points_per_keyframe: int = 4000  # bounds the cost of a window
+    cached_samples: int = 1500  # keyframes, of which so many points are kept for judging: bounds that to 100 MB
     planar_thickness: float = 0.01  # of a scan's width: the thickness of a 2D scanner's sweep, once it is deskewed
     majority: float = 0.5  # of the windows, which must agree for a finding to hold for the run
     least_tilt: float = math.radians(2.5)  # rad: walls lean by less through their building and their fit

@@ -42,12 +42,20 @@ class PackedCloud(Message):
         return cls(count=len(points), step=step, data=np.frombuffer(data, np.uint8))
 
     def unpack(self) -> Cloud:
+        planes = self.planes()
+        differences = planes[:3] | planes[3:6].astype(np.int32) << 8  # NumPy sums these faster than 16 bits
+        grid = np.cumsum(differences, axis=1, dtype=np.int32).astype(np.int16)
+        points = np.empty((self.count, 3), np.float32)
+        for axis, steps in enumerate(grid):  # several times faster than to transpose
+            np.multiply(steps, np.float32(self.step), out=points[:, axis])
+        return Cloud(points, planes[6] / np.float32(255))
+
+    def planes(self) -> Array:
+        """Returns the bytes, (7, N), or raises WireError. Any such bytes are a valid cloud."""
         try:
             if zstandard.frame_content_size(self.data.data) != self.count * _BYTES_PER_POINT:
                 raise WireError(f"a packed cloud does not hold the {self.count} points that it claims")
             raw = zstandard.decompress(self.data.data)
         except zstandard.ZstdError as error:
             raise WireError(f"a packed cloud is damaged: {error}") from None
-        planes = np.frombuffer(raw, np.uint8).reshape(_BYTES_PER_POINT, self.count)
-        grid = np.cumsum(planes[:3] | planes[3:6].astype(np.uint16) << 8, axis=1, dtype=np.uint16).view(np.int16)
-        return Cloud(np.ascontiguousarray((grid * np.float32(self.step)).T), planes[6] / np.float32(255))
+        return np.frombuffer(raw, np.uint8).reshape(_BYTES_PER_POINT, self.count)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from loopline_shared.arrays import Array
-from loopline_shared.pointcloud.cell_planes import cell_means, cells_of, fit_cell_planes
+from loopline_shared.pointcloud.cell_planes import CellPlanes, cell_means, cells_of, fit_cell_planes
 from loopline_shared.pointcloud.thresholds import FLAT_CELLS, SKY, VERTICAL
 
 
@@ -37,8 +37,11 @@ def find_patches(points: Array, origins: Array) -> Patches:
         return Patches(points, points, points)
     size = patch_size(points, origins)
     cells = cells_of(points, size)
-    planes = fit_cell_planes(points, cells)
-    rays = cell_means(points - origins, cells)
+    return flat_patches(fit_cell_planes(points, cells), cell_means(points - origins, cells), size)
+
+
+def flat_patches(planes: CellPlanes, rays: Array, size: float) -> Patches:
+    """Picks the planar ones of C cells of `size` metres. `rays` is (C, 3), in metres from the sensor to each."""
     smallest, middle, _ = planes.variances.T
     is_flat = (
         (planes.counts >= FLAT_CELLS.fewest_points)
