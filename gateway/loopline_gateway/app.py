@@ -42,6 +42,7 @@ def make_app(backend: Backend) -> FastAPI:
     app.state.backend = backend
     settings = backend.settings
     app.add_middleware(Guard, tokens=Tokens.of(settings), is_local=is_loopback(settings.network.http_host))
+    app.add_route("/v1/pose", pose.get_pose_directly, include_in_schema=False)  # first, as routes are tried in order
     app.mount("/static", _Revalidated(directory=_STATIC))
     app.get("/docs", include_in_schema=False)(lambda: FileResponse(_STATIC / "docs.html", headers=_NO_CACHE))
     app.include_router(pose.router)

@@ -23,6 +23,7 @@ def test_exp_and_quaternion_match_scipy(vector):
     rotation, theirs = g.rotation_exp(vector), Rotation.from_rotvec(vector)
     assert np.allclose(rotation, theirs.as_matrix())
     assert abs(g.to_quaternion(rotation) @ theirs.as_quat()) == pytest.approx(1)
+    assert np.allclose(g.to_quaternion(rotation), g.to_quaternion(rotation[None])[0])
 
 
 @given(directions, st.sampled_from([0, 1e-9, 0.3, 3.0, np.pi - 1e-9, np.pi]))

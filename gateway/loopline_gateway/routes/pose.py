@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import Literal
 
 import numpy as np
-from fastapi import APIRouter, HTTPException, Response, WebSocket, WebSocketDisconnect
+from fastapi import APIRouter, HTTPException, Request, Response, WebSocket, WebSocketDisconnect
 from fastapi.concurrency import run_in_threadpool
 from pydantic import BaseModel, Field
 
@@ -96,6 +96,11 @@ async def get_pose(backend: Services, map_name: MapName = None, robot: RobotName
         raise HTTPException(404, f"robot {robot!r} has no pose yet")
     # As text, or FastAPI would validate it again.
     return Response(corrected(*found).model_dump_json(), media_type="application/json")
+
+
+async def get_pose_directly(request: Request) -> Response:
+    """Is `get_pose` without FastAPI's solving of parameters, which costs as much as the answer. Any text is valid."""
+    return await get_pose(request.app.state.backend, request.query_params.get("map"), request.query_params.get("robot"))
 
 
 def _checked_names(backend: Backend, map_name: str | None, robot: str | None) -> tuple[str, str]:

@@ -48,13 +48,16 @@ def rotation_log(rotation: Array) -> Array:
 
 def to_quaternion(rotation: Array) -> Array:
     """Converts (..., 3, 3) rotations to (..., 4) unit quaternions, as xyzw with w >= 0."""
-    r = np.moveaxis(rotation, (-2, -1), (0, 1))
+    r = rotation if rotation.ndim == 2 else np.moveaxis(rotation, (-2, -1), (0, 1))
     xy, xz, yz = r[0, 1] + r[1, 0], r[0, 2] + r[2, 0], r[1, 2] + r[2, 1]
     xw, yw, zw = r[2, 1] - r[1, 2], r[0, 2] - r[2, 0], r[1, 0] - r[0, 1]
     trace = r[0, 0] + r[1, 1] + r[2, 2]
     xx, yy, zz = (1 + 2 * r[i, i] - trace for i in range(3))
     outer = np.array([[xx, xy, xz, xw], [xy, yy, yz, yw], [xz, yz, zz, zw], [xw, yw, zw, 1 + trace]])
     # Every row of 4 q q^T is parallel to q; the longest is the best conditioned.
+    if rotation.ndim == 2:  # the same with fewer calls, for each pose that the gateway serves
+        row = outer[outer.diagonal().argmax()]
+        return row / (math.hypot(*row) * (-1 if row[3] < 0 else 1))
     longest = np.argmax([xx, yy, zz, 1 + trace], axis=0)
     row = np.moveaxis(np.take_along_axis(outer, np.asarray(longest)[None, None], axis=0)[0], 0, -1)
     return row / np.linalg.norm(row, axis=-1, keepdims=True) * np.where(row[..., 3:] < 0, -1.0, 1.0)

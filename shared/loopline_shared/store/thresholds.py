@@ -58,6 +58,20 @@ REDIS = RedisThresholds()
 
 
 @dataclass(frozen=True)
+class PoseCopyThresholds:
+    """Sets how long a gateway keeps and trusts its copy of the current poses."""
+
+    trusted_seconds: float = 0.3  # s after a robot's last pose: a silent robot may be a silent Redis, so that is asked
+    unused_seconds: float = 10.0  # s without a request, after which the gateway stops listening
+    silent_seconds: float = 5.0  # s without news, likewise: a connection can die without a sign
+    decoded_corrections: int = 256  # kept, since one comes again with each of its robot's poses
+    retry_seconds: float = 1.0  # s before a failed subscription is tried again
+
+
+POSE_COPY = PoseCopyThresholds()
+
+
+@dataclass(frozen=True)
 class RosterThresholds:
     """Sets how the robots' last reports are kept."""
 

@@ -36,7 +36,8 @@ for condition = 1, tonumber(ARGV[1]) do
 end
 while at <= #ARGV do
     local length = tonumber(ARGV[at])
-    redis.call(unpack(ARGV, at + 1, at + length))
+    local call = ARGV[at + 1] == 'PUBLISH' and redis.pcall or redis.call  -- a user may have no right to channels
+    call(unpack(ARGV, at + 1, at + length))
     at = at + length + 1
 end
 return 0

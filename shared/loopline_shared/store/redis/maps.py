@@ -43,6 +43,7 @@ from loopline_shared.store.redis.fence import (
     set_fields,
     write_if,
 )
+from loopline_shared.store.redis.pose_news import PUT_LIVE_POSE, announcing_corrections, announcing_reset, pose_channel
 from loopline_shared.store.redis.receipts import UNLESS_BEHIND, guard_of
 from loopline_shared.store.thresholds import REDIS
 
@@ -201,12 +202,12 @@ class MapStore:
     # Live poses
 
     def put_live_pose(self, pose: LivePose) -> None:
-        self._redis.sadd(MAPS, self.name)
-        self._redis.hset(self.key("live"), pose.robot, to_record(pose))
-        self._redis.hset(self.key("live_runs"), pose.robot, pose.run_id)
+        keys = [MAPS, *map(self.key, ("live", "live_runs", "corrections"))]
+        arguments = pose_channel(self._redis), self.name, pose.robot, pose.run_id, to_record(pose)
+        self._redis.eval(PUT_LIVE_POSE, len(keys), *keys, *arguments)
 
     def forget_live_poses(self) -> None:
-        self._redis.delete(self.key("live"), self.key("live_runs"))
+        self.write([("DEL", self.key("live"), self.key("live_runs")), announcing_reset(self._redis)])
 
     def robots(self) -> list[str]:
         return sorted(name.decode() for name in self._redis.hkeys(self.key("live")))
@@ -266,9 +267,13 @@ class MapStore:
 
     # Labels
 
-    def put_labels(self, labels: Labels, *, replaces: bool = False) -> None:
-        """Stores a keyframe's labels. Those that replace earlier ones make every map server draw its tiles again."""
-        self._put_by_node("labels", labels.node, labels, *[("INCR", self.key("relabelled"))] * replaces)
+    def put_labels(self, *labels: Labels, replaces: bool = False) -> None:
+        """Stores keyframes' labels. Those that replace earlier ones make every map server draw its tiles again."""
+        commands: list[Command] = [("HSET", self.key("labels"), each.node, to_record(each)) for each in labels]
+        commands += [("INCRBY", self.key("relabelled"), len(labels))] * replaces
+        if labels and not self.write(commands, *(self._remains(each.node) for each in labels)) and len(labels) > 1:
+            for each in labels:  # one of the keyframes is gone, and nothing would ever delete its labels
+                self.put_labels(each, replaces=replaces)
 
     def labels(self, nodes: Sequence[int]) -> list[Labels | None]:
         return [from_record(record, Labels) if record else None for record in self._hot_or_cold("labels", nodes)]
@@ -294,13 +299,15 @@ class MapStore:
 
     def publish(self, changes: Changes) -> None:
         now = {"received": time.time_ns()}
-        corrections = {each.run_id: each.model_copy(update=now) for each in changes.corrections}
+        corrections = {each.run_id: to_record(each.model_copy(update=now)) for each in changes.corrections}
+        removed = dict.fromkeys(changes.edition.removed_runs if changes.edition else (), b"")
         self.write(
             [
                 ("SET", self.key("solution"), to_record(changes.solution)),
                 *self._setting("poses", changes.poses),
-                *self._setting("corrections", corrections),
+                *set_fields(self.key("corrections"), corrections),
                 *(self._publishing(changes.edition) if changes.edition else ()),
+                announcing_corrections(self._redis, self.name, corrections | removed),
             ]
         )
 
@@ -364,9 +371,9 @@ class MapStore:
     def _remains(self, node: int) -> Condition:
         return Condition(self.key("nodes"), node, ANYTHING)
 
-    def _put_by_node(self, part: str, node: int, message: Message, *more: Command) -> None:
+    def _put_by_node(self, part: str, node: int, message: Message) -> None:
         """Writes nothing for a keyframe that is gone, since nothing would ever delete that."""
-        self.write([("HSET", self.key(part), node, to_record(message)), *more], self._remains(node))
+        self.write([("HSET", self.key(part), node, to_record(message))], self._remains(node))
 
     def _records(self, part: str, fields: Sequence[Any]) -> Iterator[bytes | None]:
         for first in range(0, len(fields), REDIS.keyframes_per_page):

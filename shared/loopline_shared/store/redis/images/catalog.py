@@ -6,6 +6,7 @@ from loopline_shared.store.redis.connection import Store, StoreRefuses
 from loopline_shared.store.redis.fence import GENERATIONS, OWNERS, new_generation, write_if
 from loopline_shared.store.redis.images.parts import KEYS
 from loopline_shared.store.redis.maps import MAPS, MapStore
+from loopline_shared.store.redis.pose_news import announcing_reset
 from loopline_shared.store.thresholds import REDIS
 
 
@@ -17,6 +18,7 @@ def delete_map(store: Store, name: str) -> None:
         ("HSET", GENERATIONS, name, new_generation()),
         ("HDEL", OWNERS, f"maps/{name}", f"graph/{name}"),
         GARBAGE_MADE,
+        announcing_reset(store.redis),
     ]
     write_if(store.redis, [], commands)
 

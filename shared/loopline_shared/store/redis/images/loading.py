@@ -16,6 +16,7 @@ from loopline_shared.store.redis.fence import GENERATIONS, Command, Condition, n
 from loopline_shared.store.redis.images.parts import KEYS, PARTS, SETS, VALUES, WORK
 from loopline_shared.store.redis.maps import DETECTORS, LOADED_LATE, MAPS, MapStore
 from loopline_shared.store.redis.migration import FORMAT, STORE_FORMAT
+from loopline_shared.store.redis.pose_news import announcing_reset
 
 STAGED = "loopline:staged"  # the keys of maps that are being loaded beside those that they are to replace
 
@@ -82,6 +83,7 @@ class MapLoader:
             ("SADD", MAPS, name),
             ("HSET", GENERATIONS, name, new_generation()),
             GARBAGE_MADE,
+            announcing_reset(self._store.redis),
         ]
 
     def _load(self, part: str, entry: PackEntry) -> None:
