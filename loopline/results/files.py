@@ -18,8 +18,10 @@ from loopline_maps.map_points import MapPoints
 from loopline_shared.arrays import Array
 from loopline_shared.config.settings import Settings
 from loopline_shared.geometry.time import format_seconds, to_seconds
+from loopline_shared.judging.cloud_samples import CloudSamples
 from loopline_shared.messages import EndOfRun, FoldedLoop
 from loopline_shared.messages.backend import MAP_FRAME
+from loopline_shared.store.cloud_cache import Fetch
 from loopline_shared.store.map_view import MapView
 from loopline_shared.store.redis import MapStore
 from loopline_shared.text.trajectories import to_tum
@@ -33,12 +35,12 @@ class CommandContext(NamedTuple):
     warnings: Sequence[str] = ()
 
 
-def finished_map_points(records: MapStore, settings: Settings) -> MapPoints:
+def finished_map_points(records: MapStore, settings: Settings, fetch: Fetch | None = None) -> MapPoints:
     """Labels every keyframe that has no labels yet, and returns the map's points."""
     labelling = MapLabelling(records)
     for _ in labelling.work(to_the_end=True):
         pass
-    return MapPoints(labelling.view, remove_moving=settings.map.remove_moving)
+    return MapPoints(labelling.view, remove_moving=settings.map.remove_moving, fetch=fetch)
 
 
 def own_runs(view: MapView, robot: str, earlier: Collection[str]) -> list[str]:
@@ -49,7 +51,8 @@ def own_runs(view: MapView, robot: str, earlier: Collection[str]) -> list[str]:
 
 def write_files(folder: Path, records: MapStore, settings: Settings, context: CommandContext) -> dict[str, Any]:
     """Writes the trajectories, loops, clouds, summary and report, and returns the summary."""
-    map_points = finished_map_points(records, settings)
+    clouds = CloudSamples(records.clouds)
+    map_points = finished_map_points(records, settings, clouds.whole)
     view = map_points.view
     localization_only = settings.map.localize
     runs = own_runs(view, settings.robot, context.earlier_runs)
@@ -75,7 +78,7 @@ def write_files(folder: Path, records: MapStore, settings: Settings, context: Co
     summary |= {"poses": len(trajectory.stamps), "loops": len(loops), "map_points": points}
     summary["warnings"] += context.warnings
     summary["warnings"] += [f"keyframe {node} was set aside: {why}" for node, why in records.set_aside().items()]
-    problems = find_problems(view, runs, ends)
+    problems = find_problems(view, runs, ends, clouds.sampled)
     if localization_only:
         summary |= _localization(view, runs, summary["warnings"])
     else:

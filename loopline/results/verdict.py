@@ -7,17 +7,20 @@ from loopline_shared.geometry.time import to_seconds
 from loopline_shared.judging.map_checks import check_map
 from loopline_shared.judging.thresholds import MAP_CHECKS
 from loopline_shared.messages import EndOfRun, Problem
+from loopline_shared.store.cloud_cache import Fetch
 from loopline_shared.store.map_view import MapView
 
 
-def find_problems(view: MapView, runs: list[str], ends: Sequence[EndOfRun]) -> list[Problem]:
+def find_problems(
+    view: MapView, runs: list[str], ends: Sequence[EndOfRun], fetch: Fetch | None = None
+) -> list[Problem]:
     """Returns the problems that the robot reported of these runs, and those that their map shows."""
     problems = [problem for end in ends for problem in end.problems]
     for record in (view.log.records[run_id] for run_id in runs):
         if record.problems is not None:  # upkeep judged it, before pruning took away some of the evidence
             problems += record.problems
         elif not record.is_guest and (nodes := view.log.runs.get(record.run_id)):
-            problems += check_map(view.log, nodes, view.poses_of(nodes), view.source.clouds)
+            problems += check_map(view.log, nodes, view.poses_of(nodes), fetch or view.source.clouds)
     return problems + list(_unplaced_runs(view, runs))
 
 

@@ -20,9 +20,14 @@ def highest(xyz: Array, pixel: float, shape: tuple[int, ...]) -> Array:
 
     `xyz` is 3 x N, in metres along the map's axes from the image's north-west corner. `pixel` is in metres.
     """
-    top = np.full(shape[0] * shape[1], -np.inf, np.float32)
-    np.maximum.at(top, _pixels(xyz, pixel, shape), xyz[2].astype(np.float32))
-    return top.reshape(shape)
+    top = np.full(shape, -np.inf, np.float32)
+    raise_heights(top, xyz, pixel)
+    return top
+
+
+def raise_heights(top: Array, xyz: Array, pixel: float) -> None:
+    """Adds points to an image `top` (H x W, float32) that `highest` could have made. The rest is as there."""
+    np.maximum.at(top.reshape(-1), _pixels(xyz, pixel, top.shape), xyz[2].astype(np.float32))
 
 
 def colour_heights(heights: Array) -> Array:
@@ -31,6 +36,15 @@ def colour_heights(heights: Array) -> Array:
     image[seen, :3] = np.stack([np.interp(heights[seen], _HEIGHTS, channel) for channel in _COLOURS.T], axis=1)
     image[seen, 3] = 255
     return image
+
+
+def heights_to_png(heights: Array) -> bytes:
+    """Encodes the image of `colour_heights` with a palette, which leaves a quarter of the bytes to compress."""
+    levels = np.linspace(_HEIGHTS[0], _HEIGHTS[-1], 255)
+    steps = np.clip((heights - _HEIGHTS[0]) / float(levels[1] - levels[0]) + 1.5, 1, 255).astype(np.uint8)
+    image = Image.fromarray(steps * (heights > -np.inf))
+    image.putpalette(colour_heights(np.append(-np.inf, levels)).tobytes(), "RGBA")
+    return _encoded(image)
 
 
 def mean_intensity(points: Points, pixel: float, shape: tuple[int, int]) -> Array:
@@ -48,8 +62,12 @@ def grey(shades: Array, is_known: Array) -> Array:
 
 def to_png(image: Array) -> bytes:
     """Encodes an image (H x W x 4, uint8) as PNG."""
+    return _encoded(Image.fromarray(image))
+
+
+def _encoded(image: Image.Image) -> bytes:
     buffer = io.BytesIO()
-    Image.fromarray(image).save(buffer, "PNG", compress_level=TILES.png_compression)
+    image.save(buffer, "PNG", compress_level=TILES.png_compression)
     return buffer.getvalue()
 
 

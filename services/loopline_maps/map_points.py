@@ -1,6 +1,8 @@
 """Loads the points of a map's keyframes for tiles and exports."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +11,7 @@ from loopline_maps.thresholds import MAP_POINTS
 from loopline_shared.arrays import Array
 from loopline_shared.messages import Cloud, Labels
 from loopline_shared.messages.backend import HEIGHT_STEP, MOVING
-from loopline_shared.store.cloud_cache import NO_CLOUD, NodeCache
+from loopline_shared.store.cloud_cache import NO_CLOUD, Fetch, NodeCache
 from loopline_shared.store.map_view import MapView
 
 
@@ -34,8 +36,10 @@ def joined(parts: Sequence[Points]) -> Points:
 class MapPoints:
     """Caches keyframe clouds with their labels applied, and places them by the graph's current poses."""
 
-    def __init__(self, view: MapView, *, remove_moving: bool) -> None:
+    def __init__(self, view: MapView, *, remove_moving: bool, fetch: Fetch | None = None) -> None:
+        """`fetch` reads clouds in place of the view's source."""
         self.view = view
+        self._fetch = fetch or view.source.clouds
         self._remove_moving = remove_moving
         self._cache = NodeCache(self._load, MAP_POINTS.cached_keyframes)
         self.unlabelled: set[int] = set()  # nodes that were loaded before they had labels
@@ -56,6 +60,22 @@ class MapPoints:
     def reaches(self, nodes: Array) -> Array:
         """Returns the range in metres within which the points of each of `nodes` (N) are drawn."""
         return self.view.log.column("reach", nodes)
+
+    def nodes_by_square(self, nodes: Array, size: float) -> dict[tuple[int, int], Array]:
+        """Returns those of `nodes` (N) that reach each square of `size` metres, by its rising index east and north."""
+        found = defaultdict(list)
+        positions, reaches = self.view.poses_of(nodes)[:, :2, 3], self.reaches(nodes)[:, None]
+        low, high = (((positions + sign * reaches) // size).astype(int).tolist() for sign in (-1, 1))
+        for row, ((west, south), (east, north)) in enumerate(zip(low, high, strict=True)):
+            for key in product(range(west, east + 1), range(south, north + 1)):
+                found[key].append(row)
+        by_square = {}
+        for east, north in sorted(found):
+            rows = np.array(found[east, north])
+            beyond = np.abs(positions[rows] - np.array([east, north]) * size - size / 2) - size / 2
+            if len(near := rows[np.linalg.norm(np.maximum(beyond, 0), axis=1) < reaches[rows, 0]]):
+                by_square[east, north] = nodes[near]
+        return by_square
 
     def base_height(self, first: int) -> float:
         """Returns the z from which colours count: 0, unless the frame's `first` keyframe is high above the ground."""
@@ -82,10 +102,9 @@ class MapPoints:
         return stale
 
     def _load(self, nodes: Sequence[int]) -> list[Points]:
-        source = self.view.source
         return [
             self._usable_points(node, cloud or NO_CLOUD, labels)
-            for node, cloud, labels in zip(nodes, source.clouds(nodes), source.labels(nodes), strict=True)
+            for node, cloud, labels in zip(nodes, self._fetch(nodes), self.view.source.labels(nodes), strict=True)
         ]
 
     def _usable_points(self, node: int, cloud: Cloud, labels: Labels | None) -> Points:

@@ -2,9 +2,7 @@
 
 import hashlib
 import zlib
-from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from itertools import product
 
 import numpy as np
 
@@ -69,7 +67,7 @@ class RobotTiles:
 
     def _make_index(self, nodes: Array) -> TileIndex:
         self._cache = {}
-        self._nodes = self._nodes_by_tile(nodes)
+        self._nodes = self._map_points.nodes_by_square(nodes, TILE_SIZE)
         self._sum_labels(nodes.tolist())
         anchors = np.array([own[np.linspace(0, len(own) - 1, ANCHORS).astype(int)] for own in self._nodes.values()])
         index = TileIndex(
@@ -82,22 +80,6 @@ class RobotTiles:
             georeference=self._view.georeference,
         )
         return index.model_copy(update={"version": hashlib.sha256(to_record(index)).hexdigest()[:16]})
-
-    def _nodes_by_tile(self, nodes: Array) -> dict[TileKey, Array]:
-        """Returns the keyframes whose points reach each tile."""
-        found = defaultdict(list)
-        positions, reaches = self._view.poses_of(nodes)[:, :2, 3], self._map_points.reaches(nodes)[:, None]
-        low, high = (((positions + sign * reaches) // TILE_SIZE).astype(int).tolist() for sign in (-1, 1))
-        for row, ((west, south), (east, north)) in enumerate(zip(low, high, strict=True)):
-            for key in product(range(west, east + 1), range(south, north + 1)):
-                found[key].append(row)
-        by_tile = {}
-        for key in sorted(found):
-            rows = np.array(found[key])
-            beyond = np.abs(positions[rows] - corner_of(key)[:2] - TILE_SIZE / 2) - TILE_SIZE / 2
-            if len(near := rows[np.linalg.norm(np.maximum(beyond, 0), axis=1) < reaches[rows, 0]]):
-                by_tile[key] = nodes[near]
-        return by_tile
 
     def _sum_labels(self, nodes: list[int]) -> None:
         """Reads the labels that it has not seen, since they say which points have left the map."""

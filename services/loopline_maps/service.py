@@ -144,13 +144,16 @@ class _UploadWriter:
 
     def _collect(self) -> None:
         patience = ROBOT_TILES.poll_seconds if self._robot_tiles.is_busy else SERVICE.poll_seconds
+        is_replay = self._runtime.settings.input.is_replayed_at_full_speed
+        write_at = time.monotonic() + SERVICE.replay_batch_seconds * is_replay
         for count in range(SERVICE.most_per_transaction):
-            sender, message = self._robots.receive_from(0 if count else patience)
+            sender, message = self._robots.receive_from(max(write_at - time.monotonic(), 0) if count else patience)
             self._roster.hear(sender, message)
             if sender.robot and (others := _robots_named(message) - {sender.robot}):
                 self._robots.refuse(f"refused: the key of {sender.robot!r} cannot write as {others.pop()!r}")
             elif isinstance(message, Upload):
                 self._uploads.append((sender, self._without_defects(message)))
+                write_at = 0.0 if message.ends else write_at  # nothing more will come
             elif isinstance(message, LivePose):
                 self._poses[sender] = message
             elif isinstance(message, Heartbeat):
@@ -251,12 +254,13 @@ class _LabellingThread(threading.Thread):
 
     def run(self) -> None:
         os.nice(SERVICE.labelling_niceness)  # on Linux, of this thread alone
-        pause = 0.0
+        is_replay = self._runtime.settings.input.is_replayed_at_full_speed
+        pause, rest = 0.0, SERVICE.replay_labelling_seconds if is_replay else SERVICE.labelling_seconds
         while not self._runtime.stopping.wait(pause):
             self._maps.keep_only(self._leases.held)
             self._runtime.counters["maps"] = len(self._leases.held)
             has_more = [self._work_on(name) for name in sorted(self._leases.held)]
-            pause = 0.0 if any(has_more) else SERVICE.labelling_seconds
+            pause = 0.0 if any(has_more) else rest
 
     def _work_on(self, name: str) -> bool:
         """Labels for a limited time, so that other maps get their turn, and tells whether the time ran out."""
@@ -281,7 +285,7 @@ class _LabellingThread(threading.Thread):
 
 
 def _labelling_of(records: MapStore) -> "MapLabelling":
-    from loopline_maps.labelling.map_labelling import MapLabelling  # SciPy would delay the first tile
+    from loopline_maps.labelling.map_labelling import MapLabelling  # numba would delay the first tile
 
     return MapLabelling(records)
 

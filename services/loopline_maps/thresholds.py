@@ -11,8 +11,10 @@ class MapServiceThresholds:
     query_queue: int = 64  # messages: bounds what waits on the gateways' socket
     most_per_transaction: int = 500  # messages: bounds the wait for an acknowledgement
     poll_seconds: float = 0.1  # s: the longest wait on a socket, so that a stop is noticed
+    replay_batch_seconds: float = 0.1  # s of a replay's messages in one write: only its last pose is then stored
     correction_seconds: float = 0.5  # s between corrections to one robot: each costs a read of the store
     labelling_seconds: float = 0.3  # s between looks for new keyframes to label
+    replay_labelling_seconds: float = 1.0  # s, the same for a replay: full batches cost less for each keyframe
     longest_labelling: float = 2.0  # s on one map, before the others get their turn
     labelling_retry: float = 10.0  # s after an unexpected error: each attempt reads the map anew, and may log again
     labelling_niceness: int = 5  # lets poses go first
@@ -53,9 +55,10 @@ class TileThresholds:
 class ExportThresholds:
     """Bounds the memory and the number of exports, and sets the defaults of grids and meshes."""
 
-    block_voxels: int = 4096  # along a block's side: within the 2^13 that the voxel keys hold
-    largest_block: float = 256.0  # m: bounds the points in memory at a coarse resolution
-    keyframes_at_once: int = 200  # merged into a block between two downsamplings: bounds memory
+    block_voxels: int = 4096  # along a block's side: float32 then places a point to a thousandth of a voxel
+    largest_block: float = 256.0  # m: bounds the voxels in memory at a coarse resolution
+    most_bricks: int = 8_000_000  # of 64 voxels, in one block: bounds its table to 256 MB
+    keyframes_at_once: int = 32  # read and added to a block: bounds memory, and is worth a request to a bucket
     las_scale: float = 0.001  # m in a step of a LAS or E57 coordinate: well under a LiDAR's noise, and reaches 2,147 km
     grid_resolution: float = 0.1  # m: the default cell of an occupancy grid
     grid_margin: float = 26.0  # m around the path: a little beyond the occupancy range

@@ -130,9 +130,9 @@ class Records:
     def labels(self, nodes):
         return [self._labels.get(node) for node in nodes]
 
-    def put_labels(self, labels, replaces=False):
-        self._labels[labels.node] = labels
-        self.relabelled += [labels.node] * replaces
+    def put_labels(self, *labels, replaces=False):
+        self._labels |= {each.node: each for each in labels}
+        self.relabelled += [each.node for each in labels] * replaces
 
     def labelled_to(self):
         return dict(self._labelled_to)

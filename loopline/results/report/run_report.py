@@ -11,7 +11,7 @@ from loopline.results.problem_text import describe
 from loopline.results.report.charts import line_chart, svg_points
 from loopline.results.report.page import page
 from loopline.results.thresholds import REPORT
-from loopline_maps.encodings import colour_heights, highest, to_png
+from loopline_maps.encodings import heights_to_png, raise_heights
 from loopline_maps.map_points import MapPoints
 from loopline_shared.arrays import Array
 from loopline_shared.config.layers import to_yaml
@@ -37,9 +37,7 @@ class Overview:
 
     def draw(self, rows: Array) -> Array:
         """Draws and returns `rows` (N x 4: x, y and z in metres in the map frame, and intensity)."""
-        np.maximum(
-            self.heights, highest((rows[:, :3] - self.corner).T, self.pixel, self.heights.shape), out=self.heights
-        )
+        raise_heights(self.heights, rows.T[:3].copy() - self.corner[:, None], self.pixel)
         return rows
 
     def to_pixels(self, positions: Array) -> tuple[Array, Array]:
@@ -83,7 +81,8 @@ def _verdict_banner(summary: dict[str, Any]) -> str:
 def _problem_marks(summary: dict[str, Any], view: MapView, runs: list[str], overview: Overview) -> str:
     """Draws a broad line under the path for each problem. A stretch without motion shows as a dot."""
     marks = []
-    for stamps, poses in (view.trajectory([run_id]) for run_id in runs if view.frame_of(run_id) == MAP_FRAME):
+    drawn = [run_id for run_id in runs if view.frame_of(run_id) == MAP_FRAME] if summary["problems"] else []
+    for stamps, poses in (view.trajectory([run_id]) for run_id in drawn):
         for problem in summary["problems"]:
             from_middle = np.abs(stamps / SECOND - (problem["start"] + problem["end"]) / 2)
             places = poses[from_middle <= (problem["end"] - problem["start"]) / 2 + REPORT.time_tolerance, :2, 3]
@@ -97,10 +96,11 @@ def _problem_marks(summary: dict[str, Any], view: MapView, runs: list[str], over
 
 
 def _map_figure(view: MapView, runs: list[str], loops: list[Loop], overview: Overview, marks: str) -> str:
-    image = base64.b64encode(to_png(colour_heights(overview.heights))).decode()
+    image = base64.b64encode(heights_to_png(overview.heights)).decode()
     height, width = overview.heights.shape
     x, y = overview.to_pixels(view.poses[:, :2, 3])
-    rows, columns = np.nonzero(overview.heights > -np.inf)
+    is_drawn = overview.heights > -np.inf
+    rows, columns = np.flatnonzero(is_drawn.any(axis=1)), np.flatnonzero(is_drawn.any(axis=0))
     left, right = _drawn_span(columns, x)
     top, bottom = _drawn_span(rows, y)
     line = 'fill="none" vector-effect="non-scaling-stroke" stroke-width="2"'

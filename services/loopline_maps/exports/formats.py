@@ -8,7 +8,6 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 
 from loopline_maps.encodings import pcd_header, ply_header
-from loopline_maps.exports.assembly import map_blocks
 from loopline_maps.map_points import MapPoints
 from loopline_maps.thresholds import EXPORTS
 from loopline_shared.arrays import Array
@@ -43,6 +42,8 @@ def write_export(
         return _write_occupancy(map_points, frame, name, path, pixel, grid or GridChoice())
     if name == "mesh.ply":
         return _write_mesh(map_points, frame, path, resolution or EXPORTS.mesh_coarseness * default)
+    from loopline_maps.exports.assembly import map_blocks  # numba would delay the first tile
+
     blocks = map_blocks(map_points, frame, resolution or default)
     if name == "map.laz":
         return _write_laz(path, blocks, map_points.view.georeference if frame == MAP_FRAME else None)
@@ -127,6 +128,8 @@ def _write_mesh(map_points: MapPoints, frame: str, path: Path, resolution: float
 
 def _points_for_mesh(map_points: MapPoints, frame: str, resolution: float) -> tuple[Array, float]:
     """Returns the map's points (N x 3, metres) and their resolution, which is coarsened until they are few enough."""
+    from loopline_maps.exports.assembly import map_blocks
+
     while True:
         points = np.concatenate([np.zeros((0, 4)), *map_blocks(map_points, frame, resolution)])[:, :3]
         if len(points) <= EXPORTS.most_mesh_points:

@@ -45,7 +45,7 @@ def _is_seen_through(own: LevelledCloud, chosen: Array, others: Sequence[Levelle
         through, seen = other.backdrop.test(placed, AIRBORNE.margin)
         balance += through
         balance -= seen & ~through & (other.chance_of_return(placed, AIRBORNE.same_spot) < AIRBORNE.most_chance)
-    is_unproven = (balance == 0) | path.is_within(points + own.origin, AIRBORNE.clearance)
+    is_unproven = (balance == 0) | path.is_within(points, own.origin, AIRBORNE.clearance)
     return (balance > 0) | (is_unproven & _is_in_passing_dust(own, points, others, path))
 
 
@@ -53,7 +53,7 @@ def _find_foliage(own: LevelledCloud, chosen: Array, others: Sequence[LevelledCl
     """Returns those of the `chosen` points (M indices) that lie in clear air off the path, near others' returns."""
     points = own.points[chosen]
     is_in_clear_air = own.chance_of_return(points, AIRBORNE.same_spot) < AIRBORNE.sparse_chance
-    chosen = chosen[is_in_clear_air & ~path.is_within(points + own.origin, AIRBORNE.clearance)]
+    chosen = chosen[is_in_clear_air & ~path.is_within(points, own.origin, AIRBORNE.clearance)]
     returns = _count_returns(own, chosen, others, AIRBORNE.same_foliage, AIRBORNE.most_foliage_chance)
     return chosen[returns >= AIRBORNE.least_foliage_returns]
 
@@ -73,8 +73,9 @@ def _is_in_passing_dust(own: LevelledCloud, points: Array, others: Sequence[Leve
 
 
 def _floating_on_path(cloud: LevelledCloud, path: SensorPath) -> int:
-    floating = cloud.points[cloud.is_floating & (cloud.ranges < AIRBORNE.max_range)]
-    return int(path.is_within(floating + cloud.origin, AIRBORNE.path_radius).sum())
+    near = np.flatnonzero(cloud.ranges < AIRBORNE.max_range)
+    on_path = near[path.is_within(cloud.points.take(near, axis=0), cloud.origin, AIRBORNE.path_radius)]
+    return int(cloud.is_floating[on_path].sum()) if len(on_path) else 0  # most keyframes then need no backdrop
 
 
 def _count_returns(

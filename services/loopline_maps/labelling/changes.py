@@ -84,11 +84,10 @@ def _seen_through(own: LevelledCloud, missing: Array, others: Sequence[LevelledC
     above it must speak for it.
     """
     points = own.points[missing]
-    tests = [other.free_space.test(other.from_origin(points, own.origin), MOVING_OBJECTS.margin) for other in others]
-    views = np.sum(tests, axis=0).T
+    views = own.count_views(points, others, MOVING_OBJECTS.margin)
     a, b = cKDTree(points).query_pairs(CHANGES.vote_radius, output_type="ndarray").T
     votes, voters = (
         own_views + np.bincount(a, own_views[b], len(points)) + np.bincount(b, own_views[a], len(points))
-        for own_views in views.T
+        for own_views in views
     )
     return (votes >= CHANGES.least_votes) & (votes > CHANGES.gone_share * voters)

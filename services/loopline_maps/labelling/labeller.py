@@ -29,7 +29,7 @@ class LabelStore(Protocol):
 
     def clouds(self, nodes: Sequence[int]) -> list[Cloud | None]: ...
     def labels(self, nodes: Sequence[int]) -> list[Labels | None]: ...
-    def put_labels(self, labels: Labels, *, replaces: bool = False) -> None: ...
+    def put_labels(self, *labels: Labels, replaces: bool = False) -> None: ...
     def labelled_to(self) -> dict[str, int]: ...
     def put_labelled_to(self, run_id: str, node: int) -> None: ...
 
@@ -71,13 +71,14 @@ class Labeller:
     def label(self, node: int) -> Array:
         """Returns a byte for each point: MOVING, or its height above the ground in steps of HEIGHT_STEP."""
         keyframe = self._log[node]
-        own, *others = self._clouds.get([node, *self._log.neighbours(node, NEIGHBOURS.for_motion)])
+        around = self._nodes_around(node)
+        own, others = self._clouds_at(around, [0])[0], self._clouds_at(around, NEIGHBOURS.for_motion)
         heights = self._heights(keyframe, own, others)
         labels = np.clip(heights / HEIGHT_STEP, 0, MOVING - 1).astype(np.uint8)
 
-        path = self._path_around(node)
-        if is_obscured(own, self._clouds.get(self._log.neighbours(node, NEIGHBOURS.for_weather)), path):
-            nearby = self._clouds.get(self._log.neighbours(node, NEIGHBOURS.for_airborne))
+        path = self._path_around(around)
+        if is_obscured(own, self._clouds_at(around, NEIGHBOURS.for_weather), path):
+            nearby = self._clouds_at(around, NEIGHBOURS.for_airborne)
             labels[find_airborne(own, np.flatnonzero(heights > AIRBORNE.least_height), nearby, path)] = MOVING
 
         may_move = (heights > MOVING_OBJECTS.least_height) & (heights < MOVING_OBJECTS.most_height)
@@ -93,30 +94,40 @@ class Labeller:
         return len(nodes) if has_ended else len(nodes) - NEIGHBOURS.for_motion[-1]
 
     def _label_batch(self, nodes: Sequence[int], up_epoch: int) -> Iterator[int]:
-        for node, stored in zip(nodes, self._store.labels(nodes), strict=True):
-            if stored is None or stored.up_epoch != up_epoch:
-                labels = Labels(**self._log[node].ids, node=node, values=self.label(node), up_epoch=up_epoch)
-                self._store.put_labels(labels, replaces=stored is not None)
-                yield node
+        """Reads the clouds in one trip to the store, and writes the labels in another."""
+        stored = dict(zip(nodes, self._store.labels(nodes), strict=True))
+        due = [node for node, labels in stored.items() if labels is None or labels.up_epoch != up_epoch]
+        if not due:
+            return
+        self._clouds.get(sorted({*due, *self._log.neighbours(due[-1], range(NEIGHBOURS.for_motion[-1] + 1))}))
+        made = [Labels(**self._log[node].ids, node=node, values=self.label(node), up_epoch=up_epoch) for node in due]
+        self._store.put_labels(*(each for each in made if stored[each.node] is None))
+        self._store.put_labels(*(each for each in made if stored[each.node] is not None), replaces=True)
+        yield from due
 
     def _heights(self, keyframe: Keyframe, own: LevelledCloud, others: Sequence[LevelledCloud]) -> Array:
         """Returns the height of each of `own`'s points above the ground, in metres."""
-        helping = others[1 :: NEIGHBOURS.terrain_stride]
-        seen = np.concatenate([own.points, *(own.from_origin(other.points, other.origin) for other in helping)])
         plane = keyframe.ground
         if plane is not None:
             rotation = self._level_from_lidar(keyframe)[:3, :3]
             plane = np.append(rotation @ plane[:3], plane[3])
-        return own.points[:, 2] - ground_under(own.points, seen, plane, keyframe.range_scale)
+        return own.points[:, 2] - ground_under(own, others[1 :: NEIGHBOURS.terrain_stride], plane, keyframe.range_scale)
 
-    def _path_around(self, node: int) -> SensorPath:
-        """Returns the sensor's path from the node's first neighbour to its last, in the level frame."""
+    def _nodes_around(self, node: int) -> dict[int, int]:
+        """Returns the node and all its neighbours that remain, by their rising offsets from it."""
         nodes = self._log.neighbours(node, range(NEIGHBOURS.for_motion[0], NEIGHBOURS.for_motion[-1] + 1))
+        return dict(zip((self._log.column("index", nodes) - self._log.index(node)).tolist(), nodes, strict=True))
+
+    def _clouds_at(self, around: dict[int, int], offsets: Sequence[int]) -> list[LevelledCloud]:
+        return self._clouds.get([around[offset] for offset in offsets if offset in around])
+
+    def _path_around(self, around: dict[int, int]) -> SensorPath:
+        """Returns the sensor's path from a node's first neighbour to its last, in the level frame."""
         # A straight line across a gap that pruning has left could go through a wall.
-        gaps = self._log.column("index", nodes) - np.arange(len(nodes))
-        unbroken = np.compress(gaps == gaps[nodes.index(node)], nodes).tolist()
+        first = -list(around).index(0)
+        unbroken = [node for place, (offset, node) in enumerate(around.items(), first) if offset == place]
         positions = np.concatenate([each.scan_poses[:, :3, 3] for each in self._log.keyframes(unbroken)])
-        return SensorPath(positions @ self._levels.get(self._log[node].run_id, _ODOM_LEVEL).level_from_odom.T)
+        return SensorPath(positions @ self._levels.get(self._log.run_id(around[0]), _ODOM_LEVEL).level_from_odom.T)
 
     def _follow_gravity(self, run_id: str, nodes: Sequence[int]) -> None:
         """Updates the run's level frame if its gravity direction was corrected, and has its labels looked at again."""

@@ -1,14 +1,22 @@
 """Prepares a keyframe's cloud for visibility tests on the points of its neighbours."""
 
+from collections.abc import Sequence
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.spatial import cKDTree
 
+from loopline_maps.labelling.kernels.range_images import add_views, fill_free_space, locate
 from loopline_maps.labelling.thresholds import AIRBORNE, CHANGES
 from loopline_shared.arrays import Array
 from loopline_shared.pointcloud.cell_planes import cell_keys
-from loopline_shared.pointcloud.visibility import Backdrop, FreeSpace
+from loopline_shared.pointcloud.thresholds import VISIBILITY
+from loopline_shared.pointcloud.visibility import Backdrop
+
+if TYPE_CHECKING:
+    from scipy.spatial import cKDTree
+
+_ROWS = round(180 / VISIBILITY.bin_degrees)  # of an image of free space
 
 
 class LevelledCloud:
@@ -16,19 +24,43 @@ class LevelledCloud:
 
     def __init__(self, points: Array, origin: Array) -> None:
         """`points` (N x 3) count from the sensor, at `origin` (3) in the run's level frame. Both are metres."""
-        self.points, self.origin = points, origin
+        self.points, self.origin = np.ascontiguousarray(points, np.float32), origin
+
+    def offset_of(self, origin: Array) -> Array:
+        """Returns where another `origin` (3, metres, level frame) lies from this sensor."""
+        return (origin - self.origin).astype(np.float32)
 
     def from_origin(self, points: Array, origin: Array) -> Array:
         """Takes points (N x 3, metres) that count from another `origin` (3), and counts them from this sensor."""
-        return points + (origin - self.origin).astype(np.float32)
+        return points + self.offset_of(origin)
 
     @cached_property
     def ranges(self) -> Array:
-        return np.sqrt(np.einsum("ij,ij->i", self.points, self.points))
+        return self._located[1]
+
+    def count_views(self, points: Array, others: Sequence["LevelledCloud"], margin: float) -> Array:
+        """Counts (2 x N) the `others` that saw through each point by `margin` metres, and that saw or saw through it.
+
+        `points` are N x 3 float32, in metres from this sensor.
+        """
+        counts = np.zeros((2, len(points)), np.int32)
+        coordinates, bins, ranges = points.reshape(-1), np.empty(len(points), np.int32), np.empty(len(points), "f4")
+        for other in others:
+            locate(coordinates, other.offset_of(self.origin), _ROWS, bins, ranges)
+            add_views(other._free_to, bins, ranges, margin, VISIBILITY.range_tolerance, counts)
+        return counts
 
     @cached_property
-    def free_space(self) -> FreeSpace:
-        return FreeSpace(self.points)
+    def _located(self) -> tuple[Array, Array]:
+        bins, ranges = np.empty(len(self.points), np.int32), np.empty(len(self.points), np.float32)
+        locate(self.points.reshape(-1), np.zeros(3, np.float32), _ROWS, bins, ranges)
+        return bins, ranges
+
+    @cached_property
+    def _free_to(self) -> Array:
+        image = np.empty((_ROWS, 2 * _ROWS), np.float32)
+        fill_free_space(*self._located, image, np.empty_like(image))
+        return image.reshape(-1)
 
     @cached_property
     def backdrop(self) -> Backdrop:
@@ -65,7 +97,9 @@ class LevelledCloud:
         return self._floating_density[metres] * (4 / 3 * np.pi * radius**3)
 
     @cached_property
-    def _tree(self) -> cKDTree:
+    def _tree(self) -> "cKDTree":
+        from scipy.spatial import cKDTree  # slow to import, and needed only in dust or weather
+
         return cKDTree(self.points, balanced_tree=False)
 
     @cached_property

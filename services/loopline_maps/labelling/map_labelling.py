@@ -4,7 +4,6 @@ from collections import deque
 from collections.abc import Iterator
 from typing import Protocol
 
-from loopline_maps.labelling.changes import ChangeRemoval
 from loopline_maps.labelling.labeller import Labeller, LabelStore
 from loopline_shared.messages import Visit
 from loopline_shared.store.map_view import MapSource, MapView
@@ -30,9 +29,15 @@ class MapLabelling:
     def work(self, *, to_the_end: bool = False) -> Iterator[int]:
         """Yields each node that it has worked on. With `to_the_end`, runs that go on are taken for ended."""
         ended, visits = self._records.ended_run_ids(), self._records.visits()  # first, so that the view has their nodes
-        log = self.view.refresh().log
+        log = self.view.log
+        if visits or to_the_end:
+            self.view.refresh()
+        else:  # labels need no poses from the graph
+            log.follow(self._records)
         yield from self._labeller.work(to_the_end=log.runs if to_the_end else ended | log.abandoned_runs())
         for visit in visits:
+            from loopline_maps.labelling.changes import ChangeRemoval  # SciPy is slow to import, and visits are rare
+
             removal = ChangeRemoval(self.view, self._records, visit)
             if visit not in self._uncorrected:
                 self._uncorrected[visit] = deque(removal.older_nodes())

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage
 
+from loopline_maps.labelling.kernels.top_view import EMPTY, group_cells
 from loopline_maps.labelling.levelled_cloud import LevelledCloud
 from loopline_maps.labelling.sensor_path import SensorPath
 from loopline_maps.labelling.thresholds import MOVING_OBJECTS
@@ -18,10 +18,9 @@ def find_moving(
 
     Beams pass beside a pole and graze a car's sill, so single points mislead. Their votes decide for whole objects.
     """
-    points = own.points[candidates]
-    tests = [other.free_space.test(other.from_origin(points, own.origin), MOVING_OBJECTS.margin) for other in others]
-    seen_through, in_view = np.sum(tests, axis=0)
-    is_on_path = path.is_within(points + own.origin, MOVING_OBJECTS.rig_radius)
+    points = own.points.take(candidates, axis=0)
+    seen_through, in_view = own.count_views(points, others, MOVING_OBJECTS.margin)
+    is_on_path = path.is_within(points, own.origin, MOVING_OBJECTS.rig_radius)
     is_gone = (seen_through >= MOVING_OBJECTS.least_views) & (2 * seen_through > in_view)
     is_surely_gone = is_gone & (seen_through >= MOVING_OBJECTS.unanimous_views) & (seen_through == in_view)
 
@@ -38,9 +37,8 @@ def _cluster(points: Array, reach: float) -> tuple[Array, Array]:
     Returns each point's object (N) and each object's footprint in square metres.
     """
     cell = MOVING_OBJECTS.object_cell
-    side = 2 * round(reach / cell)
-    rows, columns = np.clip(points[:, :2] / np.float32(cell) + side // 2, 0, side - 1).astype(np.int32).T
-    occupied = np.zeros((side, side), bool)
-    occupied[rows, columns] = True
-    image, _ = ndimage.label(occupied, np.ones((3, 3)))
-    return image[rows, columns], np.bincount(image.ravel()) * cell**2
+    side = 2 * max(round(reach / cell), 1)
+    cells, sizes = np.empty(len(points), np.intp), np.zeros(len(points) + 1, np.int32)
+    objects = np.full(side * side, EMPTY, np.int32)
+    count = group_cells(points, cell, side, objects, cells, np.empty_like(cells), sizes)
+    return objects.take(cells).astype(np.intp), sizes[: count + 1] * cell**2

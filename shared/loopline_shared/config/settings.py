@@ -126,6 +126,11 @@ class InputSettings(Section):
     )
     record: str | None = Field(default=None, description="A folder in which odometry records its input; --record-to.")
 
+    @property
+    def is_replayed_at_full_speed(self) -> bool:
+        """Is true for a file that nobody waits on, and that can be read again after a power cut."""
+        return self.speed == 0 and self.path is not None and "://" not in self.path
+
 
 class OdometrySettings(Section):
     """Configures scan tracking and the choice of keyframes."""

@@ -12,11 +12,13 @@ from loopline_shared.messages import (
     Correction,
     FoldedLoop,
     Georeference,
+    Keyframe,
     Labels,
     Loop,
     LoopSearch,
     PoseBlock,
     Refusal,
+    RetiredScans,
     Solution,
 )
 from loopline_shared.messages.backend import MAP_FRAME
@@ -47,6 +49,19 @@ class LoopState(NamedTuple):
     loop: Loop
     status: LoopStatus
     reason: str | None
+
+
+class _CachedScans(NamedTuple):
+    """Is a ScanSource that takes keyframes from the log, which has the last ones decoded already."""
+
+    log: KeyframeLog
+    source: ScanSource
+
+    def headers(self, nodes: Sequence[int]) -> list[Keyframe | None]:
+        return list(self.log.keyframes(nodes))
+
+    def retired_scans(self, ids: Sequence[int]) -> list[RetiredScans | None]:
+        return self.source.retired_scans(ids)
 
 
 class MapView:
@@ -133,7 +148,7 @@ class MapView:
 
     def trajectory(self, run_ids: Sequence[str], *, optimised: bool = True) -> Trajectory:
         """Returns a pose for every scan of these runs, in time order."""
-        return self.scan_poses(run_ids, Span(), optimised=optimised).read(self.source)
+        return self.scan_poses(run_ids, Span(), optimised=optimised).read(_CachedScans(self.log, self.source))
 
     def scan_poses(self, run_ids: Sequence[str], span: Span, *, optimised: bool = True) -> ScanPoses:
         """Prepares to read a trajectory. A localization-only run has optimised poses only once it is localized."""

@@ -1,0 +1,1 @@
+"""The hot loops of labelling. They allocate nothing, which keeps their compilation short."""
