@@ -77,7 +77,8 @@ class CurrentPoses:
                 await connection.send_command("SUBSCRIBE", pose_channel(self._redis))
                 await connection.read_response()
                 while time.monotonic() - self._asked_at < POSE_COPY.unused_seconds:
-                    self._copy.hear((await connection.read_response())[-1])
+                    *_, news = await connection.read_response()
+                    self._copy.hear(news)
         finally:
             self._copy = PoseCopy()
             await connection.disconnect(nowait=True)
