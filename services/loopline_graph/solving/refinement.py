@@ -1,33 +1,16 @@
 """Bundle-adjusts keyframes on the planes that they share, so that a wall seen twice becomes one wall."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
+from loopline_graph.solving.banded import BandedSystem
+from loopline_graph.solving.plane_points import PlanePoints, run_starts, sort_stably
 from loopline_graph.solving.thresholds import REFINEMENT
 from loopline_shared.arrays import Array
-from loopline_shared.geometry.se3 import make_pose, rotation_exp, skew
-from loopline_shared.pointcloud.cell_planes import cells_of, fit_cell_planes
+from loopline_shared.geometry.se3 import rotation_exp, skew
 from loopline_shared.store.cloud_cache import Fetch
 from loopline_shared.store.keyframe_log import KeyframeLog
-
-
-class _KeyframePoints(NamedTuple):
-    """Holds points from many keyframes, each with the keyframe that saw it."""
-
-    owners: Array  # (M,) places in the list of keyframes
-    points: Array  # (M, 3) metres, each in its keyframe's LiDAR frame
-
-    def take(self, selection: Array) -> "_KeyframePoints":
-        """Returns the points that `selection`, a mask (M,) or indices, picks."""
-        return _KeyframePoints(self.owners[selection], self.points[selection])
-
-    def in_map(self, poses: Array) -> Array:
-        """Returns the points (M, 3) in the map frame, given every keyframe's map_from_lidar (N, 4, 4)."""
-        return np.einsum("nij,nj->ni", poses[self.owners, :3, :3], self.points) + poses[self.owners, :3, 3]
 
 
 def refine(log: KeyframeLog, poses: Array, nodes: Sequence[int], fetch: Fetch, is_fixed: Array) -> Array | None:
@@ -36,135 +19,144 @@ def refine(log: KeyframeLog, poses: Array, nodes: Sequence[int], fetch: Fetch, i
     If none is fixed, the first keeps its position. Returns None unless the planes get thinner on points that the
     adjustment did not use.
     """
-    sample = _sample(log, nodes, fetch)
-    if len(sample.owners) < REFINEMENT.least_points:
+    sample = _on_planes(list(_sample(log, nodes, fetch)), poses)
+    if sample is None:
         return None
-    median_range = np.median(np.linalg.norm(sample.points[:: REFINEMENT.range_stride], axis=1))
-    cell = float(np.clip(median_range / REFINEMENT.cells_per_range, REFINEMENT.least_cell, REFINEMENT.most_cell))
-    sample, plane_of = _on_planes(sample, poses, cell, REFINEMENT.planes_per_keyframe * len(nodes))
-    if len(plane_of) < REFINEMENT.least_points:
+    held_out = np.zeros(len(sample.owners), bool)
+    held_out[:: REFINEMENT.held_out_stride] = True
+    try:
+        steps = _adjust(poses, sample.where(~held_out), list(_odometry(log, poses, nodes)), is_fixed)
+    except np.linalg.LinAlgError:  # the graph's own poses then stand
         return None
-    held_out = np.arange(len(plane_of)) % REFINEMENT.held_out_stride == 0
-    refined = _adjust(
-        poses, _prior_information(log, poses, nodes, is_fixed), sample.take(~held_out), plane_of[~held_out]
-    )
-    check = sample.take(held_out)
-    before = _thickness(check.in_map(poses), plane_of[held_out])
-    after = _thickness(check.in_map(refined), plane_of[held_out])
+    rotations, refined = np.array([rotation_exp(step[:3]) for step in steps]), poses.copy()
+    refined[:, :3, :3] = rotations @ poses[:, :3, :3]
+    refined[:, :3, 3] += steps[:, 3:]
+    check = sample.where(held_out)
+    before, after = _thickness(check, poses), _thickness(check.turned(rotations), refined)
     return refined if after < (1 - REFINEMENT.least_gain) * before else None
 
 
-def _sample(log: KeyframeLog, nodes: Sequence[int], fetch: Fetch) -> _KeyframePoints:
-    """Samples the near points of each node's cloud."""
+def _sample(log: KeyframeLog, nodes: Sequence[int], fetch: Fetch) -> Iterator[Array]:
+    """Yields a sample (3, K) of the near points of each node's cloud, in metres in its LiDAR frame."""
     scales = log.range_scales(nodes)
-    owners = [np.zeros(0, int)]
-    points = [np.zeros((0, 3), np.float32)]
     for first in range(0, len(nodes), REFINEMENT.fetch_batch):
-        batch = nodes[first : first + REFINEMENT.fetch_batch]
-        for place, cloud in enumerate(fetch(batch), first):
-            if cloud is not None:
-                most_range = REFINEMENT.most_range * scales[place]
-                near = cloud.points[np.einsum("ij,ij->i", cloud.points, cloud.points) < most_range**2]
-                points.append(near[:: max(len(near) // REFINEMENT.points_per_keyframe, 1)])
-                owners.append(np.full(len(points[-1]), place))
-    return _KeyframePoints(np.concatenate(owners), np.concatenate(points))
+        for place, cloud in enumerate(fetch(nodes[first : first + REFINEMENT.fetch_batch]), first):
+            points = np.zeros((0, 3), np.float32) if cloud is None else cloud.points
+            squared_ranges = np.square(points) @ np.ones(3, np.float32)
+            near = np.flatnonzero(squared_ranges < float(REFINEMENT.most_range * scales[place]) ** 2)
+            yield points.take(near[:: max(len(near) // REFINEMENT.points_per_keyframe, 1)], axis=0).T
 
 
-def _on_planes(sample: _KeyframePoints, poses: Array, cell: float, most_planes: int) -> tuple[_KeyframePoints, Array]:
-    """Returns the points in planar cells of the map, sorted by cell, and each one's plane number (M,).
+def _cell_size(clouds: Sequence[Array]) -> float:
+    """Returns the side in metres of the cells for these clouds, each (3, K)."""
+    firsts = np.cumsum([0, *(cloud.shape[1] for cloud in clouds[:-1])])
+    stride = REFINEMENT.range_stride
+    sparse = np.hstack([cloud[:, -first % stride :: stride] for cloud, first in zip(clouds, firsts, strict=True)])
+    median_range = np.median(np.linalg.norm(sparse, axis=0))
+    return float(np.clip(median_range / REFINEMENT.cells_per_range, REFINEMENT.least_cell, REFINEMENT.most_cell))
+
+
+def _on_planes(clouds: Sequence[Array], poses: Array) -> PlanePoints | None:
+    """Returns the points of the `clouds` (3, K) that lie in planar cells of the map, or None if they are too few.
 
     `poses` (N, 4, 4) are map_from_lidar. Walls are preferred to ground, of which there is always enough.
     """
-    points = sample.in_map(poses)
-    cell_of = cells_of(points, cell)
-    kept = np.flatnonzero(np.bincount(cell_of)[cell_of] >= REFINEMENT.least_cell_points)
-    if not len(kept):
-        return sample, kept
-    cell_of = np.unique(cell_of[kept], return_inverse=True)[1]
-    planes = fit_cell_planes(points[kept], cell_of)
-    is_flat = planes.variances[:, 0] < REFINEMENT.most_thickness**2
-    is_wide = planes.variances[:, 1] > (cell / REFINEMENT.cell_per_width) ** 2
+    if sum(cloud.shape[1] for cloud in clouds) < REFINEMENT.least_points:
+        return None
+    cell = _cell_size(clouds)
+    sample = PlanePoints.by_cell(clouds, poses, cell)
+    filled = np.flatnonzero(sample.counts >= REFINEMENT.least_cell_points)
+    if not len(filled):
+        return None
+    fits = [batch.fit(poses[:, :3, 3])[0] for batch in sample.in_batches(filled, REFINEMENT.fitting_batch)]
+    variances, axes = np.concatenate([each.variances for each in fits]), np.concatenate([each.axes for each in fits])
+    is_flat = variances[:, 0] < REFINEMENT.most_thickness**2
+    is_wide = variances[:, 1] > (cell / REFINEMENT.cell_per_width) ** 2
     planar = np.flatnonzero(is_flat & is_wide)
-    normal_z = np.abs(planes.axes[planar, 2, 0])
-    ranks = np.random.default_rng(0).random(len(planar)) * (REFINEMENT.wall_rank_offset + normal_z)
-    chosen = np.flatnonzero(np.isin(cell_of, planar[np.argsort(ranks)[:most_planes]]))
-    chosen = chosen[np.argsort(cell_of[chosen], kind="stable")]
-    plane_of = np.unique(cell_of[chosen], return_inverse=True)[1]
-    return sample.take(kept[chosen]), plane_of
+    ranks = np.random.default_rng(0).random(len(planar)) * (REFINEMENT.wall_rank_offset + np.abs(axes[planar, 2, 0]))
+    chosen = sample.of_planes(np.sort(filled[planar[np.argsort(ranks)[: REFINEMENT.planes_per_keyframe * len(poses)]]]))
+    return chosen if len(chosen.owners) >= REFINEMENT.least_points else None
 
 
-def _thickness(points: Array, plane_of: Array) -> float:
-    """Returns the RMS distance in metres of map-frame `points` (M, 3) from their planes `plane_of` (M,)."""
-    planes = fit_cell_planes(points, plane_of)
+def _thickness(sample: PlanePoints, poses: Array) -> float:
+    """Returns the RMS distance in metres of the points from their planes, given each map_from_lidar (N, 4, 4)."""
+    planes = sample.fit(poses[:, :3, 3])[0]
     return float(np.sqrt(np.average(np.maximum(planes.variances[:, 0], 0), weights=planes.counts)))
 
 
-def _adjust(poses: Array, prior: sparse.csr_matrix, sample: _KeyframePoints, plane_of: Array) -> Array:
-    """Returns the map_from_lidar `poses` (N, 4, 4) after one Gauss-Newton step; the graph leaves no need for two.
+def _adjust(poses: Array, sample: PlanePoints, odometry: Sequence[tuple[Array, Array]], is_fixed: Array) -> Array:
+    """Returns one Gauss-Newton step (N, 6) for the map_from_lidar `poses` (N, 4, 4); the graph leaves no need for two.
 
-    `prior` (6N, 6N) is information on the poses, and `plane_of` (M,) numbers each point's plane. The planes are
-    eliminated by the Schur complement.
+    A step is a rotation about the LiDAR and then a translation, both along the map's axes.
     """
-    by_pose, by_plane, residuals = _linearize(poses, sample, plane_of)
-    coupling = (by_pose.T @ by_plane).tocsr()
-    hessian = by_pose.T @ by_pose - coupling @ coupling.T + prior
-    gradient = by_pose.T @ residuals - coupling @ (by_plane.T @ residuals)
-    solver = splu(hessian.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
-    steps = -solver.solve(gradient).reshape(-1, 6)
-    return np.array(
-        [
-            make_pose(rotation_exp(step[:3]) @ pose[:3, :3], pose[:3, 3] + step[3:])
-            for step, pose in zip(steps, poses, strict=True)
-        ]
-    )
+    # Planes that were first seen at about one time are seen by about the same few keyframes.
+    by_time = np.argsort(sample.owners[sample.starts], kind="stable")
+    batches = list(sample.in_batches(by_time, REFINEMENT.eliminating_batch))
+    viewers = [np.flatnonzero(np.bincount(batch.owners)) for batch in batches]
+    system = BandedSystem(len(poses), [*viewers, *(pair for pair, _ in odometry)])
+    for batch, places in zip(batches, viewers, strict=True):
+        system.add(places, *_without_planes(batch, poses[:, :3, 3], places))
+    for pair, information in odometry:
+        system.add(pair, information, np.zeros(12))
+    for place, diagonal in enumerate(_weak_prior(is_fixed)):
+        system.add(np.array([place]), np.diag(diagonal), np.zeros(6))
+    return system.solve()
 
 
-def _linearize(
-    poses: Array, sample: _KeyframePoints, plane_of: Array
-) -> tuple[sparse.csr_matrix, sparse.csr_matrix, Array]:
-    """Returns the Jacobians by the poses (M, 6N) and by the P planes (M, 3P), and the weighted residuals (M,).
+def _without_planes(sample: PlanePoints, positions: Array, viewers: Array) -> tuple[Array, Array]:
+    """Returns the Hessian (6K, 6K) and the gradient (6K,) on the sample's K rising `viewers`.
 
-    The arguments are those of `_adjust`.
+    `positions` (N, 3) are of all the keyframes. The planes are eliminated by the Schur complement.
     """
-    points = sample.in_map(poses)
-    planes = fit_cell_planes(points, plane_of)
-    axes = planes.axes[plane_of]
-    normals = axes[:, :, 0]
-    local = np.einsum("nij,ni->nj", axes, points - planes.centres[plane_of])  # along the normal, then in the plane
-    weights = 1 / np.sqrt(REFINEMENT.point_sigma**2 + REFINEMENT.residual_variance_factor * local[:, :1] ** 2)
-    by_rotation = np.cross(points - poses[sample.owners, :3, 3], normals)
-    by_pose = _block_rows(np.hstack([by_rotation, normals]) * weights, sample.owners, len(poses))
-    by_plane = _block_rows(np.hstack([np.ones_like(weights), local[:, 1:]]) * weights, plane_of, len(planes.counts))
+    by_pose, by_plane, residuals = _linearize(sample, positions)
+    planes, count = len(sample.counts), len(viewers)
+    plane_of, viewer_of = np.repeat(np.arange(planes), sample.counts), np.searchsorted(viewers, sample.owners)
+    pairs = run_starts(plane_of * count + viewer_of)
+    coupling = np.zeros((planes, 3, count, 6))
+    sums = np.add.reduceat(by_plane[:, None] * by_pose, pairs, axis=2)
+    coupling[plane_of[pairs], :, viewer_of[pairs]] = sums.transpose(2, 0, 1)
     # Whitening each plane's three parameters makes their block of the Hessian the identity.
-    whitening = (by_plane.T @ by_plane + 1e-6 * sparse.eye(by_plane.shape[1])).tobsr((3, 3))
-    whitening.data = np.linalg.inv(np.linalg.cholesky(whitening.data)).transpose(0, 2, 1)
-    return by_pose, by_plane @ whitening.tocsr(), local[:, 0] * weights[:, 0]
+    own = np.add.reduceat(by_plane[:, None] * np.vstack([by_plane, residuals]), sample.starts, axis=2)
+    whitening = np.linalg.inv(np.linalg.cholesky(own[:, :3].transpose(2, 0, 1) + 1e-6 * np.eye(3)))
+    whitened = (whitening @ coupling.reshape(planes, 3, -1)).reshape(3 * planes, -1)
+    hessian = -(whitened.T @ whitened)
+    gradient = -np.einsum("pij,jp->pi", whitening, own[:, 3]).ravel() @ whitened
+
+    by_viewer, order = sort_stably(viewer_of)
+    rows = np.vstack([by_pose, residuals]).take(order, axis=1)
+    direct = np.array([each @ each.T for each in np.split(rows, run_starts(by_viewer)[1:], axis=1)])
+    hessian.reshape(count, 6, count, 6)[np.arange(count), :, np.arange(count)] += direct[:, :6, :6]
+    return hessian, gradient + direct[:, :6, 6].ravel()
 
 
-def _block_rows(values: Array, block_of: Array, blocks: int) -> sparse.csr_matrix:
-    """Returns a matrix (M, blocks * K) with each row of `values` (M, K) in the column block `block_of` (M,)."""
-    count, width = values.shape
-    columns = (block_of[:, None] * width + np.arange(width)).ravel()
-    return sparse.csr_matrix((values.ravel(), columns, np.arange(count + 1) * width), (count, blocks * width))
+def _linearize(sample: PlanePoints, positions: Array) -> tuple[Array, Array, Array]:
+    """Returns each point's weighted derivatives by its pose (6, M) and by its plane (3, M), and its residual (M,)."""
+    planes, centred = sample.fit(positions)
+    axes = np.repeat(planes.axes.transpose(2, 1, 0), sample.counts, axis=2)
+    local = np.einsum("jim,im->jm", axes, centred)  # along the normal, then in the plane
+    weights = 1 / np.sqrt(REFINEMENT.point_sigma**2 + REFINEMENT.residual_variance_factor * local[0] ** 2)
+    normals = axes[0] * weights
+    by_pose = np.vstack([np.cross(sample.rays, normals, axis=0), normals])
+    return by_pose, np.vstack([weights, local[1:] * weights]), local[0] * weights
 
 
-def _prior_information(log: KeyframeLog, poses: Array, nodes: Sequence[int], is_fixed: Array) -> sparse.csr_matrix:
-    """Returns the information (6N, 6N) of odometry and of a weak prior on the map_from_lidar `poses` (N, 4, 4)."""
+def _weak_prior(is_fixed: Array) -> Array:
+    """Returns the diagonal information (N, 6) that holds each pose where the graph put it."""
     per_pose = [REFINEMENT.rotation_information] * 3 + [REFINEMENT.translation_information] * 3
-    diagonal = np.tile(per_pose, (len(poses), 1))
+    diagonal = np.tile(per_pose, (len(is_fixed), 1))
     diagonal[is_fixed if is_fixed.any() else (0, slice(3, 6))] = REFINEMENT.fixed_information
-    places = {node: place for place, node in enumerate(nodes)}
+    return diagonal
+
+
+def _odometry(log: KeyframeLog, poses: Array, nodes: Sequence[int]) -> Iterator[tuple[Array, Array]]:
+    """Yields the places (2,) of each two consecutive keyframes, and odometry's information (12, 12) on their steps."""
+    places, keyframes = {node: place for place, node in enumerate(nodes)}, log.keyframes(nodes)
     pairs = [(places[before], b) for b, node in enumerate(nodes) if (before := log.previous(node)) in places]
-    keyframes = log.keyframes(nodes)
-    blocks = np.zeros((len(pairs), 2, 6, 6))
-    for block, (a, b) in zip(blocks, pairs, strict=True):
+    for a, b in pairs:
         covariance = keyframes[b].motion_covariance * max(keyframes[b].index - keyframes[a].index, 1)
-        whiten = np.linalg.inv(np.linalg.cholesky(covariance)) @ np.kron(np.eye(2), poses[b, :3, :3].T)
-        a_to_b = np.eye(6)
-        a_to_b[3:, :3] = -skew(poses[b, :3, 3] - poses[a, :3, 3])
-        block[0] = -whiten @ a_to_b
-        block[1] = whiten
-    shape = (6 * len(pairs), 6 * len(poses))
-    row_starts = np.arange(len(pairs) + 1) * 2
-    odometry = sparse.bsr_matrix((blocks.reshape(-1, 6, 6), np.ravel(pairs), row_starts), shape).tocsr()
-    return odometry.T @ odometry + sparse.diags(diagonal.ravel())
+        to_b = poses[b, :3, :3].T
+        motion = np.zeros((6, 12))  # its change in b's frame, by the two steps
+        motion[:3, :3] = motion[3:, 3:6] = -to_b
+        motion[:3, 6:9] = motion[3:, 9:] = to_b
+        motion[3:, :3] = to_b @ skew(poses[b, :3, 3] - poses[a, :3, 3])
+        yield np.array([a, b]), motion.T @ np.linalg.solve(covariance, motion)
