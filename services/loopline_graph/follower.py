@@ -60,9 +60,9 @@ class MapFollower:
         if counts.ended_runs != len(self._ends) and self._log.end >= self._ends_complete_at:
             self._ends = self._records.ended_runs()
             self._ends_complete_at = self._records.node_count()  # read last: an end is stored after its keyframes
-        has_advanced = self._advance()
+        has_more = self._advance()
         if self._log.end < self._stored_nodes:
-            return has_advanced
+            return has_more
         if self._adopts:
             self._adopt()
         has_caught_up = self._log.end >= counts.nodes
@@ -74,18 +74,24 @@ class MapFollower:
             changes = self._publication.changes(self._covered_ends)
             self._records.publish(changes)
             self._next_publication = began + SERVICE.interval_factor * (time.monotonic() - began)
-        return has_advanced and not has_caught_up
+        return has_more and not has_caught_up
+
+    def is_awaited(self, counts: MapCounts) -> bool:
+        """Tells whether detectors wait for the edition of a round, or someone for a final solve."""
+        is_round_stored = counts.nodes // ROUND_NODES > self._log.end // ROUND_NODES
+        return is_round_stored or len(self._ends) != self._covered_ends or self._has_changes(counts)
 
     def _advance(self) -> bool:
-        """Adds new keyframes to the graph for a limited time, and tells whether there were any."""
+        """Adds new keyframes to the graph for a limited time, and tells whether more may be ready."""
         optimizer, before = self.optimizer, self._log.end
         wanted = before + SERVICE.queued_keyframes - optimizer.received
         optimizer.receive(self._records.keyframes(optimizer.received, wanted), ())
         optimizer.receive((), self._records.searches(optimizer.unsearched()))
         deadline = time.monotonic() + SERVICE.longest_step
-        while time.monotonic() < deadline and not self._must_pause() and optimizer.advance():
-            pass
-        return self._log.end > before
+        while time.monotonic() < deadline and not self._must_pause():
+            if not optimizer.advance():
+                return self._log.end - before >= SERVICE.queued_keyframes
+        return True
 
     def _must_pause(self) -> bool:
         return self._log.end >= self._stored_nodes and (self._adopts or self._is_round_over())

@@ -62,4 +62,6 @@ class _LeasedMap:
         if is_up_to_date(self.follower.solution if self.follower else self._stored, counts):
             return SERVICE.idle_wait
         self.follower = self.follower or MapFollower(self._settings, self._records, self._on_progress)
-        return 0.0 if self.follower.step(counts) else SERVICE.search_wait
+        if self.follower.step(counts):
+            return 0.0
+        return SERVICE.search_wait if self.follower.is_awaited(counts) else SERVICE.idle_wait
