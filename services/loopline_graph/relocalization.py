@@ -9,9 +9,10 @@ from loopline_graph.submaps.records import GraphRecord
 from loopline_graph.submaps.structure import SubmapGraph
 from loopline_graph.thresholds import LOCALIZER
 from loopline_shared.arrays import Array, Pose
-from loopline_shared.geometry.se3 import invert, nearest_rotation, separation
+from loopline_shared.geometry.se3 import invert, nearest_rotation
 from loopline_shared.messages import Loop, LoopSearch
 from loopline_shared.messages.backend import BY_RADIUS
+from loopline_shared.relocalization.drift import matches_agree
 from loopline_shared.store.keyframe_log import KeyframeLog
 
 
@@ -110,7 +111,6 @@ def _match_of(loop: Loop, log: KeyframeLog) -> MapMatch:
 
 def _agree(earlier: MapMatch, later: MapMatch, graph: SubmapGraph) -> bool:
     """Tells whether the earlier match and odometry predict the pose that the later match gives."""
-    poses = (graph.pose(each.anchor) @ each.anchor_from_odom @ graph.log.odom(later.node) for each in (earlier, later))
-    metres, radians = separation(*poses)
-    most_metres = LOCALIZER.agreement_translation + LOCALIZER.agreement_drift * (later.travel - earlier.travel)
-    return metres < most_metres and radians < LOCALIZER.agreement_rotation
+    odom = graph.log.odom(later.node)
+    predicted, matched = (graph.pose(each.anchor) @ each.anchor_from_odom @ odom for each in (earlier, later))
+    return matches_agree(predicted, matched, later.travel - earlier.travel)

@@ -66,9 +66,6 @@ class RunLocalizerThresholds:
     agreeing_matches: int = 2  # matches: needed to relocalize, so that one false match moves nothing
     most_unmatched: float = 30.0  # m: since the last match; off the map there is no candidate to miss
     misses_until_lost: int = 6  # searches: refused at the expected place since the last match
-    agreement_translation: float = 0.5  # m: within which two matches agree
-    agreement_drift: float = 0.02  # of the travel between two matches: added for the drift of odometry
-    agreement_rotation: float = 0.04  # rad: within which two matches agree
 
 
 @dataclass(frozen=True)
@@ -76,8 +73,8 @@ class GraphServiceThresholds:
     """Holds the pace of the service."""
 
     queued_keyframes: int = 256  # keyframes: read ahead of the graph, which bounds the memory of a backlog
-    idle_wait: float = 0.2  # s: between reads of the store when nothing is pending
-    search_wait: float = 0.05  # s: the same while detectors are at work, as they may soon wait for an edition
+    idle_wait: float = 0.2  # s: between reads of the store, so that a fast replay's keyframes come in batches
+    search_wait: float = 0.05  # s: the same while an edition is due, and only searches are missing for it
     longest_step: float = 1.0  # s: of adding keyframes, before publication and other maps get their turn
     interval_factor: float = 10.0  # ratio: the time between publications over that of making one
     niceness: int = 5  # on a shared host, odometry goes first

@@ -20,6 +20,7 @@ from loopline_shared.geometry.se3 import invert, separation
 from loopline_shared.messages import Refusal
 from loopline_shared.messages.backend import BY_RADIUS
 from loopline_shared.relocalization.drift import farthest_drift, widened_by_drift
+from loopline_shared.relocalization.thresholds import DRIFT
 from loopline_shared.store.keyframe_log import KeyframeLog
 
 
@@ -157,7 +158,7 @@ class LoopProposer:
     def _is_as_odometry_has_it(self, candidate: Candidate) -> bool:
         """Tells whether aligning from the candidate's guess would only repeat what was tried from odometry."""
         by_odometry = invert(self._log.odom(candidate.a)) @ self._log.odom(candidate.b)
-        return candidate.guess is None or separation(candidate.guess, by_odometry)[0] < CORRECTION.agreement_translation
+        return candidate.guess is None or separation(candidate.guess, by_odometry)[0] < DRIFT.agreement_translation
 
     def _passes_gate(self, old: int, node: int) -> bool:
         """Applies the adaptive gate of Pan et al., or by default one of what any odometry can have drifted."""

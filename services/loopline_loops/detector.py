@@ -47,7 +47,8 @@ class Detector:
         self._settings = settings
         self._records = records
         self._log = KeyframeLog(headers=records.headers)
-        self._submaps = Submaps(self._log, CloudCache(records.clouds))
+        self._clouds = CloudCache(records.clouds)
+        self._submaps = Submaps(self._log, self._clouds)
         self._odometry = OdometryPrior(self._log)
         self._corrected = CorrectedPoses(self._log, records)
         self.places = PlaceSearch(make_recogniser(settings), self._log, self._submaps, records, settings.sequence)
@@ -61,6 +62,8 @@ class Detector:
         if self._log.is_guest(node) and self._log[node].placement:  # its robot has placed it already
             return LoopSearch(**self._log[node].ids, node=node, loops=[], refusals=[])
         place = self._proposer.locate(node)  # before the work that waiting would waste
+        if node not in self._clouds:
+            self._clouds.get(self._log.neighbours(node, range(SERVICE.clouds_ahead)))
         new = self._submaps.behind(node)
         descriptor = self.places.describe(node, new)
         loops, beyond_drift, refusals = [], [], []

@@ -55,9 +55,8 @@ def serve(runtime: Runtime) -> None:
         runtime.log.warning("keyframe %d of map %s is set aside: %s", job.node, job.map.name, reason)
         return detector.set_aside(job.node, reason)
 
-    def finish(job: Job) -> bool:
+    def finish(job: Job, detector: Detector, records: MapStore) -> bool:
         """Tells whether the job is done. If not, it waits for others, or met an edition that was replaced meanwhile."""
-        detector, records = maps.get(job.map.name)
         try:
             found = search(job, detector)
         except NotReady:
@@ -74,11 +73,14 @@ def serve(runtime: Runtime) -> None:
         return is_gone
 
     def step() -> None:
+        opened: dict[str, _SearchedMap] = {}  # once for all these jobs; a write fails if its map is replaced meanwhile
         for job in work.take(SERVICE.queue_wait):
             began = time.thread_time()
             try:
-                if not finish(job):
+                searched = opened.pop(job.map.name, None) or maps.get(job.map.name)
+                if not finish(job, *searched):
                     work.defer(job)
+                opened[job.map.name] = searched
             except RecordsAway as error:  # a job that was dropped here would in the end be set aside
                 work.defer(job)
                 warn_of_absence(runtime, error)

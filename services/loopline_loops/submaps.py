@@ -4,19 +4,22 @@ A submap's level frame has its origin at the central keyframe's LiDAR, and its z
 """
 
 import bisect
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate, pairwise
 
 import numpy as np
 
+from loopline_loops.kernels.clouds import place_points, take_points
 from loopline_loops.thresholds import SUBMAP
 from loopline_shared.arrays import Array
 from loopline_shared.geometry.se3 import UP, invert, make_pose, rotation_between
 from loopline_shared.kernels.downsampling import downsample
 from loopline_shared.pointcloud.intensity_calibration import IntensityCalibration
 from loopline_shared.pointcloud.visibility import FreeSpace
-from loopline_shared.pointcloud.voxel_map import VoxelMap, level_of
+from loopline_shared.pointcloud.voxel_map import VoxelMap, level_of, size_of
 from loopline_shared.store.cloud_cache import CloudCache
 from loopline_shared.store.corrected_up import corrected_up
 from loopline_shared.store.keyframe_log import KeyframeLog
@@ -37,6 +40,7 @@ class Submap:
     sideways: Array  # (3,) horizontal unit vector in the level frame, across the direction of travel
     neighbours: Sequence[tuple[Array, Array]] = ()  # each other keyframe's origin (3,) and points (K, 3), level frame
     range_scale: float = 1.0  # the central keyframe's
+    spacing: float = 0.0  # metres: to which `points` are downsampled
 
     @classmethod
     def of_cloud(cls, points: Array, intensity: Array | None = None) -> "Submap":
@@ -68,11 +72,11 @@ class Submap:
     def upright(self) -> Array:
         """Returns the points (K, 3) that are not ground, since only they tell one place from another."""
         side = 2 * round(SUBMAP.ground_half_cells * self.range_scale)
-        cells = np.clip(self.points[:, :2] / np.float32(SUBMAP.ground_cell) + side // 2, 0, side - 1).astype(np.int32)
+        cells = np.clip(self.points / np.float32(SUBMAP.ground_cell) + side // 2, 0, side - 1).astype(np.int32)
         index = cells[:, 0] * side + cells[:, 1]
         lowest = np.full(side * side, np.inf, np.float32)
         np.minimum.at(lowest, index, np.ascontiguousarray(self.points[:, 2]))
-        return np.compress(self.points[:, 2] > lowest[index] + SUBMAP.above_ground, self.points, axis=0)
+        return take_points(self.points, np.flatnonzero(self.points[:, 2] > lowest.take(index) + SUBMAP.above_ground))
 
     @cached_property
     def reflectance(self) -> Array:
@@ -83,7 +87,11 @@ class Submap:
     def voxels(self) -> VoxelMap:
         finest = level_of(self.cell)
         voxels = VoxelMap(range(finest, finest + SUBMAP.voxel_levels), SUBMAP.voxel_capacity)
-        voxels.insert(self.points.astype(np.float64), spread=downsample(self.points, self.cell, 0.0, ANY_RANGE))
+        if size_of(finest) > SUBMAP.least_voxel_spacings * self.spacing:
+            voxels.insert_at(finest, self.points.astype(np.float64))
+        spread = take_points(self.points, downsample(self.points, self.cell, 0.0, ANY_RANGE)).astype(np.float64)
+        for level in voxels.levels[1:]:
+            voxels.insert_at(level, spread)
         return voxels
 
     @cached_property
@@ -131,24 +139,27 @@ class Submaps:
         level_from_odom = level_from_lidar @ invert(self._log.odom(node))
         clouds = self._clouds.get(nodes)
         poses = [(level_from_odom @ self._log.odom(each)).astype(np.float32) for each in nodes]
-        parts = [(pose[:3, :3] @ cloud.points.T + pose[:3, 3:]).T for cloud, pose in zip(clouds, poses, strict=True)]
-        points = np.ascontiguousarray(np.concatenate(parts))
-        ranges = np.concatenate([np.sqrt(np.einsum("ij,ij->i", cloud.points, cloud.points)) for cloud in clouds])
+        bounds = list(accumulate((len(cloud.points) for cloud in clouds), initial=0))
+        points, ranges = np.empty((bounds[-1], 3), np.float32), np.empty(bounds[-1], np.float32)
+        parts = [points[first:end] for first, end in pairwise(bounds)]
+        for cloud, pose, (first, end) in zip(clouds, poses, pairwise(bounds), strict=True):
+            place_points(cloud.points, pose, points[first:end], ranges[first:end])
 
         scale = float(np.median(ranges[:: SUBMAP.range_stride])) if len(ranges) else 1.0
         range_scale = self._log[node].range_scale
         spacing = min(max(scale / SUBMAP.spacings_per_range, SUBMAP.least_spacing), SUBMAP.most_spacing)
         kept = downsample(points, spacing, 0.0, SUBMAP.radius * range_scale)
         return Submap(
-            points=points.take(kept, axis=0),
-            intensity=np.concatenate([cloud.intensity for cloud in clouds])[kept],
-            ranges=ranges[kept],
+            points=take_points(points, kept),
+            intensity=np.concatenate([cloud.intensity for cloud in clouds]).take(kept),
+            ranges=ranges.take(kept),
             own_points=parts[0],
             level_from_lidar=level_from_lidar,
             scale=scale,
             sideways=_sideways(poses[1 if others else 0][:3, 3]),
             neighbours=[(pose[:3, 3], part) for pose, part in zip(poses[1:], parts[1:], strict=True)],
             range_scale=range_scale,
+            spacing=spacing,
         )
 
     def _level_from_lidar(self, node: int, newest: int) -> Array:
@@ -169,6 +180,6 @@ class Submaps:
 
 def _sideways(neighbour: Array) -> Array:
     """Returns the horizontal unit vector (3,) across the way to `neighbour` (3,), in metres in the level frame."""
-    across = np.cross(UP, neighbour)
-    length = np.linalg.norm(across)
-    return across / length if length > SUBMAP.least_baseline else np.array([0.0, 1.0, 0.0])
+    x, y, _ = neighbour.tolist()
+    length = math.hypot(x, y)
+    return np.array([-y, x, 0.0]) / length if length > SUBMAP.least_baseline else np.array([0.0, 1.0, 0.0])

@@ -23,6 +23,7 @@ class SubmapThresholds:
     aerial_cell: float = 0.23  # m per unit of range scale: half a degree, as far points lie apart
     most_cell: float = 2.0  # m: the voxel map has no level for more
     voxel_levels: int = 4  # levels: of the voxel map, for registration from coarse to fine
+    least_voxel_spacings: float = 1.6  # spacings: in smaller voxels, hardly one in 200 has the points for a plane
     voxel_capacity: int = 1 << 16  # voxels: the size of the voxel map's table
     ground_cell: float = 2.0  # m: of the horizontal grid whose lowest points count as ground
     ground_half_cells: int = 64  # cells: from that grid's centre to its edge; multiplied by the range scale
@@ -51,9 +52,6 @@ class CorrectionThresholds:
     lag: int = 16  # keyframes: the newest, whose loops are not used, so that replicas can search them side by side
     agreeing_loops: int = 4  # loops: as many as overrule the graph, so that false ones cannot breed enough for that
     window: int = 30  # keyframes: within which those lie
-    agreement_translation: float = 0.5  # m: within which two loops agree
-    agreement_drift: float = 0.02  # of the travel between two loops: added for the drift of odometry
-    agreement_rotation: float = 0.04  # rad: within which two loops agree
     trusted_travel: float = 120.0  # m: from the loops at both ends, beyond which the pose is a guess and not a prior
     kept_nodes: int = 128  # nodes: before an edition, whose loops still count, so that it interrupts no sequence
 
@@ -96,6 +94,7 @@ class DetectorServiceThresholds:
 
     queue_wait: float = 0.1  # s: for a keyframe, before the service checks whether to stop
     read_ahead: int = 64  # keyframes: read at once from a backlog, since each read is a round trip
+    clouds_ahead: int = 8  # clouds: the same; another replica may search the later ones, so not many
     niceness: int = 10  # a loop can wait; on a shared host, odometry cannot
 
 

@@ -55,7 +55,7 @@ def verify(
     """Returns the loop, or the first reason to refuse it. `others` are the aligner's runners-up, as old_from_new."""
     a_from_b = lidar_pose(old, new, alignment)
     limits = AcceptanceLimits.of(min_overlap, strict=candidate.expected is None)
-    quality = measure_quality(old, new, alignment)
+    quality = measure_quality(old, new, alignment, limits.most_conflicts)
     reason = (
         check_quality(quality, limits)
         or _check_degeneracy(alignment, candidate)
@@ -81,16 +81,23 @@ def lidar_pose(old: Submap, new: Submap, alignment: Alignment) -> Array:
     return invert(old.level_from_lidar) @ alignment.old_from_new @ new.level_from_lidar
 
 
-def measure_quality(old: Submap, new: Submap, alignment: Alignment) -> AlignmentQuality:
-    """Measures overlap, fitness and free-space conflicts: equations L2, L3 and L4 of docs/estimator.md."""
+def measure_quality(old: Submap, new: Submap, alignment: Alignment, harmless: float = 0.0) -> AlignmentQuality:
+    """Measures overlap, fitness and free-space conflicts: equations L2, L3 and L4 of docs/estimator.md.
+
+    A share of conflicts up to `harmless` is an upper bound, since it is costly to find those that traffic has caused.
+    """
     if min(len(old.upright), len(new.upright)) < VERIFICATION.least_upright:
         return AlignmentQuality(0.0, 0.0, 0.0)
-    new_in_old = transform(alignment.old_from_new, _sample(new.upright))
-    old_in_new = transform(invert(alignment.old_from_new), _sample(old.upright))
+    new_sample, old_sample = _sample(new.upright), _sample(old.upright)
+    new_in_old = transform(alignment.old_from_new, new_sample)
     overlap = float((old.voxels.counts(new_in_old, old.voxels.levels[1]) > 0).mean())
-    new_conflicts, new_judged = _count_conflicts(old, new, new_in_old, old.cell)
-    old_conflicts, old_judged = _count_conflicts(new, old, old_in_new, old.cell)
-    conflicts = (new_conflicts + old_conflicts) / (new_judged + old_judged + VERIFICATION.conflict_prior)
+    new_gone, new_judged = old.free_space.test(new_in_old, old.cell)
+    old_gone, old_judged = new.free_space.test(transform(invert(alignment.old_from_new), old_sample), old.cell)
+    gone, judged = new_gone.sum() + old_gone.sum(), new_judged.sum() + old_judged.sum() + VERIFICATION.conflict_prior
+    transient = 0
+    if gone > harmless * judged:  # the trails of traffic, which their own submap saw through, say nothing of the place
+        transient = new.is_transient(new_sample[new_gone]).sum() + old.is_transient(old_sample[old_gone]).sum()
+    conflicts = float((gone - transient) / (judged - transient))
     return AlignmentQuality(overlap, alignment.fitness.worst_fit, conflicts)
 
 
@@ -176,17 +183,6 @@ def _is_confirmed(a_from_b: Array, expected: ExpectedPose | None) -> bool:
         return False
     metres, radians = separation(a_from_b, expected.a_from_b)
     return metres < VERIFICATION.confirmed_translation and radians < VERIFICATION.confirmed_rotation
-
-
-def _count_conflicts(viewer: Submap, owner: Submap, points: Array, margin: float) -> tuple[int, int]:
-    """Returns how many of `owner`'s sampled points `viewer` saw through, and how many it could judge.
-
-    `points` (N, 3) are that sample in metres in `viewer`'s level frame. The trails that traffic leaves in a submap say
-    nothing about the place, so points that `owner` itself saw through do not count.
-    """
-    seen_through, judged = viewer.free_space.test(points, margin)
-    transient = int(owner.is_transient(_sample(owner.upright)[seen_through]).sum())
-    return int(seen_through.sum()) - transient, int(judged.sum()) - transient
 
 
 def _sample(points: Array) -> Array:

@@ -7,6 +7,7 @@ from loopline_loops.alignment.coarse import align_coarsely
 from loopline_loops.alignment.correspondences import Correspondences
 from loopline_loops.alignment.fine import align_by_intensity, align_finely
 from loopline_loops.alignment.pdsm import match_by_votes, match_by_walls
+from loopline_loops.kernels.clouds import place_points
 from loopline_loops.recognition.choice import make_recogniser
 from loopline_loops.submaps import Submap
 from loopline_loops.verification import measure_quality
@@ -23,6 +24,7 @@ def warm_up(settings: LoopSettings | None = None) -> None:
     corridor = Submap.of_cloud(points, rng.random(len(points), np.float32))
     pairs = Correspondences(points, points)
     with compiling():
+        place_points(corridor.points, np.eye(4, dtype=np.float32), corridor.points.copy(), corridor.ranges.copy())
         recogniser = make_recogniser(settings)
         image = recogniser.describe(corridor)[0]
         recogniser.distance(image, image)

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from loopline_loops.kernels.clouds import place_points, take_points
 from loopline_loops.kernels.consensus import slide_along_wall, stab_intervals, vote_at_yaw
 from loopline_loops.kernels.keypoints import describe_keypoints, nearest_rows
 from loopline_loops.kernels.polar import column_distances, polar_maxima
@@ -12,6 +13,18 @@ from loopline_loops.recognition.prefix_index import PrefixIndex
 from loopline_shared.geometry.se3 import UP, make_pose, rotation_exp, transform
 
 seeds = st.integers(0, 10**6)
+
+
+@given(seeds, st.integers(0, 70))
+def test_placing_and_taking_points(seed, count):
+    rng = np.random.default_rng(seed)
+    points, chosen = rng.uniform(-50, 50, (count, 3)).astype(np.float32), rng.permutation(count)[: count // 2]
+    pose = make_pose(rotation_exp(rng.normal(size=3)), rng.normal(size=3)).astype(np.float32)
+    placed, ranges = np.empty_like(points), np.empty(count, np.float32)
+    place_points(points, pose, placed, ranges)
+    assert np.allclose(placed, transform(pose, points), atol=1e-4)
+    assert np.allclose(ranges, np.linalg.norm(points, axis=1))
+    assert np.array_equal(take_points(points, chosen), points[chosen])
 
 
 def test_polar_maxima():
@@ -82,3 +95,4 @@ def test_the_index_is_exact_over_any_prefix(seed, first):
         index.append(vector)
     distances = np.linalg.norm(vectors[:first] - vectors[-1], axis=1)
     assert index.nearest(vectors[-1], 5, first, 0.9) == [at for at in distances.argsort()[:5] if distances[at] < 0.9]
+    assert index.nearest_to_each(vectors[:3], 5, first) == [index.nearest(each, 5, first) for each in vectors[:3]]

@@ -111,6 +111,7 @@ def test_a_search_reads_no_more_of_a_large_map_and_depends_on_no_earlier_search(
         busy = way.replica()
         found = [way.matches(busy, node) for node in range(size, size + 15)]
         way.reads = 0
+        busy.forget_removed()  # empties its cache of descriptors, so that each one used is counted
         assert way.matches(busy, size + 14) == found[-1] != []
         reads.append(way.reads)
         assert way.matches(way.replica(known=size + 15), size + 14) == found[-1]

@@ -2,6 +2,7 @@
 
 import asyncio
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -57,6 +58,15 @@ def test_consumers_share_the_work_and_claim_a_dead_ones(redis_url, monkeypatch):
     wait_for(lambda: work_a_little() == 10)
     assert [search.node for search in store.map("default").searches(range(10))] == list(range(10))
     assert store.redis.xlen(store.map("default").key("work")) == 0
+
+
+def test_jobs_gather_only_once_the_queue_is_drained(redis_url, monkeypatch):
+    store, pauses = Store(redis_url), []
+    monkeypatch.setattr(work, "time", SimpleNamespace(monotonic=lambda: 0.0, sleep=pauses.append))
+    upload(store, *map(keyframe, range(work.WORK_QUEUE.batch + 1)))
+    queue = WorkQueue(store, "alone")
+    assert [len(queue.take(0.01)) for _ in range(3)] == [work.WORK_QUEUE.batch, 1, 0]
+    assert pauses == [0, 0, 0.01]
 
 
 def test_a_view_places_new_keyframes_by_the_correction(redis_url):

@@ -6,11 +6,30 @@ import numpy as np
 
 from loopline_loops.kernels.thresholds import KERNELS
 from loopline_shared.arrays import Array
-from loopline_shared.kernels.jit import kernel
+from loopline_shared.kernels.eigen import Triple
+from loopline_shared.kernels.jit import kernel, leaf
 
 _RINGS = KERNELS.spin_rings
 _LAYERS = KERNELS.spin_layers
 LENGTH = _RINGS * _LAYERS + 2
+
+
+@leaf
+def _spin_bins(xs: Array, ys: Array, zs: Array, centre: Triple, radius: float, bins: Array) -> int:
+    """Begins `bins` with the bin of each point that falls into the spin image, and returns how many do."""
+    rings_per_metre, layers_per_metre = np.float32(_RINGS / radius), np.float32(_LAYERS / radius)
+    for index in range(len(xs)):  # without a branch, so that it vectorizes
+        dx, dy = xs[index] - centre[0], ys[index] - centre[1]
+        ring = math.sqrt(dx * dx + dy * dy) * rings_per_metre
+        layer = (zs[index] - centre[2]) * layers_per_metre + np.float32(_LAYERS / 2)
+        is_inside = (ring < _RINGS) & (layer >= 0) & (layer < _LAYERS)
+        bins[index] = np.int32(ring) * _LAYERS + np.int32(layer) if is_inside else -1
+    count = 0
+    for index in range(len(xs)):
+        found = bins[index]
+        bins[np.uint64(count)] = found
+        count += found >= 0
+    return count
 
 
 @kernel
@@ -21,16 +40,14 @@ def describe_keypoints(keypoints: Array, cloud: Array, radius: float) -> Array:
     sorted by x.
     """
     descriptors = np.zeros((len(keypoints), LENGTH), np.float32)
-    xs = cloud[:, 0].copy()
+    xs, ys, zs = cloud[:, 0].copy(), cloud[:, 1].copy(), cloud[:, 2].copy()
+    bins = np.empty(len(cloud), np.int32)
     for index in range(len(keypoints)):
         x, y, z = keypoints[index, 0], keypoints[index, 1], keypoints[index, 2]
-        total = 0
-        for other in range(np.searchsorted(xs, x - radius), np.searchsorted(xs, x + radius)):
-            squared = (cloud[other, 0] - x) ** 2 + (cloud[other, 1] - y) ** 2
-            layer = math.floor((cloud[other, 2] - z) / radius * _LAYERS + _LAYERS / 2)
-            if squared < radius**2 and 0 <= layer < _LAYERS:
-                descriptors[index, min(int(math.sqrt(squared) / radius * _RINGS), _RINGS - 1) * _LAYERS + layer] += 1
-                total += 1
+        first, end = np.searchsorted(xs, x - radius), np.searchsorted(xs, x + radius)
+        total = _spin_bins(xs[first:end], ys[first:end], zs[first:end], (x, y, z), radius, bins)
+        for each in bins[:total]:
+            descriptors[index, each] += 1
         for column in range(LENGTH):  # roots of shares, so that the point density matters little
             descriptors[index, column] = math.sqrt(descriptors[index, column] / max(total, 1))
         descriptors[index, LENGTH - 1] = z / radius * KERNELS.height_weight

@@ -1,15 +1,30 @@
 """Builds polar grids around a viewpoint, and compares them at every yaw."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from loopline_shared.arrays import Array
-from loopline_shared.kernels.jit import kernel
+from loopline_shared.kernels.jit import kernel, leaf
+from loopline_shared.kernels.voxels import xyz
 
 # The shape of a stored scan context.
 RINGS = 20
 SECTORS = 60
+
+_QUADRANT = SECTORS // 4
+_EDGE_SLOPES = tuple(np.float32(math.tan(edge * 2 * math.pi / SECTORS)) for edge in range(1, _QUADRANT))
+
+
+@leaf
+def _sector(x: Any, y: Any) -> int:
+    """Returns a direction's sector, counted from -x towards -y. Unlike an arctangent, comparisons vectorize."""
+    steeper = 0
+    for edge in range(_QUADRANT - 1):
+        steeper += abs(y) > abs(x) * _EDGE_SLOPES[edge]
+    in_half = steeper if (x < 0) == (y < 0) else 2 * _QUADRANT - 1 - steeper
+    return in_half if y < 0 else in_half + 2 * _QUADRANT
 
 
 @kernel
@@ -18,14 +33,17 @@ def polar_maxima(points: Array, values: Array, x: float, y: float, radius: float
 
     `points` (N, 3), `x`, `y` and `radius` are in metres in a level frame.
     """
-    grid = np.zeros((RINGS, SECTORS), np.float32)
+    flat, bins = points.reshape(-1), np.empty(len(points), np.uint16)
+    rings_per_metre = np.float32(RINGS / radius)
     for index in range(len(points)):
-        dx, dy = points[index, 0] - x, points[index, 1] - y
-        ring = int(math.sqrt(dx * dx + dy * dy) * RINGS / radius)
-        if ring < RINGS:
-            sector = int((math.atan2(dy, dx) + math.pi) * SECTORS / (2 * math.pi)) % SECTORS
-            grid[ring, sector] = max(grid[ring, sector], values[index])
-    return grid
+        point = xyz(flat, index)
+        dx, dy = point[0] - np.float32(x), point[1] - np.float32(y)
+        rings = math.sqrt(dx * dx + dy * dy) * rings_per_metre
+        bins[index] = np.int32(rings if rings < RINGS else np.float32(RINGS)) * SECTORS + _sector(dx, dy)
+    grid = np.zeros((RINGS + 1) * SECTORS, np.float32)  # the last ring takes all that lies beyond
+    for index in range(len(points)):
+        grid[bins[index]] = max(grid[bins[index]], values[index])
+    return grid.reshape(-1, SECTORS)[:RINGS]
 
 
 @kernel

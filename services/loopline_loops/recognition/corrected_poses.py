@@ -15,8 +15,9 @@ from scipy.spatial import cKDTree
 from loopline_loops.recognition.odometry_prior import AXIS_WEIGHTS
 from loopline_loops.thresholds import CORRECTION
 from loopline_shared.arrays import Array
-from loopline_shared.geometry.se3 import invert, separation, transform
+from loopline_shared.geometry.se3 import invert, transform
 from loopline_shared.messages import Loop, LoopSearch
+from loopline_shared.relocalization.drift import matches_agree
 from loopline_shared.store.keyframe_log import KeyframeLog
 
 
@@ -94,7 +95,7 @@ class CorrectedPoses:
         """Returns the run's newest loop that enough others agree with, leaving out those of its newest keyframes."""
         run_id, run = self._log.run_id(node), self._log.run_of(node)
         end = run[max(self._log.rank(node) - CORRECTION.lag + 1, 0)]
-        self._read(run_id, end)
+        self._read(run_id, end, node)
         loops = self._loops[run_id][: bisect_left(self._loops[run_id], end, key=lambda loop: loop.node_b)][::-1]
         return next((loop for at, loop in enumerate(loops) if self._is_confirmed(loop, loops[at:])), None)
 
@@ -109,11 +110,17 @@ class CorrectedPoses:
                     return True
         return False
 
-    def _read(self, run_id: str, end: int) -> None:
-        """Reads the run's searches below the node `end`. The edition has taken in all but the last before it."""
+    def _read(self, run_id: str, end: int, ahead: int) -> None:
+        """Reads the run's searches below the node `end`. The edition has taken in all but the last before it.
+
+        The same round trip takes those below `ahead` that are finished, for the next keyframes.
+        """
         run, first = self._log.runs[run_id], self._read_to.get(run_id, self._covered - CORRECTION.kept_nodes)
-        unread = run[bisect_left(run, first) : bisect_left(run, end)]
+        start = bisect_left(run, first)
+        unread = run[start : bisect_left(run, ahead)] if start < bisect_left(run, end) else []
         for node, search in zip(unread, self._records.searches(unread), strict=True):
+            if search is None and node >= end:
+                break
             if search is None and node >= self._covered:
                 raise NotReady
             found = (*search.loops, *search.beyond_drift) if search else ()
@@ -124,12 +131,8 @@ class CorrectedPoses:
         if self.frame_of(earlier.node_a) != self.frame_of(later.node_a):
             return False
         log = self._log
-        metres, radians = separation(
-            *(self._frame_from_odom(each) @ log.odom(later.node_b) for each in (earlier, later))
-        )
-        travel = log.travel(later.node_b) - log.travel(earlier.node_b)
-        most_metres = CORRECTION.agreement_translation + CORRECTION.agreement_drift * travel
-        return metres < most_metres and radians < CORRECTION.agreement_rotation
+        predicted, matched = (self._frame_from_odom(each) @ log.odom(later.node_b) for each in (earlier, later))
+        return matches_agree(predicted, matched, log.travel(later.node_b) - log.travel(earlier.node_b))
 
     def _frame_from_odom(self, loop: Loop) -> Array:
         """Returns the correction (4, 4) that a loop implies for its new end's run."""

@@ -16,6 +16,7 @@ from loopline_loops.recognition.thresholds import PLACE_SEARCH, SEQUENCE
 from loopline_loops.submaps import Submap, Submaps
 from loopline_shared.arrays import Array
 from loopline_shared.messages import Descriptor, LoopSearch
+from loopline_shared.store.cloud_cache import NodeCache
 from loopline_shared.store.keyframe_log import KeyframeLog
 
 
@@ -72,9 +73,11 @@ class PlaceSearch:
         self._index = PrefixIndex(PLACE_SEARCH.index_slack)
         self._indexed: list[int] = []  # the node of each of its keys
         self._indexed_to = 0
+        self._recent = NodeCache(self._read, PLACE_SEARCH.kept_descriptors)
 
     def forget_removed(self) -> None:
         """Takes the keyframes that have left the log out of the index."""
+        self._recent.clear()
         is_kept = np.isin(self._indexed, self._log.nodes)
         self._index.keep(is_kept)
         self._indexed = np.compress(is_kept, self._indexed).tolist()
@@ -85,6 +88,7 @@ class PlaceSearch:
         descriptor = Descriptor(**self._log[node].ids, node=node, values=values, revision=revision)
         if not self._log[node].is_guest:
             self._cache.put_descriptor(descriptor)
+            self._recent.put(node, descriptor.values)
         return descriptor.values
 
     def best_matches(
@@ -162,12 +166,15 @@ class PlaceSearch:
     ) -> list[tuple[int, int]]:
         """Returns pairs of an old node and a viewpoint whose keys are near."""
         self._index_up_to(before)
-        proposals, count = [], bisect.bisect_left(self._indexed, before)
-        for viewpoint, image in enumerate(descriptor):
-            nearest = self._index.nearest(self.recogniser.key(image), most + spare, count)
-            allowed = [self._indexed[position] for position in nearest if is_allowed(self._indexed[position])]
-            proposals += [(old, viewpoint) for old in allowed[:most]]
-        return proposals
+        keys = np.array([self.recogniser.key(image) for image in descriptor])
+        nearest = self._index.nearest_to_each(keys, most + spare, bisect.bisect_left(self._indexed, before))
+        olds = [[self._indexed[position] for position in positions] for positions in nearest]
+        allowed = set(filter(is_allowed, set().union(*olds)))  # the viewpoints mostly propose the same
+        return [
+            (old, viewpoint)
+            for viewpoint, nodes in enumerate(olds)
+            for old in [each for each in nodes if each in allowed][:most]
+        ]
 
     def _distinct(self, matches: list[PlaceMatch]) -> list[PlaceMatch]:
         """Returns the first few of the sorted matches that are from different visits."""
@@ -211,12 +218,16 @@ class PlaceSearch:
             self._indexed_to = batch[-1] + 1
 
     def _fetch(self, nodes: set[int]) -> dict[int, Array]:
-        """Returns descriptors by node, and computes those that are not written yet or are of another revision."""
+        """Returns descriptors by node."""
         ordered = sorted(nodes)
-        return {
-            node: found.values if found and found.revision == self.recogniser.revision else self._renew(node, found)
-            for node, found in zip(ordered, self._cache.descriptors(ordered), strict=True)
-        }
+        return dict(zip(ordered, self._recent.get(ordered), strict=True))
+
+    def _read(self, nodes: Sequence[int]) -> list[Array]:
+        """Reads descriptors, and computes those that are not written yet or are of another revision."""
+        return [
+            found.values if found and found.revision == self.recogniser.revision else self._renew(node, found)
+            for node, found in zip(nodes, self._cache.descriptors(nodes), strict=True)
+        ]
 
     def _renew(self, node: int, outdated: Descriptor | None) -> Array:
         """Computes a descriptor. That of a keyframe which was set aside stays blank, as its cloud would fail again."""

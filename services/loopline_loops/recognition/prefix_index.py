@@ -35,18 +35,23 @@ class PrefixIndex:
 
     def nearest(self, vector: Array, count: int, first: int, radius: float = np.inf) -> list[int]:
         """Returns the positions of up to `count` of the `first` vectors within `radius` of `vector`, nearest first."""
+        return self.nearest_to_each(vector[None], count, first, radius)[0]
+
+    def nearest_to_each(self, vectors: Array, count: int, first: int, radius: float = np.inf) -> list[list[int]]:
+        """Does the same for each of `vectors` (Q, K), in far less time than one by one."""
         if not self._vectors or first <= 0:
-            return []
-        tail = np.arange(first - first % PLACE_SEARCH.smallest_tree, first)
-        distances = [np.linalg.norm(self._vectors.values[tail] - vector, axis=1)]
-        positions = [tail]
-        for start, tree in self._cover(first - len(tail), self._vectors.values):
-            tree_distances, tree_positions = tree.query(vector, count, eps=self._slack, distance_upper_bound=radius)
-            distances.append(np.atleast_1d(tree_distances))
-            positions.append(np.atleast_1d(tree_positions) + start)
-        distance, position = np.concatenate(distances), np.concatenate(positions)
-        order = np.lexsort((position, distance))[:count]
-        return position[order[distance[order] < radius]].tolist()
+            return [[] for _ in vectors]
+        in_trees = first - first % PLACE_SEARCH.smallest_tree
+        gaps = self._vectors.values[in_trees:first] - vectors[:, None]
+        distances = [np.sqrt(np.einsum("qnk,qnk->qn", gaps, gaps))]
+        positions = [np.tile(np.arange(in_trees, first), (len(vectors), 1))]
+        for start, tree in self._cover(in_trees, self._vectors.values):
+            tree_distances, tree_positions = tree.query(vectors, count, eps=self._slack, distance_upper_bound=radius)
+            distances.append(tree_distances.reshape(len(vectors), count))
+            positions.append(tree_positions.reshape(len(vectors), count) + start)
+        distance, position = np.concatenate(distances, axis=1), np.concatenate(positions, axis=1)
+        rows = zip(distance, position, np.lexsort((position, distance))[:, :count], strict=True)
+        return [places[order[lengths[order] < radius]].tolist() for lengths, places, order in rows]
 
     def _cover(self, count: int, vectors: Array) -> Iterator[tuple[int, cKDTree]]:
         """Yields a start and a tree for each binary digit of `count`, so a vector enters only log n trees."""

@@ -4,6 +4,7 @@ import bisect
 
 import numpy as np
 
+from loopline_loops.kernels.clouds import take_points
 from loopline_loops.kernels.polar import RINGS, column_distances, polar_maxima
 from loopline_loops.recognition.thresholds import SCAN_CONTEXT
 from loopline_loops.submaps import ANY_RANGE, Submap
@@ -36,7 +37,7 @@ class HeightIntensityContext:
         return _images(submap, points, np.maximum(metres * SCAN_CONTEXT.weighted_bytes_per_metre, 1))
 
     def key(self, image: Array) -> Array:
-        return np.sqrt(image.astype(np.float32)).mean(axis=1)
+        return np.sqrt(image, dtype=np.float32).sum(axis=1) / image.shape[1]
 
     def distance(self, old: Array, new: Array) -> float:
         return float(column_distances(old, new).min())
@@ -75,8 +76,9 @@ def pose_by_context(old: Submap, new: Submap) -> Array:
 def _downsampled(submap: Submap) -> tuple[Array, Array, Array]:
     """Returns points (N, 3) in the level frame, heights (N,) in metres above the floor, and their indices (N,)."""
     kept = downsample(submap.points, SCAN_CONTEXT.spacing * submap.cell, 0.0, ANY_RANGE)
-    points = submap.points.take(kept, axis=0)
-    near_heights = points[np.abs(points[:, :2]).max(axis=1) < SCAN_CONTEXT.floor_radius * _zoom(submap), 2]
+    points = take_points(submap.points, kept)
+    x, y, _ = np.abs(points).T
+    near_heights = points[:, 2].compress(np.maximum(x, y) < SCAN_CONTEXT.floor_radius * _zoom(submap))
     rank = len(near_heights) // SCAN_CONTEXT.floor_rank_divisor
     floor = np.partition(near_heights, rank)[rank] if len(near_heights) else np.float32(0)
     heights = np.maximum(points[:, 2] - floor, 0) + np.float32(SCAN_CONTEXT.floor_value)
@@ -97,5 +99,6 @@ def _viewpoints(submap: Submap) -> Array:
 def _images(submap: Submap, points: Array, values: Array) -> Array:
     """Returns bytes (V, rings, sectors): each bin's greatest of the `values` (N,) at level-frame `points` (N, 3)."""
     radius = SCAN_CONTEXT.open_radius * _zoom(submap) if submap.is_open else SCAN_CONTEXT.indoor_radius
-    images = [polar_maxima(points, values.astype(np.float32), x, y, radius) for x, y, _ in _viewpoints(submap)]
+    values = values.astype(np.float32, copy=False)
+    images = [polar_maxima(points, values, x, y, radius) for x, y, _ in _viewpoints(submap).tolist()]
     return np.minimum(np.rint(images), 255).astype(np.uint8)

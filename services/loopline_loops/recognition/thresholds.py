@@ -13,6 +13,7 @@ class PlaceSearchThresholds:
     index_slack: float = 1.5  # share: a proposed key may be this much farther than the nearest, which is far faster
     smallest_tree: int = 128  # vectors: fewer are searched without a tree
     index_batch: int = 500  # descriptors: bounds the memory of one read
+    kept_descriptors: int = 1000  # descriptors: of 6 kB each, the last used, which then need no round trip
     proposals: int = 8  # keyframes: from the index, for each viewpoint
     finalists: int = 3  # places: the best is aligned, and the others are its rivals
     same_visit: float = 5.0  # m: of travel, within which two matches are one place

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from loopline_shared.arrays import Array
-from loopline_shared.geometry.se3 import invert, rotation_log
+from loopline_shared.geometry.se3 import invert, rotation_log, separation
 from loopline_shared.relocalization.thresholds import DRIFT
 
 
@@ -40,6 +40,12 @@ def widest_drift(covariance: Array, metres: float, up: Array) -> Array:
 def farthest_drift(metres: float) -> float:
     """Returns the metres by which systematic drift can move the worst odometry over a path of this length."""
     return DRIFT.gate * DRIFT.horizontal_share * _most_scale(metres) * metres
+
+
+def matches_agree(predicted: Array, matched: Array, travel: float) -> bool:
+    """Tells whether a match's pose (4, 4) is that `predicted` by an earlier one and `travel` metres of odometry."""
+    metres, radians = separation(predicted, matched)
+    return metres < DRIFT.agreement_translation + DRIFT.agreement_share * travel and radians < DRIFT.agreement_rotation
 
 
 def _most_scale(metres: float) -> float:

@@ -24,6 +24,9 @@ class DriftThresholds:
         1500.0,
     )  # metres from which that is believed: over a storey's lap
     gate: float = 5.0  # Mahalanobis distance of a six-dimensional error: drift does not explain a larger one
+    agreement_translation: float = 0.5  # metres: within which two matches of one run agree
+    agreement_share: float = 0.02  # of the travel between two matches: added for the drift of odometry
+    agreement_rotation: float = 0.04  # radians: within which two matches agree
 
 
 @dataclass(frozen=True)

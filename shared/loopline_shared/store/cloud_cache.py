@@ -24,14 +24,18 @@ class NodeCache(Generic[T]):
         self._most = most
         self._values: OrderedDict[int, T] = OrderedDict()
 
+    def __contains__(self, node: int) -> bool:
+        return node in self._values
+
     def get(self, nodes: Sequence[int]) -> list[T]:
-        if missing := [node for node in nodes if node not in self._values]:
-            self._values.update(zip(missing, self._fetch(missing), strict=True))
+        found = {node: self._values[node] for node in nodes if node in self._values}  # a fetch may put, and evict them
+        if missing := [node for node in nodes if node not in found]:
+            found.update(zip(missing, self._fetch(missing), strict=True))
         for node in nodes:
+            self._values[node] = found[node]
             self._values.move_to_end(node)
-        found = [self._values[node] for node in nodes]
         self._trim()
-        return found
+        return [found[node] for node in nodes]
 
     def put(self, node: int, value: T) -> None:
         self._values[node] = value

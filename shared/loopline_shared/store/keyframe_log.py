@@ -20,6 +20,8 @@ from loopline_shared.store.thresholds import NODE_CACHE, REDIS
 _INTEGERS = ("node", "run", "index", "first_stamp", "stamp", "scans", "up_epoch")
 _SHAPES = {"travel": (), "reach": (), "odom_from_lidar": (4, 4), "summed_covariance": (21,), "corrected": (4, 4)}
 _TRIANGLE = np.triu_indices(6)
+_PLACE_IN_TRIANGLE = np.zeros((6, 6), int)  # of each entry of a symmetric matrix
+_PLACE_IN_TRIANGLE[_TRIANGLE] = _PLACE_IN_TRIANGLE.T[_TRIANGLE] = np.arange(21)
 
 
 class KeyframeGone(LookupError):
@@ -115,10 +117,9 @@ class KeyframeLog:
 
     def motion_covariance(self, a: int, b: int) -> Array:
         """Returns odometry's covariance (6, 6) from a node to a later one of its run, in the later one's frame."""
-        upper = np.zeros((6, 6))
-        upper[_TRIANGLE] = self._value("summed_covariance", b) - self._value("summed_covariance", a)
+        upper = self._value("summed_covariance", b) - self._value("summed_covariance", a)
         to_b = adjoint(invert(self.odom(b)))
-        return to_b @ (upper + np.triu(upper, 1).T) @ to_b.T
+        return to_b @ upper[_PLACE_IN_TRIANGLE] @ to_b.T
 
     def run_of(self, node: int) -> list[int]:
         """Returns all the nodes that remain of this node's run."""

@@ -78,6 +78,7 @@ class WorkQueueThresholds:
     most_attempts: int = 4  # deliveries: then the keyframe itself is taken to be what kills detectors
     pending_examined: int = 100  # jobs: bounds one search for abandoned ones
     rescan_interval: float = 1.0  # seconds between searches for new maps and abandoned jobs
+    gathering: float = 0.1  # seconds between reads of a drained queue, so that a fast replay's jobs share round trips
     deferred_pause: float = 0.02  # seconds before a job that waits for others is tried again
 
 

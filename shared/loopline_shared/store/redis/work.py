@@ -26,6 +26,7 @@ class WorkQueue:
         self._generations: dict[str, str] = {}  # by map, as of the last rescan
         self._deferred: list[Job] = []
         self._next_rescan = 0.0
+        self._next_read = 0.0
 
     @property
     def map_names(self) -> list[str]:
@@ -60,8 +61,12 @@ class WorkQueue:
         timeout = WORK_QUEUE.deferred_pause if waiting else timeout
         answer = None
         if streams:
+            if not waiting:
+                time.sleep(min(max(self._next_read - time.monotonic(), 0), timeout))
             block = round(timeout * 1000)
             answer = self._store.redis.xreadgroup(DETECTORS, self._consumer, streams, WORK_QUEUE.batch, block)
+            if answer and all(len(entries) < WORK_QUEUE.batch for _, entries in answer):
+                self._next_read = time.monotonic() + WORK_QUEUE.gathering
         else:
             time.sleep(timeout)
         jobs, self._deferred = sorted(self._deferred, key=lambda job: job.node), []
