@@ -57,7 +57,7 @@ class SolverThresholds:
 class RefinementThresholds:
     """Holds the limits and weights of the plane bundle adjustment."""
 
-    fetch_batch: int = 32  # clouds: bounds the memory of one read
+    fetch_batch: int = 200  # clouds: bounds the memory of one read
     fitting_batch: int = 512  # cells: fitted at once, so that their points stay in the cache
     eliminating_batch: int = 128  # planes: eliminated at once; more are seen by more keyframes, fewer cost more calls
     points_per_keyframe: int = 2000  # points: bounds the cost
