@@ -19,14 +19,16 @@ app = typer.Typer(
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
+    rich_markup_mode=None,  # typer's rich help shows each flag as taking a <bool>
 )
 
 _INPUT_HELP = (
     "A bag, a pcap, a dataset or a folder of scans; or velodyne://, ouster://, livox:// or ros2:// for a sensor."
 )
 _FORMAT_HELP = "pcd, ply, laz, las, mesh, nav2, storeys, tum, kitti, csv or geojson; with --dense also copc or e57."
-ConfigFile = Annotated[Path | None, typer.Option("--config", help="A YAML file of settings.")]
-_PRESET_HELP = "A paper's method: iekf-hisc, feature-groups, hybrid-primitives, intensity or degraded-scenes."
+ConfigFile = Annotated[Path | None, typer.Option("--config", metavar="FILE", help="A YAML file of settings.")]
+# After \b, lines are kept as they are, so that no name breaks at its hyphen.
+_PRESET_HELP = "\b\nA paper's method: iekf-hisc, feature-groups,\nhybrid-primitives, intensity or degraded-scenes."
 Preset = Annotated[str | None, typer.Option(metavar="NAME", help=_PRESET_HELP)]
 Assignments = Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="One setting; may repeat.")]
 NoImu = Annotated[bool, typer.Option("--no-imu", help="Use the LiDAR alone.")]
@@ -42,7 +44,7 @@ EarlierMap = Annotated[
 ]
 Localize = Annotated[bool, typer.Option("--localize", help="Only find the poses in that map.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace an earlier result in that folder.")]
-Port = Annotated[int | None, typer.Option(help="The HTTP port; 0 picks a free one.", show_default="8080")]
+Port = Annotated[int | None, typer.Option(metavar="N", help="The HTTP port, 8080 unless given; 0 picks a free one.")]
 
 
 class Service(StrEnum):
@@ -117,9 +119,14 @@ def run(
 
 @app.command()
 def up(
-    source: Annotated[str | None, typer.Argument(metavar="[INPUT]", help=_INPUT_HELP)] = None,
+    source: Annotated[
+        str | None,
+        typer.Argument(metavar="INPUT", help=f"{_INPUT_HELP} Without one, a Sender or a robot gives the input."),
+    ] = None,
     port: Port = None,
-    folder: Annotated[Path | None, typer.Option("--dir", help="Keep the result here, or resume the one there.")] = None,
+    folder: Annotated[
+        Path | None, typer.Option("--dir", metavar="DIR", help="Keep the result here, or resume the one there.")
+    ] = None,
     config: ConfigFile = None,
     preset: Preset = None,
     assignments: Assignments = None,
@@ -134,7 +141,7 @@ def up(
     record: Annotated[bool, typer.Option("--record", help="Record the live input in --dir, for a dense map.")] = False,
     record_to: Annotated[Path | None, typer.Option(metavar="DIR", help="Record it in this folder instead.")] = None,
 ) -> None:
-    """Run all services and the gateway on this host, until stopped. A recording replays in real time."""
+    """Run all services on this host, until stopped. A recording replays in real time."""
     from loopline.commands.up import recording_folder, run_until_stopped
     from loopline.launch.mapping import Folders
 
@@ -156,7 +163,7 @@ def serve(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A result f
 
 @app.command()
 def service(
-    name: Annotated[Service, typer.Argument(metavar="NAME", help=", ".join(Service))],
+    name: Annotated[Service, typer.Argument(metavar="NAME", help="The service to run.")],
     config: ConfigFile = None,
     preset: Preset = None,
     assignments: Assignments = None,
@@ -181,7 +188,7 @@ def doctor(
     assignments: Assignments = None,
     wheels: WheelTable = None,
 ) -> None:
-    """Look at the start of an input: sensors, rates, gaps, units, clocks and transforms, and a few seconds tracked."""
+    """Check an input. Lists its sensors, rates, gaps, units, clocks and transforms, and tracks a few seconds."""
     from loopline.commands.doctor import examine
 
     examine(_settings(config, None, assignments, source=source, wheels=wheels))
@@ -189,7 +196,9 @@ def doctor(
 
 @app.command()
 def demo(
-    output: Annotated[Path, typer.Option("--output", "-o", metavar="DIR")] = Path("loopline-demo"),
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="The result folder.")] = Path(
+        "loopline-demo"
+    ),
     port: Port = None,
     force: Force = False,
 ) -> None:
@@ -202,8 +211,8 @@ def demo(
 @app.command()
 def simulate(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Gets recording.bag and truth.tum.")],
-    seed: Annotated[int, typer.Option(min=0, help="Each seed is another world.")] = 1,
-    seconds: Annotated[float | None, typer.Option(min=0.2, help="Stop early.", show_default="the whole drive")] = None,
+    seed: Annotated[int, typer.Option(min=0, metavar="N", help="Each seed is another world.")] = 1,
+    seconds: Annotated[float | None, typer.Option(min=0.2, metavar="S", help="Stop after this many seconds.")] = None,
 ) -> None:
     """Write a simulated drive round a block, with its truth."""
     from loopline.commands.demo import simulate_drive
@@ -215,15 +224,11 @@ def simulate(
 def export(
     result: Annotated[Path, typer.Argument(metavar="DIR", help="A result folder.")],
     output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="Its ending names the format.")],
-    form: Annotated[
-        str | None,
-        typer.Option(
-            "--format",
-            help=_FORMAT_HELP,
-        ),
+    form: Annotated[str | None, typer.Option("--format", metavar="NAME", help=_FORMAT_HELP)] = None,
+    resolution: Annotated[
+        float | None, typer.Option(min=0.01, max=100, metavar="METRES", help="The spacing of points or cells.")
     ] = None,
-    resolution: Annotated[float | None, typer.Option(min=0.01, max=100, help="Metres.")] = None,
-    robot: Annotated[str | None, typer.Option(help="Only this robot's trajectory.")] = None,
+    robot: Annotated[str | None, typer.Option(metavar="NAME", help="Only this robot's trajectory.")] = None,
     storey: Annotated[
         str | None, typer.Option(metavar="N|all", help="Of a Nav2 map, from 0 up. Unless given, where the map began.")
     ] = None,
@@ -240,7 +245,7 @@ def export(
     ] = False,
     no_refine: Annotated[bool, typer.Option("--no-refine", help="With --dense: keep the result's poses.")] = False,
 ) -> None:
-    """Write a result's cloud, dense map, mesh, Nav2 occupancy map or trajectory."""
+    """Write a result's cloud, dense map, mesh, Nav2 map or trajectory."""
     if dense and (robot or storey or assignments):
         raise InputError("--robot, --storey and --set are not for a dense map")
     if not dense and (recording or raw or no_refine):
@@ -257,12 +262,15 @@ def export(
 
 @app.command("eval")
 def evaluate(
-    reference: Annotated[Path, typer.Argument(help="The truth, as a TUM or KITTI file.")],
-    estimate: Annotated[Path, typer.Argument(help="A TUM or KITTI file, or a result folder.")],
+    reference: Annotated[Path, typer.Argument(metavar="REFERENCE", help="The truth, as a TUM or KITTI file.")],
+    estimate: Annotated[Path, typer.Argument(metavar="ESTIMATE", help="A TUM or KITTI file, or a result folder.")],
     calib: Annotated[
-        Path | None, typer.Option(help="KITTI's calib.txt: the truth is the camera's, the estimate the LiDAR's.")
+        Path | None,
+        typer.Option(metavar="FILE", help="KITTI's calib.txt: the truth is the camera's, the estimate the LiDAR's."),
     ] = None,
-    times: Annotated[Path | None, typer.Option(help="The times of a KITTI file, to pair it with a TUM one.")] = None,
+    times: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The times of a KITTI file, to pair it with a TUM one.")
+    ] = None,
     align: Annotated[bool, typer.Option(help="Fit the estimate rigidly to the truth first.")] = True,
     interpolate: Annotated[
         bool, typer.Option("--interpolate", help="Interpolate the truth; else pair within 10 ms.")
@@ -281,10 +289,12 @@ def evaluate(
 
 @app.command()
 def train(
-    output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE.npz")],
-    results: Annotated[list[Path] | None, typer.Argument(metavar="[DIR]...", help="Saved maps to learn from.")] = None,
-    worlds: Annotated[int | None, typer.Option(min=0, help="Simulated ones.", show_default="60 if no DIR")] = None,
-    steps: Annotated[int, typer.Option(min=1)] = 200,
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE.npz", help="Gets the weights.")],
+    results: Annotated[list[Path] | None, typer.Argument(metavar="DIR", help="Saved maps to learn from.")] = None,
+    worlds: Annotated[
+        int | None, typer.Option(min=0, metavar="N", help="Simulated worlds to learn from; 60 if there is no DIR.")
+    ] = None,
+    steps: Annotated[int, typer.Option(min=1, metavar="N", help="Steps of the optimizer.")] = 200,
 ) -> None:
     """Train the place recogniser lpd-net. Needs the train extra."""
     from loopline.commands.train import train
@@ -294,7 +304,7 @@ def train(
 
 @app.command("config")
 def show_config(config: ConfigFile = None, preset: Preset = None, assignments: Assignments = None) -> None:
-    """Print every setting, with its value and meaning, as YAML that --config reads."""
+    """Print every setting with its meaning, as YAML for --config."""
     from loopline_shared.config.layers import to_commented_yaml
 
     print(to_commented_yaml(_settings(config, preset, assignments)), end="")
@@ -316,7 +326,8 @@ app.add_typer(maps_cli.app, name="maps")
 
 keys = typer.Typer(help="Make and manage the keys that links beyond one host need.", no_args_is_help=True)
 app.add_typer(keys, name="keys")
-KeyFolder = Annotated[Path, typer.Option("--dir", help="The folder of all keys.")]
+KeyFolder = Annotated[Path, typer.Option("--dir", metavar="DIR", help="The folder of all keys.")]
+RobotName = Annotated[str, typer.Argument(metavar="ROBOT", help="Its name, as in the setting `robot`.")]
 
 
 @keys.command("init")
@@ -328,7 +339,7 @@ def init_keys(folder: KeyFolder = Path("keys")) -> None:
 
 
 @keys.command("add")
-def add_robot(robot: str, folder: KeyFolder = Path("keys")) -> None:
+def add_robot(robot: RobotName, folder: KeyFolder = Path("keys")) -> None:
     """Make a robot's key, and allow it."""
     from loopline.commands.keys import make_robot_keys
 
@@ -336,7 +347,7 @@ def add_robot(robot: str, folder: KeyFolder = Path("keys")) -> None:
 
 
 @keys.command("remove")
-def remove_robot(robot: str, folder: KeyFolder = Path("keys")) -> None:
+def remove_robot(robot: RobotName, folder: KeyFolder = Path("keys")) -> None:
     """Stop allowing a robot. A running server follows within a second."""
     from loopline.commands.keys import revoke
 
@@ -361,7 +372,9 @@ def _show_version(asked: bool) -> None:
 
 @app.callback()
 def _options(
-    version: Annotated[bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show it.")] = False,
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version and exit.")
+    ] = False,
 ) -> None:
     pass
 

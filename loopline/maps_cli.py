@@ -5,12 +5,20 @@ from typing import Annotated
 
 import typer
 
-app = typer.Typer(help="List, snapshot, move and delete maps, on a server or in a result.", no_args_is_help=True)
+app = typer.Typer(
+    help="List, snapshot, move and delete maps. They are on a server, or in a result.", no_args_is_help=True
+)
 
-Url = Annotated[str | None, typer.Option(help="The gateway.", show_default="http://127.0.0.1:8080")]
-Token = Annotated[str | None, typer.Option(help="Changes need the write token. Unless given, that of the settings.")]
-Result = Annotated[Path | None, typer.Option("--dir", help="A result folder, in place of a gateway.")]
+Url = Annotated[
+    str | None, typer.Option("--url", metavar="URL", help="The gateway; http://127.0.0.1:8080 unless given.")
+]
+Token = Annotated[
+    str | None,
+    typer.Option("--token", metavar="TOKEN", help="Changes need the write token. Unless given, that of the settings."),
+]
+Result = Annotated[Path | None, typer.Option("--dir", metavar="DIR", help="A result folder, in place of a gateway.")]
 Map = Annotated[str | None, typer.Option("--map", metavar="NAME", help="May be left out if there is only one.")]
+Archive = Annotated[Path, typer.Option("--output", "-o", metavar="FILE.tar", help="The file to write.")]
 Snapshot = Annotated[str, typer.Argument(metavar="SNAPSHOT", help="Its name.")]
 
 
@@ -62,8 +70,10 @@ def delete_snapshot(
 
 @app.command()
 def download(
-    output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE.tar")],
-    snapshot: Annotated[str | None, typer.Option(help="A snapshot, in place of the map as it is.")] = None,
+    output: Archive,
+    snapshot: Annotated[
+        str | None, typer.Option(metavar="NAME", help="A snapshot, in place of the map as it is.")
+    ] = None,
     name: Map = None,
     url: Url = None,
     token: Token = None,
@@ -93,7 +103,10 @@ def upload(
 
 @app.command()
 def delete(
-    name: Annotated[str, typer.Argument(metavar="MAP")], url: Url = None, token: Token = None, folder: Result = None
+    name: Annotated[str, typer.Argument(metavar="MAP", help="Its name.")],
+    url: Url = None,
+    token: Token = None,
+    folder: Result = None,
 ) -> None:
     """Delete a map. Its snapshots stay, and can bring it back."""
     from loopline.commands.maps import MapTarget, connected
@@ -118,7 +131,7 @@ def delete_run(
 
 
 def backup(
-    output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE.tar")],
+    output: Archive,
     url: Url = None,
     token: Token = None,
     force: Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")] = False,
