@@ -1,4 +1,4 @@
-"""LiDAR-inertial SLAM. The names in __all__ are the public Python API; every other module is internal."""
+"""LiDAR-inertial SLAM. The names in __all__ are the public Python API; other modules but `evalio` are internal."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

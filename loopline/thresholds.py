@@ -20,6 +20,14 @@ class ApiThresholds:
 
 
 @dataclass(frozen=True)
+class EvalioThresholds:
+    """Sets how the pipeline for evalio feeds odometry."""
+
+    most_waiting: int = 5  # sweeps that wait for the IMU: a driver's bursts are shorter, so it has gone silent
+    intensity_percentile: float = 99  # percent that counts as full intensity: retroreflectors must not darken the rest
+
+
+@dataclass(frozen=True)
 class LaunchThresholds:
     """Sets how the launcher waits for its child processes, and when it gives up on one."""
 
@@ -92,6 +100,7 @@ class CloudMapThresholds:
 
 
 API = ApiThresholds()
+EVALIO = EvalioThresholds()
 LAUNCH = LaunchThresholds()
 DOCTOR = DoctorThresholds()
 EVALUATION = EvaluationThresholds()
