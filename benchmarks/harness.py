@@ -30,9 +30,18 @@ def peers_python() -> Path:
     return python
 
 
-def ground(script: str, *arguments: object) -> dict[str, Any]:
-    """Runs a script of the proving ground in that environment, and returns the JSON that it prints."""
-    command = [peers_python(), "-B", GROUND / script, *map(str, arguments)]
+def evalio_python() -> Path:
+    """Likewise for evalio's pipelines, at the release that the docs' figures are of."""
+    python = WORK / "evalio/bin/python"
+    if not python.exists():
+        subprocess.run([sys.executable, "-m", "venv", WORK / "evalio"], check=True)
+        subprocess.run([python, "-m", "pip", "install", "--quiet", "evalio==0.6.1", "scipy"], check=True)
+    return python
+
+
+def ground(script: str, *arguments: object, python: Path | None = None) -> dict[str, Any]:
+    """Runs a script of the proving ground, in its environment unless given, and returns the JSON that it prints."""
+    command = [python or peers_python(), "-B", GROUND / script, *map(str, arguments)]
     lines = subprocess.run(command, check=True, capture_output=True, text=True).stdout.splitlines()
     return next((json.loads(line) for line in lines if line.startswith("{")), {})
 

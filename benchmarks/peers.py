@@ -10,21 +10,28 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from harness import WORK, course, ground, recording, run, score, scratch, table
+from harness import ROOT, WORK, course, evalio_python, ground, recording, run, score, scratch, table
 
 from loopline_shared.geometry.geodesy import to_local
 from loopline_shared.messages import Georeference
 
 COURSES = ("town", "ring", "campus", "corridor", "tunnel", "handheld", "kitti")
 TOWN_ORIGIN = Georeference(latitude=47.0, longitude=8.0, altitude=430.0)
+EVALIO_PEERS = ("dlio", "liosam", "ct", "form")
 Row = dict[str, Any]
 
 
-def peer_ate(peer: str, folder: Path, label: str, cached_only: bool) -> float | None:
+def run_peer(peer: str, folder: Path) -> Row:
+    if peer in EVALIO_PEERS:
+        return ground(str(ROOT / "benchmarks/evalio_peers.py"), peer, folder, python=evalio_python())
+    return ground("run_peer.py", peer.split()[0], folder, *peer.split()[1:])
+
+
+def peer_ate(peer: str, folder: Path, label: str, cached_only: bool) -> float | str | None:
     file, key = WORK / "peers.json", f"{peer} {label}"
     cache = json.loads(file.read_text()) if file.exists() else {}
     if key not in cache and not cached_only:
-        cache[key] = ground("run_peer.py", peer.split()[0], folder, *peer.split()[1:])["ate_m"]
+        cache[key] = run_peer(peer, folder)["ate_m"]
         file.write_text(json.dumps(cache, indent=1))
     return cache.get(key)
 
@@ -33,6 +40,7 @@ def accuracy(name: str, seed: int, cached_only: bool) -> tuple[Row, Row]:
     label = name if name == "kitti" else f"{name} {seed}"
     with course(name, seed) as folder, scratch() as result:
         peers = ["rko_lio", "genz_lio", "kiss_icp", "kiss_slam", *["rko_lio --voxel 0.25"] * (name == "corridor")]
+        peers += ["se3_lio", *EVALIO_PEERS] * (seed == 1)  # they take minutes a course
         theirs = {peer: peer_ate(peer, folder, label, cached_only) or "not run" for peer in peers}
         run(recording(folder), result, "--no-gnss")
         odometry = {"course": label, "Loopline": score(folder, result, "odometry.tum")["ate_m"]}
