@@ -139,3 +139,9 @@ def test_the_client_examples(url, lap_result):
 def test_the_odometry_example(kitti):
     rows = np.loadtxt(io.StringIO(example("odometry_on_arrays.py", kitti / "velodyne_points/data")))
     assert np.linalg.norm(np.diff(rows[:, 1:], axis=0), axis=1).sum() == pytest.approx(173, abs=2)
+
+
+def test_the_odometry_example_on_less_than_a_second(kitti, tmp_path):
+    for file in sorted(kitti.glob("velodyne_points/data/*.bin"))[:2]:
+        (tmp_path / file.name).symlink_to(file)
+    assert len(example("odometry_on_arrays.py", tmp_path).splitlines()) == 2
