@@ -143,6 +143,7 @@ class _Pace:
         self._speed = 1.0 if runtime.settings.input.speed is None else runtime.settings.input.speed
         self._stamp: int | None = None
         self._due = 0.0
+        self._head_start = STREAMING.head_start
 
     @property
     def is_paced(self) -> bool:
@@ -153,7 +154,10 @@ class _Pace:
             return
         stamp = stamp if self._stamp is None else max(stamp, self._stamp)
         if self._stamp is not None:
-            self._due += min(to_seconds(stamp - self._stamp), STREAMING.max_pause) / self._speed
+            seconds = min(to_seconds(stamp - self._stamp), STREAMING.max_pause)
+            unpaced = min(seconds, self._head_start)
+            self._head_start -= unpaced
+            self._due += (seconds - unpaced) / self._speed
             self._runtime.stopping.wait(self._due - time.monotonic())
         self._stamp = stamp
         self._due = max(self._due, time.monotonic() - STREAMING.max_catch_up)

@@ -22,6 +22,7 @@ class StreamingThresholds:
     finish_linger: float = 60  # s: to flush the socket after a whole recording, so that nothing is lost
     max_pause: float = 2.0  # s: a longer gap in a recording is shortened to this on replay
     max_eager_speed: float = 2  # times real time: up to this, IMU samples are sent singly, as when live
+    head_start: float = 1.1  # seconds of a replay that are not paced, since odometry needs them for its first pose
     max_catch_up: float = 0.2  # s: more time lost to a busy receiver is not made up in a burst
 
 

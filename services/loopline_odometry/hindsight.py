@@ -23,30 +23,31 @@ from loopline_shared.pointcloud.vertical import find_vertical, has_sky_towards
 class Hindsight:
     """Tracks the opening of an input again whenever it shows that the IMU or the scans were misread.
 
-    After the opening it only passes its input on.
+    After the opening it passes its input on, a few scans at a time.
     """
 
     def __init__(self, settings: OdometrySettings, rig: Rig) -> None:
         self._settings, self._rig = settings, rig
         self._inputs: list[Imu | Wheels | Sweep] | None = []  # None once the opening is over
+        self._burst: list[Imu | Wheels | Sweep] = []  # after the opening, what has not been passed on yet
+        self._burst_scans = 0
         self._attempts = 0
         self._points = 0
         self._moving_seconds = 0.0
         self._attempt(Findings.assumed(rig))
 
     def add_imu(self, imu: Imu) -> None:
-        self._odometry.add_imu(imu)
-        if self._inputs is not None:
-            self._inputs.append(imu)
+        self._add_reading(imu)
 
     def add_wheels(self, wheels: Wheels) -> None:
-        self._odometry.add_wheels(wheels)
-        if self._inputs is not None:
-            self._inputs.append(wheels)
+        self._add_reading(wheels)
 
     def add_scan(self, scan: Scan) -> list[Estimate]:
         if self._inputs is None:
-            return self._odometry.add_scan(scan)
+            with_sample = self._odometry.beams.may_want_sample(within=HINDSIGHT.burst)
+            self._burst.append(self._odometry.preprocess(scan, with_sample=with_sample))
+            self._burst_scans += 1
+            return self._track_burst() if self._burst_scans == HINDSIGHT.burst else []
         before, sweep = self.latest, self._odometry.preprocess(scan)
         self._inputs.append(sweep)
         self._feed(sweep)
@@ -58,7 +59,9 @@ class Hindsight:
         return self._end_opening(has_input_ended=False) if is_over else []
 
     def finish(self) -> list[Estimate]:
-        return self._odometry.finish() if self._inputs is None else self._end_opening(has_input_ended=True)
+        if self._inputs is None:
+            return self._track_burst() + self._odometry.finish()
+        return self._end_opening(has_input_ended=True)
 
     def newest_motion(self) -> Motion | None:
         return self._odometry.newest_motion()
@@ -80,6 +83,27 @@ class Hindsight:
     def sensor_calibration(self) -> Calibration:
         return self._odometry.sensor_calibration
 
+    def _add_reading(self, reading: Imu | Wheels) -> None:
+        if self._inputs is not None:
+            self._inputs.append(reading)
+        if self._burst:
+            self._burst.append(reading)
+        else:
+            self._pass_on(reading)
+
+    def _track_burst(self) -> list[Estimate]:
+        burst, self._burst, self._burst_scans = self._burst, [], 0
+        return [estimate for each in burst for estimate in self._pass_on(each)]
+
+    def _pass_on(self, each: Imu | Wheels | Sweep) -> list[Estimate]:
+        if isinstance(each, Sweep):
+            return self._odometry.add_sweep(each)
+        if isinstance(each, Imu):
+            self._odometry.add_imu(each)
+        else:
+            self._odometry.add_wheels(each)
+        return []
+
     def _attempt(self, findings: Findings) -> None:
         self._findings = findings
         self._odometry = OdometryPipeline(self._settings, self._rig, findings, levels_by_scene=True)
@@ -91,15 +115,10 @@ class Hindsight:
             self._feed(each)
 
     def _feed(self, each: Imu | Wheels | Sweep) -> None:
-        if isinstance(each, Imu):
-            return self._odometry.add_imu(each)
-        if isinstance(each, Wheels):
-            return self._odometry.add_wheels(each)
-        self._held += self._odometry.add_sweep(each)
+        self._held += self._pass_on(each)
         if self._held and self._began_deskewed is None:
             self._began_deskewed = self._odometry.timing.is_deskewed
         self._was_timing_changed |= bool(self._held) and self._began_deskewed != self._odometry.timing.is_deskewed
-        return None
 
     def _revise(self, *, is_last_chance: bool) -> bool:
         """Tracks the opening again if it was tracked under what has turned out wrong. Says whether it did."""

@@ -73,7 +73,7 @@ class OdometryPipeline:
         self.wheels.add(wheels)
 
     def add_scan(self, scan: Scan) -> list[Estimate]:
-        return self.add_sweep(self.preprocess(scan, with_sample=self.beams.wants_sample))
+        return self.add_sweep(self.preprocess(scan, with_sample=self.beams.may_want_sample()))
 
     def preprocess(self, scan: Scan, *, with_sample: bool = True) -> Sweep:
         kept = self._downsampler.downsample(scan.points, self._settings.points)

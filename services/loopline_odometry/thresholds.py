@@ -27,6 +27,7 @@ class HindsightThresholds:
     moving_speed: float = 0.2  # m/s, above the jitter of a rig at rest
     most_points: int = 3_000_000  # held in all, which is 130 MB, and a minute of a rig at rest
     least_points_counted: int = 1000  # for each scan, so that empty ones end the opening too
+    burst: int = 8  # scans tracked in a row; receiving each in between would push the map and the code out of the cache
     most_attempts: int = 5  # bounds the cost where findings contradict each other
     sweep_offset: float = 0.12  # seconds of time offset that the wrong timing of a sweep can pass for
     level_enough: float = math.radians(0.5)  # of tilt left to the graph, so that sound input gives the poses of live

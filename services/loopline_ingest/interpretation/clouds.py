@@ -83,6 +83,8 @@ class CloudReader:
             return None
         with np.errstate(over="ignore", invalid="ignore"):
             intensity = fields[self._intensity].astype(np.float32)[kept] / np.float32(self._full_scale)
+        if intensity.min(initial=0) >= 0 and intensity.max(initial=0) <= 1:  # which a NaN fails
+            return intensity
         intensity[np.isnan(intensity)] = 0
         return intensity.clip(0, 1, out=intensity)
 

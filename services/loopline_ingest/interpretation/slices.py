@@ -77,11 +77,12 @@ def _directions_seen(clouds: Sequence[Array], cell_degrees: Sequence[float]) -> 
     angles = np.degrees([np.arctan2(y, x) + np.pi, np.arctan2(z, np.hypot(x, y))])
     for size in cell_degrees:
         column, row = np.floor(angles / size + [[0.0], [SLICES.elevation_offset]]).astype(int)
-        cells, cell_of = np.unique(row * 1000 + column, return_inverse=True)
-        if len(cells) >= SLICES.min_cells:
+        cells = (row - row.min()) * 1000 + column - column.min()
+        is_seen = np.bincount(cells) > 0  # far quicker than to sort them
+        if is_seen.sum() >= SLICES.min_cells:
             break
-    seen = np.zeros((len(clouds), len(cells)), bool)
-    seen[np.repeat(np.arange(len(clouds)), [len(each) for each in samples]), cell_of] = True
+    seen = np.zeros((len(clouds), is_seen.sum()), bool)
+    seen[np.repeat(np.arange(len(clouds)), [len(each) for each in samples]), (is_seen.cumsum() - 1)[cells]] = True
     return seen
 
 

@@ -36,11 +36,11 @@ class BeamCalibrator:
         """Drops the sweeps in hand, since the next ones lie in another world frame."""
         self._views: list[View] = []
         self._work: Iterator[None] | None = None
+        self._resting_scans = 0
 
-    @property
-    def wants_sample(self) -> bool:
-        """Whether the next scan may become a view. Most of the time it is at work or at rest."""
-        return self.is_refined and not self._work
+    def may_want_sample(self, within: int = 1) -> bool:
+        """Says whether one of this many next scans may become a view. Most of the time it is at rest."""
+        return self.is_refined and self._resting_scans < within
 
     def watch(self, tracked: TrackedScan) -> None:
         """Takes the scan as a view, or does the next part of the work on the last window."""
@@ -92,7 +92,9 @@ class BeamCalibrator:
             evidence = Evidence(*(new + kept * old for new, old in zip(evidence, self._evidence, strict=True)))
         self._evidence = evidence
         self.model = shown_model(evidence, BeamModel.of(self.model.beams, self._elevation_correction))
-        for _ in range(min((self._windows - 1) ** 2, BEAM_CALIBRATION.longest_rest)):
+        self._resting_scans = min((self._windows - 1) ** 2, BEAM_CALIBRATION.longest_rest)
+        while self._resting_scans:
+            self._resting_scans -= 1
             yield
 
     def _voxel(self) -> float:
