@@ -112,12 +112,18 @@ class Mapping(StartedOnEntry):
         self._records.forget_live_poses()
         if self.recording and folder:
             self.recording.begin(folder, self._earlier_runs - self._records.inherited_runs())
+        self._start_server()
+
+    def _start_server(self) -> None:
+        stack, waiting = self.stack, ["graph", *["loops"] * self.stack.settings.loops.enabled]
         if self._is_batch:
             stack.start_gateway_when_asked_for()
-        else:
-            stack.start("gateway")
+            waiting.insert(0, "maps")
+        else:  # the first pose needs only these, so the others leave them the cores
+            stack.start("gateway", "maps")
+            stack.wait_until_ready("gateway")
         preload_for_server()
-        stack.start("maps", "graph", *["loops"] * stack.settings.loops.enabled)
+        stack.start(*waiting)
 
     def _open_earlier(self, earlier: Path, output: Path | None) -> ResultFolder:
         if output and (

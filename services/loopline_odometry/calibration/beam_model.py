@@ -47,15 +47,19 @@ class BeamModel:
         """Makes the one that a run ended with."""
         return cls(Beams(calibration.beam_table.astype(np.int64), calibration.beam_sines), calibration.beam_intrinsics)
 
-    @property
+    @cached_property
     def offsets(self) -> Array:
         """Beams x 3, lowest beam first: radians of elevation and of azimuth, and metres of range."""
         return self.intrinsics[OFFSETS:].reshape(-1, 3)
 
     def corrected(self, sweep: Sweep) -> Sweep:
-        if not self.intrinsics.any():
+        if self._is_neutral:
             return sweep
         return sweep._replace(points=correct_points(sweep.points, self.beams.table, self.offsets, self._by_sector))
+
+    @cached_property
+    def _is_neutral(self) -> bool:
+        return not self.intrinsics.any()
 
     @cached_property
     def _by_sector(self) -> Array:

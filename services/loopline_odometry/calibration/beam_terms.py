@@ -37,11 +37,10 @@ class _Posterior(NamedTuple):
     parts: list[slice]  # each term's unknowns
 
     @classmethod
-    def of(cls, evidence: Evidence, terms: list[Term]) -> "_Posterior":
-        shapes = np.hstack([term.shapes for term in terms])
-        ends = np.cumsum([term.shapes.shape[1] for term in terms]).tolist()
-        covariance = np.linalg.inv(np.eye(ends[-1]) + shapes.T @ evidence.information @ shapes)
-        return cls(covariance @ (evidence.vector @ shapes), covariance, list(map(slice, [0, *ends], ends)))
+    def of(cls, evidence: Evidence, scales: Array, parts: list[slice]) -> "_Posterior":
+        """`evidence` is of the terms' unknowns, whose prior sigmas are then multiplied by `scales`."""
+        covariance = np.linalg.inv(np.eye(len(scales)) + scales[:, None] * evidence.information * scales)
+        return cls(covariance @ (evidence.vector * scales), covariance, parts)
 
     def log_odds(self, rank: int) -> float:
         """Gives the log Bayes factor for a term over none: the Savage-Dickey ratio."""
@@ -64,8 +63,8 @@ class _Posterior(NamedTuple):
 def shown_model(evidence: Evidence, expected: BeamModel) -> BeamModel:
     """Gives the likeliest model that differs from the expected one only by terms that are shown."""
     evidence = Evidence(evidence.information, evidence.vector - evidence.information @ expected.intrinsics)
-    terms = _with_fitted_spreads(evidence, _terms_of(expected.beams))
-    return BeamModel(expected.beams, expected.intrinsics + _without_aliases(_shown_change(evidence, terms)))
+    terms, posterior = _with_fitted_spreads(evidence, _terms_of(expected.beams))
+    return BeamModel(expected.beams, expected.intrinsics + _without_aliases(_shown_change(posterior, terms)))
 
 
 def _terms_of(beams: Beams) -> list[Term]:
@@ -106,26 +105,32 @@ def _harmonics(unit: Array, first_order: int, least_size: float) -> list[Term]:
     ]
 
 
-def _with_fitted_spreads(evidence: Evidence, terms: list[Term]) -> list[Term]:
-    """Scales the prior of each per-beam term to how much this LiDAR's beams differ.
+def _with_fitted_spreads(evidence: Evidence, terms: list[Term]) -> tuple[list[Term], _Posterior]:
+    """Scales the prior of each per-beam term to how much this LiDAR's beams differ, and gives the posterior too.
 
     Differences between neighbours show clearly. They then bound the smooth patterns that hardly show at all.
     """
-    for _ in range(BEAM_PRIOR.spread_iterations if any(term.is_per_beam for term in terms) else 0):
-        posterior = _Posterior.of(evidence, terms)
-        terms = [
-            term._replace(shapes=term.shapes * posterior.spread(rank)) if term.is_per_beam else term
-            for rank, term in enumerate(terms)
-        ]
-    return terms
+    shapes, ends = (
+        np.hstack([term.shapes for term in terms]),
+        np.cumsum([term.shapes.shape[1] for term in terms]).tolist(),
+    )
+    of_terms = Evidence(shapes.T @ evidence.information @ shapes, evidence.vector @ shapes)
+    scales, parts = np.ones(ends[-1]), list(map(slice, [0, *ends], ends))
+    per_beam = [rank for rank, term in enumerate(terms) if term.is_per_beam]
+    for _ in range(BEAM_PRIOR.spread_iterations if per_beam else 0):
+        posterior = _Posterior.of(of_terms, scales, parts)
+        for rank in per_beam:
+            scales[parts[rank]] *= posterior.spread(rank)
+    scaled = [term._replace(shapes=term.shapes * scales[part]) for term, part in zip(terms, parts, strict=True)]
+    return scaled, _Posterior.of(of_terms, scales, parts)
 
 
-def _shown_change(evidence: Evidence, terms: list[Term]) -> Array:
+def _shown_change(posterior: _Posterior, terms: list[Term]) -> Array:
     """Starts with all terms free, and holds the weaker half of those that are not shown until none is left.
 
     A term that is shown but too small is not applied. It stays free, or the others would take up its share.
     """
-    posterior, free = _Posterior.of(evidence, terms), set(range(len(terms)))
+    free = set(range(len(terms)))
     while True:
         judged = [rank for rank in free if terms[rank].needed_by not in free]
         margins = sorted((posterior.log_odds(rank) - terms[rank].least_log_odds, rank) for rank in judged)
@@ -134,7 +139,7 @@ def _shown_change(evidence: Evidence, terms: list[Term]) -> Array:
             break
         held = unshown[: max(len(unshown) // 2, 1)]
         posterior, free = posterior.with_held(held), free.difference(held)
-    change = np.zeros(len(evidence.vector))
+    change = np.zeros(len(terms[0].shapes))
     for rank in sorted(free):
         own = terms[rank].shapes @ posterior.mean[posterior.parts[rank]]
         change += own * (np.abs(own).max() > terms[rank].least_size)

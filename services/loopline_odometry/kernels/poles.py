@@ -38,8 +38,8 @@ def match_poles(keys: Array, rows: Array, points: Array, level: int, oldest: flo
     slots, indices = np.empty(len(points), np.int64), np.empty(2 * len(points), np.int64)
     matches, count = np.empty((2 * len(points), v.MATCH_ROW)), 0
     find_slots(keys, wanted, slots)
-    for index, slot in enumerate(slots):
-        point = triple(points, index, 0)
+    for index in range(len(points)):
+        slot, point = slots[index], triple(points, index, 0)
         ray = step(point, (pose[0, 3], pose[1, 3], pose[2, 3]), -1.0)
         if slot < 0 or dot(ray, ray) > POLE.longest_range**2:
             continue

@@ -81,7 +81,8 @@ class Channel:
         self.socket.immediate = 1
         self.socket.ipv6 = "[" in endpoint
         self.socket.reconnect_ivl = CHANNEL.first_reconnect_ms
-        self.socket.reconnect_ivl_max = CHANNEL.longest_reconnect_ms
+        if not endpoint.startswith("tcp://127."):  # on this host an attempt costs nothing, and a start is quicker
+            self.socket.reconnect_ivl_max = CHANNEL.longest_reconnect_ms
         if uplink:
             self.socket.heartbeat_ivl = CHANNEL.robot_heartbeat_ms
             self.socket.heartbeat_timeout = CHANNEL.robot_silence_ms
