@@ -1,14 +1,17 @@
-"""Odometry on real recordings through the Python API, its latency, and whether it stays flat over a long run."""
+"""Odometry on real recordings through the Python API, its latency, a long run, and a scene of poles alone."""
 
 import resource
 import time
 from collections.abc import Iterable
+from itertools import product
 from typing import Any
+from unittest import mock
 
 import numpy as np
 from harness import DATA, KITTI, course, ground, recording, run_parts, scratch, table
+from support import scenes
 from support.bags import Read
-from support.slam import ate
+from support.slam import Track, ate
 
 import loopline
 from loopline.simulator.drive import Drive
@@ -16,6 +19,8 @@ from loopline.simulator.drives import along, streets
 from loopline_ingest.formats import open_recording
 from loopline_ingest.ordering import in_time_order
 from loopline_ingest.recording import Notes
+from loopline_odometry.local_map.planes import PlaneMap
+from loopline_odometry.local_map.poles import PolePlaneMap
 from loopline_odometry.session import Session
 from loopline_odometry.warm_up import warm_up
 from loopline_shared.config.settings import InputSettings, Settings
@@ -94,6 +99,16 @@ def endurance() -> None:
     table("A long run (the megabytes include the simulator's)", rows)
 
 
+def poles() -> None:
+    drive, rows = scenes.poles_on_open_ground(), []
+    messages = list(drive.messages(14))
+    for local_map, has_imu in product((PolePlaneMap, PlaneMap), (True, False)):
+        with mock.patch("loopline_odometry.variants.choice.PolePlaneMap", local_map):
+            track = Track(drive, [each for each in messages if has_imu or isinstance(each, Scan)])
+        rows.append({"map": local_map.__name__, "IMU": has_imu, "ATE": track.ate, "problems": list(track.problems)})
+    table("Thin poles on open ground", rows)
+
+
 if __name__ == "__main__":
     warm_up()
-    run_parts(__doc__, endurance, real, latency)
+    run_parts(__doc__, endurance, real, latency, poles)

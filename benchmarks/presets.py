@@ -42,6 +42,7 @@ CLAIMS = {
     "window": Claim("hybrid-primitives", "campus", ("odometry.window_keyframes=1",)),
     "relinearisation": Claim("hybrid-primitives", "campus", ("odometry.relinearise=false",)),
     "marginalisation": Claim("hybrid-primitives", "campus", ("odometry.marginalise=false",)),
+    "window alone": Claim("default", "campus", ("odometry.estimator=iekf",), both=("odometry.estimator=window",)),
     "gate": Claim("iekf-hisc", "campus", ("loops.gate=none",)),
 }
 

@@ -1,5 +1,6 @@
 from dataclasses import replace
 from itertools import pairwise
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -8,6 +9,9 @@ from support.slam import Track, deskewed, is_near, keyframes_of, scans_of, tilt_
 
 from loopline.simulator.drive import Drive
 from loopline.simulator.drives import along, streets
+from loopline_odometry.hindsight import Hindsight
+from loopline_odometry.thresholds import HINDSIGHT
+from loopline_shared.config.settings import OdometrySettings
 from loopline_shared.geometry.se3 import invert, make_pose, rotation_exp, separation
 from loopline_shared.geometry.time import SECOND
 from loopline_shared.messages import Imu, Rig, Scan
@@ -95,3 +99,15 @@ def test_keyframes_come_by_distance_angle_and_time_and_hold_every_scan():
     assert np.allclose(gaps(scenes.street(), 3.0)[:, 0], 1.8, atol=0.1)
     assert np.allclose(gaps(parked, 11.0)[:, 2], [10.0])
     assert (gaps(replace(parked, path=along([(0, 0), (0.2, 0)], 0.01, sway=0.3)), 2.0)[:, 1] > np.radians(30)).all()
+
+
+def test_a_replay_that_is_tracked_in_bursts_gives_the_poses_of_live_input():
+    drive = scenes.street(speed=10.0, beams=8, columns=300, azimuth_errors=(0.005,))
+    messages, live = list(drive.messages(7.5)), Track(drive, drive.messages(7.5))
+    with mock.patch("loopline_odometry.hindsight.HINDSIGHT", replace(HINDSIGHT, opening_seconds=1.0)):
+        replay = Track(drive, messages, hindsight=True)
+        odometry = Hindsight(OdometrySettings(), Rig())
+        counts = [len(odometry.add_scan(each)) for each in messages if isinstance(each, Scan)]
+    assert set(counts[-20:]) == {0, HINDSIGHT.burst}
+    assert live.odometry.beams.model.intrinsics.any()
+    assert np.allclose(invert(replay.poses[0]) @ replay.poses, invert(live.poses[0]) @ live.poses, atol=1e-9)

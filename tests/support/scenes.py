@@ -118,3 +118,12 @@ def with_traffic(drive, lane=3.2):
     for start in range(30, 260, 28):
         drive.world.box((start, lane, 1.1), (5, 1.9, 1.8), 0.5, velocity=(-9, 0, 0))
     return drive
+
+
+def poles_on_open_ground():
+    """Fourteen poles of 12 cm along 90 m, and nothing else."""
+    world = World()
+    world.box((0, 0, -0.5), (1e3, 1e3, 1), 0.2)
+    for place in np.random.default_rng(0).uniform((-15, 2.5), (75, 14), (14, 2)) * ([(1, 1), (1, -1)] * 7):
+        world.box((*place, 3), (0.12, 0.12, 6), 0.2)
+    return Drive(world, along([(0, 0), (60, 0)], 4.0, sway=0.005), 1, beams=16, columns=1800, elevations=(-15, 15))
