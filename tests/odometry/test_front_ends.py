@@ -97,18 +97,18 @@ def turn_during(poses):
 def test_two_steps_register_a_rigid_sweep_and_then_deskew_it_again(monkeypatch):
     drive = scenes.street(speed=1.5, sway=0.1, beams=16, columns=400)
     scans, tried, mapped = scans_of(drive.messages(3.0)), [], []
-    linearise, insert = PlaneMap.linearise, PlaneMap.insert
+    residuals, insert = PlaneMap.residuals, PlaneMap.insert
 
     def note_try(local_map, poses, search):
         tried.append(turn_during(poses))
-        return linearise(local_map, poses, search)
+        return residuals(local_map, poses, search)
 
     def note_insertion(local_map, placed, odometer):
         mapped.append((tried.copy(), turn_during(placed.poses)))
         tried.clear()
         insert(local_map, placed, odometer)
 
-    monkeypatch.setattr(PlaneMap, "linearise", note_try)
+    monkeypatch.setattr(PlaneMap, "residuals", note_try)
     monkeypatch.setattr(PlaneMap, "insert", note_insertion)
     track = Track(drive, scans, Rig(), estimator="two-step", use_intensity=False, self_calibrate=False)
     errors = []
