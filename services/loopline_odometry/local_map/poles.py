@@ -19,7 +19,8 @@ class PolePlaneMap(PlaneMap):
     def linearise(self, poses: Array, search: SearchWidth) -> LinearSystem:
         parts = self.residuals(poses, search)
         system = linear_system_of(len(self._matched_indices), parts)
-        if not system.degenerate_directions:
+        # Where moving surfaces were left out, the free direction is theirs, and their upright edges move with them.
+        if not system.degenerate_directions or self.moving_surfaces:
             return system
         if search.rematch or self._on_poles is None:
             self._on_poles = self._match_poles(poses)
