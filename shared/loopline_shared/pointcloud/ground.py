@@ -12,7 +12,7 @@ from loopline_shared.pointcloud.thresholds import GROUND_PLANE, RANSAC
 
 def fit_plane(points: Array) -> Array:
     """Returns the least-squares plane of `points`, (N, 3), in metres."""
-    centre = points.mean(axis=0, dtype=np.float64)
+    centre = np.full(len(points), 1 / len(points)) @ points  # several times faster than their mean
     centred = points - centre
     normal = np.linalg.eigh(centred.T @ centred)[1][:, 0]
     return np.append(normal, -normal @ centre)
@@ -68,20 +68,20 @@ def open_ground(points: Array, up: Array) -> Array:
     near = points[np.einsum("ij,ij->i", points, points) < GROUND_PLANE.radius**2]
     level = near @ rotation_between(up, UP).T
     is_below = level[:, 2] < GROUND_PLANE.headroom
-    near, level = near[is_below], level[is_below]
+    near, level = near.compress(is_below, axis=0), level.compress(is_below, axis=0)
     side = int(2 * GROUND_PLANE.radius / GROUND_PLANE.column) + 4  # with a margin for the neighbours
     rows, columns = ((level[:, :2] + GROUND_PLANE.radius) / GROUND_PLANE.column).astype(int).T + 1
     cells, tops = rows * side + columns, np.full(side * side, -np.inf)
     np.maximum.at(tops, cells, level[:, 2])
     around = (np.arange(-1, 2)[:, None] * side + np.arange(-1, 2)).reshape(-1, 1)
-    is_open = tops[cells + around].max(axis=0) < level[:, 2] + GROUND_PLANE.least_obstacle
+    is_open = tops.take(cells + around).max(axis=0) < level[:, 2] + GROUND_PLANE.least_obstacle
     return near[is_open & (level[:, 2] < -GROUND_PLANE.least_depth)]
 
 
 def refined_plane(plane: Array, points: Array) -> Array:
     """Fits a plane again to those of `points`, (N, 3), that lie ever closer to it."""
     for tolerance in GROUND_PLANE.refining_tolerances:
-        inliers = points[np.abs(points @ plane[:3] + plane[3]) < tolerance]
+        inliers = points.compress(np.abs(points @ plane[:3] + plane[3]) < tolerance, axis=0)
         if len(inliers) >= RANSAC.fewest_points:
             fitted = fit_plane(inliers)
             plane = fitted if fitted[:3] @ plane[:3] > 0 else -fitted

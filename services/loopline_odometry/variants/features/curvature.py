@@ -46,14 +46,18 @@ def line_order(points: Array, ranges: Array) -> Array:
     Scans carry no ring numbers, so lines are told by elevation.
     """
     with np.errstate(invalid="ignore", divide="ignore"):
-        elevations = np.arcsin(np.nan_to_num(points[:, 2] / ranges).clip(-1, 1))
+        sines = points[:, 2] / ranges
+    sines[np.isnan(sines)] = 0
+    elevations = np.arcsin(sines.clip(-1, 1))
     bins = ((elevations + np.pi / 2) / CURVATURE.elevation_bin).astype(np.int32)
     if len(bins) < 2 or np.median(np.abs(np.diff(bins[: CURVATURE.order_sample]))) < CURVATURE.line_gap / 2:
         return np.arange(len(points))
     counts = np.bincount(bins) + np.arange(bins.max() + 1) * 1e-6  # so that no two tie
     lines = np.flatnonzero((counts == maximum_filter1d(counts, 2 * CURVATURE.line_gap + 1)) & (counts >= 1))
-    line_of_bin = np.searchsorted((lines[1:] + lines[:-1]) / 2, np.arange(len(counts))).astype(np.uint16)
-    return np.argsort(line_of_bin[bins], kind="stable")
+    line_of_bin = np.searchsorted((lines[1:] + lines[:-1]) / 2, np.arange(len(counts))).astype(
+        np.min_scalar_type(len(lines))
+    )
+    return np.argsort(line_of_bin.take(bins), kind="stable")
 
 
 def classify_points(scan: Scan, reflectance: str, calibration: IntensityCalibration | None = None) -> PointClasses:

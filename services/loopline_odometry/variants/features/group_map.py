@@ -1,6 +1,7 @@
 """A local map of feature groups, and the multi-class ICP against it (Xu et al.)."""
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from loopline_odometry.local_map.interface import LinearSystem, SearchWidth, linear_system_of, turned
 from loopline_odometry.local_map.planes import point_to_plane
@@ -65,7 +66,8 @@ class GroupMap:
             return
         self._selections = min(self._selections, 1)  # the map is worth one more
         self._select(placed.poses)
-        new, old = self._features.copy(), self._stored[self._stored[:, ODOMETER] > odometer - GROUP_MAP.memory]
+        new = self._features.copy()
+        old = self._stored.compress(self._stored[:, ODOMETER] > odometer - GROUP_MAP.memory, axis=0)
         new[:, POSITION] = self._denoised.place(placed.poses).points
         new[:, AXIS] = new[:, AXIS] @ placed.poses[-1, :, :3].T
         new[:, GROUP], new[:, ODOMETER] = new[:, GROUP] + self._sweeps * _GROUPS_IN_A_SWEEP, odometer
@@ -75,9 +77,8 @@ class GroupMap:
         both = np.concatenate([old, new])
         near = (both[:, POSITION] - placed.origin).astype(np.float32)
         kinds = (np.flatnonzero(both[:, KIND] == kind) for kind in range(_KINDS))
-        self._stored = both[
-            np.concatenate([some[downsample(near[some], GROUP_MAP.cell, 0.0, GROUP_MAP.radius)] for some in kinds])
-        ]
+        kept = [some[downsample(near.take(some, axis=0), GROUP_MAP.cell, 0.0, GROUP_MAP.radius)] for some in kinds]
+        self._stored = both.take(np.concatenate(kept), axis=0)
         self._target = FeatureTarget(self._stored)
         self._odometer = odometer
 
@@ -107,11 +108,11 @@ def _groups_of(features: Array) -> tuple[Groups, Array]:
 
 def _merged(new: Array, old: Array) -> Array:
     """Gives the new features' group numbers. A group takes the number of a near and similar one of the map."""
-    old, numbers, shaped = old[old[:, KIND] != POINT], new[:, GROUP].copy(), new[:, KIND] != POINT
+    old, numbers, shaped = old.compress(old[:, KIND] != POINT, axis=0), new[:, GROUP].copy(), new[:, KIND] != POINT
     if not (shaped.any() and len(old)):
         return numbers
     (ours, rows), (theirs, _) = _groups_of(new[shaped]), _groups_of(old)
-    apart = np.linalg.norm(ours.centres[:, None] - theirs.centres, axis=2)
+    apart = cdist(ours.centres, theirs.centres)
     apart /= ours.radii[:, None] + theirs.radii + GROUP_MAP.cell
     is_like = (ours.kinds[:, None] == theirs.kinds) & (np.abs(ours.axes @ theirs.axes.T) > GROUP_MAP.merge_likeness)
     apart = np.where(is_like & (apart < np.array(GROUP_MAP.merge_reach)[ours.kinds, None]), apart, np.inf)

@@ -3,6 +3,7 @@
 `points` is (N, 3), in metres from the sensor, and `up` is (3,), the unit vertical in the same frame.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -87,7 +88,7 @@ def find_features(
     near = _downsampled(points, is_near, near_cell, most_ground)
     far = _downsampled(points, is_ground & ~is_near, FEATURE_SHAPES.ground_cells * cell, most_ground)
     chosen = np.concatenate([above, near, far])
-    cloud = points[chosen].astype(np.float64)
+    cloud = points.take(chosen, axis=0).astype(np.float64)
 
     neighbours = _find_neighbours(cloud, len(above), len(near), up, cell)
     shapes = local_shapes(cloud, neighbours)
@@ -100,7 +101,7 @@ def find_features(
 def _downsampled(points: Array, mask: Array, cell: float, most: float = np.inf) -> Array:
     """Returns the indices of one masked point in each cell, or in about `most` of the cells."""
     indices = np.flatnonzero(mask)
-    indices = indices[downsample(points[indices], cell, 0.0, FEATURE_SHAPES.unlimited_range)]
+    indices = indices[downsample(points.take(indices, axis=0), cell, 0.0, FEATURE_SHAPES.unlimited_range)]
     return indices if len(indices) <= most else indices[evenly(len(indices), most / len(indices))]
 
 
@@ -166,7 +167,13 @@ def evenly(count: int, chances: Array | float) -> Array:
 
 def shuffled(count: int) -> Array:
     """Returns range(count) in an order of which every beginning is spread evenly, the same on every run."""
-    return np.argsort(np.arange(count) * _GOLDEN_RATIO % 1)
+    order = _shuffled_power_of_two(int(count).bit_length())
+    return order[order < count]
+
+
+@cache
+def _shuffled_power_of_two(bits: int) -> Array:
+    return np.argsort(np.arange(1 << bits) * _GOLDEN_RATIO % 1)
 
 
 def tree_of(points: Array) -> cKDTree:
@@ -181,17 +188,21 @@ def sums_by(groups: Array, values: Array) -> Array:
 
 def summarise(points: Array, kinds: Array, axes: Array, groups: Array) -> tuple[Groups, Array]:
     """Returns the groups, and each point's row among them, (N,). The arguments are per point, as in Features."""
-    _, first, rows, sizes = np.unique(groups, return_index=True, return_inverse=True, return_counts=True)
+    rows = np.searchsorted(np.unique(groups), groups)  # several times faster than to have NumPy sort the indices
+    sizes = np.bincount(rows)
+    first = np.empty(len(sizes), np.int64)
+    first[rows[::-1]] = np.arange(len(rows))[::-1]
     centres = sums_by(rows, points) / sizes[:, None]
-    axis_sums = sums_by(rows, axes * np.sign(np.einsum("ij,ij->i", axes, axes[first][rows]))[:, None])
-    radii = np.sqrt(2 * np.bincount(rows, ((points - centres[rows]) ** 2).sum(axis=1)) / sizes)
+    axis_sums = sums_by(rows, axes * np.sign(np.einsum("ij,ij->i", axes, axes.take(first[rows], axis=0)))[:, None])
+    offsets = points - centres.take(rows, axis=0)
+    radii = np.sqrt(2 * np.bincount(rows, np.einsum("ij,ij->i", offsets, offsets)) / sizes)
     mean_axes = axis_sums / (np.linalg.norm(axis_sums, axis=1, keepdims=True) + 1e-12)
     return Groups(kinds[first], centres, mean_axes, sizes, radii), rows
 
 
 def on_their_shapes(points: Array, features: Features) -> Array:
     """Projects each feature onto its own plane or line, which removes most of its noise. Returns (M, 3)."""
-    points = points[features.chosen]
+    points = points.take(features.chosen, axis=0)
     from_mean = points - features.shapes[:, MEAN]
     along = np.einsum("ij,ij->i", from_mean, features.axes)[:, None] * features.axes
     is_line, is_point = (features.kinds[:, None] == kind for kind in (LINE, POINT))
