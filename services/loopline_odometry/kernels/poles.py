@@ -10,21 +10,16 @@ from loopline_shared.kernels import voxels as v
 from loopline_shared.kernels.cells import find_slots
 from loopline_shared.kernels.eigen import Triple, cross, dot, eigenvalues, eigenvector, step
 from loopline_shared.kernels.jit import kernel, leaf
-from loopline_shared.kernels.voxels import locate_all, put, triple
+from loopline_shared.kernels.voxels import locate_all, mean_and_scatter, put, triple
 
 
 @leaf
 def _line_of(rows: Array, slot: int) -> tuple[Triple, Triple, float, float]:
     """Gives a voxel's centroid, its main axis, and the variances along and across that."""
-    share = 1 / np.float64(rows[slot, v.COUNT])
-    x, y, z = step((0.0, 0.0, 0.0), triple(rows, slot, v.SUM), share)
-    (xx, xy, xz), (yy, yz, zz) = triple(rows, slot, v.SQUARES), triple(rows, slot, v.SQUARES + 3)
-    scatter = (
-        xx * share - x * x, xy * share - x * y, xz * share - x * z,
-        yy * share - y * y, yz * share - y * z, zz * share - z * z,
-    )  # fmt: skip
+    squares = triple(rows, slot, v.SQUARES) + triple(rows, slot, v.SQUARES + 3)
+    centroid, scatter = mean_and_scatter(np.float64(rows[slot, v.COUNT]), triple(rows, slot, v.SUM), squares)
     _, across, along = eigenvalues(scatter)
-    return (x, y, z), eigenvector(scatter, along), along, across
+    return centroid, eigenvector(scatter, along), along, across
 
 
 @kernel

@@ -72,8 +72,8 @@ def put(rows: Array, row: int, column: int, values: Triple, scale: float) -> Non
 
 
 @leaf
-def plane_of(count: float, sums: Triple, squares: Symmetric, size: float) -> tuple[float, ...]:
-    """Returns a row's columns up to ASPECT (equation 11). VARIANCE is 0 unless the points spread over a surface."""
+def mean_and_scatter(count: float, sums: Triple, squares: Symmetric) -> tuple[Triple, Symmetric]:
+    """Returns the centroid and the covariance of the points that have these moments."""
     share = 1 / count
     x, y, z = sums[0] * share, sums[1] * share, sums[2] * share
     xx, xy, xz, yy, yz, zz = squares
@@ -81,6 +81,13 @@ def plane_of(count: float, sums: Triple, squares: Symmetric, size: float) -> tup
         xx * share - x * x, xy * share - x * y, xz * share - x * z,
         yy * share - y * y, yz * share - y * z, zz * share - z * z,
     )  # fmt: skip
+    return (x, y, z), scatter
+
+
+@leaf
+def plane_of(count: float, sums: Triple, squares: Symmetric, size: float) -> tuple[float, ...]:
+    """Returns a row's columns up to ASPECT (equation 11). VARIANCE is 0 unless the points spread over a surface."""
+    (x, y, z), scatter = mean_and_scatter(count, sums, squares)
     smallest, middle, largest = eigenvalues(scatter)
     # Range noise widens a single scan line into a false plane along the ray.
     least_width = max(VOXELS.least_width, VOXELS.least_width_share * size)
@@ -88,7 +95,7 @@ def plane_of(count: float, sums: Triple, squares: Symmetric, size: float) -> tup
     normal, major = eigenvector(scatter, smallest), eigenvector(scatter, largest)
     scale = 1 / math.sqrt(max(largest * count, 1e-12))
     variance = max(smallest, 0.0) * count / (count - 3) + VOXELS.surface_noise**2
-    variance = variance * (1 + VOXELS.small_sample_points * share) if is_plane else 0.0
+    variance = variance * (1 + VOXELS.small_sample_points / count) if is_plane else 0.0
     major, aspect = step((0.0, 0.0, 0.0), major, scale), largest / max(middle, 1e-12)
     return x, y, z, normal[0], normal[1], normal[2], variance, major[0], major[1], major[2], aspect
 
